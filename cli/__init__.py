@@ -1,0 +1,1 @@
+"""The `mppilab` command. Nothing here is public Python."""

@@ -1,0 +1,3 @@
+from mppilab.cli.app import main
+
+main()

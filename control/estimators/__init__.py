@@ -1,0 +1,1 @@
+"""The bundled covariance estimators, one a file."""

@@ -1,0 +1,1 @@
+"""The bundled systems, written through the same interface as a user's."""

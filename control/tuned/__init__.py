@@ -1,0 +1,1 @@
+"""Speed tricks. Tests compare each with its plain counterpart."""

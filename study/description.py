@@ -1,0 +1,95 @@
+"""A validated study as plain data: what the spec reader makes, and the store and the workers take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+Label = str | int | float | bool
+
+# One point's parameters as JSON data with every default written out: `protocol`, `seed`, and a mapping
+# for each section that the protocol uses. Equal settings mean equal results. Never mutate one: points
+# share their sections.
+Settings = Mapping[str, Any]
+
+# An outcome's code is its position here. An unfinished trial reads -1.
+OUTCOMES = ("goal", "collision", "timeout", "diverged")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension of the sweep."""
+
+    key: str  # what identifies it: a dotted key of the settings, or the name of a set of cases
+    dim: str
+    labels: tuple[Label, ...]  # all of one type
+    sets: tuple[str, ...]  # the keys it may change; "environment" covers every key below it
+    cases: bool = False
+
+
+@dataclass(frozen=True)
+class Point:
+    """One combination of labels, and how many trials of it are wanted."""
+
+    index: tuple[int, ...]  # position on each axis
+    settings: Settings
+    trials: int
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array of results. `dims` are those after the sweep's axes and `trial`."""
+
+    name: str
+    dtype: str
+    dims: tuple[str, ...]
+    units: str
+    long_name: str
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Stop each point once the interval of `metric` is this narrow."""
+
+    metric: str
+    half_width: float
+    confidence: float = 0.95
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything needed to compute and to label a study's trials."""
+
+    name: str
+    protocol: str
+    axes: tuple[Axis, ...]
+    points: tuple[Point, ...]
+    variables: tuple[Variable, ...]
+    precision: Precision | None = None
+    description: str = ""
+    # The user's code and data, by the relative names that the settings use.
+    files: Mapping[str, bytes] = field(default_factory=dict)
+
+    @property
+    def trials(self) -> int:
+        return max(point.trials for point in self.points)
+
+    @property
+    def has_user_code(self) -> bool:
+        return any(name.endswith(".py") for name in self.files)
+
+    def labels(self, point: Point) -> dict[str, Label]:
+        return {axis.dim: axis.labels[i] for axis, i in zip(self.axes, point.index, strict=True)}
+
+    def describe(self, point: Point) -> str:
+        return ", ".join(f"{dim}={label}" for dim, label in self.labels(point).items()) or self.name
+
+
+def flatten(settings: Settings, prefix: str = "") -> dict[str, Any]:
+    """The same settings under dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

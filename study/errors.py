@@ -1,0 +1,17 @@
+"""Failures that a user can act on. Each message names the cause and the fix."""
+
+
+class MppilabError(Exception):
+    """The work could not be finished."""
+
+    exit_status = 1
+
+
+class InputError(MppilabError, ValueError):
+    """A spec, path or option is wrong. Nothing was changed."""
+
+    exit_status = 2
+
+
+class MppilabWarning(UserWarning):
+    """The work goes on, but the user should know."""

@@ -1,0 +1,1 @@
+"""From a file as a person wrote it to a validated study."""

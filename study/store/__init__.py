@@ -1,0 +1,1 @@
+"""The zarr store: one writer, any number of readers."""
