@@ -15,3 +15,7 @@ class InputError(MppilabError, ValueError):
 
 class MppilabWarning(UserWarning):
     """The work goes on, but the user should know."""
+
+
+class DamageWarning(MppilabWarning):
+    """Some stored trials failed their checksums, and were left out."""

@@ -1,0 +1,59 @@
+"""The controller interface, and what the sampling controllers share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mppilab.control.linalg import cholesky, total
+from mppilab.control.system import System
+from mppilab.control.tuned.lanes import lane_sum
+
+
+class Decision(NamedTuple):
+    """One step's result. A control that is not finite ends the trial as diverged."""
+
+    control: Array  # (m,)
+    memory: Any
+    effective_samples: ArrayLike = float("nan")
+    nonfinite_rollouts: ArrayLike = 0
+
+
+class Controller(NamedTuple):
+    """Two pure functions. `noise` holds standard normals of `noise_shape`, whose last axis is rollouts."""
+
+    init: Callable[[], Any]  # () -> memory
+    step: Callable[[Any, Array, Array, Array], Decision]  # (memory, x, covariance (m, m), noise)
+    noise_shape: tuple[int, ...] = (1, 1)
+
+
+def clip_controls(system: System, controls: Array) -> Array:
+    """Clips (horizon, m, rollouts) to the system's limits."""
+    limits = system.limits
+    low, high = limits[:, 0, None], limits[:, 1, None]
+    return jnp.where(controls < low, low, jnp.where(controls > high, high, controls))
+
+
+def sample_controls(system: System, plan: Array, covariance: Array, noise: Array) -> Array:
+    """v = clip(U + A ζ) with A Aᵀ = Σ. The plan is (horizon, m); noise and result are (horizon, m, rollouts)."""
+    factor = cholesky(covariance)
+    spread = total(factor[:, k, None] * noise[:, k, None, :] for k in range(len(factor)))
+    return clip_controls(system, plan[:, :, None] + spread)
+
+
+def finite_costs(costs: Array) -> tuple[Array, Array]:
+    """The costs with every non-finite one set to +∞, and how many there were."""
+    finite = jnp.isfinite(costs)
+    return jnp.where(finite, costs, jnp.inf), lane_sum(jnp.where(finite, 0.0, 1.0))
+
+
+def weighted_plan(weights: Array, controls: Array) -> Array:
+    """Σ_j w_j v_j / Σ_j w_j, (horizon, m). Not finite if no rollout has weight."""
+    return lane_sum(controls * weights) / lane_sum(weights)
+
+
+def shifted(plan: Array) -> Array:
+    """The plan one step later, padded with zero."""
+    return jnp.concatenate([plan[1:], jnp.zeros_like(plan[:1])])

@@ -1,0 +1,21 @@
+"""Time-correlated noise: smoother samples for MPPI, and gusts that last."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def correlated(previous: Array, fresh: Array, correlation: ArrayLike) -> Array:
+    """One step of a first-order autoregression that keeps unit variance."""
+    return correlation * previous + jnp.sqrt(1 - correlation**2) * fresh
+
+
+def coloured(noise: Array, correlation: float) -> Array:
+    """Standard normals whose rows t and t + j, along the first axis, have correlation^j."""
+
+    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        current = correlated(previous, *row)
+        return current, current
+
+    correlations = jnp.where(jnp.arange(len(noise)) == 0, 0, correlation)
+    return lax.scan(step, jnp.zeros_like(noise[0]), (noise, correlations))[1]

@@ -1,0 +1,51 @@
+"""The linear-quadratic regulator, exact for a linear system with a quadratic cost."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mppilab.control.controllers.base import Controller, Decision
+from mppilab.control.linalg import apply
+from mppilab.control.parameters import NonNegative
+from mppilab.control.system import System
+
+_DOUBLINGS = 24  # each doubles the horizon that the Riccati solution covers
+
+
+def riccati_gain(a: Array, b: Array, q: Array, r: Array, cross: Array) -> Array:
+    """K of u = −K x, for x' = A x + B u and the stage cost xᵀQx + uᵀRu + 2 xᵀ·cross·u."""
+    direct = jnp.linalg.solve(r, cross.T)
+
+    def double(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        flow, reach, value = carry
+        damping = jnp.linalg.inv(jnp.eye(len(a)) + reach @ value)
+        return (
+            flow @ damping @ flow,
+            reach + flow @ damping @ reach @ flow.T,
+            value + flow.T @ value @ damping @ flow,
+        )
+
+    start = a - b @ direct, b @ jnp.linalg.solve(r, b.T), q - cross @ direct
+    value = lax.fori_loop(0, _DOUBLINGS, double, start)[2]
+    return jnp.linalg.solve(r + b.T @ value @ b, b.T @ value @ a + cross.T)
+
+
+def lqr(system: System, control_weight: NonNegative = 0.01) -> Controller:
+    """Linear feedback to the target, from the dynamics and cost expanded there with zero control.
+
+    `control_weight` · |u|² is added to the system's cost, which need not penalise control itself.
+    """
+    target, rest = system.target_state(), jnp.zeros(system.control_size)
+
+    def init() -> Array:
+        def stage(x: Array, u: Array) -> Array:
+            return system.cost(system.step(x, u), u) + control_weight * u @ u
+
+        a, b = jax.jacfwd(system.step, (0, 1))(target, rest)
+        (q, cross), (_, r) = jax.hessian(stage, (0, 1))(target, rest)
+        return riccati_gain(a, b, q, r, cross)
+
+    def step(gain: Array, x: Array, covariance: Array, noise: Array) -> Decision:
+        return Decision(-apply(gain, x - target), gain)
+
+    return Controller(init, step)

@@ -1,0 +1,66 @@
+"""Model predictive path integral control (Williams, Aldrich and Theodorou 2017)."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control.controllers.base import (
+    Controller,
+    Decision,
+    finite_costs,
+    sample_controls,
+    shifted,
+    weighted_plan,
+)
+from mppilab.control.controllers.coloured import coloured
+from mppilab.control.linalg import solve
+from mppilab.control.parameters import Fraction, Horizon, NonNegative, Positive, Rollouts
+from mppilab.control.system import System
+from mppilab.control.tuned.lanes import lane_min, lane_sum
+from mppilab.control.tuned.rollouts import rollout_costs
+
+
+def coupled_cost(
+    kind: str, covariance: Array, lambda0: float, temperature: float
+) -> Callable[[Array, Array], Array] | None:
+    """The cost of a sampled control v, given the planned one, under the coupling RᵀR = λ₀ Σ⁻¹."""
+    inverse = solve(covariance, jnp.eye(len(covariance)))
+    if kind == "quadratic":
+        half_weight = lambda0 / 2 * inverse
+        return lambda v, planned: v @ half_weight @ v
+    if kind == "importance":
+        weight = temperature * inverse
+        return lambda v, planned: planned @ weight @ (v - planned)
+    return None
+
+
+def path_weights(costs: Array, temperature: float) -> Array:
+    """exp(−J/λ), scaled so that the largest is 1."""
+    return jnp.exp((lane_min(costs) - costs) / temperature)
+
+
+def mppi(
+    system: System,
+    rollouts: Rollouts = 128,
+    horizon: Horizon = 15,
+    temperature: Positive = 1.0,
+    lambda0: NonNegative = 1.0,
+    control_cost: Literal["quadratic", "importance", "none"] = "quadratic",
+    noise_correlation: Fraction | None = None,
+) -> Controller:
+    """Averages sampled control sequences by their exponentiated cost."""
+
+    def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:
+        if noise_correlation is not None:
+            noise = coloured(noise, noise_correlation)
+        controls = sample_controls(system, plan, covariance, noise)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature)
+        costs, nonfinite = finite_costs(rollout_costs(system, x, controls, penalty, plan))
+        weights = path_weights(costs, temperature)
+        plan = weighted_plan(weights, controls)
+        return Decision(plan[0], shifted(plan), lane_sum(weights) ** 2 / lane_sum(weights**2), nonfinite)
+
+    shape = (horizon, system.control_size)
+    return Controller(lambda: jnp.zeros(shape), step, (*shape, rollouts))

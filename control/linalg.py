@@ -1,0 +1,117 @@
+"""Algebra on tiny matrices, written out. LAPACK calls would cost more than a whole control step.
+
+Matrices are (d, d, ...): any batch comes last.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_JACOBI_SWEEPS = 6
+
+
+def total(terms: Iterable[Any]) -> Any:
+    return functools.reduce(operator.add, terms)
+
+
+def product(left: Array, right: Array) -> Array:
+    """A matrix product in full float32 on any device: GPUs would round a `dot` to TF32."""
+    return total(left[:, k, None] * right[None, k] for k in range(len(right)))
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return total(matrix[:, k] * vector[k] for k in range(len(vector)))
+
+
+def identity_like(matrix: Array) -> Array:
+    size = len(matrix)
+    return jnp.eye(size).reshape(size, size, *[1] * (matrix.ndim - 2))
+
+
+def trace(matrix: Array) -> Array:
+    return total(matrix[i, i] for i in range(len(matrix)))
+
+
+def frobenius(matrix: Array) -> Array:
+    return jnp.sqrt(total(matrix[i, j] ** 2 for i, j in itertools.product(range(len(matrix)), repeat=2)))
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular A with A Aᵀ = matrix. A direction without variance gets a zero column."""
+    size = len(matrix)
+    factor = [[jnp.zeros_like(matrix[0, 0])] * size for _ in range(size)]
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j] - sum(factor[i][k] * factor[j][k] for k in range(j))
+            if i == j:
+                factor[i][j] = jnp.sqrt(jnp.maximum(rest, 0))
+            else:
+                factor[i][j] = jnp.where(factor[j][j] == 0, 0, rest / factor[j][j])
+    return jnp.array(factor)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right for a positive definite matrix, by elimination. An empty direction gives zero."""
+    size = len(matrix)
+    rows = [[*matrix[i], *right[i]] for i in range(size)]
+    for pivot in range(size):
+        scale = jnp.where(rows[pivot][pivot] == 0, 0, 1 / rows[pivot][pivot])
+        rows[pivot] = [entry * scale for entry in rows[pivot]]
+        for i in range(size):
+            if i != pivot:
+                rows[i] = [entry - rows[i][pivot] * above for entry, above in zip(rows[i], rows[pivot], strict=True)]
+    return jnp.array([row[size:] for row in rows])
+
+
+def least_squares(matrix: Array, right: Array) -> Array:
+    """matrix⁺ right, for a matrix with independent columns."""
+    return solve(product(matrix.T, matrix), product(matrix.T, right))
+
+
+def clip_eigenvalues(matrix: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """Π_Θ: the nearest symmetric matrix, in Frobenius norm, whose eigenvalues lie in [low, high]."""
+    if len(matrix) == 1:
+        return jnp.clip(matrix, low, high)
+    if len(matrix) == 2:
+        return _clip_two(matrix, low, high)
+    values, vectors = _jacobi(matrix)
+    values = jnp.clip(values, low, high)
+    return total(values[k] * (vectors[:, None, k] * vectors[None, :, k]) for k in range(len(matrix)))
+
+
+def _clip_two(matrix: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    middle, half_gap = (matrix[0, 0] + matrix[1, 1]) / 2, (matrix[0, 0] - matrix[1, 1]) / 2
+    radius = jnp.sqrt(half_gap**2 + matrix[0, 1] ** 2)
+    larger, smaller = jnp.clip(middle + radius, low, high), jnp.clip(middle - radius, low, high)
+    shrink = jnp.where(radius > 0, (larger - smaller) / (2 * radius), 0)
+    middle, half_gap, off = (larger + smaller) / 2, shrink * half_gap, shrink * matrix[0, 1]
+    return jnp.array([[middle + half_gap, off], [off, middle - half_gap]])
+
+
+def _jacobi(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues, and eigenvectors as columns, by cyclic Jacobi rotations."""
+    size, identity = len(matrix), identity_like(matrix)
+    planes = jnp.array(list(itertools.combinations(range(size), 2)))
+
+    def rotate(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        current, vectors = carry
+        p, q = planes[turn % len(planes)]
+        off, half_gap = current[p, q], (current[q, q] - current[p, p]) / 2
+        root = jnp.sqrt(half_gap**2 + off**2)
+        tangent = jnp.where(root > 0, off / (half_gap + jnp.where(half_gap < 0, -root, root)), 0)
+        cosine = 1 / jnp.sqrt(1 + tangent**2)
+        at_p, at_q = identity[p], identity[q]
+        within = at_p[:, None] * at_p + at_q[:, None] * at_q
+        across = at_p[:, None] * at_q - at_q[:, None] * at_p
+        rotation = identity + (cosine - 1) * within + tangent * cosine * across
+        return product(rotation.swapaxes(0, 1), product(current, rotation)), product(vectors, rotation)
+
+    start = matrix, jnp.broadcast_to(identity, matrix.shape)
+    diagonal, vectors = lax.fori_loop(0, _JACOBI_SWEEPS * len(planes), rotate, start)
+    return jnp.array([diagonal[i, i] for i in range(size)]), vectors

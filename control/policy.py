@@ -1,0 +1,78 @@
+"""A controller joined to its source of covariance: the estimate, a fixed guess or the truth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mppilab.control.controllers.base import Controller, Decision
+from mppilab.control.estimators.base import Estimator, estimated_field
+from mppilab.control.noise_field import NoiseField
+from mppilab.control.system import System
+
+COVARIANCES = ("adaptive", "fixed", "oracle")
+ADAPTIVE, FIXED, ORACLE = range(3)
+
+# Added when Σ is mapped to the controls, where it may lose rank and Σ⁻¹ is needed.
+_MAPPED_VARIANCE_FLOOR = 1e-6
+
+
+def explore(covariance: Array, clearance: ArrayLike, exploration: Mapping[str, Any]) -> Array:
+    """Σ_ε = scale² Σ + (floor_std² + obstacle_std² exp(−clearance / obstacle_range)) I."""
+    nearness = jnp.exp(-jnp.maximum(clearance, 0) / exploration.get("obstacle_range", 1.0))
+    added = exploration.get("floor_std", 0.0) ** 2 + exploration.get("obstacle_std", 0.0) ** 2 * nearness
+    return exploration.get("scale", 1.0) ** 2 * covariance + added * jnp.eye(len(covariance))
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`source` is a position in COVARIANCES. It is data, so that all three share one compiled program."""
+
+    system: System
+    controller: Controller
+    estimator: Estimator
+    source: ArrayLike
+    fixed_std: float
+    exploration: Mapping[str, Any]
+
+    @property
+    def truth(self) -> NoiseField:
+        return NoiseField(self.system.noise, self.system.cells, self.system.disturbance_size)
+
+    def _believed(self, estimated: Array, true: Array) -> Array:
+        fixed = self.fixed_std**2 * jnp.eye(len(true)).reshape(true.shape[:2] + (1,) * (true.ndim - 2))
+        return jnp.where(self.source == ADAPTIVE, estimated, jnp.where(self.source == FIXED, fixed, true))
+
+    def believed_covariance(self, estimate: Any, x: Array, true: Array) -> Array:
+        """What the controller takes Σ_w(x) to be, (d, d)."""
+        return self._believed(self.estimator.covariance(estimate, self.system.cells.cell(x)), true)
+
+    def believed_field(self, estimate: Any, true: Array) -> Array:
+        """The same for every cell, (d, d, cells)."""
+        return self._believed(estimated_field(self.estimator, estimate, true.shape[-1]), true)
+
+    def sampling_covariance(self, believed: Array, x: Array) -> Array:
+        """Σ_ε, (m, m). A fixed controller's `fixed_std` is already in the controls' units."""
+        system = self.system
+        covariance = system.control_covariance(x, believed)
+        if covariance is not believed:
+            identity = jnp.eye(system.control_size)
+            mapped = covariance + _MAPPED_VARIANCE_FLOOR * identity
+            covariance = jnp.where(self.source == FIXED, self.fixed_std**2 * identity, mapped)
+        return explore(covariance, system.clearance(x) if system.clearance else jnp.inf, self.exploration)
+
+    def act(self, memory: Any, x: Array, covariance: Array, noise: Array) -> Decision:
+        decision = self.controller.step(memory, x, covariance, noise)
+        limits = self.system.limits
+        return decision._replace(control=jnp.clip(decision.control, limits[:, 0], limits[:, 1]))
+
+    def learn(self, estimate: Any, k: Array, x: Array, u: Array, reached: Array) -> Any:
+        """Updates the cell of the old state. Only the adaptive controller spends time on it."""
+
+        def update(estimate: Any) -> Any:
+            return self.estimator.update(estimate, self.system.cells.cell(x), self.system.residual(x, u, reached), k)
+
+        return lax.cond(self.source == ADAPTIVE, update, lambda unchanged: unchanged, estimate)

@@ -1,0 +1,163 @@
+"""One closed-loop episode: steer until the goal, a collision or the step limit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control.controllers.base import Decision
+from mppilab.control.linalg import frobenius, total
+from mppilab.control.parameters import build_from
+from mppilab.control.plant import PlantNoise, PlantState
+from mppilab.control.policy import Policy
+from mppilab.control.protocols.base import Protocol
+from mppilab.control.protocols.tally import Tally
+from mppilab.control.stream import Purpose, normal_pairs, stream_key, unpaired
+
+GOAL, COLLISION, TIMEOUT, DIVERGED = range(4)
+# By outcome. A diverged trial costs as much as a collision, so that it can never improve a mean.
+TERMINAL_COSTS = (-100.0, 100.0, 0.0, 100.0)
+
+_SATURATED = 0.99  # of the way from the middle of a control's range to its limit
+
+_REDUCTIONS = {
+    "path_length": "sum",
+    "min_clearance": "min",
+    "control_effort": "mean",
+    "control_smoothness": "mean",
+    "effective_samples": "mean",
+    "saturation": "mean",
+    "covariance_error": "mean",
+    "tracking_error": "mean",
+    "mean_cost": "mean",
+    "nonfinite_rollouts": "sum",
+}
+
+
+class State(NamedTuple):
+    plant: PlantState
+    memory: Any  # the controller's
+    estimate: Any  # the estimator's
+    last_control: Array
+    totals: Array
+    outcome: Array  # TIMEOUT until something else ends the episode
+    k: Array  # steps since the trial began
+    step: Array
+    running: Array
+    visits: Array | None = None
+
+
+@dataclass
+class Episode(Protocol):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settings = self.settings["controller"]
+        self.controller = build_from(self.builders.controller, settings, self.system)
+        self.policy = Policy(
+            self.system,
+            self.controller,
+            self.estimator,
+            settings["covariance"],
+            settings["fixed_std"],
+            settings["exploration"],
+        )
+        self.own_metrics = self.plant.system.named_metrics
+        self.tally = Tally({**_REDUCTIONS, **{name: each.reduce for name, each in self.own_metrics.items()}})
+
+    @property
+    def legs(self) -> int:
+        return 1
+
+    def start(self) -> State:
+        return self._fresh(jnp.int32(0), self.estimator.init(), jnp.int32(0))
+
+    def begin(self, state: State, leg: Array) -> State:
+        return state
+
+    def _fresh(self, episode: Array, estimate: Any, k: Array) -> State:
+        return State(
+            plant=self.plant.begin(self.seed, self.trial, episode),
+            memory=self.controller.init(),
+            estimate=estimate,
+            last_control=jnp.zeros(self.system.control_size),
+            totals=self.tally.empty(),
+            outcome=jnp.int32(TIMEOUT),
+            k=k,
+            step=jnp.int32(0),
+            running=k < self.settings["halt"],
+        )
+
+    def draw(self, leg: Array, step: Array) -> tuple[Array, PlantNoise]:
+        *rows, rollouts = self.controller.noise_shape
+        key = stream_key(self.seed, self.trial, Purpose.SAMPLING, leg)
+        sampling = normal_pairs(key, step, math.prod(rows), rollouts)
+        return sampling, self.plant.draw(self.plant.keys(self.seed, self.trial, leg), step)
+
+    def step(self, state: State, noise: tuple[Array, PlantNoise]) -> State:
+        policy, seen = self.policy, state.plant.seen
+        true = self.truth.at(self.cells.position(state.plant.x), state.k)
+        believed = policy.believed_covariance(state.estimate, seen, true)
+        covariance = policy.sampling_covariance(believed, seen)
+        shape = self.controller.noise_shape
+        sampling = unpaired(noise[0], math.prod(shape[:-1])).reshape(shape)
+        decision = policy.act(state.memory, seen, covariance, sampling)
+        plant = self.plant.step(state.plant, decision.control, true, noise[1])
+        mismatch = frobenius((covariance if covariance.shape == true.shape else believed) - true)
+        outcome = self._outcome(plant.x, decision.control)
+        k, step = state.k + 1, state.step + 1
+        return state._replace(
+            plant=plant,
+            memory=decision.memory,
+            estimate=policy.learn(state.estimate, state.k, seen, decision.control, plant.seen),
+            last_control=decision.control,
+            totals=self.tally.add(state.totals, self._measure(state, decision, plant.x, mismatch)),
+            outcome=outcome,
+            k=k,
+            step=step,
+            running=(outcome == TIMEOUT) & (step < self.system.max_steps) & (k < self.settings["halt"]),
+        )
+
+    def _outcome(self, x: Array, u: Array) -> Array:
+        world = self.plant.system
+        finite = jnp.isfinite(total(0 * value for value in (*x, *u)))
+        ended = jnp.where(world.has_collided(x), COLLISION, jnp.where(world.has_arrived(x), GOAL, TIMEOUT))
+        return jnp.where(finite, ended, DIVERGED).astype(jnp.int32)
+
+    def _measure(self, before: State, decision: Decision, x: Array, mismatch: Array) -> dict[str, Any]:
+        world, u, limits = self.plant.system, decision.control, self.system.limits
+        pushed = jnp.abs(2 * u - limits[:, 0] - limits[:, 1]) >= _SATURATED * (limits[:, 1] - limits[:, 0])
+        return {
+            "path_length": jnp.sqrt(total((x[i] - before.plant.x[i]) ** 2 for i in self.cells.coordinates)),
+            "min_clearance": world.clearance(x) if world.clearance else jnp.inf,
+            "control_effort": total(u**2),
+            "control_smoothness": total((u - before.last_control) ** 2),
+            "effective_samples": decision.effective_samples,
+            "saturation": total(pushed / len(u)),
+            "covariance_error": mismatch,
+            "tracking_error": world.distance_to_target(x),
+            "mean_cost": world.cost(x, u),
+            "nonfinite_rollouts": decision.nonfinite_rollouts,
+            **{name: metric.value(x, u) for name, metric in self.own_metrics.items()},
+        }
+
+    def cell_errors(self, state: State) -> Array:
+        """‖Σ_s − Σ_w(s)‖_F for the field that the controller believes in, (cells,)."""
+        true = self.truth.in_cells(state.k)
+        return frobenius(self.policy.believed_field(state.estimate, true) - true)
+
+    def episode_results(self, state: State) -> dict[str, Array]:
+        return {
+            "outcome": state.outcome,
+            "terminal_cost": jnp.asarray(TERMINAL_COSTS)[state.outcome],
+            "steps": state.step,
+            **self.tally.results(state.totals, state.step),
+        }
+
+    def record(self, state: State) -> dict[str, Array]:
+        return {}
+
+    def summary(self, state: State) -> dict[str, Array]:
+        final_error = jnp.mean(self.cell_errors(state))
+        return {**self.episode_results(state), "final_error": final_error, "state": state.plant.x}

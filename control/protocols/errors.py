@@ -1,0 +1,15 @@
+"""The three estimator errors that the curves of a study hold."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control.tuned.lanes import computed_once, lane_sum
+
+
+def error_curves(cell_errors: Array, visited: Array) -> dict[str, Array]:
+    errors = computed_once(cell_errors)
+    return {
+        "estimator_error": lane_sum(errors) / len(errors),
+        "max_error": jnp.max(errors),
+        "visited_error": errors[visited],
+    }

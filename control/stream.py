@@ -1,0 +1,104 @@
+"""The random stream. It is part of the store's format, so it is written out here and not left to JAX.
+
+A number depends only on (seed, trial, purpose, episode, step, position):
+
+    key  = Threefry(seed, (trial, purpose << 24 | episode))
+    bits = Threefry(key, (step, pair << 20 | column))
+
+and each pair of 32-bit words gives two normals, those of rows 2·pair and 2·pair + 1. A column is a
+rollout, so more rollouts or a longer horizon add numbers and change none.
+"""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mppilab.control.tuned.elementary import log_of_fraction, sin_cos_of_turn
+
+MAX_COLUMNS = 1 << 20
+MAX_ROWS = 1 << 13
+MAX_EPISODES = 1 << 24
+# Burn-ins take their trial numbers from here up, so they share nothing with a stored trial.
+FIRST_BURN_IN_TRIAL = 1 << 31
+
+Words = tuple[Array, Array]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+class Purpose(enum.IntEnum):
+    SAMPLING = 0
+    DISTURBANCE = 1
+    OBSERVATION = 2
+    START = 3
+    PLANT = 4
+
+
+def _word(value: ArrayLike) -> Array:
+    return jnp.asarray(value, jnp.uint32)
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled so that XLA makes one vector loop."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = (right << rotation | right >> (32 - rotation)) ^ left
+        left = left + schedule[group % 3]
+        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+    return left, right
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """A 64-bit seed as two words, since JAX would drop the high one."""
+    return np.array([seed & 0xFFFFFFFF, seed >> 32], np.uint32)
+
+
+def stream_key(seed: ArrayLike, trial: ArrayLike, purpose: ArrayLike, episode: ArrayLike = 0) -> Words:
+    low, high = _word(seed)
+    return threefry((low, high), (_word(trial), _word(purpose) << 24 | _word(episode)))
+
+
+def random_words(key: Words, step: ArrayLike, pairs: int, columns: int) -> Words:
+    """Two arrays of shape (pairs, columns)."""
+    pair, column = (lax.broadcasted_iota(jnp.uint32, (pairs, columns), axis) for axis in (0, 1))
+    return threefry(key, (_word(step), pair << 20 | column))
+
+
+def box_muller(words: Words) -> tuple[Array, Array]:
+    """Two independent standard normals from two words. The tails reach 6.76 standard deviations."""
+    radius = jnp.sqrt(-2 * log_of_fraction(words[0]))
+    sine, cosine = sin_cos_of_turn(words[1])
+    return radius * cosine, radius * sine
+
+
+def normal_pairs(key: Words, step: ArrayLike, rows: int, columns: int) -> Array:
+    """The same normals as `normals`, two to a complex number, for drawing many.
+
+    An XLA loop has one result and would run twice for two. The branch is always taken: it parts the
+    words from the normals, and two short loops keep a CPU busier than one long one.
+    """
+    shape = ((rows + 1) // 2, columns)
+
+    def words() -> Array:
+        left, right = (lax.bitcast_convert_type(half, jnp.float32) for half in random_words(key, step, *shape))
+        return lax.complex(left, right)
+
+    packed = lax.cond(key[0] | 1 != 0, words, lambda: jnp.zeros(shape, jnp.complex64))
+    left, right = (lax.bitcast_convert_type(half, jnp.uint32) for half in (packed.real, packed.imag))
+    return lax.complex(*box_muller((left, right)))
+
+
+def unpaired(pairs: Array, rows: int) -> Array:
+    return jnp.stack([pairs.real, pairs.imag], axis=1).reshape(2 * len(pairs), -1)[:rows]
+
+
+def normals(key: Words, step: ArrayLike, rows: int, columns: int = 1) -> Array:
+    """Standard normals of shape (rows, columns)."""
+    return unpaired(lax.complex(*box_muller(random_words(key, step, (rows + 1) // 2, columns))), rows)

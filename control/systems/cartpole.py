@@ -1,0 +1,49 @@
+"""Swinging up a pole on a cart. State (position, θ, speed, ω), with θ = 0 upright; the control is a force."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control import NonNegative, Positive, System
+
+
+def cartpole(
+    cart_mass: Positive = 1.0,
+    pole_mass: Positive = 0.1,
+    half_length: Positive = 0.5,
+    gravity: NonNegative = 9.8,
+    track: Positive = 2.4,
+    dt: Positive = 0.04,
+) -> System:
+    """Swing-up of a pole on a cart that must stay on its track."""
+    mass = cart_mass + pole_mass
+
+    def dynamics(x: Array, u: Array) -> Array:
+        sine, cosine = jnp.sin(x[1]), jnp.cos(x[1])
+        thrust = (u[0] + pole_mass * half_length * x[3] ** 2 * sine) / mass
+        spin = (gravity * sine - cosine * thrust) / (half_length * (4 / 3 - pole_mass * cosine**2 / mass))
+        rates = x[2:] + dt * jnp.array([thrust - pole_mass * half_length * spin * cosine / mass, spin])
+        return jnp.concatenate([x[:2] + dt * rates, rates])
+
+    def clearance(x: Array) -> Array:
+        return track - jnp.abs(x[0])
+
+    def cost(x: Array, u: Array) -> Array:
+        droop = 1 - jnp.cos(x[1])
+        return 10 * droop + x[0] ** 2 + 0.1 * (x[2] ** 2 + x[3] ** 2) + jnp.where(clearance(x) < 0, 1000, 0)
+
+    return System(
+        dynamics=dynamics,
+        cost=cost,
+        dt=dt,
+        cell_coordinates=(0, 1),
+        at_goal=lambda x: (jnp.cos(x[1]) > math.cos(0.15)) & (jnp.abs(x[3]) < 0.75),
+        clearance=clearance,
+        distance=lambda x: jnp.sqrt(x[0] ** 2 + 2 * (1 - jnp.cos(x[1])) + x[2] ** 2 + x[3] ** 2),
+        start=(0, math.pi, 0, 0),
+        control_limits=(10,),
+        arena=((-2.5, 2.5), (-1, 7.5)),
+        noise={"std": 1.0},
+        max_steps=250,
+    )

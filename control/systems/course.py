@@ -1,0 +1,67 @@
+"""Obstacles and walls for a round body, in two or three dimensions."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from typing_extensions import TypedDict
+
+from mppilab.control.linalg import total
+
+
+class Obstacle(TypedDict, total=False):
+    """Has one of the two keys."""
+
+    disc: list[float]  # the centre's coordinates, then the radius; a ball in three dimensions
+    box: list[tuple[float, float]]  # [low, high] for each coordinate
+
+
+@dataclass(frozen=True)
+class Course:
+    """Positions are the first coordinates of the state. `walls` is an arena, or None for open space."""
+
+    obstacles: Sequence[Obstacle]
+    walls: Any = None
+    body_radius: float = 0.0
+
+    def clearance(self, x: Array) -> Array:
+        """The distance from the body to the nearest obstacle or wall; negative where they overlap."""
+        distances = [-gap for gap in self._box_gaps(x, self.walls or ())]
+        for obstacle in self.obstacles:
+            if "disc" in obstacle:
+                distances.append(jnp.sqrt(self._squared_distance(x, obstacle["disc"])) - obstacle["disc"][-1])
+            else:
+                gaps = self._box_gaps(x, obstacle["box"])
+                inside = jnp.minimum(functools.reduce(jnp.maximum, gaps), 0)
+                distances.append(jnp.sqrt(self._squared_outside(gaps)) + inside)
+        return functools.reduce(jnp.minimum, distances, jnp.array(jnp.inf)) - self.body_radius
+
+    def collides(self, x: Array) -> Array:
+        """Whether the clearance is negative, without its square roots: every rollout step asks."""
+        hit = jnp.array(False)
+        for axis, (low, high) in enumerate(self.walls or ()):
+            hit |= (x[axis] < low + self.body_radius) | (x[axis] > high - self.body_radius)
+        for obstacle in self.obstacles:
+            if "disc" in obstacle:
+                reach = obstacle["disc"][-1] + self.body_radius
+                hit |= self._squared_distance(x, obstacle["disc"]) < reach**2
+            else:
+                outside = self._squared_outside(self._box_gaps(x, obstacle["box"]))
+                hit |= outside <= self.body_radius**2
+        return hit
+
+    @staticmethod
+    def _squared_distance(x: Array, disc: Sequence[float]) -> Array:
+        return total((x[axis] - centre) ** 2 for axis, centre in enumerate(disc[:-1]))
+
+    @staticmethod
+    def _box_gaps(x: Array, box: Any) -> list[Array]:
+        """How far outside the box the position lies, along each coordinate."""
+        return [jnp.abs(x[axis] - (low + high) / 2) - (high - low) / 2 for axis, (low, high) in enumerate(box)]
+
+    @staticmethod
+    def _squared_outside(gaps: list[Array]) -> Array:
+        return total(jnp.where(gap > 0, gap, 0) ** 2 for gap in gaps)

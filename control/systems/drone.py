@@ -1,0 +1,53 @@
+"""A point mass in three dimensions. State (position, velocity); the control is thrust beyond hovering."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control import Course, NonNegative, Obstacle, Positive, System
+
+_BALLS = (Obstacle(disc=[-1, -1, -0.5, 1.2]), Obstacle(disc=[1.5, 2, 1, 1.0]))
+
+
+def drone(
+    goal: tuple[float, float, float] = (3.5, 3.5, 2.0),
+    goal_radius: NonNegative = 0.6,
+    obstacles: Sequence[Obstacle] = _BALLS,
+    arena: Any = ((-5.0, 5.0),) * 3,
+    mass: Positive = 1.0,
+    drag: NonNegative = 0.3,
+    dt: Positive = 0.1,
+) -> System:
+    """A 3-D point mass among balls, in a wind whose gusts are correlated between the axes."""
+    course = Course(obstacles, arena)
+
+    def dynamics(x: Array, u: Array) -> Array:
+        return x + dt * jnp.concatenate([x[3:], (u - drag * x[3:]) * (1 / mass)])
+
+    def squared_distance(x: Array) -> Array:
+        return jnp.sum((x[:3] - jnp.asarray(goal)) ** 2)
+
+    def cost(x: Array, u: Array) -> Array:
+        return squared_distance(x) + 0.3 * jnp.sum(x[3:] ** 2) + jnp.where(course.collides(x), 1000, 0)
+
+    gusts = [[0.40, 0.25, 0.10], [0.25, 0.40, -0.05], [0.10, -0.05, 0.20]]
+    return System(
+        dynamics=dynamics,
+        cost=cost,
+        dt=dt,
+        cell_coordinates=(0, 1, 2),
+        at_goal=lambda x: squared_distance(x) < goal_radius**2,
+        clearance=course.clearance,
+        collides=course.collides,
+        target=(*goal, 0, 0, 0),
+        start=(-4, -4, -2, 0, 0, 0),
+        control_limits=(3, 3, 3),
+        arena=arena,
+        grid=5,
+        noise={
+            "covariance": [[0.06, 0.02, 0], [0.02, 0.06, 0.01], [0, 0.01, 0.04]],
+            "bumps": [{"centre": [1, 1, 1], "width": 2.5, "covariance": gusts}],
+        },
+    )

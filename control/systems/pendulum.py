@@ -1,0 +1,43 @@
+"""Swinging up a pendulum whose motor is too weak to lift it. State (θ, ω), with θ = 0 upright."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control import Metric, NonNegative, Positive, System
+
+
+def pendulum(
+    mass: Positive = 1.0,
+    length: Positive = 1.0,
+    gravity: NonNegative = 10.0,
+    max_speed: Positive = 8.0,
+    dt: Positive = 0.05,
+) -> System:
+    """Swing-up of a uniform rod with one weak motor, with the physics of Gymnasium's Pendulum-v1."""
+
+    def dynamics(x: Array, u: Array) -> Array:
+        acceleration = 1.5 * gravity / length * jnp.sin(x[0]) + 3 / (mass * length**2) * u[0]
+        speed = jnp.clip(x[1] + dt * acceleration, -max_speed, max_speed)
+        return jnp.array([x[0] + dt * speed, speed])
+
+    def tilt(x: Array) -> Array:
+        return x[0] - math.tau * jnp.floor(x[0] / math.tau + 0.5)
+
+    push = 3 * dt / (mass * length**2)
+    return System(
+        dynamics=dynamics,
+        cost=lambda x, u: tilt(x) ** 2 + 0.1 * x[1] ** 2 + 0.001 * u[0] ** 2,
+        dt=dt,
+        disturbance=[[dt * push], [push]],  # a torque; ∂dynamics/∂u would vanish at the speed limit
+        cell_coordinates=(0, 1),
+        at_goal=lambda x: (jnp.abs(tilt(x)) < 0.15) & (jnp.abs(x[1]) < 0.5),
+        distance=lambda x: jnp.hypot(tilt(x), x[1]),
+        metrics={"peak_speed": Metric(lambda x, u: jnp.abs(x[1]), "max", "rad/s")},
+        start=(math.pi, 0),
+        control_limits=(2,),
+        arena=((-1, 7.5), (-8, 8)),
+        noise={"std": 0.3},
+        max_steps=200,
+    )

@@ -1,0 +1,62 @@
+"""The paper's double integrator, in a wind that differs by quadrant. State (px, py, vx, vy), control (ax, ay)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control.parameters import NonNegative, Positive
+from mppilab.control.system import System
+from mppilab.control.systems.course import Course, Obstacle
+
+_DISCS = ((-1.5, -1.2, 0.9), (1.5, 1.2, 0.9), (-1, 2, 0.8), (2, -1.5, 0.8), (3.6, 1.6, 0.5), (1.6, 3.4, 0.5))
+_FAR = 1e6  # the quadrants cover any arena
+
+
+def uav(
+    goal: tuple[float, float] = (3.5, 3.5),
+    goal_radius: NonNegative = 0.5,
+    obstacles: Sequence[Obstacle] = tuple(Obstacle(disc=list(disc)) for disc in _DISCS),
+    arena: Any = ((-5.0, 5.0), (-5.0, 5.0)),
+    walls: bool = True,
+    body_radius: NonNegative = 0.0,
+    q_p: NonNegative = 1.0,
+    q_v: NonNegative = 0.1,
+    q_c: NonNegative = 1000.0,
+    dt: Positive = 0.1,
+) -> System:
+    """The paper's double integrator, among discs in a wind that differs by quadrant."""
+    course = Course(obstacles, arena if walls else None, body_radius)
+
+    def dynamics(x: Array, u: Array) -> Array:
+        return x + dt * jnp.concatenate([x[2:], u])
+
+    def squared_distance(x: Array) -> Array:
+        return jnp.sum((x[:2] - jnp.asarray(goal)) ** 2)
+
+    def cost(x: Array, u: Array) -> Array:
+        return q_p * squared_distance(x) + q_v * jnp.sum(x[2:] ** 2) + jnp.where(course.collides(x), q_c, 0)
+
+    return System(
+        dynamics=dynamics,
+        cost=cost,
+        dt=dt,
+        disturbance=[[0, 0], [0, 0], [dt, 0], [0, dt]],
+        cell_coordinates=(0, 1),
+        at_goal=lambda x: squared_distance(x) < goal_radius**2,
+        clearance=course.clearance,
+        collides=course.collides,
+        target=(*goal, 0, 0),
+        start=(-4, -4, 0, 0),
+        control_limits=(3, 3),
+        arena=arena,
+        noise={
+            "std": 0.1,
+            "regions": [
+                {"box": [[0, _FAR], [0, _FAR]], "std": 0.8},
+                {"box": [[0, _FAR], [-_FAR, 0]], "std": 0.5},
+                {"box": [[-_FAR, 0], [0, _FAR]], "std": 0.3},
+            ],
+        },
+    )

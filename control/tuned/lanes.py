@@ -1,0 +1,48 @@
+"""Work across the rollouts, in forms that XLA's CPU backend turns into vector instructions."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_VECTOR = 16  # float32 lanes in the widest CPU registers
+
+
+def _reduce(combine: Callable[[Array, Array], Array], finish: Callable[..., Array], values: Array) -> Array:
+    """Folds the last axis onto itself first: XLA's own reduction takes one element at a time."""
+    while (count := values.shape[-1]) >= 2 * _VECTOR:
+        parts = min(8, count // _VECTOR)
+        size = count // parts
+        folded = functools.reduce(combine, [values[..., i * size : (i + 1) * size] for i in range(parts)])
+        values = folded if size * parts == count else jnp.concatenate([folded, values[..., size * parts :]], -1)
+    return finish(values, axis=-1)
+
+
+def lane_sum(values: Array) -> Array:
+    return _reduce(jnp.add, jnp.sum, values)
+
+
+def lane_min(values: Array) -> Array:
+    """For values without NaN."""
+    return _reduce(lambda a, b: jnp.where(a < b, a, b), jnp.min, values)
+
+
+def kth_smallest(values: Array, k: Array) -> Array:
+    """Found bit by bit, since a sort would split the compiled episode into many kernels. No NaN."""
+
+    def flip(bits: Array) -> Array:  # between a float's bits and an integer of the same order
+        return jnp.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
+
+    keys = flip(lax.bitcast_convert_type(values, jnp.int32))
+
+    def settle(bit: Array, found: Array) -> Array:
+        trial = found + (1 << (31 - bit))  # the first addition wraps from the lowest integer to zero
+        return jnp.where(lane_sum((keys < trial).astype(jnp.int32)) < k, trial, found)
+
+    return lax.bitcast_convert_type(flip(lax.fori_loop(0, 32, settle, jnp.int32(-(2**31)))), jnp.float32)
+
+
+def computed_once(values: Array) -> Array:
+    """The same values. XLA repeats a cheap-looking calculation for each use, but never a division."""
+    return values / jnp.where(jnp.isnan(values), values, 1)

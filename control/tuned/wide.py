@@ -1,0 +1,83 @@
+"""The GPU layout: a fixed number of lanes in lockstep, each running one trial of one point.
+
+After every window of steps, a lane whose trial has ended takes the next one. Each lane draws its own
+copy of its trial's numbers, since sharing them would pad every batch to a fixed count of points.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mppilab.control.tuned.narrow import Build
+from mppilab.control.tuned.operands import Operands
+from mppilab.control.tuned.trees import blank, choose, take
+
+
+class Lanes(NamedTuple):
+    job: Array  # trial · points + point; past the last job, the lane is idle
+    leg: Array
+    state: Any
+
+
+def run_wide(
+    build: Build,
+    capacity: int,
+    window: int,
+    width: int,
+    operands: Operands,
+    points: Array,
+    first: Array,
+    count: Array,
+) -> tuple[Any, Any]:
+    """Takes and returns the same as `run_narrow`."""
+    slots, jobs = len(operands.floats), points * count
+    example = build(take(operands, 0), first)
+
+    def protocol_of(job: Array) -> Any:
+        return build(take(operands, job % points), first + (job // points).astype(first.dtype))
+
+    def opened(job: Array) -> Lanes:
+        protocol, leg = protocol_of(job), jnp.int32(0)
+        return Lanes(job, leg, protocol.begin(protocol.start(), leg))
+
+    def advance(lane: Lanes) -> tuple[Lanes, Any, Any]:
+        protocol = protocol_of(lane.job)
+
+        def step(_: int, state: Any) -> Any:
+            return choose(state.running, protocol.step(state, protocol.draw(lane.leg, state.step)), state)
+
+        state = lax.fori_loop(0, window, step, lane.state)
+        return lane._replace(state=state), protocol.summary(state), protocol.record(state)
+
+    def move_on(lane: Lanes, next_job: Array) -> Lanes:
+        following = Lanes(lane.job, lane.leg + 1, protocol_of(lane.job).begin(lane.state, lane.leg + 1))
+        return choose(lane.state.running, lane, choose(following.leg < example.legs, following, opened(next_job)))
+
+    def run_window(carry: tuple[Lanes, Array, Any, Any]) -> tuple[Lanes, Array, Any, Any]:
+        lanes, taken, summaries, records = carry
+        lanes, summary, record = jax.vmap(advance)(lanes)
+        leg_ended = ~lanes.state.running & (lanes.job < jobs)
+        trial_ended = leg_ended & (lanes.leg == example.legs - 1)
+
+        def stored(results: Any, values: Any, ended: Array, *leg: Array) -> Any:
+            index = (jnp.where(ended, lanes.job % points, slots), lanes.job // points, *leg)
+            return jax.tree.map(lambda array, rows: array.at[index].set(rows, mode="drop"), results, values)
+
+        next_jobs = jnp.where(trial_ended, taken + jnp.cumsum(trial_ended) - 1, jobs)
+        return (
+            jax.vmap(move_on)(lanes, next_jobs),
+            taken + jnp.sum(trial_ended),
+            stored(summaries, summary, trial_ended),
+            stored(records, record, leg_ended, lanes.leg),
+        )
+
+    state_shape = jax.eval_shape(example.start)
+    start = (
+        jax.vmap(opened)(jnp.arange(width)),
+        jnp.int32(width),
+        blank(jax.eval_shape(example.summary, state_shape), slots, capacity),
+        blank(jax.eval_shape(example.record, state_shape), slots, capacity, example.legs),
+    )
+    return lax.while_loop(lambda carry: jnp.any(carry[0].job < jobs), run_window, start)[2:]

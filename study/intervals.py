@@ -1,0 +1,121 @@
+"""Intervals for rates and means. They live here because the stopping rule must use the ones tables show."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mppilab.study.errors import InputError
+
+TERMINAL_COST_RANGE = (-100.0, 100.0)
+
+
+class Interval(NamedTuple):
+    """An estimate from n values. `note` is empty unless the interval needs a warning or an explanation."""
+
+    estimate: float
+    low: float
+    high: float
+    n: int
+    method: str
+    note: str = ""
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
+
+
+def tail(confidence: float) -> float:
+    """The probability on each side of an interval."""
+    if not 0 < confidence < 1:
+        raise InputError(f"the confidence must lie between 0 and 1, as in 0.95, not {confidence:g}.")
+    return (1 - confidence) / 2
+
+
+def no_data(method: str) -> Interval:
+    return Interval(np.nan, np.nan, np.nan, 0, method, "no trials")
+
+
+def as_sample(values: ArrayLike) -> np.ndarray:
+    sample = np.asarray(values, float)
+    if sample.ndim != 1:
+        raise InputError(f"expected one value for each trial, and got an array of shape {sample.shape}.")
+    return sample
+
+
+def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
+    """The finite values, and a note if there were others."""
+    sample = as_sample(values)
+    kept = sample[np.isfinite(sample)]
+    return kept, f"{len(sample) - len(kept)} of {len(sample)} values are not finite" * (len(kept) < len(sample))
+
+
+def notes(*parts: str) -> str:
+    return "; ".join(part for part in parts if part)
+
+
+def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Interval:
+    """Wilson's score interval.
+
+    With three or fewer successes (or failures) its inner limit is too tight, and is replaced by the
+    one-sided exact limit, in the manner of Brown, Cai and DasGupta (2001).
+    """
+    side, method = tail(confidence), "Wilson"
+    if not 0 <= successes <= trials:
+        raise InputError(f"{successes} successes in {trials} trials is impossible.")
+    if trials == 0:
+        return no_data(method)
+    z = -special.ndtri(side)
+
+    def lower(count: int) -> float:
+        if count == 0:
+            return 0.0
+        limit = (count + z**2 / 2 - z * np.sqrt(count * (trials - count) / trials + z**2 / 4)) / (trials + z**2)
+        return min(limit, special.betaincinv(count, trials - count + 1, 2 * side)) if count <= 3 else limit
+
+    return Interval(successes / trials, float(lower(successes)), float(1 - lower(trials - successes)), trials, method)
+
+
+def bounded_mean_interval(values: ArrayLike, bounds: tuple[float, float], confidence: float = 0.95) -> Interval:
+    """For values confined to `bounds`, such as a terminal cost.
+
+    It adds z²/2 imagined values at each bound before forming a normal interval. For two-valued data that
+    is Agresti and Coull's interval; it never has zero width, and never leaves the bounds.
+    """
+    z, method = -special.ndtri(tail(confidence)), "Agresti-Coull"
+    sample, note = finite_sample(values)
+    if not len(sample):
+        return no_data(method)
+    if sample.min() < bounds[0] or sample.max() > bounds[1]:
+        raise InputError(f"the values run from {sample.min():g} to {sample.max():g}, outside the bounds {bounds}.")
+    ends, size, mean = np.array(bounds), len(sample) + z**2, float(sample.mean())
+    centre = (sample.sum() + z**2 * ends.mean()) / size
+    margin = z * np.sqrt(np.sum((sample - centre) ** 2) + z**2 * np.mean((ends - centre) ** 2)) / size
+    low, high = np.clip([min(centre - margin, mean), max(centre + margin, mean)], *bounds).tolist()
+    return Interval(mean, low, high, len(sample), method, note)
+
+
+def skewness(sample: np.ndarray) -> float:
+    deviations = sample - sample.mean()
+    spread = np.mean(deviations**2)
+    return float(np.mean(deviations**2 * deviations) / spread**1.5) if spread > 0 else 0.0
+
+
+def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
+    """Student's t interval. It warns where the sample is too small or too skewed for it."""
+    side, method = tail(confidence), "Student t"
+    sample, note = finite_sample(values)
+    n = len(sample)
+    if n == 0:
+        return no_data(method)._replace(note=note or "no trials")
+    mean = float(sample.mean())
+    if n == 1:
+        return Interval(mean, -np.inf, np.inf, 1, method, notes(note, "one trial gives no interval"))
+    margin = float(-special.stdtrit(n - 1, side) * sample.std(ddof=1) / np.sqrt(n))
+    if sample.min() == sample.max():
+        warning = "every value is the same, and a rare other one cannot be ruled out"
+    else:
+        # Cochran's rule as Sugden, Smith and Jones (2000) sharpened it.
+        warning = "too few trials for this skew; may cover too little" * (n < 28 + 25 * skewness(sample) ** 2)
+    return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))

@@ -1,0 +1,21 @@
+"""What a spec may ask for. Each is checked before anything of that size is made."""
+
+SPEC_BYTES = 1 << 20
+SPEC_VALUES = 200_000  # after aliases are expanded
+SPEC_DEPTH = 30
+ATTACHED_BYTES = 16 << 20  # the user's code and data together
+POINTS = 100_000
+TRIALS = 2**31 - 1
+CELLS = 1_000_000
+STORED_BYTES = 100 * 10**9  # before compression
+TRIAL_RESULT_BYTES = 32 << 20
+TRIAL_WORKING_BYTES = 4 << 30
+
+
+def in_units(size: float) -> str:
+    """A count of bytes as people read it."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"

@@ -1,0 +1,116 @@
+"""Finds the function that a spec names: a bundled one, or one in the user's source as the study holds it."""
+
+import atexit
+import builtins
+import functools
+import hashlib
+import importlib
+import linecache
+import posixpath
+import shutil
+import sys
+import tempfile
+import traceback
+import types
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mppilab.control.protocols.base import Builders
+from mppilab.study.description import Settings
+
+# By section: the package that holds the bundled functions, each in a module of its own name.
+BUNDLED = {
+    "environment": ("systems", ("uav", "ugv", "pendulum", "cartpole", "drone")),
+    "controller": ("controllers", ("mppi", "predictive_sampling", "cem", "lqr")),
+    "estimator": ("estimators", ("diffusion", "running_mean")),
+}
+
+_modules: dict[tuple[str, str], types.ModuleType] = {}
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def source_name(reference: str) -> str:
+    """Where the study keeps the code of `robot.py:build` or of `package.module:build`."""
+    place = reference.rpartition(":")[0]
+    return place if place.endswith(".py") else f"<installed>/{place}.py"
+
+
+def sibling_name(importer: str, module: str) -> str:
+    return posixpath.join(posixpath.dirname(importer), f"{module}.py")
+
+
+def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Callable[..., Any]:
+    if ":" not in reference:
+        return getattr(importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference)
+    return getattr(_module(source_name(reference), files), reference.rpartition(":")[2])
+
+
+def builders_of(settings: Settings, files: Mapping[str, bytes]) -> Builders:
+    return Builders(
+        find_builder("environment", settings["environment"]["base"], files),
+        find_builder("controller", settings["controller"]["kind"], files),
+        find_builder("estimator", settings["estimator"]["rule"], files),
+    )
+
+
+def _module(name: str, files: Mapping[str, bytes]) -> types.ModuleType:
+    """Runs the held source, never the file on disk, which may have changed or be on another machine."""
+    sources = {other: content for other, content in files.items() if other.endswith(".py")}
+    identity = name, digest(b"\0".join(sources[other] for other in sorted(sources)))
+    if identity in _modules:
+        return _modules[identity]
+
+    def import_(target: str, scope: Any = None, local: Any = None, names: Any = (), level: int = 0) -> Any:
+        if level == 0 and sibling_name(name, target) in sources.keys() - {name}:
+            return _module(sibling_name(name, target), sources)
+        return builtins.__import__(target, scope, local, names, level)
+
+    module = types.ModuleType(f"_mppilab_user_{len(sys.modules)}")
+    vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files)))
+    if name.startswith("<installed>/"):
+        module.__package__ = name.removeprefix("<installed>/").removesuffix(".py").rpartition(".")[0]
+    text = files[name].decode()
+    linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
+    sys.modules[module.__name__] = _modules[identity] = module
+    try:
+        exec(compile(text, name, "exec"), vars(module))
+    except BaseException:
+        del _modules[identity]
+        raise
+    return module
+
+
+@functools.cache
+def _scratch() -> Path:
+    folder = tempfile.mkdtemp(prefix="mppilab-files-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def on_disk(name: str, files: Mapping[str, bytes]) -> Path:
+    """A private copy of one of the study's files, for code that wants a path."""
+    path = _scratch() / digest(files[name]) / Path(name).name
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(files[name])
+    return path
+
+
+def with_paths(section: Settings, files: Mapping[str, bytes]) -> dict[str, Any]:
+    """The section, with each value that names one of the study's files turned into a path."""
+    return {
+        key: on_disk(value, files) if isinstance(value, str) and value in files else value
+        for key, value in section.items()
+    }
+
+
+def user_line(error: BaseException, files: Mapping[str, bytes]) -> str | None:
+    """`robot.py:12`, with the text of that line, for the innermost frame in the user's code."""
+    if isinstance(error, SyntaxError) and error.filename in files:
+        return f"{error.filename}:{error.lineno}: `{(error.text or '').strip()}`"
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
+    return f"{frames[-1].filename}:{frames[-1].lineno}: `{frames[-1].line}`" if frames else None

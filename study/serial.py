@@ -1,0 +1,88 @@
+"""A study as JSON data, for a store's root and for a submitted job."""
+
+import base64
+import dataclasses
+import json
+import zlib
+from typing import Any
+
+from mppilab.study.description import Axis, Point, Precision, Study, Variable, flatten
+
+
+def to_data(study: Study) -> dict[str, Any]:
+    """Each distinct section is written once, and a point lists the positions of its own."""
+    parts: dict[str, int] = {}
+    seen: dict[tuple[str, int], int] = {}
+
+    def position(key: str, value: Any) -> int:
+        if (key, id(value)) not in seen:
+            seen[key, id(value)] = parts.setdefault(json.dumps({key: value}, sort_keys=True), len(parts))
+        return seen[key, id(value)]
+
+    points = [
+        [list(point.index), point.trials, [position(key, point.settings[key]) for key in sorted(point.settings)]]
+        for point in study.points
+    ]
+    data = {
+        "name": study.name,
+        "description": study.description,
+        "protocol": study.protocol,
+        "precision": study.precision and dataclasses.asdict(study.precision),
+        "axes": [dataclasses.asdict(axis) for axis in study.axes],
+        "variables": [dataclasses.asdict(variable) for variable in study.variables],
+        "sections": [json.loads(part) for part in parts],
+        "points": points,
+        "files": {name: _packed(name, study.files[name]) for name in sorted(study.files)},
+    }
+    return json.loads(json.dumps(data))
+
+
+def _packed(name: str, content: bytes) -> dict[str, str]:
+    if name.endswith(".py"):
+        return {"text": content.decode()}
+    return {"zlib_base64": base64.b64encode(zlib.compress(content)).decode()}
+
+
+def _unpacked(file: dict[str, str]) -> bytes:
+    return file["text"].encode() if "text" in file else zlib.decompress(base64.b64decode(file["zlib_base64"]))
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+
+
+def from_data(data: dict[str, Any]) -> Study:
+    sections = data["sections"]
+    return Study(
+        name=data["name"],
+        description=data["description"],
+        protocol=data["protocol"],
+        precision=data["precision"] and Precision(**data["precision"]),
+        axes=tuple(Axis(**_with_tuples(axis)) for axis in data["axes"]),
+        variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
+        points=tuple(
+            Point(tuple(index), {key: value for i in parts for key, value in sections[i].items()}, trials)
+            for index, trials, parts in data["points"]
+        ),
+        files={name: _unpacked(file) for name, file in data["files"].items()},
+    )
+
+
+def resolved_spec(study: Study) -> dict[str, Any]:
+    """For people to read: the settings that all points share, defaults included, and the sweep's labels."""
+    spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
+    if study.precision:
+        spec["precision"] = dataclasses.asdict(study.precision)
+    for name in ("seed", "environment", "controller", "estimator", "plant", "route", "record", "learning", "files"):
+        distinct = {id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings}
+        shared: dict[str, Any] | None = None
+        for section in distinct.values():
+            flat = section if name == "files" else flatten({name: section})
+            shared = flat if shared is None else {k: v for k, v in shared.items() if k in flat and flat[k] == v}
+        for key, value in sorted((shared or {}).items()):
+            *parents, last = (name, key) if name == "files" else key.split(".")
+            place = spec
+            for parent in parents:
+                place = place.setdefault(parent, {})
+            place[last] = value
+    return spec | {"sweep": {axis.key: list(axis.labels) for axis in study.axes}}

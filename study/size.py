@@ -1,0 +1,35 @@
+"""How much a study will store."""
+
+import math
+
+from mppilab.study import limits
+from mppilab.study.description import Study
+from mppilab.study.errors import InputError
+from mppilab.study.variables import COMPUTED_BY, DONE, extent, joint_coordinate, trial_bytes
+
+
+def _inner_dims(study: Study) -> set[str]:
+    return {dim for variable in study.variables for dim in variable.dims}
+
+
+def stored_bytes(study: Study) -> int:
+    """Before compression, with every point at the study's largest trial count."""
+    sizes = {dim: len(joint_coordinate((each.settings for each in study.points), dim)) for dim in _inner_dims(study)}
+    slots = math.prod(len(axis.labels) for axis in study.axes) * study.trials
+    return slots * trial_bytes((*study.variables, DONE, COMPUTED_BY), sizes)
+
+
+def check_size(study: Study) -> None:
+    sizes = {dim: max(extent(each.settings, dim) for each in study.points) for dim in _inner_dims(study)}
+    if (size := trial_bytes(study.variables, sizes)) > limits.TRIAL_RESULT_BYTES:
+        raise InputError(
+            f"one trial would store {limits.in_units(size)}, and the limit is "
+            f"{limits.in_units(limits.TRIAL_RESULT_BYTES)}. Raise record.every, or use fewer episodes or cells."
+        )
+    if (count := math.prod(len(axis.labels) for axis in study.axes)) > limits.POINTS:
+        raise InputError(f"the study would have {count:,} points, and the limit is {limits.POINTS:,}. Split it.")
+    if (size := stored_bytes(study)) > limits.STORED_BYTES:
+        raise InputError(
+            f"the study would store {limits.in_units(size)}, and the limit is {limits.in_units(limits.STORED_BYTES)}. "
+            "Use fewer trials or points, raise record.every, or split it."
+        )

@@ -1,0 +1,212 @@
+"""A spec to a study: every point resolved and checked, and every mistake reported at once."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mppilab.study import limits
+from mppilab.study.description import Axis, Point, Precision, Study
+from mppilab.study.errors import MppilabWarning
+from mppilab.study.labels import as_labels, is_usable_name, named, spelled
+from mppilab.study.plugins import BUNDLED
+from mppilab.study.precision import precision_metrics
+from mppilab.study.size import check_size
+from mppilab.study.spec import schema
+from mppilab.study.spec.attachments import Attachments
+from mppilab.study.spec.document import Document
+from mppilab.study.spec.points import Candidate, PointMaker
+from mppilab.study.spec.problems import Invalid, Key, Problem, Report, suggestion
+from mppilab.study.spec.sections import Resolver, bundled_keys
+from mppilab.study.spec.source import Spec, as_text, read_source
+from mppilab.study.spec.sweep import Assignment, WrittenAxis, assigned, assignments, canonical_key, read_axes
+from mppilab.study.spec.validation import unknown_key, validated
+from mppilab.study.variables import variables_of
+
+Overrides = Mapping[str, Any] | Sequence[str]
+
+_TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]
+
+
+def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -> Study:
+    """Reads and checks a spec: a file, a bundled study's name or a mapping. It runs any code the spec names.
+
+    `overrides` maps dotted keys to values, or lists them as "KEY=VALUE" text.
+    """
+    source = read_source(spec)
+    document = Document(Report(source.shown_as))
+    data = document.parse(source.text)
+    if not isinstance(data, dict):
+        document.complain((), "a spec is a mapping of keys to values. `mppilab new NAME` writes one to start from.")
+        document.report.raise_any()
+    if isinstance(spec, Mapping):
+        document.lines.clear()
+    sweep, base = data.pop("sweep", None), [each for name in data for each in assignments(name, data[name], (name,))]
+    for name, value in _changes(overrides, trials, document):
+        sweep = _with_change(sweep, base, name, value)
+    axes = read_axes(sweep, document)
+    if (count := math.prod(len(axis.values) for axis in axes)) > limits.POINTS:
+        document.complain(("sweep",), f"has {count:,} points, and the limit is {limits.POINTS:,}. Split the study.")
+        document.report.raise_any()
+
+    written: dict[str, Any] = {"name": source.default_name}
+    for key, value, place in base:
+        if key[0] in _TOP_KEYS and key[0] != "sweep":
+            written = assigned(written, key, value)
+        else:
+            document.complain(place, unknown_key(key[0], _TOP_KEYS))
+    return _Loader(document, written, base, axes).study(Attachments(source.folder))
+
+
+def _changes(overrides: Overrides, trials: int | None, document: Document) -> list[tuple[str, Any]]:
+    if isinstance(overrides, Mapping):
+        overrides = [f"{name}={as_text(value)}" for name, value in overrides.items()]
+    changes = []
+    for override in [*overrides, *([] if trials is None else [f"trials={trials}"])]:
+        name, equals, text = (part.strip() for part in override.partition("="))
+        if name and equals:
+            changes.append((name, Document(Report("--set")).strictly(text, name)))
+        else:
+            document.report.add(0, (), f"--set takes KEY=VALUE, as in controller.rollouts=256, not {override!r}.")
+    return changes
+
+
+def _with_change(sweep: Any, base: list[Assignment], name: str, value: Any) -> Any:
+    """Setting a key that the spec sweeps narrows its axis to that value."""
+    if name == "sweep":
+        return value
+    swept = {canonical_key(key): key for key in sweep} if isinstance(sweep, dict) else {}
+    if name.startswith("sweep."):
+        key = name.removeprefix("sweep.")
+        return {**(sweep if swept else {}), swept.get(canonical_key(key), key): value}
+    if canonical_key(name) in swept:
+        axis = sweep[swept[canonical_key(name)]]
+        is_case = isinstance(axis, dict) and spelled(value) in axis
+        return {**sweep, swept[canonical_key(name)]: {spelled(value): axis[spelled(value)]} if is_case else [value]}
+    base += assignments(name, value, ("--set", name))
+    return sweep
+
+
+class _Loader:
+    def __init__(self, document: Document, written: dict[str, Any], base: list[Assignment], axes: list[WrittenAxis]):
+        self.document, self.written, self.base, self.axes = document, written, base, axes
+
+    def study(self, attachments: Attachments) -> Study:
+        header = self._header()
+        protocol = header["protocol"]
+        maker = PointMaker(Resolver(protocol, attachments))
+        candidates: dict[tuple[int, ...], Candidate] = {}
+        for index in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
+            chosen = [each for axis, i in zip(self.axes, index, strict=True) for each in axis.choices[i]]
+            written = self.written
+            for key, value, _ in sorted(chosen, key=lambda each: len(each.key)):
+                written = assigned(written, key, value)
+            candidates[index] = maker.make(written)
+            self._report(candidates[index].problems, chosen)
+        self._check_keys(protocol, candidates)
+        labels = [self._labels(position, candidates) for position in range(len(self.axes))]
+        systems = {id(each.system): each.system for each in candidates.values() if each.settings}.values()
+        metrics = {name: metric.units for system in systems for name, metric in system.named_metrics.items()}
+        variables = variables_of(protocol, metrics, max((len(each.cell_coordinates) for each in systems), default=2))
+        precision = Precision(**header["precision"]) if header["precision"] else None
+        if precision and precision.metric not in (usable := precision_metrics(variables)):
+            message = f"cannot stop on {precision.metric!r}. {suggestion(precision.metric, usable)}"
+            self.document.complain(("precision", "metric"), message)
+        for axis in self.axes:
+            if axis.cases and (not is_usable_name(axis.key) or axis.key in metrics):
+                self.document.complain(axis.written[0][:2], "cannot name an axis. Choose another plain word.")
+        self.document.report.raise_any()
+
+        axes = [
+            Axis(axis.key, "", each, self._sets(axis), axis.cases) for axis, each in zip(self.axes, labels, strict=True)
+        ]
+        study = Study(
+            name=header["name"],
+            description=header["description"],
+            protocol=protocol,
+            axes=named(axes, list(metrics)),
+            points=tuple(Point(index, each.settings or {}, header["trials"]) for index, each in candidates.items()),
+            variables=variables,
+            precision=precision,
+            files=attachments.files,
+        )
+        check_size(study)
+        return study
+
+    def _header(self) -> dict[str, Any]:
+        given = {key: self.written[key] for key in schema.Header.model_fields if key in self.written}
+        try:
+            return validated(schema.Header, given, ())
+        except Invalid as invalid:
+            self._report(invalid.problems, [])
+            sound = {key: value for key, value in given.items() if all(key != each.key[0] for each in invalid.problems)}
+            return validated(schema.Header, {"name": "", **sound}, ())
+
+    def _report(self, problems: Sequence[Problem], chosen: list[Assignment]) -> None:
+        for key, message in problems:
+            place = self._written_at(key, [*self.base, *chosen])
+            shown = key[:1] if len(key) == 2 and schema.SELECTORS.get(str(key[0])) == key[1] else key
+            self.document.report.add(self.document.line_of(place), shown, message)
+
+    @staticmethod
+    def _written_at(key: Key, candidates: list[Assignment]) -> Key:
+        """Where the spec last sets the key, or else the nearest thing to it."""
+        best, place = 0, key
+        for each in candidates:
+            shared = len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], zip(each.key, key, strict=False))))
+            if shared >= max(best, 1):
+                best, place = shared, (*each.written, *key[shared:]) if shared == len(each.key) else each.written
+        return place
+
+    def _check_keys(self, protocol: str, candidates: dict[tuple[int, ...], Candidate]) -> None:
+        """A plug-in's key must be known to some point that it is set for. The other points pass it over."""
+        groups = [(self.base, list(candidates.values()), False)]
+        for position, axis in enumerate(self.axes):
+            if axis.cases:
+                for i, choice in enumerate(axis.choices):
+                    groups.append((choice, [each for index, each in candidates.items() if index[position] == i], True))
+            else:
+                distinct = {each.key[:2]: each for choice in reversed(axis.choices) for each in choice}
+                groups.append((list(distinct.values()), list(candidates.values()), True))
+        for written, affected, swept in groups:
+            for key, _, place in written:
+                section = key[0]
+                if swept and section in schema.SECTIONS and section not in schema.SECTIONS_OF[protocol]:
+                    self.document.complain(place[:2], f"has no effect under `protocol: {protocol}`. Remove it.")
+                if section not in BUNDLED:
+                    continue
+                choices = {id(each.sections[section]): each.sections[section].known for each in affected}.values()
+                known = list(dict.fromkeys(name for names in choices for name in names))
+                if key[1] in known or not all(choices):
+                    continue
+                if section != "environment" and not swept and key[1] in bundled_keys(section):
+                    message = f"{section}.{key[1]} has no effect: the {section} chosen has no such key."
+                    warnings.warn(message, MppilabWarning, stacklevel=2)
+                else:
+                    self.document.report.add(self.document.line_of(place), key[:2], unknown_key(key[1], known))
+
+    def _labels(self, position: int, candidates: dict[tuple[int, ...], Candidate]) -> tuple[Any, ...]:
+        """A value is labelled as it was understood, so that `UAV` and `uav` are one label."""
+        axis = self.axes[position]
+        values = list(axis.values)
+        waiting = {i for i, value in enumerate(values) if not axis.cases and not isinstance(value, dict | list)}
+        for index, candidate in candidates.items():
+            if (i := index[position]) in waiting and candidate.settings and axis.choices[i]:
+                understood: Any = candidate.settings
+                for part in axis.choices[i][0].key:
+                    understood = understood.get(part, {}) if isinstance(understood, Mapping) else {}
+                if not isinstance(understood, dict | list):
+                    values[i] = understood
+                    waiting.remove(i)
+        labels, seen = as_labels(values), set()
+        for label, place in zip(labels, axis.written, strict=True):
+            if label in seen:
+                self.document.report.add(self.document.line_of(place), place[:2], f"repeats the value {spelled(label)}. List it once.")
+            seen.add(label)
+        return labels
+
+    @staticmethod
+    def _sets(axis: WrittenAxis) -> tuple[str, ...]:
+        keys = (canonical_key(".".join(each.key)) for choice in axis.choices for each in choice)
+        return tuple(sorted(set(keys)))

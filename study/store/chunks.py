@@ -1,0 +1,103 @@
+"""Puts results into chunks: first the data, and once that is durable, the marks that vouch for it."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mppilab.study.description import Point
+from mppilab.study.errors import MppilabError
+from mppilab.study.store.arrays import Chunk, DamagedChunk, ZarrArray
+from mppilab.study.store.backend import Backend
+from mppilab.study.store.layout import Layout
+from mppilab.study.variables import extent
+
+
+class Piece(NamedTuple):
+    """Consecutive trials of one point."""
+
+    point: Point
+    first: int
+    values: Mapping[str, np.ndarray]  # each (trials, ...)
+
+
+Edits = dict[tuple[str, Chunk], list[tuple[tuple[Any, ...], np.ndarray]]]
+
+
+def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
+    edits: Edits = defaultdict(list)
+    for point, first, results in pieces:
+        axes = len(point.index)
+        for name, values in results.items():
+            array = layout.variables[name]
+            size, inner = array.chunk_shape[axes], layout.inner_index(array, point)
+            values = values.reshape(len(values), *(extent(point.settings, dim) for dim in array.dims[axes + 1 :]))
+            cuts = [first, *range((first // size + 1) * size, first + len(values), size), first + len(values)]
+            for start, stop in itertools.pairwise(cuts):
+                chunk, (*within, offset) = array.locate((*point.index, start))
+                place = (tuple(within), slice(offset, offset + stop - start), *inner)
+                edits[name, chunk].append((place, values[start - first : stop - first]))
+    return edits
+
+
+def _vouched_for(backend: Backend, layout: Layout, array: ZarrArray, chunk: Chunk) -> bool:
+    """Whether any trial in this chunk of `array` is marked as done."""
+    done, spans = layout.done, []
+    for i, step, size in zip(chunk, array.chunk_shape, done.shape, strict=False):
+        spans.append(range(i * step, min((i + 1) * step, size)))
+    covering = [range(span[0] // step, span[-1] // step + 1) for span, step in zip(spans, done.chunk_shape, strict=True)]
+    for marks in itertools.product(*covering):
+        corners = [i * step for i, step in zip(marks, done.chunk_shape, strict=True)]
+        overlap = [slice(max(span.start - corner, 0), span.stop - corner) for span, corner in zip(spans, corners, strict=True)]
+        if done.decode(backend.get(done.key(marks)))[*overlap].any():
+            return True
+    return False
+
+
+def _apply(backend: Backend, layout: Layout, edits: Edits) -> None:
+    unvouched: set[tuple[Chunk, Chunk]] = set()
+
+    def edit_chunk(where: tuple[str, Chunk]) -> None:
+        array, chunk = layout.variables[where[0]], where[1]
+        tile = array.chunk_shape[: len(layout.done.shape)], chunk[: len(layout.done.shape)]
+
+        def edited(content: bytes | None) -> bytes:
+            try:
+                values = array.decode(content).copy()
+            except DamagedChunk:
+                # A new chunk, or one that mending gave up. Otherwise a blank would pass for results.
+                if array is layout.done or (tile not in unvouched and _vouched_for(backend, layout, array, chunk)):
+                    raise
+                unvouched.add(tile)
+                values = array.blank()
+            for (within, *place), rows in edits[where]:
+                values[within][*place] = rows
+            return array.encode(values)
+
+        backend.update(array.key(chunk), edited)
+
+    try:
+        backend.each(edit_chunk, edits)
+    except DamagedChunk:
+        raise MppilabError(f"{backend.location} was damaged during the run. Resume it to mend it.") from None
+    backend.sync()
+
+
+def set_marks(backend: Backend, layout: Layout, spans: Iterable[tuple[Point, int, int]], done: bool) -> None:
+    pieces = [Piece(point, first, {"done": np.full(stop - first, done)}) for point, first, stop in spans]
+    _apply(backend, layout, _edits(layout, pieces))
+
+
+def write_pieces(backend: Backend, layout: Layout, pieces: list[Piece]) -> None:
+    _apply(backend, layout, _edits(layout, pieces))
+    spans = [(point, first, first + len(next(iter(values.values())))) for point, first, values in pieces]
+    set_marks(backend, layout, spans, True)
+
+
+def write_blank_marks(backend: Backend, layout: Layout, chunks: Iterable[Chunk]) -> None:
+    """Every chunk of `done` exists from the start, so that a missing one is known to be damage."""
+    blank = layout.done.encode(layout.done.blank())
+    backend.each(lambda chunk: backend.put(layout.done.key(chunk), blank), chunks)
+    backend.sync()

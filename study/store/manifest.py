@@ -1,0 +1,111 @@
+"""The store's root document. Writing it is the one step that changes what a store is."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mppilab.study.description import Study
+from mppilab.study.errors import InputError, MppilabError
+from mppilab.study.serial import from_data, resolved_spec, to_data
+from mppilab.study.store.backend import PRIVATE, Backend
+from mppilab.study.store.layout import Layout
+
+FORMAT_VERSION = 1
+
+ROOT = "zarr.json"
+SPARE_ROOT = f"{PRIVATE}/root.json"
+
+_OWN_ATTRIBUTES = ("format_version", "spec", "platforms", "mppilab", "mppilab_sha256")
+_CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+_EMPTY_GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+
+
+@dataclass(frozen=True)
+class Manifest:
+    study: Study
+    generation: int = 0
+    platforms: tuple[Mapping[str, str], ...] = ()  # the versions and devices that `computed_by` points at
+    retired: tuple[str, ...] = ()  # arrays that an earlier generation had
+    foreign: Mapping[str, Any] = field(default_factory=dict)  # attributes that the user added
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.study, self.generation)
+
+    @functools.cached_property
+    def documents(self) -> dict[str, Any]:
+        """Every JSON file of the store, by key. The root comes first."""
+        sealed = {
+            "format_version": FORMAT_VERSION,
+            "spec": resolved_spec(self.study),
+            "platforms": [dict(each) for each in self.platforms],
+            "mppilab": {"generation": self.generation, "retired": list(self.retired), **to_data(self.study)},
+        }
+        members = {name: array.metadata() for name, array in self.layout.arrays.items()}
+        root = {
+            **_EMPTY_GROUP,
+            "attributes": {**self.foreign, **sealed, "mppilab_sha256": _seal(sealed)},
+            "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
+        }
+        own = {f"{name}/zarr.json": metadata for name, metadata in (members | {PRIVATE: _EMPTY_GROUP}).items()}
+        return {ROOT: root, SPARE_ROOT: root, **own}
+
+
+def encoded(document: Any) -> bytes:
+    return json.dumps(document, allow_nan=False).encode()
+
+
+def parsed(content: bytes | None) -> Any:
+    try:
+        return json.loads(content or b"")
+    except ValueError:
+        return None
+
+
+def _seal(attributes: Mapping[str, Any]) -> str:
+    sealed = {name: attributes.get(name) for name in _OWN_ATTRIBUTES[:-1]}
+    return hashlib.sha256(json.dumps(sealed, sort_keys=True).encode()).hexdigest()
+
+
+def read_manifest(backend: Backend) -> Manifest | None:
+    """From the root, or from its spare if the root is damaged. None if there is no study yet."""
+    ours = False
+    for key in (ROOT, SPARE_ROOT):
+        content = backend.get(key)
+        document = parsed(content)
+        attributes = document.get("attributes") if isinstance(document, dict) else None
+        ours |= key == SPARE_ROOT and content is not None
+        if not isinstance(attributes, dict) or "mppilab" not in attributes:
+            continue
+        ours = True
+        if isinstance(version := attributes.get("format_version"), int) and version > FORMAT_VERSION:
+            raise InputError(
+                f"{backend.location} has format version {version}, from a newer mppilab. This one reads "
+                f"version {FORMAT_VERSION}. Upgrade mppilab to open it."
+            )
+        if attributes.get("mppilab_sha256") == _seal(attributes):
+            data, platforms = attributes["mppilab"], tuple(attributes["platforms"])
+            foreign = {name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES}
+            return Manifest(from_data(data), data["generation"], platforms, tuple(data["retired"]), foreign)
+    if ours:
+        raise MppilabError(f"both {ROOT} and {SPARE_ROOT} in {backend.location} are damaged. Restore one from a backup.")
+    return None
+
+
+def existing_manifest(backend: Backend) -> Manifest:
+    if manifest := read_manifest(backend):
+        return manifest
+    raise InputError(f"there is no study at {backend.location}. Check the path, or start one with `mppilab run`.")
+
+
+def refuse_if_occupied(backend: Backend) -> None:
+    """For a location that holds no study."""
+    for key in backend.listing():
+        if not key.startswith(f"{PRIVATE}/") and key not in _CLUTTER:
+            raise InputError(
+                f"{backend.location} holds {key} and is not a study, so it is left alone. "
+                "Give --store a new or empty folder."
+            )

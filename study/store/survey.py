@@ -1,0 +1,102 @@
+"""What a store has finished, what it still wants, and what in it is damaged."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mppilab.study import ranges
+from mppilab.study.description import Point
+from mppilab.study.ranges import Ranges
+from mppilab.study.store.arrays import Chunk, DamagedChunk
+from mppilab.study.store.manifest import encoded, parsed
+from mppilab.study.store.reader import Store
+
+
+class Loss(NamedTuple):
+    """The trials of one point that one damaged file takes with it."""
+
+    key: str
+    point: int
+    trials: Ranges
+
+
+@dataclass
+class Survey:
+    done: list[Ranges]  # for each point, less what is lost
+    losses: list[Loss] = field(default_factory=list)
+
+
+def survey(store: Store, check_data: bool = False) -> Survey:
+    """From the done marks alone, or with `check_data` after reading every chunk that they vouch for."""
+    layout, axes = store.layout, len(store.study.axes)
+    found, size = Survey([]), layout.done.chunk_shape[axes]
+    for number, point in enumerate(store.study.points):
+        done: Ranges = []
+        for first in range(0, point.trials, size):
+            chunk, (*within, _) = layout.done.locate((*point.index, first))
+            if (marks := store.marks(chunk)) is None:
+                found.losses.append(Loss(layout.done.key(chunk), number, [(first, min(first + size, point.trials))]))
+            else:
+                done += ranges.runs(marks[*within], first)
+        found.done.append(ranges.merged(done))
+    if check_data:
+        _check_data(store, found)
+    return found
+
+
+def _check_data(store: Store, found: Survey) -> None:
+    axes, lost = len(store.study.axes), defaultdict(list)
+    vouched: dict[tuple[int, ...], dict[Chunk, list[int]]] = {}
+    for name, array in store.layout.variables.items():
+        tile = array.chunk_shape[: axes + 1]
+        if tile not in vouched:
+            vouched[tile] = defaultdict(list)
+            for number, point in enumerate(store.study.points):
+                corner = array.locate(point.index)[0][:axes]
+                for along in {i for start, stop in found.done[number] for i in range(start // tile[-1], -(-stop // tile[-1]))}:
+                    vouched[tile][*corner, along].append(number)
+        chunks = [(*leading, *[0] * (len(array.shape) - axes - 1)) for leading in vouched[tile]]
+        if name != "done":
+            store.backend.each(lambda chunk, name=name: store.read_chunk(name, chunk) is None, chunks)  # type: ignore[misc]
+        for chunk in chunks:
+            if name != "done" and array.key(chunk) in store.damage:
+                span = chunk[axes] * tile[-1], (chunk[axes] + 1) * tile[-1]
+                for number in vouched[tile][chunk[: axes + 1]]:
+                    trials = ranges.gaps(ranges.gaps(found.done[number], *span), *span)
+                    found.losses.append(Loss(array.key(chunk), number, trials))
+                    lost[number] += trials
+    for number, trials in lost.items():
+        span = 0, store.layout.trials
+        found.done[number] = ranges.gaps(ranges.merged(ranges.gaps(found.done[number], *span) + trials), *span)
+
+
+def wrong_descriptions(store: Store) -> dict[str, bytes]:
+    """The right content of each metadata file or coordinate that differs from what the manifest implies."""
+    backend, documents = store.backend, store.manifest.documents
+    stored = backend.each(backend.get, documents)
+    wrong = {key: encoded(each) for (key, each), found in zip(documents.items(), stored, strict=True) if parsed(found) != each}
+    for array, chunk, values in store.layout.coordinate_chunks():
+        try:
+            sound = np.array_equal(array.decode(backend.get(array.key(chunk))), values)
+        except DamagedChunk:
+            sound = False
+        if not sound:
+            wrong[array.key(chunk)] = array.encode(values)
+    return wrong
+
+
+def first_values(store: Store, point: Point, name: str) -> np.ndarray:
+    """The variable for trials 0, 1, 2 … as far as none is missing."""
+    trials, values = store.read(point, [name])
+    return values[name][: np.sum(trials == np.arange(len(trials)))]
+
+
+def wanted(store: Store, point: Point) -> tuple[int, bool]:
+    """How many trials the point needs for now, and whether that count is final."""
+    if (precision := store.study.precision) is None:
+        return point.trials, True
+    from mppilab.study.precision import source_variable, trials_wanted  # scipy is slow to import
+
+    return trials_wanted(precision, point.trials, first_values(store, point, source_variable(precision.metric)))

@@ -1,0 +1,178 @@
+"""The one writer of a store. Whichever of its writes is the last, the store opens and resumes."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mppilab.study import ranges
+from mppilab.study.description import Study
+from mppilab.study.errors import MppilabWarning
+from mppilab.study.size import check_size
+from mppilab.study.store.backend import Backend
+from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
+from mppilab.study.store.growth import Growth, grown
+from mppilab.study.store.local import UNFINISHED
+from mppilab.study.store.manifest import (
+    ROOT,
+    SPARE_ROOT,
+    Manifest,
+    encoded,
+    existing_manifest,
+    read_manifest,
+    refuse_if_occupied,
+)
+from mppilab.study.store.reader import Store
+from mppilab.study.store.survey import Survey, survey, wrong_descriptions
+
+_COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
+
+
+@contextlib.contextmanager
+def writing(backend: Backend, create: bool) -> Iterator["Writer"]:
+    """Holds the store's lock. Nothing is written where there is no study and none is to be made."""
+    if not create:
+        existing_manifest(backend)
+    elif read_manifest(backend) is None:
+        refuse_if_occupied(backend)
+    with backend.locked():
+        yield Writer(backend)
+
+
+class Writer:
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self._manifest = read_manifest(backend)
+
+    @property
+    def manifest(self) -> Manifest:
+        assert self._manifest is not None
+        return self._manifest
+
+    def reader(self) -> Store:
+        return Store(self.backend, self.manifest)
+
+    def prepare(self, asked: Study) -> tuple[list[int], Survey]:
+        """Creates, mends and grows the store until it has room for the study.
+
+        Returns the store's number for each asked point, and what the store has finished.
+        """
+        if self._manifest is None:
+            self._create(asked)
+            return list(range(len(asked.points))), Survey([[] for _ in asked.points])
+        growth = grown(self.manifest.study, asked)
+        check_size(growth.study)
+        found = self._mend()
+        if growth.study != self.manifest.study:
+            self._grow(growth)
+            found = survey(self.reader())
+        return growth.asked, found
+
+    def write(self, pieces: list[Piece]) -> None:
+        write_pieces(self.backend, self.manifest.layout, pieces)
+
+    def platform_number(self, platform: Mapping[str, str]) -> int:
+        """Its position in the store's list, which gains it if it is new."""
+        platforms = self.manifest.platforms
+        if platform not in platforms:
+            if platforms:
+                changes = [f"{key} {platforms[-1].get(key)} -> {value}" for key, value in platform.items() if platforms[-1].get(key) != value]
+                warnings.warn(
+                    f"these trials run on other versions or devices than earlier ones ({', '.join(changes)}). "
+                    "They are as valid, but their last bits may differ. The store records which ran where.",
+                    MppilabWarning,
+                    stacklevel=2,
+                )
+            self._commit(replace(self.manifest, platforms=(*platforms, platform)), ROOT, SPARE_ROOT)
+        return self.manifest.platforms.index(platform)
+
+    def _commit(self, manifest: Manifest, *keys: str) -> None:
+        for key in keys:
+            self.backend.put(key, encoded(manifest.documents[key]))
+            self.backend.sync()
+        self._manifest = manifest
+
+    def _create(self, study: Study) -> None:
+        """The spare root comes first, to claim the folder, and the real one last, for other readers."""
+        self._commit(Manifest(study), SPARE_ROOT)
+        write_blank_marks(self.backend, self.manifest.layout, self.manifest.layout.done.chunks())
+        self._describe(self.reader())
+
+    def _describe(self, store: Store) -> None:
+        wrong = wrong_descriptions(store)
+        root = wrong.pop(ROOT, None)
+        self.backend.each(lambda key: self.backend.put(key, wrong[key]), wrong)
+        self.backend.sync()
+        if root:
+            self._commit(self.manifest, ROOT)
+
+    def _mend(self) -> Survey:
+        """Gives up the trials in damaged chunks, and finishes whatever an earlier writer left half done."""
+        store, layout = self.reader(), self.manifest.layout
+        found = survey(store, check_data=True)
+        write_blank_marks(self.backend, layout, [each for each in layout.done.chunks() if store.marks(each) is None])
+        lost = [(store.study.points[loss.point], *span) for loss in found.losses for span in loss.trials]
+        set_marks(self.backend, layout, lost, False)
+        if lost and self.manifest.platforms:
+            keys = list(dict.fromkeys(loss.key for loss in found.losses))
+            message = f"{len(keys)} damaged file(s), such as {keys[0]}: their trials will be computed again."
+            warnings.warn(message, MppilabWarning, stacklevel=2)
+        self._describe(store)
+        self._delete_leftovers()
+        return found
+
+    def _delete_leftovers(self) -> None:
+        """Chunks of the other generation, and unfinished files. The user's own files stay."""
+        layout = self.manifest.layout
+        other = re.compile(r"c(\.\d+)+" if layout.separator == "/" else r"c(/\d+)+")
+        arrays, retired = layout.arrays.keys(), set(self.manifest.retired) - layout.arrays.keys()
+
+        def is_leftover(key: str) -> bool:
+            name, _, rest = key.partition("/")
+            if name in arrays:
+                return rest.endswith(UNFINISHED) or other.fullmatch(rest) is not None
+            return name in retired or key in (ROOT + UNFINISHED, SPARE_ROOT + UNFINISHED)
+
+        self.backend.each(self.backend.delete, list(filter(is_leftover, self.backend.listing())))
+        self.backend.sync()
+
+    def _grow(self, growth: Growth) -> None:
+        """Writes all that the larger study needs beside the old files, and then switches the root to it."""
+        old, new = self.reader(), replace(self.manifest, study=growth.study)
+        if in_place := new.layout.holds_same_chunks(old.layout):
+            blank = set(new.layout.done.chunks()) - set(old.layout.done.chunks())
+        else:
+            retired = sorted({*new.retired, *old.layout.arrays} - new.layout.arrays.keys())
+            new = replace(new, generation=new.generation + 1, retired=tuple(retired))
+            blank = set(new.layout.done.chunks())
+        for array, chunk, values in new.layout.coordinate_chunks():
+            self.backend.put(array.key(chunk), array.encode(values))
+        write_blank_marks(self.backend, new.layout, sorted(blank))
+        if not in_place:
+            for pieces in _batches(old, growth):
+                write_pieces(self.backend, new.layout, pieces)
+        self._commit(new, ROOT)
+        self._describe(self.reader())
+        self._delete_leftovers()
+
+
+def _batches(old: Store, growth: Growth) -> Iterator[list[Piece]]:
+    names = [name for name in old.layout.variables if name != "done"]
+    pieces, size = [], 0
+    for point, number in zip(old.study.points, growth.stored, strict=True):
+        for trials, values in old.rows(point, names):
+            present = np.zeros(trials[-1] - trials[0] + 1, bool)
+            present[trials - trials[0]] = True
+            taken = 0
+            for start, stop in ranges.runs(present, trials[0]):
+                rows = {name: array[taken : taken + stop - start] for name, array in values.items()}
+                pieces.append(Piece(growth.study.points[number], start, rows))
+                taken += stop - start
+            size += sum(array.nbytes + 500 for array in values.values())
+            if size > _COPIED_BYTES:
+                yield pieces
+                pieces, size = [], 0
+    yield pieces
