@@ -37,6 +37,7 @@ class Program:
 
     def __init__(self, builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None = None):
         self._builders, self._outline, self._example = builders, outline, example
+        self._compiled: Any = None
         noise, state, results = jax.eval_shape(self._shapes, example, np.uint32(0))
         self.result_bytes = size_in_bytes(results)
         self.working_bytes = _WORKING_COPIES * size_in_bytes(noise) + 3 * size_in_bytes(state)
@@ -76,17 +77,18 @@ class Program:
 
         return jax.jit(trials)
 
-    @functools.cached_property
-    def compiled(self) -> Any:
-        options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
-        return self.function.lower(*self.arguments([self._example], 0, 1)).compile(options)
+    def compile(self) -> Any:
+        if self._compiled is None:
+            options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+            self._compiled = self.function.lower(*self.arguments([self._example], 0, 1)).compile(options)
+        return self._compiled
 
     def run(self, operands: Sequence[Operands], first: int, count: int) -> dict[str, np.ndarray]:
         """Each result as (points, count, ...), for at most `slots` points with the same seed."""
         pieces = []
         for start in range(first, first + count, self.capacity):
             size = min(self.capacity, first + count - start)
-            results = self.compiled(*self.arguments(operands, start, size))
+            results = self.compile()(*self.arguments(operands, start, size))
             pieces.append({name: np.asarray(array)[: len(operands), :size].copy() for name, array in results.items()})
         return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mppilab.control.estimators.kernels import visit_probabilities
+from mppilab.control.estimators.kernels import KERNELS, visit_probabilities
 from mppilab.control.policy import COVARIANCES
 from mppilab.control.program import Program, shared_slots
 from mppilab.control.protocols.base import Builders
@@ -52,6 +52,8 @@ def prepared(settings: Settings, files: Files, halt: int = _NEVER) -> dict[str, 
     controller["covariance"] = np.int32(COVARIANCES.index(controller["covariance"]))
     estimator = with_paths(settings["estimator"], files)
     del estimator["burn_in_trials"]
+    if estimator["rule"] == "diffusion":
+        estimator["kernel"] = np.int32(KERNELS.index(estimator["kernel"]))
     ready = {
         **{key: value for key, value in settings.items() if key not in ("files", "system")},
         "seed": seed_words(settings["seed"]),

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mppilab.study.errors import InputError
+
 Label = str | int | float | bool
 
 # One point's parameters as JSON data with every default written out: `protocol`, `seed`, and a mapping
@@ -76,6 +78,14 @@ class Study:
     @property
     def has_user_code(self) -> bool:
         return any(name.endswith(".py") for name in self.files)
+
+    def check_trusted(self, trusted: bool) -> None:
+        """A store may come from anyone, so the code in it runs only when the user says so."""
+        if self.has_user_code and not trusted:
+            names = ", ".join(name for name in self.files if name.endswith(".py"))
+            raise InputError(
+                f"this would run Python code that the store holds ({names}). If you trust it, add --trust-code."
+            )
 
     def labels(self, point: Point) -> dict[str, Label]:
         return {axis.dim: axis.labels[i] for axis, i in zip(self.axes, point.index, strict=True)}

@@ -1,5 +1,9 @@
 """Failures that a user can act on. Each message names the cause and the fix."""
 
+import sys
+import warnings
+from typing import Any
+
 
 class MppilabError(Exception):
     """The work could not be finished."""
@@ -19,3 +23,13 @@ class MppilabWarning(UserWarning):
 
 class DamageWarning(MppilabWarning):
     """Some stored trials failed their checksums, and were left out."""
+
+
+def show_warnings_plainly() -> None:
+    """For a command: one line each, without a file name."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.showwarning = show
+    warnings.simplefilter("default", MppilabWarning)

@@ -16,6 +16,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from mppilab.control.protocols.base import Builders
 from mppilab.study.description import Settings
 
@@ -25,6 +27,14 @@ BUNDLED = {
     "controller": ("controllers", ("mppi", "predictive_sampling", "cem", "lqr")),
     "estimator": ("estimators", ("diffusion", "running_mean")),
 }
+
+_TRACED = "States, controls and float parameters are traced by JAX"
+_HINTS: tuple[tuple[Any, str], ...] = (
+    (jax.errors.TracerBoolConversionError, f"a Python `if`, `and`, `or`, `min` or `max` on a traced value. {_TRACED}: use jnp.where, & and |"),
+    (jax.errors.TracerArrayConversionError, f"a NumPy call on a traced value. {_TRACED}: use jax.numpy"),
+    (jax.errors.TracerIntegerConversionError, f"a traced value used as a count or an index. {_TRACED}: give that parameter an int default"),
+    (jax.errors.ConcretizationTypeError, f"a traced value used as a Python number, as `math` and `float` do. {_TRACED}: use jax.numpy"),
+)
 
 _modules: dict[tuple[str, str], types.ModuleType] = {}
 
@@ -108,9 +118,19 @@ def with_paths(section: Settings, files: Mapping[str, bytes]) -> dict[str, Any]:
     }
 
 
-def user_line(error: BaseException, files: Mapping[str, bytes]) -> str | None:
+def _user_line(error: BaseException, files: Mapping[str, bytes]) -> str | None:
     """`robot.py:12`, with the text of that line, for the innermost frame in the user's code."""
     if isinstance(error, SyntaxError) and error.filename in files:
         return f"{error.filename}:{error.lineno}: `{(error.text or '').strip()}`"
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
     return f"{frames[-1].filename}:{frames[-1].lineno}: `{frames[-1].line}`" if frames else None
+
+
+def describe_failure(error: BaseException, files: Mapping[str, bytes]) -> str:
+    cause = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None)
+    if cause is None:
+        cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
+    if isinstance(error, FileNotFoundError):
+        cause += ". Take the file as a parameter of `build`, typed Path, so that it travels with the study"
+    line = _user_line(error, files)
+    return f"{line}: {cause}" if line else cause

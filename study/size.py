@@ -19,9 +19,13 @@ def stored_bytes(study: Study) -> int:
     return slots * trial_bytes((*study.variables, DONE, COMPUTED_BY), sizes)
 
 
-def check_size(study: Study) -> None:
+def one_trial_bytes(study: Study) -> int:
     sizes = {dim: max(extent(each.settings, dim) for each in study.points) for dim in _inner_dims(study)}
-    if (size := trial_bytes(study.variables, sizes)) > limits.TRIAL_RESULT_BYTES:
+    return trial_bytes(study.variables, sizes)
+
+
+def check_size(study: Study) -> None:
+    if (size := one_trial_bytes(study)) > limits.TRIAL_RESULT_BYTES:
         raise InputError(
             f"one trial would store {limits.in_units(size)}, and the limit is "
             f"{limits.in_units(limits.TRIAL_RESULT_BYTES)}. Raise record.every, or use fewer episodes or cells."

@@ -58,6 +58,7 @@ RESERVED_NAMES = frozenset(
     {each.name for each in (*_OF_AN_EPISODE, *_CURVES, _REWARD, _FINAL_ERROR, _DIVERGED, DONE, COMPUTED_BY)}
     | {*INNER_DIMS, "trial", "estimate", "visits", "state"}
     | {"metric", "n", "low", "high", "method", "note", "p_value", "p_adjusted", "baseline", "trials_needed"}
+    | {"censored_at", "quantity", "value", "verdict", "detail", "missing", "trial_crossover"}
     | {"goal_rate", "collision_rate", "timeout_rate", "diverged_rate", "time_to_goal", "crossover"}
 )
 

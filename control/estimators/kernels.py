@@ -1,35 +1,36 @@
 """Diffusion kernels κ(s, s'): how strongly a cell follows each neighbour."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mppilab.control.grid import Grid
+from mppilab.control.linalg import total
 
 Kernel = Literal["metropolis", "constant", "gaussian", "uniform"]
+KERNELS = get_args(Kernel)
 
 
-def kernel_weights(kernel: Kernel, grid: Grid, visits: Any, edge_weight: float, length_scale: float) -> Array:
+def kernel_weights(kernel: Kernel | Array, grid: Grid, visits: Any, edge_weight: float, length_scale: float) -> Array:
     """κ(s, s') = a_ss' / p_s, laid out like `Grid.neighbours`, with zero where the grid ends.
 
     `edge_weight` is a₀ in units of 1 / cells, so that 1 gives κ = 1 under uniform visits. `uniform` is
-    the paper's comparison, κ = 1 / |N(s)|, which is not of that form.
+    the paper's comparison, κ = 1 / |N(s)|, which is not of that form. A kernel may be given as its
+    position in KERNELS, so that a sweep over kernels compiles once.
     """
-    neighbours = grid.neighbours()
+    neighbours, p = grid.neighbours(), jnp.asarray(visits, jnp.float32)
     exists = neighbours != np.arange(grid.size)
-    if kernel == "uniform":
-        return jnp.asarray(exists / np.maximum(exists.sum(axis=0), 1), jnp.float32)
-    p = jnp.asarray(visits, jnp.float32)
-    if kernel == "metropolis":
-        edges = jnp.minimum(p, p[neighbours])
-    elif kernel == "constant":
-        edges = jnp.asarray(edge_weight / grid.size)
-    else:
-        distances = jnp.repeat(jnp.asarray(grid.widths), 2)[:, None]
-        edges = edge_weight / grid.size * jnp.exp(-((distances / length_scale) ** 2))
-    return jnp.where(exists, edges / p, 0)
+    distances = jnp.repeat(jnp.asarray(grid.widths), 2)[:, None]
+    weights = {
+        "metropolis": jnp.minimum(p, p[neighbours]) / p,
+        "constant": edge_weight / grid.size / p,
+        "gaussian": edge_weight / grid.size * jnp.exp(-((distances / length_scale) ** 2)) / p,
+        "uniform": 1 / np.maximum(exists.sum(axis=0), 1),
+    }
+    chosen = KERNELS.index(kernel) if isinstance(kernel, str) else kernel
+    return total(jnp.where(exists & (chosen == i), weights[name], 0) for i, name in enumerate(KERNELS))
 
 
 def visit_probabilities(counts: np.ndarray, floor: float) -> np.ndarray:

@@ -4,7 +4,10 @@ It does not import JAX. Results can differ in their last bits without it, so sto
 computed in processes that have it.
 """
 
+import contextlib
 import os
+import platform
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,6 +15,7 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a loop that touches fewer bytes than this into one kernel. Otherwise it schedules every
 # operation of a control step on its own, which costs several times the step's arithmetic.
 _WHOLE_LOOPS = f"xla_cpu_small_while_loop_byte_threshold={2**50}"
+_CACHE_BYTES = 1 << 30
 
 
 def _with_whole_loops(flags: str) -> str:
@@ -28,10 +32,24 @@ def cache_folder() -> Path:
     return Path(os.environ.get("MPPILAB_CACHE") or default)
 
 
+def _cache_variables() -> dict[str, str]:
+    """A folder for each kind of processor, since a home may be shared between machines."""
+    features = platform.machine()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        features += next(line for line in lines if line.startswith(("flags", "Features")))
+    folder = cache_folder() / f"{zlib.crc32(features.encode()):08x}"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        return {}
+    return {"JAX_COMPILATION_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_MAX_SIZE": str(_CACHE_BYTES)}
+
+
 def jax_environment(device: str, current: Mapping[str, str] = os.environ) -> dict[str, str]:
     """Variables to set for `device`, "cpu" or "gpu". The user's own XLA flags are kept."""
     # Without JAX_PLATFORMS, a missing CUDA plugin falls back to the CPU and a CPU worker grabs the GPU.
     variables = {"JAX_PLATFORMS": "cuda,cpu" if device == "gpu" else "cpu", "JAX_ENABLE_X64": "0"}
+    variables |= _cache_variables()
     if device == "cpu":
         variables |= {"PJRT_NPROC": "1", "XLA_FLAGS": _with_whole_loops(current.get("XLA_FLAGS", ""))}
     return variables

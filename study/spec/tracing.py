@@ -18,16 +18,9 @@ from mppilab.control.protocols.base import Builders, build_system
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.study.errors import InputError
-from mppilab.study.plugins import user_line
+from mppilab.study.plugins import describe_failure
 from mppilab.study.spec.problems import Invalid, Problem
 
-_TRACED = "States, controls and float parameters are traced by JAX"
-_HINTS: tuple[tuple[Any, str], ...] = (
-    (jax.errors.TracerBoolConversionError, f"a Python `if`, `and`, `or`, `min` or `max` on a traced value. {_TRACED}: use jnp.where, & and |"),
-    (jax.errors.TracerArrayConversionError, f"a NumPy call on a traced value. {_TRACED}: use jax.numpy"),
-    (jax.errors.TracerIntegerConversionError, f"a traced value used as a count or an index. {_TRACED}: give that parameter an int default"),
-    (jax.errors.ConcretizationTypeError, f"a traced value used as a Python number, as `math` and `float` do. {_TRACED}: use jax.numpy"),
-)
 _REDUCTIONS = ("mean", "sum", "min", "max", "last")
 
 
@@ -42,16 +35,6 @@ def explained(files: Mapping[str, bytes], silent: bool = False) -> Iterator[None
     except (Exception, SystemExit) as error:
         if not silent:
             raise InputError(describe_failure(error, files)) from error
-
-
-def describe_failure(error: BaseException, files: Mapping[str, bytes]) -> str:
-    cause = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None)
-    if cause is None:
-        cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
-    if isinstance(error, FileNotFoundError):
-        cause += ". Take the file as a parameter of `build`, typed Path, so that it travels with the study"
-    line = user_line(error, files)
-    return f"{line}: {cause}" if line else cause
 
 
 def _mistake(function: Any, message: str) -> InputError:

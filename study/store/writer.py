@@ -21,7 +21,6 @@ from mppilab.study.store.manifest import (
     SPARE_ROOT,
     Manifest,
     encoded,
-    existing_manifest,
     read_manifest,
     refuse_if_occupied,
 )
@@ -32,11 +31,9 @@ _COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
 
 
 @contextlib.contextmanager
-def writing(backend: Backend, create: bool) -> Iterator["Writer"]:
-    """Holds the store's lock. Nothing is written where there is no study and none is to be made."""
-    if not create:
-        existing_manifest(backend)
-    elif read_manifest(backend) is None:
+def writing(backend: Backend) -> Iterator["Writer"]:
+    """Holds the store's lock. Nothing is written to a folder that holds something else."""
+    if read_manifest(backend) is None:
         refuse_if_occupied(backend)
     with backend.locked():
         yield Writer(backend)

@@ -1,0 +1,70 @@
+"""`trials` and `export`: a row for each trial, for analysis elsewhere."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mppilab.analysis.escaping import for_spreadsheet
+from mppilab.analysis.files import Out, replacing, suffix_of
+from mppilab.analysis.samples import PointData, quantities
+from mppilab.analysis.selection import Where, select
+from mppilab.study.description import OUTCOMES
+from mppilab.study.results import reading
+from mppilab.study.store.backend import Location
+from mppilab.study.store.reader import Store
+
+_DERIVED = {
+    "episode": (),
+    "calibration": ("initial_error", "trial_crossover"),
+    "learning": ("reward", "first_reward", "final_reward", "goal_rate", "collision_rate", "timeout_rate"),
+}
+
+
+def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[pd.DataFrame]:
+    """One for each point."""
+    study, known = store.study, quantities(store.study)
+    escape = for_spreadsheet if spreadsheet else str
+    for point in select(study, where):
+        data, rows = PointData(store, point), store.read(point, [each.name for each in study.variables if not each.dims])
+        frame = pd.DataFrame({"trial": rows.trials, **rows.values})
+        if "outcome" in frame:
+            frame["outcome"] = pd.Series(np.array(OUTCOMES)[rows.values["outcome"]], dtype="string")
+        for name in _DERIVED[study.protocol]:
+            numbers, values = data.sample(known[name])
+            frame[name] = pd.Series(values, numbers).reindex(rows.trials).to_numpy()
+            if spreadsheet and known[name].kind == "time":
+                frame[name] = frame[name].astype(object).replace(np.inf, f"> {data.horizon}")
+        for position, (dim, label) in enumerate(study.labels(point).items()):
+            value, kind = (escape(label), "string") if isinstance(label, str) else (label, type(label))
+            frame.insert(position, dim, pd.Series(value, frame.index, kind))
+        yield frame
+
+
+def trials(store: Location, *, where: Where = ()) -> pd.DataFrame:
+    """A row for each finished trial: its point's labels, its number and its results."""
+    return reading(store, lambda opened: pd.concat(_frames(opened, where), ignore_index=True))
+
+
+def export(store: Location, out: Out, *, where: Where = ()) -> None:
+    """Writes the rows of `trials` to a .csv or .parquet file, a point at a time."""
+    suffix = suffix_of(out, ("csv", "parquet"))
+
+    def write(opened: Store) -> None:
+        with replacing(out) as path:
+            if suffix == "csv":
+                with path.open("w", encoding="utf-8", newline="") as stream:
+                    for position, frame in enumerate(_frames(opened, where, spreadsheet=True)):
+                        frame.to_csv(stream, header=position == 0, index=False, lineterminator="\n")
+                return
+            import pyarrow as pa
+            import pyarrow.parquet as pq
+
+            tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in _frames(opened, where))
+            first = next(tables)
+            with pq.ParquetWriter(path, first.schema) as writer:
+                writer.write_table(first)
+                for each in tables:
+                    writer.write_table(each)
+
+    reading(store, write)

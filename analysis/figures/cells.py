@@ -1,0 +1,29 @@
+"""Maps of the final estimator error in each cell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mppilab.analysis.fields import cell_error_band
+from mppilab.analysis.figures.style import COLOUR_MAP, described, panels, with_units
+from mppilab.analysis.samples import PointData
+from mppilab.study.description import Point
+from mppilab.study.store.reader import Store
+
+
+def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], across: int = 3) -> Figure:
+    """A third cell coordinate is averaged over."""
+    figure, every = panels(len(points), (3.1, 3.0), across)
+    means = [cell_error_band(PointData(store, point), 0.95).mean for point in points]
+    highest = max((np.nanmax(each) for each in means if np.isfinite(each).any()), default=1.0)
+    for axes, point, errors in zip(every, points, means, strict=True):
+        arena = [*point.settings["environment"]["arena"], [0, 1]]
+        flat = errors.reshape(*(*errors.shape, 1)[:2], -1).mean(axis=2)
+        image = axes.imshow(flat.T, COLOUR_MAP, origin="lower", extent=(*arena[0], *arena[1]), aspect="auto", vmin=0, vmax=highest)
+        labels, names = store.study.labels(point), [f"x[{i}]" for i in point.settings["system"]["cell_coordinates"]]
+        title = f"{described({dim: labels[dim] for dim in dims}, 30)}\nmean {errors.mean():.3g}"
+        axes.set(title=title.strip(), xlabel=names[0], ylabel=[*names, ""][1])
+    units = store.layout.variables["estimate"].attributes["units"]
+    figure.colorbar(image, ax=every, label=with_units("mean final error", units))
+    return figure

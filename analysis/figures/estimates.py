@@ -1,0 +1,116 @@
+"""One metric over a sweep: intervals for labels, a line over a number, a heat map over two."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mppilab.analysis.figures.style import COLOUR_MAP, add_legend, described, look, panels, plain_log_ticks, with_units
+from mppilab.analysis.rounding import plain_number, with_interval
+from mppilab.analysis.sheets import label_text
+from mppilab.study.errors import InputError
+
+_MOST_ROWS = 80
+_MOST_LINES = 14
+_MOST_WRITTEN_CELLS = 64
+
+
+def groups(frame: pd.DataFrame, dims: Sequence[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    if not dims:
+        return [({}, frame)]
+    return [(dict(zip(dims, key, strict=True)), part) for key, part in frame.groupby(list(dims), sort=False)]
+
+
+def _titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
+    """Gives the figure its title, and returns the label of the metric's axis."""
+    metric, fewest, most = frame["metric"].iloc[0], frame["n"].min(), frame["n"].max()
+    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    level = f"{100 * frame.attrs['confidence']:g}%"
+    figure.suptitle(f"{described({'': frame.attrs['name']})}: {shown.format(level)}, n = {count}", fontsize=10)
+    return with_units(metric, frame.attrs["units"][metric])
+
+
+def _drawable(frame: pd.DataFrame) -> np.ndarray:
+    """Estimates, lows and highs. A time beyond the horizon is drawn at the horizon."""
+    values = frame[["estimate", "low", "high"]].to_numpy(float).T
+    values = np.where(values == np.inf, frame["censored_at"].to_numpy(float), values)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
+    if len(frame) > _MOST_ROWS:
+        raise InputError(f"{len(frame)} intervals do not fit one figure. Choose at most {_MOST_ROWS} with --where.")
+    figure = Figure(figsize=(7.2, 1.3 + 0.36 * len(frame)), layout="constrained")
+    axes = figure.subplots()
+    series = list(dict.fromkeys(frame[dims[-1]])) if dims else []
+    for row, (record, (estimate, low, high)) in enumerate(zip(frame.to_dict("records"), _drawable(frame).T, strict=True)):
+        style = look(series.index(record[dims[-1]]) if dims else 0)
+        axes.hlines(row, low, high, style["color"], linewidth=2)
+        axes.plot(estimate, row, ">" if record["estimate"] == np.inf else style["marker"], color=style["color"], markersize=5)
+        text = with_interval(record["estimate"], record["low"], record["high"], record["censored_at"])
+        axes.annotate(text, (1.02, row), xycoords=("axes fraction", "data"), va="center", fontsize=8.5)
+    axes.set_yticks(range(len(frame)), [described({dim: row[dim] for dim in dims}, 34) for row in frame.to_dict("records")])
+    axes.set(ylim=(len(frame) - 0.5, -0.5), xlabel=_titled(figure, frame, "estimates with {} intervals"))
+    axes.grid(axis="x", alpha=0.3)
+    return figure
+
+
+def _spread_by_ratio(values: np.ndarray) -> bool:
+    return values.min() > 0 and values.max() / values.min() >= 16 and np.median(values) < 0.7 * values.mean()
+
+
+def _line(axes: Axes, part: pd.DataFrame, along: str, series: int) -> Any:
+    part, style = part.sort_values(along), look(series)
+    x, (estimate, low, high) = part[along].to_numpy(float), _drawable(part)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    for where, horizon in part.loc[part["estimate"] == np.inf, [along, "censored_at"]].to_numpy():
+        axes.annotate(f"> {horizon:.0f}", (where, horizon), (0, 5), textcoords="offset points", ha="center", fontsize=8)
+    return axes.plot(x, estimate, markersize=4 if len(x) <= 30 else 0, **style)[0]
+
+
+def line_figure(frame: pd.DataFrame, along: str, others: Sequence[str]) -> Figure:
+    """The last of the other axes gives the lines, and the rest the panels."""
+    parts, legend = groups(frame, others[:-1]), {}
+    series = [described(labels) for labels, _ in groups(frame, others[-1:])]
+    if len(series) > _MOST_LINES:
+        raise InputError(f"{len(series)} lines cannot be told apart. Choose at most {_MOST_LINES} with --where.")
+    figure, every = panels(len(parts), sharey=True)
+    label = _titled(figure, frame, "estimates with pointwise {} bands")
+    for axes, (labels, part) in zip(every, parts, strict=True):
+        for name, line in groups(part, others[-1:]):
+            legend[described(name)] = _line(axes, line, along, series.index(described(name)))
+        axes.set(title=described(labels), xlabel=along, ylabel=label)
+        axes.grid(alpha=0.3)
+        if _spread_by_ratio(np.unique(frame[along].to_numpy(float))):
+            axes.set_xscale("log")
+            plain_log_ticks(axes.xaxis)
+    add_legend(figure, legend if others else {})
+    return figure
+
+
+def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -> Figure:
+    parts = groups(frame, others)
+    figure, every = panels(len(parts), (4.8, 3.8))
+    estimates = _drawable(frame)[0]
+    low, high = (np.nanmin(estimates), np.nanmax(estimates)) if np.isfinite(estimates).any() else (0, 1)
+    columns, rows = (sorted(set(frame[dim])) for dim in (across, up))
+    for axes, (labels, part) in zip(every, parts, strict=True):
+        grid = np.full((len(rows), len(columns)), np.nan)
+        for record, (value, lowest, highest) in zip(part.to_dict("records"), _drawable(part).T, strict=True):
+            grid[row := rows.index(record[up]), column := columns.index(record[across])] = value
+            if grid.size <= _MOST_WRITTEN_CELLS and max(grid.shape) <= 8 and np.isfinite(value):
+                text = plain_number(float(f"{record['estimate']:.3g}"), record["censored_at"])
+                text += f"\n±{(highest - lowest) / 2:.2g}" * bool(np.isfinite(record["high"]))
+                colour = "white" if value <= (low + high) / 2 else "black"
+                axes.text(column, row, text, ha="center", va="center", fontsize=7, color=colour)
+        image = axes.imshow(grid, COLOUR_MAP, origin="lower", aspect="auto", vmin=low, vmax=high)
+        for axis, values in ((axes.xaxis, columns), (axes.yaxis, rows)):
+            ticks = range(0, len(values), -(-len(values) // 8))
+            axis.set_ticks(ticks, [plain_number(values[i]) if isinstance(values[i], float) else label_text(values[i]) for i in ticks])
+        axes.set(title=described(labels), xlabel=across, ylabel=up)
+    written = len(rows) * len(columns) <= _MOST_WRITTEN_CELLS and max(len(rows), len(columns)) <= 8
+    figure.colorbar(image, ax=every, label=_titled(figure, frame, "estimates ± {} half-widths" if written else "estimates"))
+    return figure

@@ -1,0 +1,98 @@
+"""`replay`: one stored trial computed again, checked against the store, and drawn."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mppilab.analysis.escaping import one_line
+from mppilab.analysis.figures.path import path_figure, save_animation
+from mppilab.analysis.figures.style import PICTURES, save, styled
+from mppilab.analysis.files import Out, suffix_of
+from mppilab.analysis.selection import Where, select
+from mppilab.study.description import OUTCOMES, Point, Study
+from mppilab.study.errors import InputError, MppilabError, MppilabWarning
+from mppilab.study.isolated import isolated
+from mppilab.study.labels import spelled
+from mppilab.study.provenance import layout_bytes
+from mppilab.study.results import reading
+from mppilab.study.retrace import Retraced, retrace
+from mppilab.study.store.backend import Location
+from mppilab.study.store.reader import Store
+from mppilab.study.truth import truth_of
+
+_DRAWN_CELLS = {1: 10, 2: 200, 3: 40}  # along each coordinate
+
+
+def _only_point(study: Study, where: Where) -> Point:
+    points = select(study, where)
+    if len(points) > 1:
+        loose = [axis for i, axis in enumerate(study.axes) if len({point.index[i] for point in points}) > 1]
+        example = " ".join(f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose)
+        raise InputError(f"{len(points)} points have that trial. Choose one, as in {example}")
+    return points[0]
+
+
+def _stored(store: Store, where: Where, trial: int) -> tuple[Store, Point, dict[str, Any]]:
+    point = _only_point(store.study, where)
+    for trials, values in store.rows(point, [name for name in store.layout.variables if name != "done"]):
+        if trial in trials:
+            return store, point, {name: array[trials == trial][0] for name, array in values.items()}
+    raise InputError(f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}.")
+
+
+def _ending(trial: Retraced, episode: int) -> str:
+    if "outcome" not in trial.results:
+        return "diverged" if trial.results["diverged"] else "finished"
+    return OUTCOMES[np.atleast_1d(trial.results["outcome"])[episode]]
+
+
+def replay(
+    store: Location,
+    trial: int,
+    out: Out | None = None,
+    *,
+    where: Where = (),
+    episode: int | None = None,
+    trust_code: bool = False,
+) -> xr.Dataset:
+    """The trial's `state` at each step. Its attributes give the `outcome`, and whether it `matches` the store.
+
+    `out` may name a .png, .pdf, .svg or .gif. Of a learning trial, the path is that of `episode`, or the last.
+    """
+    suffix = out is not None and suffix_of(out, (*PICTURES, "gif"))
+    opened, point, stored = reading(store, lambda each: _stored(each, where, trial), warn=False)
+    study, settings = opened.study, point.settings
+    study.check_trusted(trust_code)
+    episodes = settings.get("learning", {}).get("episodes", 1)
+    if not 0 <= (episode := episodes - 1 if episode is None else episode) < episodes:
+        raise InputError(f"--episode must lie between 0 and {episodes - 1}.")
+    platform = opened.manifest.platforms[stored.pop("computed_by")]
+    arguments = settings, study.files, trial, episode
+    try:
+        again = isolated(platform["device"], retrace, *arguments, layout_bytes(platform))
+    except MppilabError:
+        if platform["device"] == "cpu":
+            raise
+        again = isolated("cpu", retrace, *arguments, None)
+
+    differing = [
+        name
+        for name in stored.keys() & again.results.keys()
+        if not np.array_equal(np.ravel(stored[name]), np.ravel(again.results[name]), equal_nan=True)
+    ]
+    if differing and (changed := [f"{key} {platform.get(key)}" for key, value in again.platform.items() if platform.get(key) != value]):
+        message = f"the trial was stored with {', '.join(changed)}. Elsewhere its last bits, and then its path, can differ."
+        warnings.warn(message, MppilabWarning, stacklevel=2)
+    within = f", episode {episode}" * (study.protocol == "learning")
+    summary = f"trial {trial}{within} at {one_line(study.describe(point))}: {_ending(again, episode)} after {again.steps[-1]} steps"
+    if out is not None:
+        axes = len(settings["environment"]["grid"])
+        truth = truth_of(settings, study.files, (_DRAWN_CELLS[axes],) * axes)
+        first_step = int(np.atleast_1d(again.results.get("steps", 0))[:episode].sum())
+        with styled():
+            figure, show_until = path_figure(again, truth, summary + "\n(not the stored trial: they differ)" * bool(differing), first_step)
+        save_animation(figure, show_until, len(again.steps), out) if suffix == "gif" else save(figure, out)
+    about = {"summary": summary, "outcome": _ending(again, episode), "matches": not differing, "differing": sorted(differing)}
+    return xr.Dataset({"state": (("step", "component"), again.states)}, {"step": again.steps}, about)

@@ -1,0 +1,121 @@
+"""Intervals for a distribution's quantiles, tail means and spread."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special, stats
+
+from mppilab.study.errors import InputError
+from mppilab.study.intervals import (
+    Interval,
+    as_sample,
+    bounded_mean_interval,
+    finite_sample,
+    mean_interval,
+    no_data,
+    notes,
+    rate_interval,
+    tail,
+)
+
+Bounds = tuple[float, float]
+
+_UNBOUNDED = (-np.inf, np.inf)
+_FEWEST_IN_A_TAIL = 100
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"the level must lie between 0 and 1, as in 0.9, not {level:g}.")
+
+
+def quantile(values: np.ndarray, level: float) -> np.ndarray:
+    """Always one of the values, along the last axis, so that ∞ for "never" does no harm."""
+    return np.quantile(values, level, axis=-1, method="inverted_cdf")
+
+
+def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float = 0.95) -> Interval:
+    """The exact interval between two order statistics. A value may be ∞, for an event that never came."""
+    _check_level(level)
+    tail(confidence)
+    every, method = as_sample(values), "order statistics"
+    sample = every[~np.isnan(every)]
+    if not len(sample):
+        return no_data(method)
+    # Ranks stand in for the values, since scipy gives up at an infinite one.
+    ranks = stats.quantile_test(np.arange(len(sample)), p=level).confidence_interval(confidence)
+    ordered = np.sort(sample)
+    low, high = (end if np.isnan(rank) else float(ordered[int(rank)]) for rank, end in zip(ranks, _UNBOUNDED, strict=True))
+    note = notes(
+        f"{len(every) - len(sample)} of {len(every)} values are NaN" * (len(sample) < len(every)),
+        "too few trials to bound this quantile" * bool(np.isnan(ranks).any()),
+    )
+    return Interval(float(quantile(sample, level)), low, high, len(sample), method, note)
+
+
+def _tail_scores(values: np.ndarray, level: float) -> np.ndarray:
+    """Their mean is the upper tail mean (Rockafellar and Uryasev 2000), and their spread its error."""
+    edge = quantile(values, level)[..., None]
+    return edge + np.maximum(values - edge, 0) / (1 - level)
+
+
+def tail_mean(values: np.ndarray, level: float) -> np.ndarray:
+    return _tail_scores(values, level).mean(axis=-1) if level >= 0.5 else -tail_mean(-values, 1 - level)
+
+
+def tail_mean_interval(
+    values: ArrayLike, level: float = 0.9, confidence: float = 0.95, bounds: Bounds | None = None
+) -> Interval:
+    """CVaR: the mean beyond the `level` quantile. That is the upper tail from 0.5 up, and else the lower."""
+    _check_level(level)
+    if level < 0.5:
+        upper = tail_mean_interval(-as_sample(values), 1 - level, confidence, bounds and (-bounds[1], -bounds[0]))
+        return upper._replace(estimate=-upper.estimate, low=-upper.high, high=-upper.low)
+    sample, note = finite_sample(values)
+    method = "t on tail scores" if bounds is None else "shifted tail"
+    if not len(sample):
+        return no_data(method)
+    estimate = float(tail_mean(sample, level))
+    if bounds is not None:
+        # The tail's share is as uncertain as a rate: shift that much weight to one bound or the other.
+        size, ordered = len(sample), np.sort(sample)
+        shares = [rate_interval(int(np.sum(ordered >= value)), size, confidence) for value in np.unique(ordered)]
+        steps = np.diff(np.unique(ordered), prepend=bounds[0], append=bounds[1])
+        beyond = np.array([(each.low, each.high) for each in (*shares, rate_interval(0, size, confidence))])
+        low, high = (bounds[0] + steps @ np.minimum(beyond / (1 - level), 1)).tolist()
+        return Interval(estimate, low, high, size, method, note)
+    scores = mean_interval(_tail_scores(sample, level), confidence)
+    thin = len(sample) * (1 - level) < _FEWEST_IN_A_TAIL - 1e-6
+    warning = "too few trials in the tail; may cover too little" if thin else scores.note
+    return scores._replace(method=method, note=notes(note, warning))
+
+
+def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
+    """Bonett's (2006) interval for a standard deviation, which allows for the sample's kurtosis."""
+    z, method = -special.ndtri(tail(confidence)), "Bonett"
+    sample, note = finite_sample(values)
+    n = len(sample)
+    if n == 0:
+        return no_data(method)
+    std = float(sample.std(ddof=1)) if n > 1 else np.nan
+    if n < max(5, z + 1) or sample.min() == sample.max():
+        return Interval(std, 0.0, np.inf, n, method, notes(note, "too few distinct values for an interval"))
+    centre = stats.trim_mean(sample, min(1 / (2 * np.sqrt(n - 4)), 0.49))
+    kurtosis = n * np.sum((sample - centre) ** 4) / np.sum((sample - sample.mean()) ** 2) ** 2
+    inflation = n / (n - z)
+    margin = z * inflation * np.sqrt((kurtosis - (n - 3) / n) / (n - 1))
+    low, high = (std * np.sqrt(inflation * np.exp([-margin, margin]))).tolist()
+    warning = "too few trials for these tails; may cover too little" * bool(n < 100 * max(kurtosis - 3, 1) ** 1.5)
+    return Interval(std, min(low, std), high, n, method, notes(note, warning))
+
+
+def three_valued_std_interval(values: ArrayLike, size: float, confidence: float = 0.95) -> Interval:
+    """For values of −size, 0 or size, whose variance is size² · P(not 0) − mean²."""
+    sample, each = as_sample(values), 1 - tail(confidence)
+    if not len(sample):
+        return no_data("Bonferroni")
+    decided = rate_interval(np.count_nonzero(sample), len(sample), each)
+    mean = bounded_mean_interval(sample, (-size, size), each)
+    nearest, farthest = max(mean.low, -mean.high, 0), max(-mean.low, mean.high)
+    low, high = np.sqrt(np.maximum([size**2 * decided.low - farthest**2, size**2 * decided.high - nearest**2], 0))
+    std = float(sample.std())  # over n, as the paper's table has it, which keeps it within its own range
+    return Interval(std, min(float(low), std), max(float(high), std), len(sample), "Bonferroni")

@@ -1,0 +1,7 @@
+name: terminal-cost
+description: The paper's terminal-cost table, at fifty times its 20 episodes.
+protocol: episode
+trials: 1000
+sweep:
+  environment: [uav, ugv]
+  controller.covariance: [adaptive, fixed, oracle]

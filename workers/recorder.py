@@ -1,0 +1,68 @@
+"""Writes results in the background, many blocks at a time, so that workers never wait for the disk."""
+
+import threading
+import time
+from types import TracebackType
+
+from mppilab.study.store.chunks import Piece
+from mppilab.study.store.writer import Writer
+
+_PAUSE_SECONDS = 0.5  # between writes, each of which rewrites its unfinished chunks
+_BACKLOG_BYTES = 128 << 20
+_BYTES_AN_ARRAY = 300  # of Python's own
+
+
+class Recorder:
+    """On leaving, for whatever reason, everything that was added is written."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+        self._pieces: list[Piece] = []
+        self._bytes = 0
+        self._closing = False
+        self._error: BaseException | None = None
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._write_until_closed, daemon=True)
+
+    def __enter__(self) -> "Recorder":
+        self._thread.start()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, _: BaseException | None, __: TracebackType | None) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+        if kind is None:
+            self.check()
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def add(self, piece: Piece) -> None:
+        """Waits while the store is too far behind."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._bytes < _BACKLOG_BYTES or self._error)
+            self._pieces.append(piece)
+            self._bytes += sum(array.nbytes + _BYTES_AN_ARRAY for array in piece.values.values())
+            self._changed.notify_all()
+        self.check()
+
+    def _write_until_closed(self) -> None:
+        while not self._error:
+            with self._changed:
+                self._changed.wait_for(lambda: self._pieces or self._closing)
+                pieces, self._pieces, self._bytes = self._pieces, [], 0
+                self._changed.notify_all()
+            if not pieces:
+                return
+            started = time.monotonic()
+            try:
+                self._writer.write(pieces)
+            except BaseException as error:
+                self._error = error
+            with self._changed:
+                self._changed.notify_all()
+                pause = _PAUSE_SECONDS - (time.monotonic() - started)
+                self._changed.wait_for(lambda: self._closing or self._bytes >= _BACKLOG_BYTES // 2, pause)
