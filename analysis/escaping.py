@@ -2,7 +2,7 @@
 
 import re
 
-from mppilab.study.text import number
+from mppilab.study.text import number, one_line
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -22,11 +22,6 @@ _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu 
 _LATEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split())}
 _LATEX |= {"π": r"$\pi$", "ρ": r"$\rho$", "σ": r"$\sigma$", "τ": r"$\tau$", "φ": r"$\phi$", "ψ": r"$\psi$"}
 _LATEX |= {"ω": r"$\omega$", "Δ": r"$\Delta$", "Σ": r"$\Sigma$", "Ψ": r"$\Psi$", "≤": r"$\le$", "≥": r"$\ge$"}
-
-
-def one_line(text: str) -> str:
-    """Also keeps a label from steering the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
 def for_latex(text: str) -> str:

@@ -26,7 +26,10 @@ def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[p
     study, known = store.study, quantities(store.study)
     escape = for_spreadsheet if spreadsheet else str
     for point in select(study, where):
-        data, rows = PointData(store, point), store.read(point, [each.name for each in study.variables if not each.dims])
+        data, rows = (
+            PointData(store, point),
+            store.read(point, [each.name for each in study.variables if not each.dims]),
+        )
         frame = pd.DataFrame({"trial": rows.trials, **rows.values})
         if "outcome" in frame:
             frame["outcome"] = pd.Series(np.array(OUTCOMES)[rows.values["outcome"]], dtype="string")

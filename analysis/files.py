@@ -12,7 +12,9 @@ Out = str | os.PathLike[str]
 
 def suffix_of(out: Out, allowed: Sequence[str]) -> str:
     if (suffix := Path(out).suffix.lower().lstrip(".")) not in allowed:
-        raise InputError(f"cannot tell what to write to {out}. End its name in {' or '.join(f'.{each}' for each in allowed)}.")
+        raise InputError(
+            f"cannot tell what to write to {out}. End its name in {' or '.join(f'.{each}' for each in allowed)}."
+        )
     return suffix
 
 

@@ -13,14 +13,16 @@ from typing import Any
 import pandas as pd
 from rich.cells import cell_len
 
-from mppilab.analysis.escaping import for_latex, for_markdown, for_spreadsheet, one_line
+from mppilab.analysis.escaping import for_latex, for_markdown, for_spreadsheet
 from mppilab.analysis.rounding import plain_number
 from mppilab.analysis.sheets import Sheet, sheets_of
 from mppilab.study.errors import InputError
 from mppilab.study.spec.problems import suggestion
+from mppilab.study.text import one_line
 
 WIDTH = 80
 _GAP = 2
+_NARROWEST_TEXT = 20
 
 
 def _widths(sheet: Sheet) -> list[int]:
@@ -51,7 +53,9 @@ def split_sheet(sheet: Sheet, width: int) -> list[Sheet]:
 
 
 def _wrapped(text: str, indent: str = "") -> list[str]:
-    return textwrap.wrap(one_line(text), WIDTH, initial_indent=indent, subsequent_indent=indent + "  " * bool(indent))
+    return textwrap.wrap(
+        one_line(text), WIDTH, initial_indent=indent, subsequent_indent=indent + "  " * bool(indent)
+    )
 
 
 def _stacked(sheet: Sheet) -> Iterator[str]:
@@ -61,6 +65,18 @@ def _stacked(sheet: Sheet) -> Iterator[str]:
         yield from _wrapped(", ".join(pairs[: sheet.keys]))
         for name, cell in list(zip(sheet.header, row, strict=True))[sheet.keys :]:
             yield from _wrapped(f"{name}: {cell}", "  ") if cell else ()
+
+
+def _folded(sheet: Sheet) -> Sheet:
+    """With the words of the last column wrapped, if the others leave it room."""
+    room = WIDTH - _span(_widths(sheet)[:-1]) - _GAP
+    if room < _NARROWEST_TEXT:
+        return sheet
+    rows = []
+    for *leading, last in sheet.rows:
+        first, *rest = textwrap.wrap(last, room) or [""]
+        rows += [[*leading, first], *([*[""] * len(leading), line] for line in rest)]
+    return replace(sheet, rows=rows)
 
 
 def _columns(sheet: Sheet) -> Iterator[str]:
@@ -76,7 +92,8 @@ def _columns(sheet: Sheet) -> Iterator[str]:
 def _text(sheets: list[Sheet]) -> str:
     blocks = []
     for sheet in sheets:
-        parts = split_sheet(sheet, WIDTH)
+        blocks += [iter(_wrapped(sheet.title))] if sheet.title else []
+        parts = split_sheet(sheet if sheet.numeric else _folded(sheet), WIDTH)
         fits = all(_span(_widths(part)) <= WIDTH for part in parts)
         blocks += [_columns(part) for part in parts] if fits else [_stacked(sheet)]
         if sheet.captions:
@@ -87,6 +104,7 @@ def _text(sheets: list[Sheet]) -> str:
 def _markdown(sheets: list[Sheet]) -> str:
     blocks = []
     for sheet in sheets:
+        blocks += [for_markdown(sheet.title)] if sheet.title else []
         rule = ["--:" if sheet.numeric and i >= sheet.keys - 1 else "---" for i in range(len(sheet.header))]
         rows = [list(map(for_markdown, row)) for row in (sheet.header, *sheet.rows)]
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])))
@@ -104,7 +122,16 @@ def _latex(sheets: list[Sheet]) -> str:
                 row[column] = re.sub(r"(?<!e)-(?=[\di])", "$-$", row[column])
         head, *body = (" & ".join(row) + r" \\" for row in rows)
         align = "".join("r" if column in numbers else "l" for column in range(len(sheet.header)))
-        lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
+        lines = [
+            rf"\begin{{tabular}}{{{align}}}",
+            r"\toprule",
+            head,
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        blocks += [for_latex(sheet.title)] if sheet.title else []
         blocks += ["\n".join(lines), *map(for_latex, sheet.captions)]
     return "\n\n".join(blocks)
 

@@ -26,7 +26,9 @@ KINDS = ("auto", "intervals", "line", "heatmap", "curves", "cells")
 _FEW_CURVES = 12
 
 
-def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float) -> Figure:
+def figure_of(
+    store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float
+) -> Figure:
     if kind not in KINDS:
         raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
     tail(confidence)
@@ -44,7 +46,9 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
         else:
             kind = ("intervals", "line", "heatmap")[min(len(numeric), 2)]
     if len(numeric) < {"line": 1, "heatmap": 2}.get(kind, 0):
-        raise InputError(f"a {kind} needs {'a numeric axis' if kind == 'line' else 'two numeric axes'}. Use --kind intervals.")
+        raise InputError(
+            f"a {kind} needs {'a numeric axis' if kind == 'line' else 'two numeric axes'}. Use --kind intervals."
+        )
     with styled():
         if kind == "curves":
             return curve_figure(store, points, varied, curve_variable(store, metric), confidence)
@@ -72,7 +76,9 @@ def plot(
     """Draws one metric or curve, and saves it if `out` names a .png, .pdf or .svg file."""
     if out is not None:
         suffix_of(out, PICTURES)
-    figure = reading(store, lambda opened: figure_of(opened, select(opened.study, where), kind, metric, confidence))
+    figure = reading(
+        store, lambda opened: figure_of(opened, select(opened.study, where), kind, metric, confidence)
+    )
     if out is not None:
         save(figure, out)
     return figure

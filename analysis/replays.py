@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mppilab.analysis.escaping import one_line
 from mppilab.analysis.figures.path import path_figure, save_animation
 from mppilab.analysis.figures.style import PICTURES, save, styled
 from mppilab.analysis.files import Out, suffix_of
@@ -20,6 +19,7 @@ from mppilab.study.results import reading
 from mppilab.study.retrace import Retraced, retrace
 from mppilab.study.store.backend import Location
 from mppilab.study.store.reader import Store
+from mppilab.study.text import one_line
 from mppilab.study.truth import truth_of
 
 _DRAWN_CELLS = {1: 10, 2: 200, 3: 40}  # along each coordinate
@@ -29,7 +29,9 @@ def _only_point(study: Study, where: Where) -> Point:
     points = select(study, where)
     if len(points) > 1:
         loose = [axis for i, axis in enumerate(study.axes) if len({point.index[i] for point in points}) > 1]
-        example = " ".join(f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose)
+        example = " ".join(
+            f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose
+        )
         raise InputError(f"{len(points)} points have that trial. Choose one, as in {example}")
     return points[0]
 
@@ -39,7 +41,9 @@ def _stored(store: Store, where: Where, trial: int) -> tuple[Store, Point, dict[
     for trials, values in store.rows(point, [name for name in store.layout.variables if name != "done"]):
         if trial in trials:
             return store, point, {name: array[trials == trial][0] for name, array in values.items()}
-    raise InputError(f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}.")
+    raise InputError(
+        f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}."
+    )
 
 
 def _ending(trial: Retraced, episode: int) -> str:
@@ -82,7 +86,13 @@ def replay(
         for name in stored.keys() & again.results.keys()
         if not np.array_equal(np.ravel(stored[name]), np.ravel(again.results[name]), equal_nan=True)
     ]
-    if differing and (changed := [f"{key} {platform.get(key)}" for key, value in again.platform.items() if platform.get(key) != value]):
+    if differing and (
+        changed := [
+            f"{key} {platform.get(key)}"
+            for key, value in again.platform.items()
+            if platform.get(key) != value
+        ]
+    ):
         message = f"the trial was stored with {', '.join(changed)}. Elsewhere its last bits, and then its path, can differ."
         warnings.warn(message, MppilabWarning, stacklevel=2)
     within = f", episode {episode}" * (study.protocol == "learning")
@@ -92,7 +102,14 @@ def replay(
         truth = truth_of(settings, study.files, (_DRAWN_CELLS[axes],) * axes)
         first_step = int(np.atleast_1d(again.results.get("steps", 0))[:episode].sum())
         with styled():
-            figure, show_until = path_figure(again, truth, summary + "\n(not the stored trial: they differ)" * bool(differing), first_step)
+            figure, show_until = path_figure(
+                again, truth, summary + "\n(not the stored trial: they differ)" * bool(differing), first_step
+            )
         save_animation(figure, show_until, len(again.steps), out) if suffix == "gif" else save(figure, out)
-    about = {"summary": summary, "outcome": _ending(again, episode), "matches": not differing, "differing": sorted(differing)}
+    about = {
+        "summary": summary,
+        "outcome": _ending(again, episode),
+        "matches": not differing,
+        "differing": sorted(differing),
+    }
     return xr.Dataset({"state": (("step", "component"), again.states)}, {"step": again.steps}, about)

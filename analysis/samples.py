@@ -13,7 +13,11 @@ from mppilab.study.store.reader import Store
 from mppilab.study.variables import coordinate, total_steps
 
 # The adaptive curve, and whether it meets the fixed controller's mean (0) or largest (1) error over cells.
-CROSSOVERS = {"crossover": ("estimator_error", 1), "crossover_mean": ("estimator_error", 0), "crossover_max": ("max_error", 1)}
+CROSSOVERS = {
+    "crossover": ("estimator_error", 1),
+    "crossover_mean": ("estimator_error", 0),
+    "crossover_max": ("max_error", 1),
+}
 
 
 class Sample(NamedTuple):
@@ -48,8 +52,13 @@ def quantities(study: Study) -> dict[str, Quantity]:
             found[name] = Quantity(("outcome",), rate, "1", "rate" if in_episodes else "share")
     if in_episodes:
         reached = OUTCOMES.index("goal")
-        for name, failure, kind in (("time_to_goal", np.inf, "time"), ("time_to_goal_if_reached", np.nan, "real")):
-            time = functools.partial(lambda failure, _, outcome, steps: np.where(outcome == reached, steps, failure), failure)
+        for name, failure, kind in (
+            ("time_to_goal", np.inf, "time"),
+            ("time_to_goal_if_reached", np.nan, "real"),
+        ):
+            time = functools.partial(
+                lambda failure, _, outcome, steps: np.where(outcome == reached, steps, failure), failure
+            )
             found[name] = Quantity(("outcome", "steps"), time, "step", kind)
     else:
         found["diverged_rate"] = Quantity(("diverged",), lambda _, diverged: diverged == 1, "1", "rate")
@@ -60,7 +69,9 @@ def quantities(study: Study) -> dict[str, Quantity]:
         curve = ("estimator_error",)
         found["initial_error"] = Quantity(curve, lambda _, errors: errors[:, 0], found["final_error"].units)
         found["trial_crossover"] = Quantity(curve, PointData.crossovers, "step", "time")
-        found["crossing_rate"] = Quantity(curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate")
+        found["crossing_rate"] = Quantity(
+            curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate"
+        )
     return found
 
 
@@ -84,7 +95,9 @@ class PointData:
         from mppilab.study.truth import truth_of  # it imports JAX
 
         settings = self.point.settings
-        return truth_of(settings, self.store.study.files).mismatch(settings["controller"]["fixed_std"], self.steps)
+        return truth_of(settings, self.store.study.files).mismatch(
+            settings["controller"]["fixed_std"], self.steps
+        )
 
     def crossovers(self, errors: np.ndarray) -> np.ndarray:
         return crossover_steps(errors, self.steps, self.fixed_errors[1])

@@ -17,6 +17,7 @@ class Sheet:
     keys: int  # leading columns that name a row, and are repeated if the sheet is split
     captions: list[str] = field(default_factory=list)
     numeric: bool = True  # whether the other columns align right
+    title: str = ""
 
 
 def label_text(value: Any) -> str:
@@ -79,7 +80,9 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
             for row in part.to_dict("records")
         ]
         sheets.append(Sheet([*axes, "n", str(metric), "p", "Holm p", "needs"], rows, len(axes) + 1))
-    against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
+    against = (
+        f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
+    )
     sheets[-1].captions = [
         f"Each row minus {against}, paired by trial. Holm's correction is within each metric. Where a row is "
         "inconclusive, `needs` is about how many trials would settle a difference of that size.",
@@ -89,16 +92,32 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
     return sheets
 
 
-def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
-    if "p_adjusted" in frame:
-        return _differences(frame)
-    if {"metric", "censored_at"} <= set(frame.columns):
-        return [_estimates(frame)]
-
+def _plain(frame: pd.DataFrame) -> Sheet:
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return "" if math.isnan(value) else plain_number(value)
         return label_text(value)
 
     rows = [[cell(value) for value in row] for row in frame.itertuples(index=False)]
-    return [Sheet(list(map(str, frame.columns)), rows, len(frame.columns), list(frame.attrs.get("captions", ())), False)]
+    return Sheet(list(map(str, frame.columns)), rows, len(frame.columns), numeric=False)
+
+
+def _certificates(frame: pd.DataFrame) -> list[Sheet]:
+    axes = list(frame.columns[: list(frame.columns).index("quantity")])
+    sheets = []
+    for labels, part in frame.groupby(axes, sort=False) if axes else [((), frame)]:
+        sheets.append(_plain(part.drop(columns=axes)))
+        sheets[-1].title = ", ".join(
+            f"{axis}={label_text(label)}" for axis, label in zip(axes, labels, strict=True)
+        )
+    return sheets
+
+
+def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
+    if "p_adjusted" in frame:
+        return _differences(frame)
+    if {"metric", "censored_at"} <= set(frame.columns):
+        return [_estimates(frame)]
+    if "verdict" in frame and "quantity" in frame:
+        return _certificates(frame)
+    return [_plain(frame)]

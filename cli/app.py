@@ -1,15 +1,14 @@
 """The command tree, and the one place where failures become messages and exit statuses."""
 
 import importlib
-import importlib.util
+import io
 import os
 import sys
-import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from mppilab.study.errors import MppilabError, MppilabWarning
+from mppilab.study.errors import DamageWarning, MppilabError, show_warnings_plainly
 from mppilab.study.version import VERSION
 
 # Each name is a module with a function `command`. They import their work when called, so --help is quick.
@@ -24,8 +23,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 for panel, names in COMMANDS.items():
     for name in names:
-        if importlib.util.find_spec(f"mppilab.cli.{name}"):
-            app.command(name, rich_help_panel=panel)(importlib.import_module(f"mppilab.cli.{name}").command)
+        app.command(name, rich_help_panel=panel)(importlib.import_module(f"mppilab.cli.{name}").command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -43,21 +41,16 @@ def _root(
     """Monte Carlo studies of sampling-based controllers, with confidence intervals."""
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
 def main() -> None:
-    warnings.showwarning = _show_warning
-    warnings.simplefilter("default", MppilabWarning)
+    warned = show_warnings_plainly()
+    os.environ["JAX_PLATFORMS"] = "cpu"  # this process only checks and reads; each worker chooses for itself
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="mppilab")
-    except MppilabError as error:
+    except SystemExit as ending:
+        sys.exit(ending.code or int(DamageWarning in warned))
+    except (MppilabError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(error.exit_status)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
-        sys.exit(1)
-    except OSError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(1)
+        sys.exit(getattr(error, "exit_status", 1))

@@ -65,7 +65,9 @@ def solve(matrix: Array, right: Array) -> Array:
         rows[pivot] = [entry * scale for entry in rows[pivot]]
         for i in range(size):
             if i != pivot:
-                rows[i] = [entry - rows[i][pivot] * above for entry, above in zip(rows[i], rows[pivot], strict=True)]
+                rows[i] = [
+                    entry - rows[i][pivot] * above for entry, above in zip(rows[i], rows[pivot], strict=True)
+                ]
     return jnp.array([row[size:] for row in rows])
 
 

@@ -1,0 +1,9 @@
+from .catalogue import bundled as bundled
+from .catalogue import new as new
+from .checking import check as check
+from .errors import InputError as InputError
+from .errors import MppilabError as MppilabError
+from .errors import MppilabWarning as MppilabWarning
+from .results import load_results as load_results
+from .results import status as status
+from .results import verify as verify

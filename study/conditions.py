@@ -31,6 +31,10 @@ class Condition(NamedTuple):
     holds: bool
     consequence: str
 
+    @property
+    def requirement(self) -> str:
+        return f"{self.formula} {self.relation} {self.limit:.4g}"
+
     def __str__(self) -> str:
         needed = f"{self.formula} = {self.value:.4g}, and should be {self.relation} {self.limit:.4g}"
         return f"the {self.name.replace('_', ' ')} condition fails: {needed}. {self.consequence}"
@@ -52,7 +56,9 @@ class Design:
     @classmethod
     def of(cls, settings: Settings, files: Mapping[str, bytes], visits: np.ndarray | None = None) -> "Design":
         truth = truth_of(settings, files)
-        return cls(settings, truth, np.full(truth.grid.size, 1 / truth.grid.size) if visits is None else visits)
+        return cls(
+            settings, truth, np.full(truth.grid.size, 1 / truth.grid.size) if visits is None else visits
+        )
 
     @property
     def horizon(self) -> int:
@@ -61,7 +67,9 @@ class Design:
     @functools.cached_property
     def diffusion(self) -> theory.Diffusion:
         estimator, grid = self.settings["estimator"], self.truth.grid
-        kappa = kernel_weights(estimator["kernel"], grid, self.visits, estimator["edge_weight"], estimator["length_scale"])
+        kappa = kernel_weights(
+            estimator["kernel"], grid, self.visits, estimator["edge_weight"], estimator["length_scale"]
+        )
         return theory.Diffusion(grid, np.asarray(kappa, float), self.visits, estimator["beta"])
 
     @functools.cached_property
@@ -77,13 +85,17 @@ class Design:
     def drift_allowance(self) -> float:
         """C_v ε_v T."""
         rate, estimator = self.truth.drift_rate(self.horizon), self.settings["estimator"]
-        return rate and self.diffusion.drift_constant(estimator["alpha0"], estimator["k0"]) * rate * self.horizon
+        return (
+            rate and self.diffusion.drift_constant(estimator["alpha0"], estimator["k0"]) * rate * self.horizon
+        )
 
     @functools.cached_property
     def fixed_mismatches(self) -> np.ndarray:
         """The fixed controller's largest error over cells, at steps that span the horizon and its drift."""
         drift = self.truth.drift or {"start": 0, "end": 0}
-        steps = np.clip([0, *np.linspace(drift["start"], drift["end"], 257).round(), self.horizon], 0, self.horizon)
+        steps = np.clip(
+            [0, *np.linspace(drift["start"], drift["end"], 257).round(), self.horizon], 0, self.horizon
+        )
         return self.truth.mismatch(self.settings["controller"]["fixed_std"], steps)[1]
 
     @property
@@ -92,21 +104,35 @@ class Design:
         return float(self.fixed_mismatches.min()) - self.bias_bound - self.drift_allowance
 
     def conditions(self) -> Iterator[Condition]:
-        diffusion, alpha0, k0 = self.diffusion, self.settings["estimator"]["alpha0"], self.settings["estimator"]["k0"]
-        step, floor, q = diffusion.largest_step(alpha0, k0), diffusion.chung_robbins_floor(), diffusion.q(alpha0)
+        diffusion, alpha0, k0 = (
+            self.diffusion,
+            self.settings["estimator"]["alpha0"],
+            self.settings["estimator"]["k0"],
+        )
+        step, floor, q = (
+            diffusion.largest_step(alpha0, k0),
+            diffusion.chung_robbins_floor(),
+            diffusion.q(alpha0),
+        )
         fix = "Projection keeps the estimate admissible, but an update is no longer an average. Raise estimator.k0."
-        yield Condition("step_size", "alpha0 / k0 (1 + beta d_kappa)", step, "<=", 1, step <= 1 + _ROUNDING, fix)
+        yield Condition(
+            "step_size", "alpha0 / k0 (1 + beta d_kappa)", step, "<=", 1, step <= 1 + _ROUNDING, fix
+        )
         fix = "The error need not fall as 1/sqrt(k). Raise estimator.alpha0, and k0 with it."
         yield Condition("chung_robbins", "alpha0", alpha0, ">", floor, alpha0 > floor, fix)
         fix = "The theorem then bounds no drift. Lower estimator.alpha0 or beta."
         yield Condition("q", "2 alpha0 beta d_kappa", q, "<", 1, q < 1, fix)
         imbalance, fix = diffusion.imbalance(), "Diffusion need not be dissipative. Use another kernel."
-        yield Condition("detailed_balance", "relative imbalance", imbalance, "<=", _ROUNDING, imbalance <= _ROUNDING, fix)
+        yield Condition(
+            "detailed_balance", "relative imbalance", imbalance, "<=", _ROUNDING, imbalance <= _ROUNDING, fix
+        )
         fields = np.linalg.eigvalsh([self.truth.at(0), self.truth.at(self.horizon)])
         low, high = self.settings["estimator"]["bounds"]
         outside = max(low - fields.min(), fields.max() - high, 0.0)
         fix = "The estimate cannot reach the true field. Widen estimator.bounds."
-        yield Condition("admissible_field", "the field's excess over the bounds", outside, "<=", 0, outside <= _ROUNDING * low, fix)
+        yield Condition(
+            "admissible_field", "excess over the bounds", outside, "<=", 0, outside <= _ROUNDING * low, fix
+        )
         cost, mismatch = self.bias_bound + self.drift_allowance, float(self.fixed_mismatches.min())
         fix = "Adapting is not certified to beat the fixed covariance. Lower estimator.beta."
         yield Condition("payoff", "bias bound + drift allowance", cost, "<", mismatch, cost < mismatch, fix)
@@ -115,7 +141,11 @@ class Design:
 def failed_conditions(study: Study) -> list[str]:
     """One sentence for each kind of failure. A point with a burn-in is taken at even visits here."""
     designs = {
-        (id(point.settings["environment"]), json.dumps(point.settings["estimator"]), point.settings["controller"]["fixed_std"]): point
+        (
+            id(point.settings["environment"]),
+            json.dumps(point.settings["estimator"]),
+            point.settings["controller"]["fixed_std"],
+        ): point
         for point in reversed(study.points)
         if uses_diffusion(point.settings)
     }

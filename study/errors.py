@@ -25,11 +25,14 @@ class DamageWarning(MppilabWarning):
     """Some stored trials failed their checksums, and were left out."""
 
 
-def show_warnings_plainly() -> None:
-    """For a command: one line each, without a file name."""
+def show_warnings_plainly() -> set[type[Warning]]:
+    """For a command: one line each, without a file name. The set gains each kind that is shown."""
+    kinds: set[type[Warning]] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        kinds.add(category)
         print(f"warning: {message}", file=sys.stderr, flush=True)
 
     warnings.showwarning = show
     warnings.simplefilter("default", MppilabWarning)
+    return kinds

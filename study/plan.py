@@ -64,7 +64,9 @@ class Plan:
 
     def retry(self, block: Block) -> None:
         """One point at a time, so that a point that fails takes no other with it."""
-        self._again.extend(replace(block, points=(point,), attempts=block.attempts + 1) for point in block.points)
+        self._again.extend(
+            replace(block, points=(point,), attempts=block.attempts + 1) for point in block.points
+        )
         self.waiting += block.size
 
     def abandon(self, point: int) -> None:
@@ -98,11 +100,15 @@ class Plan:
         program = next(ready, next(iter(self._open)))
         self._probed.add(program)
         group = next(iter(self._open[program]))
-        heads = {point: self._missing[point][0] for point in self._groups[group].points if self._missing[point]}
+        heads = {
+            point: self._missing[point][0] for point in self._groups[group].points if self._missing[point]
+        }
         first = min(start for start, _ in heads.values())
         points = tuple(point for point, (start, _) in heads.items() if start == first)
         reach = min(stop if start == first else start for start, stop in heads.values())
-        block = Block(group, points, first, min(reach - first, self._count(group, len(points), seconds, workers)))
+        block = Block(
+            group, points, first, min(reach - first, self._count(group, len(points), seconds, workers))
+        )
         for point in points:
             _, stop = self._missing[point].popleft()
             if first + block.count < stop:

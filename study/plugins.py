@@ -30,10 +30,19 @@ BUNDLED = {
 
 _TRACED = "States, controls and float parameters are traced by JAX"
 _HINTS: tuple[tuple[Any, str], ...] = (
-    (jax.errors.TracerBoolConversionError, f"a Python `if`, `and`, `or`, `min` or `max` on a traced value. {_TRACED}: use jnp.where, & and |"),
+    (
+        jax.errors.TracerBoolConversionError,
+        f"a Python `if`, `and`, `or`, `min` or `max` on a traced value. {_TRACED}: use jnp.where, & and |",
+    ),
     (jax.errors.TracerArrayConversionError, f"a NumPy call on a traced value. {_TRACED}: use jax.numpy"),
-    (jax.errors.TracerIntegerConversionError, f"a traced value used as a count or an index. {_TRACED}: give that parameter an int default"),
-    (jax.errors.ConcretizationTypeError, f"a traced value used as a Python number, as `math` and `float` do. {_TRACED}: use jax.numpy"),
+    (
+        jax.errors.TracerIntegerConversionError,
+        f"a traced value used as a count or an index. {_TRACED}: give that parameter an int default",
+    ),
+    (
+        jax.errors.ConcretizationTypeError,
+        f"a traced value used as a Python number, as `math` and `float` do. {_TRACED}: use jax.numpy",
+    ),
 )
 
 _modules: dict[tuple[str, str], types.ModuleType] = {}
@@ -55,7 +64,9 @@ def sibling_name(importer: str, module: str) -> str:
 
 def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Callable[..., Any]:
     if ":" not in reference:
-        return getattr(importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference)
+        return getattr(
+            importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference
+        )
     return getattr(_module(source_name(reference), files), reference.rpartition(":")[2])
 
 
@@ -80,7 +91,9 @@ def _module(name: str, files: Mapping[str, bytes]) -> types.ModuleType:
         return builtins.__import__(target, scope, local, names, level)
 
     module = types.ModuleType(f"_mppilab_user_{len(sys.modules)}")
-    vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files)))
+    vars(module).update(
+        __builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files))
+    )
     if name.startswith("<installed>/"):
         module.__package__ = name.removeprefix("<installed>/").removesuffix(".py").rpartition(".")[0]
     text = files[name].decode()

@@ -30,14 +30,18 @@ class Retraced(NamedTuple):
     platform: dict[str, str]
 
 
-def retrace(settings: Settings, files: Mapping[str, bytes], trial: int, episode: int, device_bytes: int | None) -> Retraced:
+def retrace(
+    settings: Settings, files: Mapping[str, bytes], trial: int, episode: int, device_bytes: int | None
+) -> Retraced:
     try:
         return _retrace(settings, files, trial, episode, device_bytes)
     except Exception as error:
         raise MppilabError(f"the trial cannot be computed here: {describe_failure(error, files)}") from None
 
 
-def _retrace(settings: Settings, files: Mapping[str, bytes], trial: int, episode: int, device_bytes: int | None) -> Retraced:
+def _retrace(
+    settings: Settings, files: Mapping[str, bytes], trial: int, episode: int, device_bytes: int | None
+) -> Retraced:
     def halted(steps: int) -> dict[str, np.ndarray]:
         program, operands = program_for([settings], files, device_bytes, steps)
         return {name: values[0, 0] for name, values in program.run(operands, trial, 1).items()}
@@ -47,7 +51,9 @@ def _retrace(settings: Settings, files: Mapping[str, bytes], trial: int, episode
     results = halted(2**31 - 1)
     lengths = np.atleast_1d(results.get("steps", total_steps(settings)))
     steps = np.unique(np.linspace(0, lengths[episode], _MOST_STATES).round().astype(int))
-    world = PROTOCOLS[settings["protocol"]](builders_of(settings, files), prepared(settings, files), jnp.uint32(trial))
+    world = PROTOCOLS[settings["protocol"]](
+        builders_of(settings, files), prepared(settings, files), jnp.uint32(trial)
+    )
     start = world.plant.begin(world.seed, world.trial, episode).x
     states = np.array([start, *(halted(int(lengths[:episode].sum() + step))["state"] for step in steps[1:])])
 

@@ -47,3 +47,8 @@ def number(text: str) -> int | float | None:
     if _NOT_FINITE.fullmatch(text):
         return math.nan
     return None
+
+
+def one_line(text: str) -> str:
+    """Also keeps a label from steering the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)

@@ -62,7 +62,11 @@ def _field_program(outline: Hashable) -> Callable[[Operands], tuple[jax.Array, .
 def truth_of(settings: Settings, files: Mapping[str, bytes], shape: tuple[int, ...] | None = None) -> Truth:
     """On the point's own cells, or on a finer grid for drawing."""
     environment, size = settings["environment"], settings["system"]["disturbance_size"]
-    grid = Grid(tuple(settings["system"]["cell_coordinates"]), environment["arena"], shape or tuple(environment["grid"]))
+    grid = Grid(
+        tuple(settings["system"]["cell_coordinates"]),
+        environment["arena"],
+        shape or tuple(environment["grid"]),
+    )
     noise = prepared_noise(environment["noise"], len(grid.shape), size, files)
     outline, operands = split({"noise": noise, "arena": grid.arena, "grid": grid.shape, "size": size})
     first, last = (np.moveaxis(np.asarray(each, float), -1, 0) for each in _field_program(outline)(operands))

@@ -65,7 +65,9 @@ def reread_settings() -> None:
 
     default = not ray_constants.IS_WINDOWS_OR_OSX
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", default)
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = ray_constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
+    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = ray_constants.env_bool(
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV", True
+    )
     AuthenticationTokenLoader.instance().reset_cache()
 
 
@@ -87,7 +89,9 @@ def _init(**arguments: Any) -> None:
 @contextlib.contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     base = tempfile.gettempdir()
-    folder = Path(tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp"))
+    folder = Path(
+        tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp")
+    )
     lasting = {"RAY_ADDRESS": None, "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     # Only Ray's own processes get these: the driver's home holds its storage credentials.
     inherited = {
@@ -130,7 +134,9 @@ def _check_reachable(address: str) -> None:
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
     except OSError as error:
-        raise MppilabError(f"no Ray cluster answers at {address} ({error}). Check that its head is running.") from None
+        raise MppilabError(
+            f"no Ray cluster answers at {address} ({error}). Check that its head is running."
+        ) from None
 
 
 @contextlib.contextmanager
@@ -145,9 +151,13 @@ def _attached(address: str) -> Iterator[None]:
             try:
                 _init(address=address)
             except ray.exceptions.AuthenticationError:
-                raise InputError(f"the cluster at {address} needs its token, and it is missing or wrong. {TOKEN_FIX}") from None
+                raise InputError(
+                    f"the cluster at {address} needs its token, and it is missing or wrong. {TOKEN_FIX}"
+                ) from None
             except (ConnectionError, RuntimeError) as error:
-                raise MppilabError(f"cannot attach to Ray at {address}: {' '.join(str(error).split())}") from None
+                raise MppilabError(
+                    f"cannot attach to Ray at {address}: {' '.join(str(error).split())}"
+                ) from None
             yield
         finally:
             ray.shutdown()

@@ -70,7 +70,9 @@ class Dispatcher:
             if slots:
                 last_had_workers = self.clock()
             elif self.clock() - last_had_workers > self.wait:
-                raise MppilabError(f"the cluster supplied no worker for {self.wait:g} s. Check its nodes, or raise --wait.")
+                raise MppilabError(
+                    f"the cluster supplied no worker for {self.wait:g} s. Check its nodes, or raise --wait."
+                )
             self._fill(slots)
             for handle, outcome in self.pool.finished(list(self._blocks), _POLL_SECONDS):
                 self._land(handle, outcome)
@@ -86,7 +88,11 @@ class Dispatcher:
             self._start(block)
         if not self.plan.waiting:
             for block, flight in self._flights.items():
-                if len(self._blocks) < min(slots, room) and len(flight.handles) == 1 and self._is_late(block, flight):
+                if (
+                    len(self._blocks) < min(slots, room)
+                    and len(flight.handles) == 1
+                    and self._is_late(block, flight)
+                ):
                     self._start(block)
 
     def _start(self, block: Block) -> None:

@@ -28,32 +28,53 @@ def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int)
         std = std[:, :, int(replace(grid, shape=(1, 1, grid.shape[2])).cell(ended))]
         axes.set_title(f"obstacles and noise at x[{grid.coordinates[2]}] = {ended[grid.coordinates[2]]:.2f}")
     extent = (*grid.arena[0], *grid.arena[1])
-    image = axes.imshow(std.T, _NOISE_COLOURS, origin="lower", extent=extent, vmin=0, vmax=std.max() or 1, aspect="auto")
+    image = axes.imshow(
+        std.T, _NOISE_COLOURS, origin="lower", extent=extent, vmin=0, vmax=std.max() or 1, aspect="auto"
+    )
     figure.colorbar(image, ax=axes, label=with_units("noise std", "disturbance unit"), shrink=0.8)
     x, y = (np.linspace(*span, len(trial.blocked)) for span in trial.window)
     for mask, colour in ((trial.blocked, _OBSTACLE), (trial.goal, COLOURS[2])):
         if mask.any():
             axes.contourf(x, y, mask.T, [0.5, 1.5], colors=[colour], alpha=0.85)
-    axes.set(xlim=trial.window[0], ylim=trial.window[1], xlabel=f"x[{grid.coordinates[0]}]", ylabel=f"x[{grid.coordinates[1]}]")
+    axes.set(
+        xlim=trial.window[0],
+        ylim=trial.window[1],
+        xlabel=f"x[{grid.coordinates[0]}]",
+        ylabel=f"x[{grid.coordinates[1]}]",
+    )
     axes.set_box_aspect(1)
 
 
-def path_figure(trial: Retraced, truth: Truth, title: str, first_step: int) -> tuple[Figure, Callable[[int], None]]:
+def path_figure(
+    trial: Retraced, truth: Truth, title: str, first_step: int
+) -> tuple[Figure, Callable[[int], None]]:
     """The figure, and a function that shows it only up to one of the states."""
     coordinates = list(truth.grid.coordinates[:2])
     figure = Figure(figsize=(10 if len(coordinates) == 2 else 6.5, 4.9), layout="constrained")
     *maps, history = figure.subplots(1, len(coordinates), squeeze=False)[0]
-    lines = [history.plot(trial.steps, values, **look(i) | {"marker": ""})[0] for i, values in enumerate(trial.states.T)]
+    lines = [
+        history.plot(trial.steps, values, **look(i) | {"marker": ""})[0]
+        for i, values in enumerate(trial.states.T)
+    ]
     history.set(xlabel="step", ylabel="state")
     history.grid(alpha=0.3)
-    history.legend(lines[:8], [f"x[{i}]" for i in range(len(lines))][:8], ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    history.legend(
+        lines[:8],
+        [f"x[{i}]" for i in range(len(lines))][:8],
+        ncols=4,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
     figure.suptitle(title, fontsize=10)
     moving = [(line, trial.steps, values) for line, values in zip(lines, trial.states.T, strict=True)]
     head = None
     for axes in maps:
         _scene(figure, axes, trial, truth, first_step + trial.steps[-1])
         x, y = trial.states[:, coordinates].T
-        (path,), (start,) = axes.plot(x, y, color=COLOURS[1], linewidth=1.6), axes.plot(x[0], y[0], "o", color="black")
+        (path,), (start,) = (
+            axes.plot(x, y, color=COLOURS[1], linewidth=1.6),
+            axes.plot(x[0], y[0], "o", color="black"),
+        )
         (head,) = axes.plot(x[-1], y[-1], "X", color=COLOURS[1], markeredgecolor="black", markersize=9)
         moving.append((path, x, y))
         areas = {"body collides": (trial.blocked, _OBSTACLE), "goal": (trial.goal, COLOURS[2])}

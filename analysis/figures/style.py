@@ -13,10 +13,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from mppilab.analysis.escaping import one_line
 from mppilab.analysis.files import Out, replacing, suffix_of
 from mppilab.analysis.sheets import label_text
 from mppilab.study.errors import InputError
+from mppilab.study.text import one_line
 
 # Okabe and Ito's palette, without its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -56,9 +56,13 @@ def look(series: int) -> dict[str, Any]:
     }
 
 
-def panels(count: int, size: tuple[float, float] = (4.4, 3.3), across: int = 3, **shared: Any) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, size: tuple[float, float] = (4.4, 3.3), across: int = 3, **shared: Any
+) -> tuple[Figure, list[Axes]]:
     if count > MOST_PANELS:
-        raise InputError(f"that would take {count} panels, and {MOST_PANELS} fit. Choose fewer points with --where.")
+        raise InputError(
+            f"that would take {count} panels, and {MOST_PANELS} fit. Choose fewer points with --where."
+        )
     columns = 2 if count == 4 else min(count, across)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(size[0] * columns, 6), size[1] * rows + 0.6), layout="constrained")
@@ -70,7 +74,9 @@ def panels(count: int, size: tuple[float, float] = (4.4, 3.3), across: int = 3, 
 
 def described(labels: Mapping[str, Any], width: int = 44) -> str:
     """Words speak for themselves, and numbers need their axis's name."""
-    parts = [label if isinstance(label, str) else f"{dim} = {label_text(label)}" for dim, label in labels.items()]
+    parts = [
+        label if isinstance(label, str) else f"{dim} = {label_text(label)}" for dim, label in labels.items()
+    ]
     return textwrap.fill(one_line(", ".join(parts)), width, max_lines=3, placeholder="…")
 
 
@@ -90,7 +96,9 @@ def add_legend(figure: Figure, entries: Mapping[str, Any], columns: int = 4) -> 
     if entries:
         widest = max(map(len, entries))
         fitting = max(int(figure.get_figwidth() * 12.5 // (widest + 7)), 1)
-        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=min(columns, fitting))
+        figure.legend(
+            list(entries.values()), list(entries), loc="outside lower center", ncols=min(columns, fitting)
+        )
 
 
 def save(figure: Figure, out: Out, allowed: Sequence[str] = PICTURES) -> None:

@@ -87,7 +87,9 @@ class CurveSums:
 
     def _resampled(self) -> list[np.ndarray]:
         groups = np.count_nonzero(self._counts)
-        weights = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES).astype(float)
+        weights = (
+            np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES).astype(float)
+        )
         return np.array_split(weights, min(-(-RESAMPLES * len(self.mean) // _RESAMPLED_VALUES), RESAMPLES))
 
     @functools.cached_property
@@ -125,12 +127,17 @@ class CurveSums:
         # The true crossing may lie anywhere after the recorded step before it.
         low = float(crossover_steps(band.low, np.append(steps[0], steps[:-1] + 1), threshold))
         stride = int(np.diff(steps).max(initial=1))
-        note = notes(f"{self.dropped} non-finite curves left out" * bool(self.dropped), f"resolution {stride} step{'s' * (stride > 1)}")
+        note = notes(
+            f"{self.dropped} non-finite curves left out" * bool(self.dropped),
+            f"resolution {stride} step{'s' * (stride > 1)}",
+        )
         return Interval(estimate, low, high, self.n, "bootstrap band", note)
 
     def resampled_crossovers(self, steps: np.ndarray, threshold: ArrayLike) -> np.ndarray:
         """Two sums over the same trials resample the same ones, so their results are paired."""
-        return np.concatenate([crossover_steps(self._moments(each)[0], steps, threshold) for each in self._resampled()])
+        return np.concatenate(
+            [crossover_steps(self._moments(each)[0], steps, threshold) for each in self._resampled()]
+        )
 
 
 def crossover_steps(curves: np.ndarray, steps: np.ndarray, threshold: ArrayLike) -> np.ndarray:
@@ -159,7 +166,9 @@ def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
     return CurveSums.of(curves).band(confidence)
 
 
-def crossover_interval(curves: ArrayLike, steps: ArrayLike, threshold: ArrayLike, confidence: float = 0.95) -> Interval:
+def crossover_interval(
+    curves: ArrayLike, steps: ArrayLike, threshold: ArrayLike, confidence: float = 0.95
+) -> Interval:
     """The step from which the mean of (trials, steps) curves stays below `threshold`; ∞ means not by the end."""
     sums, steps = CurveSums.of(curves), np.asarray(steps)
     if steps.shape != sums.mean.shape:

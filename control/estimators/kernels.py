@@ -13,7 +13,9 @@ Kernel = Literal["metropolis", "constant", "gaussian", "uniform"]
 KERNELS = get_args(Kernel)
 
 
-def kernel_weights(kernel: Kernel | Array, grid: Grid, visits: Any, edge_weight: float, length_scale: float) -> Array:
+def kernel_weights(
+    kernel: Kernel | Array, grid: Grid, visits: Any, edge_weight: float, length_scale: float
+) -> Array:
     """κ(s, s') = a_ss' / p_s, laid out like `Grid.neighbours`, with zero where the grid ends.
 
     `edge_weight` is a₀ in units of 1 / cells, so that 1 gives κ = 1 under uniform visits. `uniform` is

@@ -60,7 +60,9 @@ class Course:
     @staticmethod
     def _box_gaps(x: Array, box: Any) -> list[Array]:
         """How far outside the box the position lies, along each coordinate."""
-        return [jnp.abs(x[axis] - (low + high) / 2) - (high - low) / 2 for axis, (low, high) in enumerate(box)]
+        return [
+            jnp.abs(x[axis] - (low + high) / 2) - (high - low) / 2 for axis, (low, high) in enumerate(box)
+        ]
 
     @staticmethod
     def _squared_outside(gaps: list[Array]) -> Array:

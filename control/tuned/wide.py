@@ -53,7 +53,9 @@ def run_wide(
 
     def move_on(lane: Lanes, next_job: Array) -> Lanes:
         following = Lanes(lane.job, lane.leg + 1, protocol_of(lane.job).begin(lane.state, lane.leg + 1))
-        return choose(lane.state.running, lane, choose(following.leg < example.legs, following, opened(next_job)))
+        return choose(
+            lane.state.running, lane, choose(following.leg < example.legs, following, opened(next_job))
+        )
 
     def run_window(carry: tuple[Lanes, Array, Any, Any]) -> tuple[Lanes, Array, Any, Any]:
         lanes, taken, summaries, records = carry

@@ -35,7 +35,9 @@ class Document:
 
     def line_of(self, key: Key) -> int:
         """The line of the key, or else of the nearest key above it."""
-        return next((self.lines[key[:size]] for size in range(len(key), 0, -1) if key[:size] in self.lines), 0)
+        return next(
+            (self.lines[key[:size]] for size in range(len(key), 0, -1) if key[:size] in self.lines), 0
+        )
 
     def complain(self, key: Key, message: str) -> None:
         self.report.add(self.line_of(key), key, message)
@@ -47,7 +49,9 @@ class Document:
             with warnings.catch_warnings(action="ignore"):  # such as for an anchor that is used twice
                 roots = [node for node in YAML(typ="safe", pure=True).compose_all(text) if node.value != ""]
             if len(roots) > 1:
-                self.report.add(roots[1].start_mark.line + 1, key, "a second document begins. Keep one study a file.")
+                self.report.add(
+                    roots[1].start_mark.line + 1, key, "a second document begins. Keep one study a file."
+                )
             return self._convert(roots[0], key) if roots else None
         except YAMLError as error:
             marks = [getattr(error, name, None) for name in ("problem_mark", "context_mark")]
@@ -58,7 +62,9 @@ class Document:
             self.report.add(0 if key else line, key, f"not valid YAML or JSON: {cause}{since}. {hint}")
         except (_TooLarge, RecursionError):
             size = f"{limits.SPEC_VALUES:,} values or {limits.SPEC_DEPTH} levels"
-            self.report.add(0, key, f"with its aliases expanded, the spec exceeds {size}. Use a range or a file.")
+            self.report.add(
+                0, key, f"with its aliases expanded, the spec exceeds {size}. Use a range or a file."
+            )
         self.report.raise_any()
 
     def strictly(self, text: str, name: str) -> Any:

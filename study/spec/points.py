@@ -47,7 +47,9 @@ class PointMaker:
         with whole.collecting(("seed",)):
             whole.values = validated(schema.Seed, {"seed": written.get("seed", 0)}, ())
         environment = sections["environment"]
-        candidate = Candidate(sections, [each for part in (*sections.values(), whole) for each in part.problems])
+        candidate = Candidate(
+            sections, [each for part in (*sections.values(), whole) for each in part.problems]
+        )
         if candidate.problems:
             if not environment.problems and not environment.digests:
                 candidate.problems += self._check_start(environment)
@@ -73,7 +75,9 @@ class PointMaker:
         if not whole.problems:
             whole.problems += self._check_start(environment)
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
-                whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
+                whole.problems += point_problems(
+                    settings, system, self._noise_shape(sections["controller"], system)
+                )
         candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
         return candidate
 
@@ -92,7 +96,9 @@ class PointMaker:
                 elif isinstance(value, dict) and isinstance(own[name], float):
                     draws = {kind: each for kind, each in validated(schema.Draw, value, key).items() if each}
                     if len(draws) != 1:
-                        whole.problems.append(Problem(key, "needs one of uniform: [low, high], normal: [mean, std]."))
+                        whole.problems.append(
+                            Problem(key, "needs one of uniform: [low, high], normal: [mean, std].")
+                        )
                     for end in draws.get("uniform", draws.get("normal", [])[:1]):
                         validated(model, own | {name: end}, key[:2])
                     parameters[name] = draws
@@ -123,7 +129,9 @@ class PointMaker:
 
     def _noise_shape(self, controller: Resolved, system: System) -> tuple[int, ...]:
         assert controller.build is not None
-        shaping = {key: value for key, value in controller.values.items() if not isinstance(value, float | dict)}
+        shaping = {
+            key: value for key, value in controller.values.items() if not isinstance(value, float | dict)
+        }
         identity = json.dumps(shaping), system.state_size, system.control_size
         if identity not in self._noise_shapes:
             values = with_paths(controller.values, self.resolver.attachments.files)

@@ -4,7 +4,15 @@ import typing
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from mppilab.control.parameters import Count, Fraction, NonNegative, Positive
 from mppilab.control.stream import MAX_EPISODES
@@ -34,7 +42,9 @@ class Section(BaseModel):
     def _as_people_write_it(cls, value: Any, info: ValidationInfo) -> Any:
         kind = cls.model_fields[info.field_name or ""].annotation
         if typing.get_origin(kind) is Literal and isinstance(value, str):
-            return next((each for each in typing.get_args(kind) if keyword(str(each)) == keyword(value)), value)
+            return next(
+                (each for each in typing.get_args(kind) if keyword(str(each)) == keyword(value)), value
+            )
         if _holds_boolean(value) and kind is not Any and "bool" not in str(kind):
             raise ValueError("cannot be true or false")
         return value
@@ -52,7 +62,9 @@ def positive_definite(rows: list[list[float]]) -> list[list[float]]:
     if not np.allclose(rows, np.transpose(rows), rtol=1e-6, atol=0):
         raise ValueError("must be symmetric")
     if (lowest := np.linalg.eigvalsh(rows)[0]) <= 0:
-        raise ValueError(f"is not positive definite (an eigenvalue is {lowest:.3g}). Shrink the off-diagonal entries")
+        raise ValueError(
+            f"is not positive definite (an eigenvalue is {lowest:.3g}). Shrink the off-diagonal entries"
+        )
     return rows
 
 

@@ -55,10 +55,16 @@ def check_system(system: Any, build: Callable[..., Any]) -> None:
         raise _mistake(build, f"`start` must be a list of finite numbers, and is {start.tolist()}")
     if np.isscalar(system.control_limits):
         raise _mistake(build, "`control_limits` must be a list with one entry for each control")
-    if not 1 <= len(set(coordinates)) == len(coordinates) <= 3 or not set(coordinates) <= set(range(len(start))):
+    if not 1 <= len(set(coordinates)) == len(coordinates) <= 3 or not set(coordinates) <= set(
+        range(len(start))
+    ):
         raise _mistake(build, f"`cell_coordinates` must be one to three different indices below {len(start)}")
-    if system.disturbance is not None and (np.ndim(system.disturbance) != 2 or len(system.disturbance) != len(start)):
-        raise _mistake(build, f"`disturbance` must be a matrix with {len(start)} rows, one for each state variable")
+    if system.disturbance is not None and (
+        np.ndim(system.disturbance) != 2 or len(system.disturbance) != len(start)
+    ):
+        raise _mistake(
+            build, f"`disturbance` must be a matrix with {len(start)} rows, one for each state variable"
+        )
     shapes = {"to_control": (system.control_size, system.disturbance_size), "target": start.shape}
     for name, shape in shapes.items():
         if getattr(system, name) is not None and np.shape(getattr(system, name)) != shape:
@@ -72,13 +78,20 @@ def _expect(name: str, function: Any, result: Any, shape: tuple[int, ...]) -> No
     found = "None" if result is None else jnp.shape(jnp.asarray(result))
     if found != shape:
         wanted = f"shape {shape}" if shape else "a single number"
-        raise _mistake(function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}")
+        raise _mistake(
+            function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}"
+        )
 
 
 def _expect_same(name: str, function: Any, before: Any, after: Any) -> None:
-    outlines = [jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", each) for each in (before, after)]
+    outlines = [
+        jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", each)
+        for each in (before, after)
+    ]
     if outlines[0] != outlines[1]:
-        raise _mistake(function, f"`{name}` must keep the shapes that `init` gives, {outlines[0]}, not {outlines[1]}")
+        raise _mistake(
+            function, f"`{name}` must keep the shapes that `init` gives, {outlines[0]}, not {outlines[1]}"
+        )
 
 
 def _trace_system(system: System, x: jax.Array, u: jax.Array) -> None:
@@ -97,7 +110,11 @@ def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> 
     def trace(operands: Operands, zero: jax.Array) -> None:
         settings = join(outline, operands)
         system = build_system(builders.system, settings["environment"])
-        x, u, size = jnp.full(system.state_size, zero), jnp.full(system.control_size, zero), system.disturbance_size
+        x, u, size = (
+            jnp.full(system.state_size, zero),
+            jnp.full(system.control_size, zero),
+            system.disturbance_size,
+        )
         _trace_system(system, x, u)
 
         controller = build_from(builders.controller, settings["controller"], system)
@@ -111,7 +128,9 @@ def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> 
         estimator = build_from(builders.estimator, settings["estimator"], system.cells, size)
         _check_type(estimator, Estimator, builders.estimator)
         state, index = estimator.init(), zero.astype(jnp.int32)
-        _expect_same("update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index))
+        _expect_same(
+            "update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index)
+        )
         _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
 
     jax.eval_shape(trace, operands, np.float32(0))
@@ -125,7 +144,9 @@ def _start_probe(build: Callable[..., System], outline: Hashable) -> Callable[[O
         spread = jnp.broadcast_to(jnp.asarray(system.start_spread), start.shape)
         # The middle, edges and corners of a random start, over the cell coordinates.
         signs = np.zeros((3 ** len(system.cell_coordinates), len(start)), np.float32)
-        signs[:, list(system.cell_coordinates)] = list(itertools.product((0, -1, 1), repeat=len(system.cell_coordinates)))
+        signs[:, list(system.cell_coordinates)] = list(
+            itertools.product((0, -1, 1), repeat=len(system.cell_coordinates))
+        )
         reached = system.step(start, u)
         hits = jax.vmap(system.has_collided)(start + signs * spread)
         return hits, reached, jnp.asarray(system.cost(reached, u)), system.disturbance_gain(start)

@@ -48,7 +48,9 @@ class ZarrArray:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": self.separator}},
             "fill_value": "NaN" if "float" in self.dtype else self.fill,
             "codecs": [
-                {"name": "vlen-utf8", "configuration": {}} if self.dtype == "string" else {"name": "bytes", **order},
+                {"name": "vlen-utf8", "configuration": {}}
+                if self.dtype == "string"
+                else {"name": "bytes", **order},
                 {"name": "zstd", "configuration": {"level": _ZSTD.level, "checksum": False}},
                 {"name": "crc32c"},
             ],
@@ -61,18 +63,26 @@ class ZarrArray:
         return f"{self.name}/" + self.separator.join(["c", *map(str, chunk)])
 
     def chunks(self) -> Iterator[Chunk]:
-        return itertools.product(*(range(-(-size // step)) for size, step in zip(self.shape, self.chunk_shape, strict=True)))
+        return itertools.product(
+            *(range(-(-size // step)) for size, step in zip(self.shape, self.chunk_shape, strict=True))
+        )
 
     def locate(self, position: tuple[int, ...]) -> tuple[Chunk, tuple[int, ...]]:
         """The chunk that holds a position on the leading dimensions, and the position within it."""
         places = [divmod(i, step) for i, step in zip(position, self.chunk_shape, strict=False)]
-        return (*(chunk for chunk, _ in places), *[0] * (len(self.shape) - len(places))), tuple(i for _, i in places)
+        return (*(chunk for chunk, _ in places), *[0] * (len(self.shape) - len(places))), tuple(
+            i for _, i in places
+        )
 
     def blank(self) -> np.ndarray:
         return np.full(self.chunk_shape, self.fill, object if self.dtype == "string" else self.dtype)
 
     def encode(self, values: np.ndarray) -> bytes:
-        raw = VLenUTF8().encode(values) if self.dtype == "string" else np.ascontiguousarray(values, self._stored).tobytes()
+        raw = (
+            VLenUTF8().encode(values)
+            if self.dtype == "string"
+            else np.ascontiguousarray(values, self._stored).tobytes()
+        )
         packed = bytes(_ZSTD.encode(raw))
         return packed + google_crc32c.value(packed).to_bytes(4, "little")
 

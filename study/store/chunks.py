@@ -33,7 +33,9 @@ def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
         for name, values in results.items():
             array = layout.variables[name]
             size, inner = array.chunk_shape[axes], layout.inner_index(array, point)
-            values = values.reshape(len(values), *(extent(point.settings, dim) for dim in array.dims[axes + 1 :]))
+            values = values.reshape(
+                len(values), *(extent(point.settings, dim) for dim in array.dims[axes + 1 :])
+            )
             cuts = [first, *range((first // size + 1) * size, first + len(values), size), first + len(values)]
             for start, stop in itertools.pairwise(cuts):
                 chunk, (*within, offset) = array.locate((*point.index, start))
@@ -47,10 +49,16 @@ def _vouched_for(backend: Backend, layout: Layout, array: ZarrArray, chunk: Chun
     done, spans = layout.done, []
     for i, step, size in zip(chunk, array.chunk_shape, done.shape, strict=False):
         spans.append(range(i * step, min((i + 1) * step, size)))
-    covering = [range(span[0] // step, span[-1] // step + 1) for span, step in zip(spans, done.chunk_shape, strict=True)]
+    covering = [
+        range(span[0] // step, span[-1] // step + 1)
+        for span, step in zip(spans, done.chunk_shape, strict=True)
+    ]
     for marks in itertools.product(*covering):
         corners = [i * step for i, step in zip(marks, done.chunk_shape, strict=True)]
-        overlap = [slice(max(span.start - corner, 0), span.stop - corner) for span, corner in zip(spans, corners, strict=True)]
+        overlap = [
+            slice(max(span.start - corner, 0), span.stop - corner)
+            for span, corner in zip(spans, corners, strict=True)
+        ]
         if done.decode(backend.get(done.key(marks)))[*overlap].any():
             return True
     return False
@@ -68,7 +76,9 @@ def _apply(backend: Backend, layout: Layout, edits: Edits) -> None:
                 values = array.decode(content).copy()
             except DamagedChunk:
                 # A new chunk, or one that mending gave up. Otherwise a blank would pass for results.
-                if array is layout.done or (tile not in unvouched and _vouched_for(backend, layout, array, chunk)):
+                if array is layout.done or (
+                    tile not in unvouched and _vouched_for(backend, layout, array, chunk)
+                ):
                     raise
                 unvouched.add(tile)
                 values = array.blank()

@@ -23,7 +23,9 @@ class Growth(NamedTuple):
 
 
 def _refusal(changes: Sequence[str], fix: str = "") -> InputError:
-    fix = fix or "Undo the change, sweep the key with its stored value among the values, or use a new --store."
+    fix = (
+        fix or "Undo the change, sweep the key with its stored value among the values, or use a new --store."
+    )
     lines = "".join(f"\n  {line}" for line in changes[:_MOST_SHOWN])
     return InputError(f"this spec would change the meaning of the stored results:{lines}\n{fix}")
 
@@ -35,7 +37,9 @@ def _differences(old: Settings, new: Settings, excused: Sequence[str] = ()) -> l
     # Another system or controller brings other defaults with it, which would bury the one real change.
     for section, selector in _SELECTED.items():
         if f"{section}.{selector}" in keys:
-            keys = [key for key in keys if not key.startswith(f"{section}.") or key == f"{section}.{selector}"]
+            keys = [
+                key for key in keys if not key.startswith(f"{section}.") or key == f"{section}.{selector}"
+            ]
     keys = [key for key in keys if not key.startswith(("system.", "files"))] or keys * (not excused)
 
     def shown(flat: Mapping[str, Any], key: str) -> str:
@@ -46,7 +50,10 @@ def _differences(old: Settings, new: Settings, excused: Sequence[str] = ()) -> l
 
 def _labels(study: Study) -> list[Labels]:
     names = [[spelled(label) for label in axis.labels] for axis in study.axes]
-    return [{axis.key: names[n][i] for n, (axis, i) in enumerate(zip(study.axes, point.index, strict=True))} for point in study.points]
+    return [
+        {axis.key: names[n][i] for n, (axis, i) in enumerate(zip(study.axes, point.index, strict=True))}
+        for point in study.points
+    ]
 
 
 def _identities(study: Study) -> list[tuple[str, ...]]:
@@ -76,15 +83,24 @@ def _placed(study: Study, other: Study, reverse: bool) -> list[Labels]:
     twins: dict[Any, Labels] = {}
     for identity, labels in zip(_identities(other), theirs, strict=True):
         twins.setdefault((identity, *(labels[key] for key in shared)), labels)
-    found = [twins.get((identity, *(labels[key] for key in shared))) for identity, labels in zip(_identities(study), own, strict=True)]
+    found = [
+        twins.get((identity, *(labels[key] for key in shared)))
+        for identity, labels in zip(_identities(study), own, strict=True)
+    ]
     usual = next((twin for twin in found if twin), {})
     for point, labels, twin in zip(study.points, own, found, strict=True):
         for axis in lacking:
             label = _own_label(axis, point.settings) or (twin or usual).get(axis.key)
             if label is None:
-                pairs = [(point.settings, each.settings)[:: -1 if reverse else 1] for each in other.points[:200]]
+                pairs = [
+                    (point.settings, each.settings)[:: -1 if reverse else 1] for each in other.points[:200]
+                ]
                 changes = min((_differences(*pair) for pair in pairs), key=len)
-                fix = f"Keep the axis {axis.key}" if reverse else f"Add the stored setting to the axis {axis.key}"
+                fix = (
+                    f"Keep the axis {axis.key}"
+                    if reverse
+                    else f"Add the stored setting to the axis {axis.key}"
+                )
                 raise _refusal(changes, f"{fix}, or use a new --store.")
             labels[axis.key] = label
     return own
@@ -109,7 +125,11 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
     # A new axis takes its place from the spec; a spec that only reorders its axes changes nothing.
     order = list(new | old) if [key for key in new if key in old] == list(old) else list(old | new)
     return [
-        replace(new[key], labels=_joined_labels(old[key].labels, new[key].labels), sets=tuple(sorted({*old[key].sets, *new[key].sets})))
+        replace(
+            new[key],
+            labels=_joined_labels(old[key].labels, new[key].labels),
+            sets=tuple(sorted({*old[key].sets, *new[key].sets})),
+        )
         if key in old and key in new
         else (old | new)[key]
         for key in order
@@ -120,13 +140,18 @@ def grown(stored: Study, asked: Study) -> Growth:
     """The study that holds both. It has only the points that one of them asks for."""
     if stored.protocol != asked.protocol:
         raise _refusal([f"protocol: stored {stored.protocol}, now {asked.protocol}"], "Use a new --store.")
-    if edited := [name for name, content in asked.files.items() if stored.files.get(name, content) != content]:
+    if edited := [
+        name for name, content in asked.files.items() if stored.files.get(name, content) != content
+    ]:
         lines = [f"{name}: was edited since the stored trials ran" for name in edited]
         raise _refusal(lines, "Restore the file, or use a new --store.")
     axes = _joined_axes(stored, asked)
     positions = [{spelled(label): i for i, label in enumerate(axis.labels)} for axis in axes]
     old, new = (
-        [tuple(position[labels[axis.key]] for axis, position in zip(axes, positions, strict=True)) for labels in placed]
+        [
+            tuple(position[labels[axis.key]] for axis, position in zip(axes, positions, strict=True))
+            for labels in placed
+        ]
         for placed in (_placed(stored, asked, False), _placed(asked, stored, True))
     )
     points = {index: replace(point, index=index) for index, point in zip(old, stored.points, strict=True)}
@@ -140,7 +165,9 @@ def grown(stored: Study, asked: Study) -> Growth:
 
     variables = {each.name: each for each in stored.variables}
     for each in asked.variables:
-        variables[each.name] = max(variables.get(each.name, each), each, key=lambda variable: len(variable.dims))
+        variables[each.name] = max(
+            variables.get(each.name, each), each, key=lambda variable: len(variable.dims)
+        )
     numbers = {index: number for number, index in enumerate(sorted(points))}
     study = replace(
         asked,
@@ -159,5 +186,7 @@ def _check_neighbours(axes: Sequence[Axis], stored: Sequence[Point], new: Point)
         return [axis for axis, i, j in zip(axes, point.index, new.index, strict=True) if i != j]
 
     nearest = min(stored, key=lambda point: len(differing(point)))
-    if changes := _differences(nearest.settings, new.settings, [key for axis in differing(nearest) for key in axis.sets]):
+    if changes := _differences(
+        nearest.settings, new.settings, [key for axis in differing(nearest) for key in axis.sets]
+    ):
         raise _refusal(changes)

@@ -50,7 +50,9 @@ class Manifest:
             "attributes": {**self.foreign, **sealed, "mppilab_sha256": _seal(sealed)},
             "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
         }
-        own = {f"{name}/zarr.json": metadata for name, metadata in (members | {PRIVATE: _EMPTY_GROUP}).items()}
+        own = {
+            f"{name}/zarr.json": metadata for name, metadata in (members | {PRIVATE: _EMPTY_GROUP}).items()
+        }
         return {ROOT: root, SPARE_ROOT: root, **own}
 
 
@@ -91,14 +93,18 @@ def read_manifest(backend: Backend) -> Manifest | None:
             foreign = {name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES}
             return Manifest(from_data(data), data["generation"], platforms, tuple(data["retired"]), foreign)
     if ours:
-        raise MppilabError(f"both {ROOT} and {SPARE_ROOT} in {backend.location} are damaged. Restore one from a backup.")
+        raise MppilabError(
+            f"both {ROOT} and {SPARE_ROOT} in {backend.location} are damaged. Restore one from a backup."
+        )
     return None
 
 
 def existing_manifest(backend: Backend) -> Manifest:
     if manifest := read_manifest(backend):
         return manifest
-    raise InputError(f"there is no study at {backend.location}. Check the path, or start one with `mppilab run`.")
+    raise InputError(
+        f"there is no study at {backend.location}. Check the path, or start one with `mppilab run`."
+    )
 
 
 def refuse_if_occupied(backend: Backend) -> None:

@@ -37,7 +37,9 @@ def survey(store: Store, check_data: bool = False) -> Survey:
         for first in range(0, point.trials, size):
             chunk, (*within, _) = layout.done.locate((*point.index, first))
             if (marks := store.marks(chunk)) is None:
-                found.losses.append(Loss(layout.done.key(chunk), number, [(first, min(first + size, point.trials))]))
+                found.losses.append(
+                    Loss(layout.done.key(chunk), number, [(first, min(first + size, point.trials))])
+                )
             else:
                 done += ranges.runs(marks[*within], first)
         found.done.append(ranges.merged(done))
@@ -55,7 +57,11 @@ def _check_data(store: Store, found: Survey) -> None:
             vouched[tile] = defaultdict(list)
             for number, point in enumerate(store.study.points):
                 corner = array.locate(point.index)[0][:axes]
-                for along in {i for start, stop in found.done[number] for i in range(start // tile[-1], -(-stop // tile[-1]))}:
+                for along in {
+                    i
+                    for start, stop in found.done[number]
+                    for i in range(start // tile[-1], -(-stop // tile[-1]))
+                }:
                     vouched[tile][*corner, along].append(number)
         chunks = [(*leading, *[0] * (len(array.shape) - axes - 1)) for leading in vouched[tile]]
         if name != "done":
@@ -69,14 +75,20 @@ def _check_data(store: Store, found: Survey) -> None:
                     lost[number] += trials
     for number, trials in lost.items():
         span = 0, store.layout.trials
-        found.done[number] = ranges.gaps(ranges.merged(ranges.gaps(found.done[number], *span) + trials), *span)
+        found.done[number] = ranges.gaps(
+            ranges.merged(ranges.gaps(found.done[number], *span) + trials), *span
+        )
 
 
 def wrong_descriptions(store: Store) -> dict[str, bytes]:
     """The right content of each metadata file or coordinate that differs from what the manifest implies."""
     backend, documents = store.backend, store.manifest.documents
     stored = backend.each(backend.get, documents)
-    wrong = {key: encoded(each) for (key, each), found in zip(documents.items(), stored, strict=True) if parsed(found) != each}
+    wrong = {
+        key: encoded(each)
+        for (key, each), found in zip(documents.items(), stored, strict=True)
+        if parsed(found) != each
+    }
     for array, chunk, values in store.layout.coordinate_chunks():
         try:
             sound = np.array_equal(array.decode(backend.get(array.key(chunk))), values)
@@ -99,4 +111,6 @@ def wanted(store: Store, point: Point) -> tuple[int, bool]:
         return point.trials, True
     from mppilab.study.precision import source_variable, trials_wanted  # scipy is slow to import
 
-    return trials_wanted(precision, point.trials, first_values(store, point, source_variable(precision.metric)))
+    return trials_wanted(
+        precision, point.trials, first_values(store, point, source_variable(precision.metric))
+    )

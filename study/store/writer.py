@@ -76,7 +76,11 @@ class Writer:
         platforms = self.manifest.platforms
         if platform not in platforms:
             if platforms:
-                changes = [f"{key} {platforms[-1].get(key)} -> {value}" for key, value in platform.items() if platforms[-1].get(key) != value]
+                changes = [
+                    f"{key} {platforms[-1].get(key)} -> {value}"
+                    for key, value in platform.items()
+                    if platforms[-1].get(key) != value
+                ]
                 warnings.warn(
                     f"these trials run on other versions or devices than earlier ones ({', '.join(changes)}). "
                     "They are as valid, but their last bits may differ. The store records which ran where.",
@@ -110,7 +114,9 @@ class Writer:
         """Gives up the trials in damaged chunks, and finishes whatever an earlier writer left half done."""
         store, layout = self.reader(), self.manifest.layout
         found = survey(store, check_data=True)
-        write_blank_marks(self.backend, layout, [each for each in layout.done.chunks() if store.marks(each) is None])
+        write_blank_marks(
+            self.backend, layout, [each for each in layout.done.chunks() if store.marks(each) is None]
+        )
         lost = [(store.study.points[loss.point], *span) for loss in found.losses for span in loss.trials]
         set_marks(self.backend, layout, lost, False)
         if lost and self.manifest.platforms:

@@ -1,0 +1,73 @@
+"""`reproduce`: every experiment of the paper, its figures, and one table of published values against ours."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from mppilab.analysis.certificate import certify
+from mppilab.analysis.figures.cells import cell_figure
+from mppilab.analysis.figures.style import save, styled
+from mppilab.analysis.files import replacing
+from mppilab.analysis.formats import render
+from mppilab.analysis.paper.claims import all_claims
+from mppilab.analysis.plots import plot
+from mppilab.study.errors import InputError
+from mppilab.study.results import reading
+from mppilab.study.store.backend import is_s3
+
+EXPERIMENTS = (
+    "convergence",
+    "strong-diffusion",
+    "kernels",
+    "terminal-cost",
+    "scenario-a",
+    "scenario-b",
+    "sampling-std",
+    "obstacle-dense",
+)
+_QUICK_TRIALS = 20
+
+
+def _draw(stores: Mapping[str, Path], out: Path) -> None:
+    plot(stores["convergence"], out / "convergence.png")
+    certify(store=stores["convergence"], out=out / "payoff.png")
+    certify(store=stores["strong-diffusion"], out=out / "strong-diffusion.png")
+    with styled():
+        dims = ["environment", "kernel"]
+        maps = reading(
+            stores["kernels"], lambda store: cell_figure(store, store.study.points, dims, across=5)
+        )
+    save(maps, out / "kernels.png")
+    plot(stores["terminal-cost"], out / "terminal-cost.png")
+    plot(stores["scenario-a"], out / "scenario-a.png")
+    plot(stores["scenario-b"], out / "scenario-b.png")
+    plot(
+        stores["scenario-b"],
+        out / "scenario-b-error.png",
+        metric="estimator_error",
+        where={"covariance": "adaptive"},
+    )
+    plot(stores["sampling-std"], out / "sampling-std.png", metric="tracking_error", kind="line")
+    plot(stores["obstacle-dense"], out / "obstacle-dense.png", metric="collision_rate")
+
+
+def reproduce(
+    out: str | os.PathLike[str], run_all: Callable[..., None], *, quick: bool = False
+) -> pd.DataFrame:
+    """Runs what is missing under `out`, writes the figures and the table there, and returns the table.
+
+    Pass `mppilab.workers.run_all`, since analysis itself never starts Ray.
+    """
+    if is_s3(out):
+        raise InputError("reproduce writes figures too, so --out must be a folder on this machine.")
+    folder = Path(out).expanduser()
+    stores = {name: folder / "stores" / f"{name}.zarr" for name in EXPERIMENTS}
+    run_all(stores, trials=_QUICK_TRIALS if quick else None)
+    _draw(stores, folder)
+    frame = all_claims(stores)
+    for name, text in (("md", render(frame.iloc[:, :5], "markdown")), ("csv", render(frame, "csv"))):
+        with replacing(folder / f"reproduction.{name}") as path:
+            path.write_text(text + "\n", encoding="utf-8")
+    return frame

@@ -1,0 +1,36 @@
+import shlex
+from typing import Annotated
+
+import typer
+
+from mppilab.cli import options
+from mppilab.cli.output import say, stoppable
+
+
+def command(
+    spec: options.Spec,
+    store: Annotated[str, typer.Option(metavar="PATH", help="A folder, or s3://bucket/prefix.")],
+    trials: options.Trials = None,
+    overrides: options.Set = None,
+    workers: options.Workers = None,
+    device: options.Device = options.Devices.AUTO,
+    gpu_fraction: options.GpuFraction = 1.0,
+    wait: options.Wait = None,
+    address: options.Head = None,
+) -> None:
+    """Start, resume or extend a study."""
+    from mppilab.workers import run
+
+    with stoppable():
+        run(
+            spec,
+            store,
+            trials=trials,
+            overrides=overrides or (),
+            address=address,
+            workers=workers,
+            device=device.value,
+            gpu_fraction=gpu_fraction,
+            wait=wait,
+        )
+    say(f"Next: mppilab table {shlex.quote(store)}")

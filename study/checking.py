@@ -1,0 +1,35 @@
+"""`check`: a spec's points and what they will cost, without running any."""
+
+import pandas as pd
+
+from mppilab.study.compute import sharing_groups
+from mppilab.study.conditions import warn_of_failed_conditions
+from mppilab.study.size import stored_bytes
+from mppilab.study.spec.load import Overrides, load_study
+from mppilab.study.spec.source import Spec
+from mppilab.study.variables import total_steps
+
+
+def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -> pd.DataFrame:
+    """Raises InputError with every mistake, or returns a row for each point.
+
+    The frame's `attrs` give the study's `name`, its `programs` to compile and its `stored_bytes` at most.
+    """
+    study = load_study(spec, trials=trials, overrides=overrides)
+    warn_of_failed_conditions(study)
+    groups = sharing_groups(enumerate(point.settings for point in study.points), study.files)
+    frame = pd.DataFrame(
+        [
+            {**study.labels(point), "trials": point.trials, "most_steps": total_steps(point.settings)}
+            for point in study.points
+        ]
+    )
+    frame.attrs.update(
+        name=study.name,
+        protocol=study.protocol,
+        axes={axis.dim: axis.labels for axis in study.axes},
+        capped=study.precision is not None,
+        programs=len({group.program for group in groups}),
+        stored_bytes=stored_bytes(study),
+    )
+    return frame
