@@ -68,14 +68,16 @@ def _stacked(sheet: Sheet) -> Iterator[str]:
 
 
 def _folded(sheet: Sheet) -> Sheet:
-    """With the words of the last column wrapped, if the others leave it room."""
-    room = WIDTH - _span(_widths(sheet)[:-1]) - _GAP
-    if room < _NARROWEST_TEXT:
+    """With the words of the widest column wrapped, if the others leave it room."""
+    widths = _widths(sheet)
+    widest = widths.index(max(widths))
+    if (room := WIDTH - _span(widths) + widths[widest]) < _NARROWEST_TEXT:
         return sheet
-    rows = []
-    for *leading, last in sheet.rows:
-        first, *rest = textwrap.wrap(last, room) or [""]
-        rows += [[*leading, first], *([*[""] * len(leading), line] for line in rest)]
+    rows = [
+        [line if column == widest else "" if continued else cell for column, cell in enumerate(row)]
+        for row in sheet.rows
+        for continued, line in enumerate(textwrap.wrap(row[widest], room) or [""])
+    ]
     return replace(sheet, rows=rows)
 
 
@@ -114,7 +116,7 @@ def _markdown(sheets: list[Sheet]) -> str:
 
 def _latex(sheets: list[Sheet]) -> str:
     blocks = []
-    for sheet in (part for sheet in sheets for part in split_sheet(sheet, WIDTH)):
+    for sheet in (part for whole in sheets for part in split_sheet(whole, WIDTH)):
         numbers = range(sheet.keys - 1 if sheet.numeric else len(sheet.header), len(sheet.header))
         rows = [list(map(for_latex, row)) for row in (sheet.header, *sheet.rows)]
         for row in rows[1:]:

@@ -17,7 +17,7 @@ from mppilab.study.truth import Truth, truth_of
 from mppilab.study.variables import total_steps
 
 _MOST_CHECKED = 200  # distinct designs, spread over the sweep; more would delay the start of a run
-_ROUNDING = 1e-6  # the kernel and the field are float32
+_ROUNDING = 1e-6  # the field is float32
 
 
 class Condition(NamedTuple):
@@ -68,9 +68,9 @@ class Design:
     def diffusion(self) -> theory.Diffusion:
         estimator, grid = self.settings["estimator"], self.truth.grid
         kappa = kernel_weights(
-            estimator["kernel"], grid, self.visits, estimator["edge_weight"], estimator["length_scale"]
+            estimator["kernel"], grid, self.visits, estimator["edge_weight"], estimator["length_scale"], np
         )
-        return theory.Diffusion(grid, np.asarray(kappa, float), self.visits, estimator["beta"])
+        return theory.Diffusion(grid, kappa, self.visits, estimator["beta"])
 
     @functools.cached_property
     def lipschitz(self) -> float:

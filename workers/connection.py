@@ -27,6 +27,7 @@ LOOPBACK = {
 }
 _NO_UV = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}  # or under `uv run` Ray uploads the working folder
 
+_CLUSTER_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add to it, and may have 107 bytes
 _OBJECT_STORE_BYTES_A_WORKER = 100 << 20
 
@@ -87,6 +88,21 @@ def _init(**arguments: Any) -> None:
 
 
 @contextlib.contextmanager
+def _without_cluster_services() -> Iterator[None]:
+    """Three of Ray's processes serve only a cluster, and take two seconds to start. It has no switch."""
+    from ray._private.node import Node
+
+    starters = {name: getattr(Node, name) for name in _CLUSTER_SERVICES if hasattr(Node, name)}
+    try:
+        for name in starters:
+            setattr(Node, name, lambda *_, **__: None)
+        yield
+    finally:
+        for name, starter in starters.items():
+            setattr(Node, name, starter)
+
+
+@contextlib.contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     base = tempfile.gettempdir()
     folder = Path(
@@ -107,7 +123,7 @@ def _embedded(workers: int | None) -> Iterator[None]:
 
             reread_settings()
             try:
-                with environment(inherited):
+                with environment(inherited), _without_cluster_services():
                     _init(
                         address="local",
                         num_cpus=workers,

@@ -195,11 +195,10 @@ def _discussion(stores: Stores) -> Iterator[Claim]:
             len(errors), np.full(len(errors), 1 / len(errors)), RESAMPLES
         )
         stds, best = errors.columns.to_numpy(float), np.argmin(weights @ errors.to_numpy(), axis=1)
-        # The true best may lie between grid values, so the interval reaches one further on each side.
-        low, high = np.clip(
-            np.quantile(best, [0.025, 0.975], method="nearest") + np.array([-1, 1]), 0, len(stds) - 1
-        )
-        ours = Ours(stds[np.argmin(errors.mean().to_numpy())], stds[low], stds[high])
+        # The true best may lie between grid values, or beyond the last, so the interval reaches one further.
+        low, high = np.quantile(best, [0.025, 0.975], method="nearest")
+        edges = np.concatenate([[0], stds, [np.inf]])
+        ours = Ours(stds[np.argmin(errors.mean().to_numpy())], edges[low], edges[high + 2], stds[-1])
         yield Claim(f"best sampling std at M = {rollouts}", "1.5", ours, _NO_TASK)
     measured = table(stores["obstacle-dense"], metrics=["collision_rate"])
     for std, published in ((0.1, "1.00"), (0.5, "0.87"), (0.8, "0.87")):

@@ -14,25 +14,25 @@ KERNELS = get_args(Kernel)
 
 
 def kernel_weights(
-    kernel: Kernel | Array, grid: Grid, visits: Any, edge_weight: float, length_scale: float
-) -> Array:
+    kernel: Kernel | Array, grid: Grid, visits: Any, edge_weight: float, length_scale: float, xp: Any = jnp
+) -> Any:
     """κ(s, s') = a_ss' / p_s, laid out like `Grid.neighbours`, with zero where the grid ends.
 
     `edge_weight` is a₀ in units of 1 / cells, so that 1 gives κ = 1 under uniform visits. `uniform` is
     the paper's comparison, κ = 1 / |N(s)|, which is not of that form. A kernel may be given as its
-    position in KERNELS, so that a sweep over kernels compiles once.
+    position in KERNELS, so that a sweep over kernels compiles once. `xp` may be NumPy.
     """
-    neighbours, p = grid.neighbours(), jnp.asarray(visits, jnp.float32)
+    neighbours, p = grid.neighbours(), xp.asarray(visits)
     exists = neighbours != np.arange(grid.size)
-    distances = jnp.repeat(jnp.asarray(grid.widths), 2)[:, None]
+    distances = xp.repeat(xp.asarray(grid.widths), 2)[:, None]
     weights = {
-        "metropolis": jnp.minimum(p, p[neighbours]) / p,
+        "metropolis": xp.minimum(p, p[neighbours]) / p,
         "constant": edge_weight / grid.size / p,
-        "gaussian": edge_weight / grid.size * jnp.exp(-((distances / length_scale) ** 2)) / p,
+        "gaussian": edge_weight / grid.size * xp.exp(-((distances / length_scale) ** 2)) / p,
         "uniform": 1 / np.maximum(exists.sum(axis=0), 1),
     }
     chosen = KERNELS.index(kernel) if isinstance(kernel, str) else kernel
-    return total(jnp.where(exists & (chosen == i), weights[name], 0) for i, name in enumerate(KERNELS))
+    return total(xp.where(exists & (chosen == i), weights[name], 0) for i, name in enumerate(KERNELS))
 
 
 def visit_probabilities(counts: np.ndarray, floor: float) -> np.ndarray:
