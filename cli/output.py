@@ -31,7 +31,8 @@ def show_frame(frame: "pd.DataFrame", format: str) -> None:
 def stoppable(go_on: str | None = None) -> Iterator[None]:
     """Ctrl-C leaves the work incomplete, which is exit status 1."""
     try:
-        yield
+        with contextlib.redirect_stdout(sys.stderr):  # Ray prints its own notices
+            yield
     except KeyboardInterrupt as stop:
         say(f"stopped. To go on, {go_on}." if go_on else str(stop) or "stopped before anything was computed.")
         raise typer.Exit(1) from None

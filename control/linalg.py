@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -92,8 +93,11 @@ def _clip_two(matrix: Array, low: ArrayLike, high: ArrayLike) -> Array:
     radius = jnp.sqrt(half_gap**2 + matrix[0, 1] ** 2)
     larger, smaller = jnp.clip(middle + radius, low, high), jnp.clip(middle - radius, low, high)
     shrink = jnp.where(radius > 0, (larger - smaller) / (2 * radius), 0)
-    middle, half_gap, off = (larger + smaller) / 2, shrink * half_gap, shrink * matrix[0, 1]
-    return jnp.array([[middle + half_gap, off], [off, middle - half_gap]])
+    middle, half_gap = (larger + smaller) / 2, shrink * half_gap
+    # One formula for all four entries: separate copies of it could round differently, and break the symmetry.
+    shape = identity_like(matrix).shape
+    same, opposite, across = (np.reshape(signs, shape) for signs in ((1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0)))
+    return same * middle + opposite * half_gap + across * (shrink * matrix[0, 1])
 
 
 def _jacobi(matrix: Array) -> tuple[Array, Array]:

@@ -85,7 +85,7 @@ class Plant:
         )
 
     def step(self, state: PlantState, u: Array, covariance: Array, noise: PlantNoise) -> PlantState:
-        lag = self.settings["actuator_lag"]
+        lag = jnp.asarray(self.settings["actuator_lag"])
         kept = jnp.where(lag > 0, jnp.exp(-self.system.dt / lag), 0)
         actuators = kept * state.actuators + (1 - kept) * u
         gust = correlated(state.gust, self._gust(noise.disturbance), self.settings["disturbance_correlation"])

@@ -63,6 +63,7 @@ def prepared(settings: Settings, files: Files, halt: int = _NEVER) -> dict[str, 
         ),
         "controller": controller,
         "estimator": estimator,
+        "plant": {**settings["plant"], "parameters": with_paths(settings["plant"]["parameters"], files)},
     }
     if settings["protocol"] == "calibration":
         ready["route"] = _fed(settings["route"], "dwell", "passes", "steps")

@@ -4,6 +4,7 @@ import csv
 import functools
 import io
 import math
+import re
 
 import numpy as np
 
@@ -52,8 +53,8 @@ def _table(name: str, text: str) -> np.ndarray:
     lines = {
         i: line for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"') and line[0] != "#"
     }
-    last = next(reversed(lines.values()), "")
-    separator = next((mark for mark in ";\t|," if mark in last), " ")
+    numeric = [line for line in reversed(lines.values()) if re.search(r"\d[\s\";,|]*$", line)][:2]
+    separator = next((mark for line in numeric for mark in ";\t|," if mark in line), " ")
     rows = {
         i: [
             cell.strip()

@@ -20,6 +20,8 @@ import jax
 
 from mppilab.control.protocols.base import Builders
 from mppilab.study.description import Settings
+from mppilab.study.errors import InputError
+from mppilab.study.spec.problems import suggestion
 
 # By section: the package that holds the bundled functions, each in a module of its own name.
 BUNDLED = {
@@ -67,7 +69,11 @@ def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Ca
         return getattr(
             importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference
         )
-    return getattr(_module(source_name(reference), files), reference.rpartition(":")[2])
+    place, _, name = reference.rpartition(":")
+    functions = {key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)}
+    if name not in functions:
+        raise InputError(f"{place} has no function {name!r}. {suggestion(name, functions)}")
+    return functions[name]
 
 
 def builders_of(settings: Settings, files: Mapping[str, bytes]) -> Builders:

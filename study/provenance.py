@@ -7,6 +7,7 @@ import platform
 import jax
 import jaxlib
 
+from mppilab.control.tuned.runtime import users_xla_flags
 from mppilab.study.version import VERSION
 
 
@@ -28,6 +29,7 @@ def describe_platform(device_bytes: int | None) -> dict[str, str]:
         "hardware": f"{_processor()} {platform.machine()}".strip()
         if device.platform == "cpu"
         else device.device_kind,
+        "xla_flags": users_xla_flags(),
         "layout": "narrow" if device_bytes is None else f"wide {device_bytes}",
     }
 

@@ -102,5 +102,5 @@ def resolved_spec(study: Study) -> dict[str, Any]:
             place = spec
             for parent in parents:
                 place = place.setdefault(parent, {})
-            place[last] = value
+            place[last] = json.loads(json.dumps(value, sort_keys=True))
     return spec | {"sweep": {axis.key: list(axis.labels) for axis in study.axes}}

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import os
 import secrets
-import shutil
 import signal
 import socket
 import sys
@@ -18,6 +17,7 @@ from typing import Any
 from mppilab.control.tuned.runtime import cache_folder
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.workers.options import Options
+from mppilab.workers.reaper import reaped
 
 # These must be set before Ray is imported.
 LOOPBACK = {
@@ -118,7 +118,7 @@ def _embedded(workers: int | None) -> Iterator[None]:
         "OMP_NUM_THREADS": "1",
     }
     try:
-        with environment(LOOPBACK | _NO_UV | lasting):
+        with reaped(folder), environment(LOOPBACK | _NO_UV | lasting):
             import ray
 
             reread_settings()
@@ -136,7 +136,6 @@ def _embedded(workers: int | None) -> Iterator[None]:
                 ray.shutdown()
     finally:
         reread_settings()
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _check_reachable(address: str) -> None:

@@ -1,5 +1,6 @@
 """What runs on a worker. Its process outlives the task, and with it the compiled programs."""
 
+import functools
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -24,12 +25,12 @@ class Failure(NamedTuple):
     fatal: bool = False  # for every point, not only this block's
 
 
+@functools.cache
 def _start_jax(device: Device) -> int | None:
     """Returns the memory that sizes the wide layout, or None on a CPU."""
-    if os.environ.get("MPPILAB_WORKER") != device.kind:
-        os.environ.update(jax_environment(device.kind), MPPILAB_WORKER=device.kind)
-        if device.kind == "gpu":
-            os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_USABLE_GPU_MEMORY * device.fraction:.3f}"
+    os.environ.update(jax_environment(device.kind))
+    if device.kind == "gpu":
+        os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_USABLE_GPU_MEMORY * device.fraction:.3f}"
     import jax
 
     if device.kind == "cpu":

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,11 +12,29 @@ from typing_extensions import TypedDict
 from mppilab.control.linalg import total
 
 
-class Obstacle(TypedDict, total=False):
-    """Has one of the two keys."""
-
+class _Shape(TypedDict, total=False):
     disc: list[float]  # the centre's coordinates, then the radius; a ball in three dimensions
     box: list[tuple[float, float]]  # [low, high] for each coordinate
+
+
+class _Checked:
+    """Checks a spec's obstacles. It speaks pydantic's protocol, so that `control` need not import it."""
+
+    def __get_pydantic_core_schema__(self, kind: Any, handler: Any) -> Any:
+        return {"type": "function-after", "function": {"type": "no-info", "function": self.check}, "schema": handler(kind)}
+
+    @staticmethod
+    def check(shape: _Shape) -> _Shape:
+        if len(shape) != 1:
+            raise ValueError("needs either `disc: [x, y, radius]` or `box: [[low, high], [low, high]]`")
+        if "disc" in shape and not (shape["disc"] and shape["disc"][-1] > 0):
+            raise ValueError("a disc's last number is its radius, which must be positive")
+        if not all(low < high for low, high in shape.get("box", ())):
+            raise ValueError("a box is [low, high] for each coordinate, with low below high")
+        return shape
+
+
+Obstacle = Annotated[_Shape, _Checked()]
 
 
 @dataclass(frozen=True)
@@ -26,6 +44,12 @@ class Course:
     obstacles: Sequence[Obstacle]
     walls: Any = None
     body_radius: float = 0.0
+    coordinates: int = 2
+
+    def __post_init__(self) -> None:
+        for obstacle in self.obstacles:
+            if (len(obstacle["disc"]) - 1 if "disc" in obstacle else len(obstacle["box"])) != self.coordinates:
+                raise ValueError(f"each of the obstacles needs {self.coordinates} coordinates, unlike {obstacle}")
 
     def clearance(self, x: Array) -> Array:
         """The distance from the body to the nearest obstacle or wall; negative where they overlap."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from mppilab.control import Course, NonNegative, Obstacle, Positive, System
 
-_BALLS = (Obstacle(disc=[-1, -1, -0.5, 1.2]), Obstacle(disc=[1.5, 2, 1, 1.0]))
+_BALLS: Sequence[Obstacle] = ({"disc": [-1, -1, -0.5, 1.2]}, {"disc": [1.5, 2, 1, 1.0]})
 
 
 def drone(
@@ -16,12 +16,14 @@ def drone(
     goal_radius: NonNegative = 0.6,
     obstacles: Sequence[Obstacle] = _BALLS,
     arena: Any = ((-5.0, 5.0),) * 3,
+    margin: NonNegative = 0.3,
     mass: Positive = 1.0,
     drag: NonNegative = 0.3,
     dt: Positive = 0.1,
 ) -> System:
     """A 3-D point mass among balls, in a wind whose gusts are correlated between the axes."""
-    course = Course(obstacles, arena)
+    course = Course(obstacles, arena, coordinates=3)
+    planned = Course(obstacles, arena, margin, coordinates=3)  # the planner keeps clear by a margin
 
     def dynamics(x: Array, u: Array) -> Array:
         return x + dt * jnp.concatenate([x[3:], (u - drag * x[3:]) * (1 / mass)])
@@ -30,7 +32,7 @@ def drone(
         return jnp.sum((x[:3] - jnp.asarray(goal)) ** 2)
 
     def cost(x: Array, u: Array) -> Array:
-        return squared_distance(x) + 0.3 * jnp.sum(x[3:] ** 2) + jnp.where(course.collides(x), 1000, 0)
+        return squared_distance(x) + 0.3 * jnp.sum(x[3:] ** 2) + jnp.where(planned.collides(x), 1000, 0)
 
     gusts = [[0.40, 0.25, 0.10], [0.25, 0.40, -0.05], [0.10, -0.05, 0.20]]
     return System(

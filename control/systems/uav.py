@@ -1,4 +1,4 @@
-"""The paper's double integrator, in a wind that differs by quadrant. State (px, py, vx, vy), control (ax, ay)."""
+"""The paper's double integrator. State (px, py, vx, vy), control (ax, ay)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,14 +10,21 @@ from mppilab.control.parameters import NonNegative, Positive
 from mppilab.control.system import System
 from mppilab.control.systems.course import Course, Obstacle
 
-_DISCS = ((-1.5, -1.2, 0.9), (1.5, 1.2, 0.9), (-1, 2, 0.8), (2, -1.5, 0.8), (3.6, 1.6, 0.5), (1.6, 3.4, 0.5))
+_DISCS: Sequence[Obstacle] = (
+    {"disc": [-1.5, -1.2, 0.9]},
+    {"disc": [1.5, 1.2, 0.9]},
+    {"disc": [-1, 2, 0.8]},
+    {"disc": [2, -1.5, 0.8]},
+    {"disc": [3.6, 1.6, 0.5]},
+    {"disc": [1.6, 3.4, 0.5]},
+)
 _FAR = 1e6  # the quadrants cover any arena
 
 
 def uav(
     goal: tuple[float, float] = (3.5, 3.5),
     goal_radius: NonNegative = 0.5,
-    obstacles: Sequence[Obstacle] = tuple(Obstacle(disc=list(disc)) for disc in _DISCS),
+    obstacles: Sequence[Obstacle] = _DISCS,
     arena: Any = ((-5.0, 5.0), (-5.0, 5.0)),
     walls: bool = True,
     body_radius: NonNegative = 0.0,

@@ -12,7 +12,7 @@ from mppilab.control.system import System
 from mppilab.control.systems.course import Course, Obstacle
 
 _LOCK = 0.6  # the largest steering angle
-_PASSAGE = (Obstacle(box=[(0, 3), (1, 5)]), Obstacle(box=[(0, 3), (-5, -1)]))
+_PASSAGE: Sequence[Obstacle] = ({"box": [(0, 3), (1, 5)]}, {"box": [(0, 3), (-5, -1)]})
 
 
 def ugv(

@@ -26,6 +26,12 @@ def _with_whole_loops(flags: str) -> str:
     return f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()
 
 
+def users_xla_flags() -> str:
+    """XLA's flags without our own."""
+    flags = os.environ.get("XLA_FLAGS", "").replace(f"{_WHOLE_LOOPS},", "")
+    return flags.replace(_EXTRA_OPTIONS + _WHOLE_LOOPS, "").strip()
+
+
 def cache_folder() -> Path:
     """Where compiled programs are kept between runs."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mppilab"

@@ -12,6 +12,7 @@ from mppilab.study.compute import prepared, prepared_environment
 from mppilab.study.description import Settings
 from mppilab.study.plugins import BUNDLED, builders_of, with_paths
 from mppilab.study.spec import schema
+from mppilab.study.spec.attachments import tidy
 from mppilab.study.spec.consistency import point_problems
 from mppilab.study.spec.problems import Problem
 from mppilab.study.spec.sections import Resolved, Resolver, own_model
@@ -60,7 +61,7 @@ class PointMaker:
             **whole.values,
             **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
             "plant": self._plant(sections["plant"].values, environment, whole),
-            "files": {name: digest for part in sections.values() for name, digest in part.digests.items()},
+            "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
             # Facts that readers of the store need, and could otherwise learn only by running the user's code.
             "system": {
                 "disturbance_size": system.disturbance_size,
@@ -104,6 +105,9 @@ class PointMaker:
                     parameters[name] = draws
                 else:
                     parameters[name] = validated(model, own | {name: value}, key[:2])[name]
+                    if isinstance(value, str) and own[name] in list(environment.digests):
+                        parameters[name] = tidy(parameters[name])
+                        whole.digests |= self.resolver.attachments.data(parameters[name])
         return {**plant, "parameters": parameters}
 
     def _trace(self, settings: Settings, sections: dict[str, Resolved]) -> list[Problem]:

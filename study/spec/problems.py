@@ -31,8 +31,9 @@ def dotted(key: Key) -> str:
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown word."""
     choices = {choice.lower(): choice for choice in known}
-    if close := difflib.get_close_matches(str(word).lower(), choices, n=1):
-        return f"Did you mean {choices[close[0]]!r}?"
+    if close := difflib.get_close_matches(str(word).lower(), choices):
+        swapped = [each for each in close if sorted(each) == sorted(str(word).lower())]
+        return f"Did you mean {choices[(swapped or close)[0]]!r}?"
     return f"Use one of: {', '.join(choices.values())}." if choices else "There are none to choose from."
 
 

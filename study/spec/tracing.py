@@ -104,34 +104,35 @@ def _trace_system(system: System, x: jax.Array, u: jax.Array) -> None:
         _expect(name, metric.value, metric.value(x, u), ())
 
 
+def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
+    controller, size = build_from(build, settings, system), system.control_size
+    _check_type(controller, Controller, build)
+    memory, x = controller.init(), jnp.full(system.state_size, zero)
+    decision = controller.step(memory, x, jnp.eye(size) + zero, jnp.full(controller.noise_shape, zero))
+    _check_type(decision, Decision, controller.step)
+    _expect("step's control", controller.step, decision.control, (size,))
+    _expect_same("step", controller.step, memory, decision.memory)
+
+
+def _trace_estimator(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
+    size = system.disturbance_size
+    estimator = build_from(build, settings, system.cells, size)
+    _check_type(estimator, Estimator, build)
+    state, index = estimator.init(), zero.astype(jnp.int32)
+    _expect_same("update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index))
+    _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
+
+
 def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> None:
     """Calls every function of the three plug-ins on traced values, and checks the shapes of the results."""
 
     def trace(operands: Operands, zero: jax.Array) -> None:
         settings = join(outline, operands)
         system = build_system(builders.system, settings["environment"])
-        x, u, size = (
-            jnp.full(system.state_size, zero),
-            jnp.full(system.control_size, zero),
-            system.disturbance_size,
-        )
-        _trace_system(system, x, u)
-
-        controller = build_from(builders.controller, settings["controller"], system)
-        _check_type(controller, Controller, builders.controller)
-        memory = controller.init()
-        decision = controller.step(memory, x, jnp.eye(len(u)) + zero, jnp.full(controller.noise_shape, zero))
-        _check_type(decision, Decision, controller.step)
-        _expect("step's control", controller.step, decision.control, u.shape)
-        _expect_same("step", controller.step, memory, decision.memory)
-
-        estimator = build_from(builders.estimator, settings["estimator"], system.cells, size)
-        _check_type(estimator, Estimator, builders.estimator)
-        state, index = estimator.init(), zero.astype(jnp.int32)
-        _expect_same(
-            "update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index)
-        )
-        _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
+        _trace_system(system, jnp.full(system.state_size, zero), jnp.full(system.control_size, zero))
+        if "controller" in settings:
+            _trace_controller(builders.controller, settings["controller"], system, zero)
+        _trace_estimator(builders.estimator, settings["estimator"], system, zero)
 
     jax.eval_shape(trace, operands, np.float32(0))
 

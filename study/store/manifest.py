@@ -45,19 +45,21 @@ class Manifest:
             "mppilab": {"generation": self.generation, "retired": list(self.retired), **to_data(self.study)},
         }
         members = {name: array.metadata() for name, array in self.layout.arrays.items()}
-        root = {
+        attributes = {**sealed, "mppilab_sha256": _seal(sealed)}
+        spare = {
             **_EMPTY_GROUP,
-            "attributes": {**self.foreign, **sealed, "mppilab_sha256": _seal(sealed)},
+            "attributes": attributes,
             "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
         }
+        root = {**spare, "attributes": {**self.foreign, **attributes}}
         own = {
             f"{name}/zarr.json": metadata for name, metadata in (members | {PRIVATE: _EMPTY_GROUP}).items()
         }
-        return {ROOT: root, SPARE_ROOT: root, **own}
+        return {ROOT: root, SPARE_ROOT: spare, **own}
 
 
 def encoded(document: Any) -> bytes:
-    return json.dumps(document, allow_nan=False).encode()
+    return json.dumps(document).encode()
 
 
 def parsed(content: bytes | None) -> Any:

@@ -1,0 +1,60 @@
+# A Ray cluster on AWS: a CPU head that holds the store's credentials, and spot GPU workers that scale from
+# zero. docs/cluster.md goes from here to a table. Launch it from the root of the checkout.
+cluster_name: mppilab
+max_workers: 8
+upscaling_speed: 2.0
+idle_timeout_minutes: 5
+
+provider:
+  type: aws
+  region: us-west-2
+  cache_stopped_nodes: false
+
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 0}  # it writes the store, and computes nothing
+    node_config:
+      # Ray's launcher gives the head alone an instance profile, which has EC2 and S3 rights. To narrow
+      # them to one bucket, name a profile of your own here: IamInstanceProfile: {Name: ...}.
+      InstanceType: m6i.xlarge
+      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+      BlockDeviceMappings: &disk
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 150, VolumeType: gp3}}
+  gpu:
+    min_workers: 0
+    max_workers: 8
+    resources: {CPU: 4, GPU: 1}
+    node_config:  # no instance profile: workers never touch the store
+      InstanceType: g6.xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      ImageId: *image
+      BlockDeviceMappings: *disk
+
+file_mounts:
+  ~/mppilab: .
+rsync_exclude: ["**/.git", "**/.venv*", "**/results", "**/__pycache__"]
+rsync_filter: [.gitignore]
+
+# Ray needs the same Python on every node, to the patch.
+setup_commands:
+  - python3 -m pip install --user --break-system-packages uv==0.13.15
+  - test -d ~/venv || ~/.local/bin/uv venv --python 3.11.13 ~/venv
+  - ~/.local/bin/uv pip install --python ~/venv -c ~/mppilab/requirements.lock ~/mppilab
+  - grep -q venv/bin/activate ~/.bashrc || echo 'source ~/venv/bin/activate' >> ~/.bashrc
+head_setup_commands: []
+worker_setup_commands:
+  - cd ~/mppilab && ~/.local/bin/uv pip install --python ~/venv -c requirements.lock '.[cuda]'
+
+# The dashboard listens on the head's loopback only. `ray dashboard cluster.yaml` opens a tunnel to it.
+head_start_ray_commands:
+  - ~/venv/bin/ray stop
+  - >-
+    source ~/venv/bin/activate && ulimit -n 65536 && RAY_AUTH_MODE=token ray start --head --port=6379
+    --dashboard-host=127.0.0.1 --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ~/venv/bin/ray stop
+  - source ~/venv/bin/activate && ulimit -n 65536 && RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379

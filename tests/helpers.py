@@ -1,0 +1,97 @@
+"""Ways to run a study in a test: in this process, or through the real command and real Ray."""
+
+import contextlib
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import xarray as xr
+
+from mppilab.study import load_results
+from mppilab.study.compute import compute
+from mppilab.study.spec.load import load_study
+from mppilab.workers.devices import Device
+from mppilab.workers.options import Options
+from mppilab.workers.runner import execute
+from mppilab.workers.task import run_block
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [str(Path(sys.executable).with_name("mppilab"))]
+
+# The default shapes, so that most tests share one compiled program.
+SMALL = {
+    "name": "small",
+    "trials": 12,
+    "environment": {"max_steps": 60},
+    "sweep": {"controller.covariance": ["adaptive", "fixed"]},
+}
+
+
+class InlinePool:
+    """Computes blocks for real, but in this process. `blocks` keeps what it was asked for."""
+
+    def __init__(self, study, blocks):
+        self.study, self.blocks = study, blocks
+
+    def slots(self):
+        return 1
+
+    def start(self, block):
+        self.blocks.append(block)
+        return len(self.blocks) - 1
+
+    def finished(self, handles, timeout):
+        block = self.blocks[handles[0]]
+        points = [self.study.points[number].settings for number in block.points]
+        return [(handles[0], run_block(points, self.study.files, block.first, block.count, Device("cpu")))]
+
+
+def execute_inline(study, store):
+    """Returns how many trials were computed."""
+    blocks = []
+    execute(study, store, Options(), False, lambda study, _: contextlib.nullcontext(InlinePool(study, blocks)))
+    return sum(block.size for block in blocks)
+
+
+def run_inline(spec, store, **options):
+    execute_inline(load_study(spec, **options), store)
+    return store
+
+
+def simulate(spec, trials, device_bytes=None):
+    """The results of a spec whose points share a program, as (points, trials, ...)."""
+    study = load_study(spec)
+    return compute([point.settings for point in study.points], study.files, 0, trials, device_bytes)
+
+
+def mppilab(*arguments, status=0, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def assert_same_results(first, second):
+    xr.testing.assert_identical(load_results(first), load_results(second))
+
+
+def files_of(store):
+    return {path.relative_to(store): path.read_bytes() for path in store.rglob("*") if path.is_file()}
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.1)
+    return result
+
+
+def trials_done(store):
+    from mppilab.study import InputError, status
+
+    try:
+        return int(status(store)["done"].sum())
+    except InputError:
+        return 0
