@@ -1,6 +1,6 @@
 """Intervals for rates and means. They live here because the stopping rule must use the ones tables show."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,8 @@ from scipy import special
 from mppilab.study.errors import InputError
 
 TERMINAL_COST_RANGE = (-100.0, 100.0)
+
+_MOST_MISSED = 1.39  # times the nominal share
 
 
 class Interval(NamedTuple):
@@ -57,30 +59,41 @@ def notes(*parts: str) -> str:
     return "; ".join(part for part in parts if part)
 
 
-def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Interval:
-    """Wilson's score interval.
+def _wilson_lower(count: int, trials: int, side: float) -> float:
+    """Wilson's lower limit, moved down while rates just below it would be missed too often."""
+    if count == 0:
+        return 0.0
+    z = -special.ndtri(side)
+    limit = (count + z**2 / 2 - z * np.sqrt(count * (trials - count) / trials + z**2 / 4)) / (trials + z**2)
 
-    With three or fewer successes (or failures) its inner limit is too tight, and is replaced by the
-    one-sided exact limit, in the manner of Brown, Cai and DasGupta (2001).
-    """
+    def too_low(rate: Any) -> Any:
+        """The largest count whose interval ends below the rate."""
+        return np.ceil(trials * rate - z * np.sqrt(trials * rate * (1 - rate)) - 1e-9).astype(int) - 1
+
+    def is_safe(rate: Any) -> Any:
+        below = np.where(too_low(rate) < 0, 0, special.bdtr(too_low(rate).clip(0), trials, rate))
+        return below + special.bdtrc(count - 1, trials, rate) <= _MOST_MISSED * 2 * side
+
+    if is_safe(limit):
+        return float(limit)
+    # Where two counts share the blame, only the one nearer to 0 or n needs to give way.
+    other = int(too_low(limit))
+    if 0 <= other < min(count, trials - count) and 1 - _wilson_lower(trials - other, trials, side) >= limit:
+        return float(limit)
+    rates = np.linspace(limit, 0, 4000)
+    return float(rates[np.argmax(is_safe(rates))])
+
+
+def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Interval:
+    """Wilson's score interval, widened just where its exact coverage would dip (below 93% for 95%)."""
     side, method = tail(confidence), "Wilson"
-    if not 0 <= successes <= trials:
+    if not 0 <= successes <= trials or successes != int(successes) or trials != int(trials):
         raise InputError(f"{successes} successes in {trials} trials is impossible.")
     if trials == 0:
         return no_data(method)
-    z = -special.ndtri(side)
-
-    def lower(count: int) -> float:
-        if count == 0:
-            return 0.0
-        limit = (count + z**2 / 2 - z * np.sqrt(count * (trials - count) / trials + z**2 / 4)) / (
-            trials + z**2
-        )
-        return min(limit, special.betaincinv(count, trials - count + 1, 2 * side)) if count <= 3 else limit
-
-    return Interval(
-        successes / trials, float(lower(successes)), float(1 - lower(trials - successes)), trials, method
-    )
+    successes, trials = int(successes), int(trials)
+    low, high = _wilson_lower(successes, trials, side), 1 - _wilson_lower(trials - successes, trials, side)
+    return Interval(successes / trials, low, high, trials, method)
 
 
 def bounded_mean_interval(

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 
 _LINE_SECONDS = 5.0
 _RATE_SECONDS = 20.0
+_SHORTEST_RATE_SECONDS = 1.0
 
 
 class Display:
@@ -38,12 +39,14 @@ class Display:
 
     def update(self, done: int, total: int, workers: int) -> None:
         now = time.monotonic()
-        if done:  # the clock starts with the first result, after compiling
+        if done and self._history and done == self._history[0][1]:
+            self._history.clear()  # the clock starts when results flow, after compiling
+        if done:
             self._history.append((now, done))
             while now - self._history[0][0] > _RATE_SECONDS:
                 self._history.popleft()
         then, earlier = self._history[0] if self._history else (now, done)
-        if done > earlier:
+        if done > earlier and now - then >= _SHORTEST_RATE_SECONDS:
             rate = (done - earlier) / (now - then)
             state = f"{rate:,.{1 if rate < 10 else 0}f} trials/s, {timedelta(seconds=round((total - done) / rate))} left"
         else:

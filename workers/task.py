@@ -26,7 +26,7 @@ class Failure(NamedTuple):
 
 
 @functools.cache
-def _start_jax(device: Device) -> int | None:
+def start_jax(device: Device) -> int | None:
     """Returns the memory that sizes the wide layout, or None on a CPU."""
     os.environ.update(jax_environment(device.kind))
     if device.kind == "gpu":
@@ -43,7 +43,7 @@ def run_block(
     points: Sequence[Settings], files: Mapping[str, bytes], first: int, count: int, device: Device
 ) -> Computed | Failure:
     try:
-        device_bytes = _start_jax(device)
+        device_bytes = start_jax(device)
     except (RuntimeError, AssertionError) as error:
         return Failure(
             f"a worker on {os.uname().nodename} was given a GPU, and JAX finds none there ({str(error).splitlines()[0]}). "

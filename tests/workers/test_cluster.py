@@ -139,7 +139,7 @@ def test_declared_gpus_get_warm_workers_with_capped_memory(cluster):
     cluster.add(num_cpus=4, num_gpus=1)
     with connected(Options(address=cluster.ray.address)):
         pool = RayPool(load_study({}), Device("gpu", 0.5), probe)
-        assert pool.slots() == 2
+        wait_until(lambda: pool.slots() == 2)  # an earlier test's dead node may still be counted
         answers = ray.get([pool.start(Block(0, (0,), first, 1)) for first in range(16)])
     assert len({pid for pid, *_ in answers}) == 2
     assert {tuple(rest) for _, *rest in answers} == {("0", "0.450")}

@@ -1,0 +1,66 @@
+"""How many workers one driver can feed. Real Ray tasks return real results at once, into a real store."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from results import heading, row
+
+from mppilab.study.description import Study
+from mppilab.study.size import one_trial_bytes
+from mppilab.study.spec.load import load_study
+from mppilab.workers.connection import connected
+from mppilab.workers.devices import Device
+from mppilab.workers.dispatch import Pool
+from mppilab.workers.options import Options
+from mppilab.workers.runner import execute
+from mppilab.workers.task import Computed, run_block
+
+WORKERS = 250
+_SAMPLE_TRIALS = 2000
+
+
+def ceiling(folder: Path) -> None:
+    """The blocks are sized as for 250 workers that run at this machine's speed."""
+    study = load_study("terminal-cost", trials=3_000_000)
+    pairs = [[point.settings for point in study.points[first : first + 3]] for first in (0, 3)]
+    samples: list[Any] = [run_block(points, {}, 0, _SAMPLE_TRIALS, Device("cpu")) for points in pairs]
+    trial_seconds = sum(each.seconds for each in samples) / (6 * _SAMPLE_TRIALS)
+    arrays, platform, blocks, started = samples[0].arrays, samples[0].platform, [], []
+
+    def at_once(points: list[Any], files: Any, first: int, count: int, device: Device) -> Computed:
+        picks = np.random.default_rng(first).integers(_SAMPLE_TRIALS, size=count)
+        # Floats get fresh low bits, or the store would compress repeats that real results lack.
+        jitter = 1 + 1e-3 * np.random.default_rng(first).random(count, np.float32)
+        results = {name: each[: len(points), picks] for name, each in arrays.items()}
+        results |= {name: each * jitter for name, each in results.items() if each.dtype.kind == "f" and name != "terminal_cost"}
+        return Computed(results, trial_seconds * count * len(points), 1, platform)
+
+    @contextlib.contextmanager
+    def instant_pool(study: Study, options: Options) -> Iterator[Pool]:
+        from mppilab.workers.pool import RayPool
+
+        class Wide(RayPool):
+            def slots(self) -> int:
+                return WORKERS
+
+            def start(self, block: Any) -> Any:
+                blocks.append(block)
+                return super().start(block)
+
+        with connected(replace(options, workers=1)):
+            started.append(time.perf_counter())
+            yield Wide(study, Device("cpu"), at_once)
+            started.append(time.perf_counter())
+
+    execute(study, folder / "ceiling", Options(), progress=False, open_pool=instant_pool)
+    elapsed, trials = started[1] - started[0], sum(block.size for block in blocks)
+    fed = trials * trial_seconds / elapsed
+    heading("the driver's ceiling")
+    megabytes = trials * one_trial_bytes(study) / 1e6
+    row("workers that return at once", f"{len(blocks) / elapsed:.0f} blocks, {trials / elapsed:,.0f} trials and {megabytes / elapsed:.0f} MB a second")
+    row("CPU workers that one driver can feed on `terminal-cost`", f"**{fed:.0f}**, at {1 / trial_seconds:,.0f} trials a second each", "at least 250", fed >= WORKERS)

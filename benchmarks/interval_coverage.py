@@ -1,0 +1,218 @@
+"""How often each nominal 95% interval holds the true value. Prints the table in docs/statistics.md.
+
+A cell is the worst of its cases. Discrete cases are enumerated exactly, and the rest simulated.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from mppilab.analysis.stats import distribution, paired
+from mppilab.analysis.stats.curves import CurveSums, crossover_interval, crossover_steps, curve_band, paired_crossovers
+from mppilab.study.description import Precision
+from mppilab.study.intervals import TERMINAL_COST_RANGE, bounded_mean_interval, mean_interval, rate_interval
+from mppilab.study.precision import is_precise, looks, metric_interval, trials_wanted
+
+SIZES = (20, 100, 1000)
+RATES = np.arange(1, 51) / 100
+# P(goal), P(collision); the rest time out.
+MIXES = [(a, b) for a, b in itertools.product((0.01, 0.05, 0.2, 0.5, 0.73, 0.99), (0, 0.01, 0.1, 0.27, 0.5)) if a + b <= 1]
+# P(only the first succeeds), P(only the second does)
+DISCORDS = list(itertools.combinations_with_replacement((0, 0.01, 0.05, 0.15, 0.3, 0.5), 2))
+COSTS = np.array([-100.0, 100.0, 0.0])
+
+STEPS = np.arange(0, 400, 10)
+TRUE_CURVE = 0.3 + 2 * np.exp(-STEPS / 80)
+
+Generator = np.random.Generator
+
+
+class Coverage(NamedTuple):
+    covered: float
+    warned: float = 0.0
+    missed_in_silence: float = float("nan")
+
+
+def holds(interval: Any, truth: float) -> bool:
+    return bool(interval.low - 1e-9 <= truth <= interval.high + 1e-9)
+
+
+def rate_coverage(n: int, rates: Iterable[float] = RATES) -> Iterator[Coverage]:
+    intervals = [rate_interval(count, n) for count in range(n + 1)]
+    for p in rates:
+        yield Coverage(stats.binom.pmf(range(n + 1), n, p) @ [holds(each, p) for each in intervals])
+
+
+def trinomial(n: int, mixes: Iterable[tuple[float, float]], interval: Callable[..., Any], truth: Callable[..., float]) -> Iterator[Coverage]:
+    """`interval` takes each trial's category, 0 to 2."""
+    cached = functools.cache(lambda a, b: interval(np.repeat([0, 1, 2], [a, b, n - a - b])))
+    first, second = np.mgrid[: n + 1, : n + 1]
+    for p, q in mixes:
+        chance = stats.binom.pmf(first, n, p) * np.nan_to_num(stats.binom.pmf(second, n - first, min(q / (1 - p), 1)))
+        true = truth(np.array([p, q, 1 - p - q]))
+        yield Coverage(sum(chance[a, b] for a, b in np.argwhere(chance > 1e-7) if holds(cached(a, b), true)))
+
+
+def cost_coverage(n: int) -> Iterator[Coverage]:
+    return trinomial(n, MIXES, lambda kinds: bounded_mean_interval(COSTS[kinds], TERMINAL_COST_RANGE), lambda p: p @ COSTS)
+
+
+def cost_std_coverage(n: int) -> Iterator[Coverage]:
+    def truth(p: np.ndarray) -> float:
+        return np.sqrt(p @ COSTS**2 - (p @ COSTS) ** 2)
+
+    return trinomial(n, MIXES[::4], lambda kinds: distribution.three_valued_std_interval(COSTS[kinds], 100), truth)
+
+
+def cost_tail_coverage(n: int) -> Iterator[Coverage]:
+    def truth(p: np.ndarray) -> float:
+        return -100 + 100 * (min(p[1] / 0.1, 1) + min((p[1] + p[2]) / 0.1, 1))
+
+    return trinomial(n, MIXES[::2], lambda kinds: distribution.tail_mean_interval(COSTS[kinds], 0.9, 0.95, TERMINAL_COST_RANGE), truth)
+
+
+def paired_rate_coverage(n: int) -> Iterator[Coverage]:
+    return trinomial(n, DISCORDS, lambda kinds: paired.paired_rates(kinds == 0, kinds == 1), lambda p: p[0] - p[1])
+
+
+def simulated(repeats: int, truth: float, interval: Callable[[Generator], Any]) -> Coverage:
+    generator = np.random.default_rng(1)
+    intervals = [interval(generator) for _ in range(repeats)]
+    held, warned = np.transpose([(holds(each, truth), "too few" in each.note) for each in intervals])
+    return Coverage(held.mean(), warned.mean(), np.mean(~held & ~warned))
+
+
+def paired_cost_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
+    for (first, second), shared in itertools.product(itertools.combinations(MIXES[3::6], 2), (False, True)):
+
+        def interval(generator: Generator, mixes: Any = (first, second), shared: bool = shared) -> Any:
+            luck = generator.random((1 if shared else 2, n)).repeat(2 if shared else 1, axis=0)
+            a, b = (COSTS[np.searchsorted(np.cumsum(mix), each)] for mix, each in zip(mixes, luck, strict=True))
+            return paired.paired_scores(a, b, 100)
+
+        yield simulated(repeats // 2, 100 * (first[1] - first[0] - second[1] + second[0]), interval)
+
+
+def of_samples(law: Any, interval: Callable[[np.ndarray], Any], truth: float, n: int) -> Iterator[Coverage]:
+    yield simulated(3000, truth, lambda generator: interval(law.rvs(size=n, random_state=generator)))
+
+
+def of_pairs(test: Callable[..., Any], truth: float, repeats: int, n: int) -> Iterator[Coverage]:
+    def interval(generator: Generator) -> Any:
+        shared, own = generator.normal(size=(2, n))
+        return test(1 + 2 * (0.6 * shared + 0.8 * own), shared)
+
+    yield simulated(repeats, truth, interval)
+
+
+def noisy_curves(generator: Generator, n: int, spread: float = 0.3) -> np.ndarray:
+    """Skewed, and correlated along the curve, as error curves are."""
+    walk = np.cumsum(generator.normal(size=(n, len(STEPS))), axis=1) / np.sqrt(np.arange(1, len(STEPS) + 1))
+    return TRUE_CURVE * np.exp(spread * walk - spread**2 / 2)
+
+
+def band_coverage(n: int, repeats: int = 1000) -> Iterator[Coverage]:
+    generator = np.random.default_rng(1)
+    bands = (curve_band(noisy_curves(generator, n)) for _ in range(repeats))
+    yield Coverage(float(np.mean([np.all((band.low <= TRUE_CURVE) & (band.high >= TRUE_CURVE)) for band in bands])))
+
+
+def crossover_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
+    for threshold in (1.0, 0.34, 0.31):  # steep, nearly flat, and never
+        truth = float(crossover_steps(TRUE_CURVE, STEPS, threshold))
+        yield simulated(repeats, truth, lambda generator, t=threshold: crossover_interval(noisy_curves(generator, n), STEPS, t))  # type: ignore[misc]
+
+
+def paired_crossover_coverage(n: int) -> Iterator[Coverage]:
+    def interval(generator: Generator) -> Any:
+        first, second = noisy_curves(generator, n), noisy_curves(generator, n)
+        return paired_crossovers([(CurveSums.of(0.6 * (first + second)), STEPS, 0.5), (CurveSums.of(second), STEPS, 0.5)], 0.95)
+
+    truth = crossover_steps(1.2 * TRUE_CURVE, STEPS, 0.5) - crossover_steps(TRUE_CURVE, STEPS, 0.5)
+    yield simulated(400, float(truth), interval)
+
+
+def stopped_rate_coverage(half_width: float, rates: Iterable[float] = RATES) -> Iterator[Coverage]:
+    """Carries the distribution of the count from look to look, taking out the runs that stop."""
+    rule = Precision("goal_rate", half_width)
+    stops = functools.cache(lambda count, n: is_precise(rule, (np.arange(n) >= count).astype(np.int8)))
+    for p in rates:
+        alive, seen, covered = np.ones(1), 0, 0.0
+        for n in looks(10**6):
+            alive, seen = np.convolve(alive, stats.binom.pmf(range(n - seen + 1), n - seen, p)), n
+            for count in np.flatnonzero(alive > 1e-9):
+                if stops(count, n):
+                    covered += alive[count] * holds(rate_interval(count, n), p)
+                    alive[count] = 0
+            if alive.sum() < 1e-6:
+                break
+        yield Coverage(covered)
+
+
+def stopped_coverage(metric: str, half_width: float, truth: float, draw: Callable[[Generator], np.ndarray]) -> Coverage:
+    def interval(generator: Generator) -> Any:
+        values = draw(generator)
+        return metric_interval(metric, values[: trials_wanted(Precision(metric, half_width), len(values), values)[0]], 0.95)
+
+    return simulated(2000, truth, interval)
+
+
+def stopped_cost_coverage(half_width: float) -> Iterator[Coverage]:
+    for a, b in MIXES[1::5]:
+        yield stopped_coverage("terminal_cost", 200 * half_width, 100 * (b - a), lambda g, p=(a, b): COSTS[np.searchsorted(np.cumsum(p), g.random(13_000))])  # type: ignore[misc]
+
+
+def stopped_mean_coverage(half_width: float) -> Iterator[Coverage]:
+    yield stopped_coverage("steps", 4 * half_width, 0, lambda generator: generator.normal(size=5000))
+    yield stopped_coverage("steps", 4 * half_width, 1, lambda generator: generator.exponential(size=5000))
+
+
+def rows() -> dict[str, Callable[[int], Iterator[Coverage]]]:
+    bind, normal, skewed = functools.partial, stats.norm(), stats.expon()
+    upper_tenth = normal.pdf(normal.ppf(0.9)) / 0.1
+    return {
+        "rate, 0.01 to 0.5 (exact)": rate_coverage,
+        "terminal cost (exact)": cost_coverage,
+        "its standard deviation (exact)": cost_std_coverage,
+        "its CVaR 90 (exact)": cost_tail_coverage,
+        "mean, normal": bind(of_samples, normal, mean_interval, 0),
+        "mean, exponential": bind(of_samples, skewed, mean_interval, 1),
+        "standard deviation, normal": bind(of_samples, normal, distribution.std_interval, 1),
+        "standard deviation, exponential": bind(of_samples, skewed, distribution.std_interval, 1),
+        "median, exponential": bind(of_samples, skewed, distribution.quantile_interval, np.log(2)),
+        "90% quantile, exponential": bind(of_samples, skewed, bind(distribution.quantile_interval, level=0.9), np.log(10)),
+        "CVaR 90, normal": bind(of_samples, normal, distribution.tail_mean_interval, upper_tenth),
+        "CVaR 90, exponential": bind(of_samples, skewed, distribution.tail_mean_interval, 1 + np.log(10)),
+        "paired rates (exact)": paired_rate_coverage,
+        "paired terminal costs": paired_cost_coverage,
+        "paired means": bind(of_pairs, paired.paired_means, 1, 3000),
+        "paired medians": bind(of_pairs, bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=0.5)), 1, 400),
+        "paired standard deviations": bind(of_pairs, bind(paired.paired_statistic, statistic=bind(np.std, axis=-1)), 1, 400),
+        "curve band, simultaneous": band_coverage,
+        "crossover": crossover_coverage,
+        "paired crossovers": paired_crossover_coverage,
+    }
+
+
+def cell(cases: Iterable[Coverage]) -> str:
+    worst = min(cases)
+    return f"{worst.covered:.1%}" + (f", warns in {worst.warned:.0%}" if worst.warned >= 0.005 else "")
+
+
+def main() -> None:
+    print("| interval |", " | ".join(f"n = {n:,}" for n in SIZES), "|\n| --- | --- | --- | --- |")
+    for name, coverage in rows().items():
+        print(f"| {name} |", " | ".join(cell(coverage(n)) for n in SIZES), "|", flush=True)
+    widths = (0.05, 0.02, 0.01)
+    print("\n| under the stopping rule |", " | ".join(f"±{each:.0%} of the range" for each in widths), "|\n| --- | --- | --- | --- |")
+    stopped = {"rate, 0.01 to 0.5 (exact)": stopped_rate_coverage, "terminal cost": stopped_cost_coverage, "mean, normal and exponential (range 4σ)": stopped_mean_coverage}
+    for name, at_width in stopped.items():
+        print(f"| {name} |", " | ".join(cell(at_width(each)) for each in widths), "|", flush=True)  # type: ignore[operator]
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Every benchmark, as Markdown tables. `python benchmarks/run.py --help` lists the parts."""
+
+import argparse
+import importlib.metadata
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import commands
+import driver_ceiling
+from results import heading
+
+from mppilab.control.tuned.runtime import jax_environment
+from mppilab.workers.devices import Device, has_cuda_plugin
+from mppilab.workers.task import start_jax
+
+PARTS = ("peers", "compile", "growth", "throughput", "scale", "driver")
+
+
+def describe(device: str) -> str:
+    script = "from mppilab.workers.task import start_jax; from mppilab.workers.devices import Device\n"
+    script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.provenance import describe_platform\n"
+    script += "print('{hardware}; Python {python}, jax {jax}'.format(**describe_platform(size)))"
+    platform = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip()
+    return f"{os.cpu_count()} cores; {platform}, ray {importlib.metadata.version('ray')}"
+
+
+def pin() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--device", choices=("cpu", "gpu"), default="gpu" if has_cuda_plugin() else "cpu")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    device, parts = arguments.device, arguments.parts or PARTS
+    print(describe(device), flush=True)
+    for part in (part for part in PARTS[:3] if part in parts):
+        if part == "compile" and "peers" not in parts:
+            heading("compiling")
+        command = [sys.executable, str(Path(__file__).with_name("kernels.py")), device, part]
+        subprocess.run(command, env=os.environ | jax_environment(device), preexec_fn=pin if device == "cpu" else None, check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        if "throughput" in parts:
+            commands.throughput(Path(folder), device, 1 if device == "gpu" else os.cpu_count() or 1)
+        if "scale" in parts:
+            commands.scale(Path(folder), device)
+        if "driver" in parts:
+            start_jax(Device("cpu"))
+            driver_ceiling.ceiling(Path(folder))
+
+
+if __name__ == "__main__":
+    main()
