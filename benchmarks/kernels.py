@@ -59,7 +59,7 @@ def plain(vehicle: str) -> tuple[str, Work]:
         once, repeats = plain_jax.compiled(vehicle, batch, STEPS, unroll), max(64 // batch, 1)
         return lambda: [once() for _ in range(repeats)], repeats * batch * STEPS
 
-    choices = itertools.product((1024, 4096, 16384) if ON_GPU else (2, 4, 8, 16, 64), (1, 5, 15))
+    choices = itertools.product((1024, 4096, 16384) if ON_GPU else (1, 2, 4, 8, 32), (1, 5, 15))
     return fastest({f"batch {batch}, unroll {unroll}": functools.partial(work, batch, unroll) for batch, unroll in choices})
 
 

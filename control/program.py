@@ -25,7 +25,7 @@ PROTOCOLS: Mapping[str, type[Protocol]] = {
 
 SLOTS = 16  # points that share one draw of a trial's noise
 
-_WINDOW_STEPS = 8
+_WINDOW_STEPS = 10
 _WINDOW_BYTES = 1 << 18  # of noise, so that a window stays in a core's cache
 _RESULT_BYTES = 1 << 20  # of results in one call on a CPU
 _WORKING_COPIES = 6  # of a step's noise: words, normals, samples, weighted samples, and room to spare

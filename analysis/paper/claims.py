@@ -11,7 +11,8 @@ from mppilab.analysis.certificate import PAPER_PSI, certify
 from mppilab.analysis.exports import trials
 from mppilab.analysis.fields import curves
 from mppilab.analysis.rounding import plain_number, with_interval
-from mppilab.analysis.stats.paired import RESAMPLES, paired_statistic
+from mppilab.analysis.stats.paired import paired_statistic
+from mppilab.analysis.stats.curves import resampling_weights
 from mppilab.analysis.tables import table
 
 AGREES, DIFFERS, INCOMPARABLE = "agrees", "differs", "cannot be compared"
@@ -191,9 +192,7 @@ def _scenarios(stores: Stores) -> Iterator[Claim]:
 def _discussion(stores: Stores) -> Iterator[Claim]:
     for rollouts, rows in trials(stores["sampling-std"]).groupby("rollouts"):
         errors = rows.pivot(index="trial", columns="fixed_std", values="tracking_error").dropna()
-        weights = np.random.default_rng(0).multinomial(
-            len(errors), np.full(len(errors), 1 / len(errors)), RESAMPLES
-        )
+        weights = resampling_weights(len(errors))
         stds, best = errors.columns.to_numpy(float), np.argmin(weights @ errors.to_numpy(), axis=1)
         # The true best may lie between grid values, or beyond the last, so the interval reaches one further.
         low, high = np.quantile(best, [0.025, 0.975], method="nearest")

@@ -27,6 +27,12 @@ class Band(NamedTuple):
     method: str = "bootstrap sup-t"
 
 
+@functools.lru_cache(maxsize=2)
+def resampling_weights(count: int) -> np.ndarray:
+    """(resamples, count): how often each is picked. The seed is fixed, so a store always gives the same."""
+    return np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES).astype(float)
+
+
 class CurveSums:
     """Sums by group, where trial i is in group i mod 1,024, so that memory does not grow with the trials.
 
@@ -86,10 +92,7 @@ class CurveSums:
         return self._observed[0]
 
     def _resampled(self) -> list[np.ndarray]:
-        groups = np.count_nonzero(self._counts)
-        weights = (
-            np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES).astype(float)
-        )
+        weights = resampling_weights(int(np.count_nonzero(self._counts)))
         return np.array_split(weights, min(-(-RESAMPLES * len(self.mean) // _RESAMPLED_VALUES), RESAMPLES))
 
     @functools.cached_property

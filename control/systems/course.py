@@ -10,6 +10,10 @@ from jax import Array
 from typing_extensions import TypedDict
 
 from mppilab.control.linalg import total
+from mppilab.control.tuned.lanes import any_negative
+
+
+_TOUCH = 1e-12
 
 
 class _Shape(TypedDict, total=False):
@@ -65,17 +69,18 @@ class Course:
 
     def collides(self, x: Array) -> Array:
         """Whether the clearance is negative, without its square roots: every rollout step asks."""
-        hit = jnp.array(False)
+        slacks = []
         for axis, (low, high) in enumerate(self.walls or ()):
-            hit |= (x[axis] < low + self.body_radius) | (x[axis] > high - self.body_radius)
+            slacks += [x[axis] - (low + self.body_radius), (high - self.body_radius) - x[axis]]
         for obstacle in self.obstacles:
             if "disc" in obstacle:
-                reach = obstacle["disc"][-1] + self.body_radius
-                hit |= self._squared_distance(x, obstacle["disc"]) < reach**2
+                *centre, radius = obstacle["disc"]
+                offsets, reach = [x[axis] - each for axis, each in enumerate(centre)], radius + self.body_radius
             else:
-                outside = self._squared_outside(self._box_gaps(x, obstacle["box"]))
-                hit |= outside <= self.body_radius**2
-        return hit
+                offsets = [jnp.where(gap > 0, gap, 0) for gap in self._box_gaps(x, obstacle["box"])]
+                reach = self.body_radius + _TOUCH  # or a point inside a box would have a slack of zero
+            slacks.append(sum((offset**2 for offset in offsets), -(reach**2)))
+        return any_negative(slacks)
 
     @staticmethod
     def _squared_distance(x: Array, disc: Sequence[float]) -> Array:

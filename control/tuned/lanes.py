@@ -1,7 +1,7 @@
 """Work across the rollouts, in forms that XLA's CPU backend turns into vector instructions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,3 +48,9 @@ def kth_smallest(values: Array, k: Array) -> Array:
 def computed_once(values: Array) -> Array:
     """The same values. XLA repeats a cheap-looking calculation for each use, but never a division."""
     return values / jnp.where(jnp.isnan(values), values, 1)
+
+
+def any_negative(values: Sequence[Array]) -> Array:
+    """Whether any has its sign bit set: half an instruction each, where comparing takes two."""
+    bits = [lax.bitcast_convert_type(jnp.asarray(value, jnp.float32), jnp.int32) for value in values]
+    return functools.reduce(jnp.bitwise_or, bits, jnp.int32(0)) < 0

@@ -11,7 +11,7 @@ from mppilab.control.tuned.lanes import computed_once
 from mppilab.control.tuned.scalars import on_scalars
 
 # Longer horizons loop over stretches of this many steps, so that compile time stays flat.
-_UNROLLED_STEPS = 16
+_UNROLLED_STEPS = 64
 
 Carry = tuple[list[Array], Array]
 
