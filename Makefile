@@ -1,11 +1,45 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
+PACKAGES := control study workers analysis cli
 
-.PHONY: lint
-lint:
+.PHONY: demo test test-install lint bench coverage-table
+
+demo: $(VENV)/.installed
+	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
+	@$(BIN)/mppilab table results/terminal-cost.zarr
+	$(BIN)/mppilab report results/terminal-cost.zarr --out results/terminal-cost.html
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -P -m pytest --numprocesses 2 --dist loadfile
+
+# Installs a wheel and a git URL into new environments, so it needs the package index.
+test-install: $(VENV)/.installed-test
+	$(BIN)/python -P -m pytest tests/installed --numprocesses 2 --dist loadgroup
+
+# mypy finds the packages under their installed name through the link.
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p $(VENV)/typed && ln -sfn "$(CURDIR)" $(VENV)/typed/mppilab
-	cd $(VENV)/typed && ../bin/mypy --config-file "$(CURDIR)/pyproject.toml" \
-		$(foreach package,control study workers analysis cli,-p mppilab.$(package))
+	cd $(VENV)/typed && ../bin/mypy --config-file "$(CURDIR)/pyproject.toml" $(PACKAGES:%=-p mppilab.%)
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/run.py $(PARTS)
+
+coverage-table: $(VENV)/.installed
+	$(BIN)/python benchmarks/interval_coverage.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mppilab needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into $(VENV). This takes a minute or two, once."
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/.installed-%: pyproject.toml requirements.lock | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	@touch $@ $(VENV)/.installed

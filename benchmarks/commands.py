@@ -43,14 +43,16 @@ class Usage(NamedTuple):
 
 def measured(*arguments: Any, store: Path | None = None) -> Usage:
     started, first, driver_bytes, worker_bytes, ray = time.perf_counter(), float("nan"), 0, 0, False
-    with subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as command:
+    with subprocess.Popen(
+        [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    ) as command:
         driver, looks = psutil.Process(command.pid), 0
         while command.poll() is None:
             if store and first != first and any(store.glob("computed_by/c*")):
                 first = time.perf_counter() - started
             with contextlib.suppress(psutil.Error):
                 driver_bytes = max(driver_bytes, driver.memory_info().rss)
-                for child in driver.children(recursive=True) if (looks := looks + 1) % 10 == 0 else ():
+                for child in driver.children(recursive=True) if (looks := looks + 1) % 20 == 0 else ():
                     ray |= child.name() == "raylet"
                     worker_bytes = max(worker_bytes, child.memory_info().rss * ("run_block" in child.name()))
             time.sleep(0.1)
@@ -62,7 +64,18 @@ def measured(*arguments: Any, store: Path | None = None) -> Usage:
 def run(folder: Path, spec: dict[str, Any], trials: int, device: str, *options: Any) -> Usage:
     (folder / "spec.json").write_text(json.dumps(spec))
     shutil.rmtree(store := folder / "store", ignore_errors=True)
-    return measured("run", folder / "spec.json", "--store", store, "--trials", trials, "--device", device, *options, store=store)
+    return measured(
+        "run",
+        folder / "spec.json",
+        "--store",
+        store,
+        "--trials",
+        trials,
+        "--device",
+        device,
+        *options,
+        store=store,
+    )
 
 
 def megabytes(size: int) -> str:
@@ -73,9 +86,17 @@ def throughput(folder: Path, device: str, workers: int) -> None:
     heading(f"`mppilab run`, {workers} worker(s)")
     run(folder, UAV, 10, device)
     second = run(folder, UAV, 1000, device)
-    row("a second run's start to its first stored block", f"{second.first_stored:.1f} s", "under 8 s", second.first_stored < 8)
+    row(
+        "a second run's start to its first stored block",
+        f"{second.first_stored:.1f} s",
+        "under 8 s",
+        second.first_stored < 8,
+    )
 
-    bare = [subprocess.Popen([sys.executable, "-P", "-c", BARE, json.dumps(UAV), device], stdout=subprocess.PIPE) for _ in range(workers)]
+    bare = [
+        subprocess.Popen([sys.executable, "-P", "-c", BARE, json.dumps(UAV), device], stdout=subprocess.PIPE)
+        for _ in range(workers)
+    ]
     rate = sum(float(each.communicate()[0]) for each in bare)
     trials = round(60 * rate / 3)
     minute = run(folder, UAV, trials, device, "--workers", workers)
@@ -89,7 +110,12 @@ def throughput(folder: Path, device: str, workers: int) -> None:
         two = minute if workers == 2 else run(folder, UAV, trials, device, "--workers", 2)
         one = run(folder, UAV, trials, device, "--workers", 1)
         ratio = one.seconds / two.seconds
-        row("two workers against one", f"{two.seconds:.1f} s against {one.seconds:.1f} s: **{ratio:.2f}×**", "1.8×", ratio >= 1.8)
+        row(
+            "two workers against one",
+            f"{two.seconds:.1f} s against {one.seconds:.1f} s: **{ratio:.2f}×**",
+            "1.8×",
+            ratio >= 1.8,
+        )
 
 
 def scale(folder: Path, device: str) -> None:
@@ -99,22 +125,45 @@ def scale(folder: Path, device: str) -> None:
     def resumed(what: str) -> None:
         usage = measured("resume", store)
         text = f"{usage.seconds:.1f} s, {'starting' if usage.started_ray else 'without'} Ray"
-        row(f"resuming the complete {what}", text, "seconds, without Ray", usage.seconds < 10 and not usage.started_ray)
+        row(
+            f"resuming the complete {what}",
+            text,
+            "seconds, without Ray",
+            usage.seconds < 10 and not usage.started_ray,
+        )
 
-    sweep = {"controller.temperature": {"logspace": [0.1, 10, 100]}, "estimator.beta": {"logspace": [1e-5, 1e-3, 100]}}
+    sweep = {
+        "controller.temperature": {"logspace": [0.1, 10, 100]},
+        "estimator.beta": {"logspace": [1e-5, 1e-3, 100]},
+    }
     points = run(folder, SHORT | {"sweep": sweep}, 20, device)
     text = f"{points.seconds:.1f} s, driver {megabytes(points.driver_bytes)}"
     row("10,000 points × 20 trials", text, "driver under 1 GB", points.driver_bytes < 1e9)
     resumed("10,000 points")
     tenth, million = (run(folder, SHORT, trials, device) for trials in (100_000, 1_000_000))
-    row("1,000,000 trials", f"{million.seconds:.1f} s, driver {megabytes(million.driver_bytes)}", "driver under 1 GB", million.driver_bytes < 1e9)
+    row(
+        "1,000,000 trials",
+        f"{million.seconds:.1f} s, driver {megabytes(million.driver_bytes)}",
+        "driver under 1 GB",
+        million.driver_bytes < 1e9,
+    )
     ratio = million.seconds / tenth.seconds
     row("ten times the trials", f"{ratio:.1f}× the time of 100,000", "at most 11×", ratio <= 11)
     resumed("1,000,000 trials")
     usage = measured("table", store)
     text = f"{usage.seconds:.1f} s, {megabytes(usage.driver_bytes)}"
-    row("`table` on 1,000,000 trials", text, "under 10 s and 1 GB", usage.seconds < 10 and usage.driver_bytes < 1e9)
-    run(folder, {"name": "bench", "protocol": "calibration", "route": {"dwell": 4}, "record": {"every": 1}}, 100_000, device)
+    row(
+        "`table` on 1,000,000 trials",
+        text,
+        "under 10 s and 1 GB",
+        usage.seconds < 10 and usage.driver_bytes < 1e9,
+    )
+    run(
+        folder,
+        {"name": "bench", "protocol": "calibration", "route": {"dwell": 4}, "record": {"every": 1}},
+        100_000,
+        device,
+    )
     usage = measured("table", store)
     text = f"{usage.seconds:.1f} s, {megabytes(usage.driver_bytes)}"
     row("`table` on 100,000 curves of 801 points (960 MB)", text, "under 1 GB", usage.driver_bytes < 1e9)

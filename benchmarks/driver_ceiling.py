@@ -1,6 +1,8 @@
 """How many workers one driver can feed. Real Ray tasks return real results at once, into a real store."""
 
 import contextlib
+import pickle
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,6 +24,18 @@ from mppilab.workers.task import Computed, run_block
 
 WORKERS = 250
 _SAMPLE_TRIALS = 2000
+_STOCK_TRIALS = 200_000
+
+
+def _stock(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Real results, resampled. Floats get fresh low bits, or they would compress better than real ones."""
+    generator = np.random.default_rng(0)
+    picks = generator.integers(_SAMPLE_TRIALS, size=_STOCK_TRIALS)
+    jitter = 1 + 1e-3 * generator.random(_STOCK_TRIALS, np.float32)
+    smooth = {name for name, each in arrays.items() if each.dtype.kind == "f"} - {"terminal_cost"}
+    return {
+        name: each[:, picks] * jitter if name in smooth else each[:, picks] for name, each in arrays.items()
+    }
 
 
 def ceiling(folder: Path) -> None:
@@ -32,12 +46,14 @@ def ceiling(folder: Path) -> None:
     trial_seconds = sum(each.seconds for each in samples) / (6 * _SAMPLE_TRIALS)
     arrays, platform, blocks, started = samples[0].arrays, samples[0].platform, [], []
 
+    stock = folder / "stock.pickle"
+    stock.write_bytes(pickle.dumps(_stock(arrays)))
+
     def at_once(points: list[Any], files: Any, first: int, count: int, device: Device) -> Computed:
-        picks = np.random.default_rng(first).integers(_SAMPLE_TRIALS, size=count)
-        # Floats get fresh low bits, or the store would compress repeats that real results lack.
-        jitter = 1 + 1e-3 * np.random.default_rng(first).random(count, np.float32)
-        results = {name: each[: len(points), picks] for name, each in arrays.items()}
-        results |= {name: each * jitter for name, each in results.items() if each.dtype.kind == "f" and name != "terminal_cost"}
+        # Ray sends this function anew, so the worker keeps the stock on a module that lasts.
+        held = vars(sys).get("stock") or vars(sys).setdefault("stock", pickle.loads(stock.read_bytes()))
+        start = first % (_STOCK_TRIALS // 2)
+        results = {name: each[: len(points), start : start + count].copy() for name, each in held.items()}
         return Computed(results, trial_seconds * count * len(points), 1, platform)
 
     @contextlib.contextmanager
@@ -62,5 +78,13 @@ def ceiling(folder: Path) -> None:
     fed = trials * trial_seconds / elapsed
     heading("the driver's ceiling")
     megabytes = trials * one_trial_bytes(study) / 1e6
-    row("workers that return at once", f"{len(blocks) / elapsed:.0f} blocks, {trials / elapsed:,.0f} trials and {megabytes / elapsed:.0f} MB a second")
-    row("CPU workers that one driver can feed on `terminal-cost`", f"**{fed:.0f}**, at {1 / trial_seconds:,.0f} trials a second each", "at least 250", fed >= WORKERS)
+    row(
+        "workers that return at once",
+        f"{len(blocks) / elapsed:.0f} blocks, {trials / elapsed:,.0f} trials and {megabytes / elapsed:.0f} MB a second",
+    )
+    row(
+        "CPU workers that one driver can feed on `terminal-cost`",
+        f"**{fed:.0f}**, at {1 / trial_seconds:,.0f} trials a second each",
+        "at least 250",
+        fed >= WORKERS,
+    )

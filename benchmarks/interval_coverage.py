@@ -12,7 +12,13 @@ import numpy as np
 from scipy import stats
 
 from mppilab.analysis.stats import distribution, paired
-from mppilab.analysis.stats.curves import CurveSums, crossover_interval, crossover_steps, curve_band, paired_crossovers
+from mppilab.analysis.stats.curves import (
+    CurveSums,
+    crossover_interval,
+    crossover_steps,
+    curve_band,
+    paired_crossovers,
+)
 from mppilab.study.description import Precision
 from mppilab.study.intervals import TERMINAL_COST_RANGE, bounded_mean_interval, mean_interval, rate_interval
 from mppilab.study.precision import is_precise, looks, metric_interval, trials_wanted
@@ -20,7 +26,11 @@ from mppilab.study.precision import is_precise, looks, metric_interval, trials_w
 SIZES = (20, 100, 1000)
 RATES = np.arange(1, 51) / 100
 # P(goal), P(collision); the rest time out.
-MIXES = [(a, b) for a, b in itertools.product((0.01, 0.05, 0.2, 0.5, 0.73, 0.99), (0, 0.01, 0.1, 0.27, 0.5)) if a + b <= 1]
+MIXES = [
+    (a, b)
+    for a, b in itertools.product((0.01, 0.05, 0.2, 0.5, 0.73, 0.99), (0, 0.01, 0.1, 0.27, 0.5))
+    if a + b <= 1
+]
 # P(only the first succeeds), P(only the second does)
 DISCORDS = list(itertools.combinations_with_replacement((0, 0.01, 0.05, 0.15, 0.3, 0.5), 2))
 COSTS = np.array([-100.0, 100.0, 0.0])
@@ -47,36 +57,51 @@ def rate_coverage(n: int, rates: Iterable[float] = RATES) -> Iterator[Coverage]:
         yield Coverage(stats.binom.pmf(range(n + 1), n, p) @ [holds(each, p) for each in intervals])
 
 
-def trinomial(n: int, mixes: Iterable[tuple[float, float]], interval: Callable[..., Any], truth: Callable[..., float]) -> Iterator[Coverage]:
+def trinomial(
+    n: int, mixes: Iterable[tuple[float, float]], interval: Callable[..., Any], truth: Callable[..., float]
+) -> Iterator[Coverage]:
     """`interval` takes each trial's category, 0 to 2."""
     cached = functools.cache(lambda a, b: interval(np.repeat([0, 1, 2], [a, b, n - a - b])))
     first, second = np.mgrid[: n + 1, : n + 1]
     for p, q in mixes:
-        chance = stats.binom.pmf(first, n, p) * np.nan_to_num(stats.binom.pmf(second, n - first, min(q / (1 - p), 1)))
+        chance = stats.binom.pmf(first, n, p) * np.nan_to_num(
+            stats.binom.pmf(second, n - first, min(q / (1 - p), 1))
+        )
         true = truth(np.array([p, q, 1 - p - q]))
         yield Coverage(sum(chance[a, b] for a, b in np.argwhere(chance > 1e-7) if holds(cached(a, b), true)))
 
 
 def cost_coverage(n: int) -> Iterator[Coverage]:
-    return trinomial(n, MIXES, lambda kinds: bounded_mean_interval(COSTS[kinds], TERMINAL_COST_RANGE), lambda p: p @ COSTS)
+    return trinomial(
+        n, MIXES, lambda kinds: bounded_mean_interval(COSTS[kinds], TERMINAL_COST_RANGE), lambda p: p @ COSTS
+    )
 
 
 def cost_std_coverage(n: int) -> Iterator[Coverage]:
     def truth(p: np.ndarray) -> float:
         return np.sqrt(p @ COSTS**2 - (p @ COSTS) ** 2)
 
-    return trinomial(n, MIXES[::4], lambda kinds: distribution.three_valued_std_interval(COSTS[kinds], 100), truth)
+    return trinomial(
+        n, MIXES[::4], lambda kinds: distribution.three_valued_std_interval(COSTS[kinds], 100), truth
+    )
 
 
 def cost_tail_coverage(n: int) -> Iterator[Coverage]:
     def truth(p: np.ndarray) -> float:
         return -100 + 100 * (min(p[1] / 0.1, 1) + min((p[1] + p[2]) / 0.1, 1))
 
-    return trinomial(n, MIXES[::2], lambda kinds: distribution.tail_mean_interval(COSTS[kinds], 0.9, 0.95, TERMINAL_COST_RANGE), truth)
+    return trinomial(
+        n,
+        MIXES[::2],
+        lambda kinds: distribution.tail_mean_interval(COSTS[kinds], 0.9, 0.95, TERMINAL_COST_RANGE),
+        truth,
+    )
 
 
 def paired_rate_coverage(n: int) -> Iterator[Coverage]:
-    return trinomial(n, DISCORDS, lambda kinds: paired.paired_rates(kinds == 0, kinds == 1), lambda p: p[0] - p[1])
+    return trinomial(
+        n, DISCORDS, lambda kinds: paired.paired_rates(kinds == 0, kinds == 1), lambda p: p[0] - p[1]
+    )
 
 
 def simulated(repeats: int, truth: float, interval: Callable[[Generator], Any]) -> Coverage:
@@ -91,7 +116,9 @@ def paired_cost_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
 
         def interval(generator: Generator, mixes: Any = (first, second), shared: bool = shared) -> Any:
             luck = generator.random((1 if shared else 2, n)).repeat(2 if shared else 1, axis=0)
-            a, b = (COSTS[np.searchsorted(np.cumsum(mix), each)] for mix, each in zip(mixes, luck, strict=True))
+            a, b = (
+                COSTS[np.searchsorted(np.cumsum(mix), each)] for mix, each in zip(mixes, luck, strict=True)
+            )
             return paired.paired_scores(a, b, 100)
 
         yield simulated(repeats // 2, 100 * (first[1] - first[0] - second[1] + second[0]), interval)
@@ -118,19 +145,27 @@ def noisy_curves(generator: Generator, n: int, spread: float = 0.3) -> np.ndarra
 def band_coverage(n: int, repeats: int = 1000) -> Iterator[Coverage]:
     generator = np.random.default_rng(1)
     bands = (curve_band(noisy_curves(generator, n)) for _ in range(repeats))
-    yield Coverage(float(np.mean([np.all((band.low <= TRUE_CURVE) & (band.high >= TRUE_CURVE)) for band in bands])))
+    yield Coverage(
+        float(np.mean([np.all((band.low <= TRUE_CURVE) & (band.high >= TRUE_CURVE)) for band in bands]))
+    )
 
 
 def crossover_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
     for threshold in (1.0, 0.34, 0.31):  # steep, nearly flat, and never
         truth = float(crossover_steps(TRUE_CURVE, STEPS, threshold))
-        yield simulated(repeats, truth, lambda generator, t=threshold: crossover_interval(noisy_curves(generator, n), STEPS, t))  # type: ignore[misc]
+        yield simulated(
+            repeats,
+            truth,
+            lambda generator, t=threshold: crossover_interval(noisy_curves(generator, n), STEPS, t),
+        )  # type: ignore[misc]
 
 
 def paired_crossover_coverage(n: int) -> Iterator[Coverage]:
     def interval(generator: Generator) -> Any:
         first, second = noisy_curves(generator, n), noisy_curves(generator, n)
-        return paired_crossovers([(CurveSums.of(0.6 * (first + second)), STEPS, 0.5), (CurveSums.of(second), STEPS, 0.5)], 0.95)
+        return paired_crossovers(
+            [(CurveSums.of(0.6 * (first + second)), STEPS, 0.5), (CurveSums.of(second), STEPS, 0.5)], 0.95
+        )
 
     truth = crossover_steps(1.2 * TRUE_CURVE, STEPS, 0.5) - crossover_steps(TRUE_CURVE, STEPS, 0.5)
     yield simulated(400, float(truth), interval)
@@ -153,17 +188,26 @@ def stopped_rate_coverage(half_width: float, rates: Iterable[float] = RATES) -> 
         yield Coverage(covered)
 
 
-def stopped_coverage(metric: str, half_width: float, truth: float, draw: Callable[[Generator], np.ndarray]) -> Coverage:
+def stopped_coverage(
+    metric: str, half_width: float, truth: float, draw: Callable[[Generator], np.ndarray]
+) -> Coverage:
     def interval(generator: Generator) -> Any:
         values = draw(generator)
-        return metric_interval(metric, values[: trials_wanted(Precision(metric, half_width), len(values), values)[0]], 0.95)
+        return metric_interval(
+            metric, values[: trials_wanted(Precision(metric, half_width), len(values), values)[0]], 0.95
+        )
 
     return simulated(2000, truth, interval)
 
 
 def stopped_cost_coverage(half_width: float) -> Iterator[Coverage]:
     for a, b in MIXES[1::5]:
-        yield stopped_coverage("terminal_cost", 200 * half_width, 100 * (b - a), lambda g, p=(a, b): COSTS[np.searchsorted(np.cumsum(p), g.random(13_000))])  # type: ignore[misc]
+        yield stopped_coverage(
+            "terminal_cost",
+            200 * half_width,
+            100 * (b - a),
+            lambda g, p=(a, b): COSTS[np.searchsorted(np.cumsum(p), g.random(13_000))],
+        )  # type: ignore[misc]
 
 
 def stopped_mean_coverage(half_width: float) -> Iterator[Coverage]:
@@ -184,14 +228,20 @@ def rows() -> dict[str, Callable[[int], Iterator[Coverage]]]:
         "standard deviation, normal": bind(of_samples, normal, distribution.std_interval, 1),
         "standard deviation, exponential": bind(of_samples, skewed, distribution.std_interval, 1),
         "median, exponential": bind(of_samples, skewed, distribution.quantile_interval, np.log(2)),
-        "90% quantile, exponential": bind(of_samples, skewed, bind(distribution.quantile_interval, level=0.9), np.log(10)),
+        "90% quantile, exponential": bind(
+            of_samples, skewed, bind(distribution.quantile_interval, level=0.9), np.log(10)
+        ),
         "CVaR 90, normal": bind(of_samples, normal, distribution.tail_mean_interval, upper_tenth),
         "CVaR 90, exponential": bind(of_samples, skewed, distribution.tail_mean_interval, 1 + np.log(10)),
         "paired rates (exact)": paired_rate_coverage,
         "paired terminal costs": paired_cost_coverage,
         "paired means": bind(of_pairs, paired.paired_means, 1, 3000),
-        "paired medians": bind(of_pairs, bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=0.5)), 1, 400),
-        "paired standard deviations": bind(of_pairs, bind(paired.paired_statistic, statistic=bind(np.std, axis=-1)), 1, 400),
+        "paired medians": bind(
+            of_pairs, bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=0.5)), 1, 400
+        ),
+        "paired standard deviations": bind(
+            of_pairs, bind(paired.paired_statistic, statistic=bind(np.std, axis=-1)), 1, 400
+        ),
         "curve band, simultaneous": band_coverage,
         "crossover": crossover_coverage,
         "paired crossovers": paired_crossover_coverage,
@@ -208,8 +258,16 @@ def main() -> None:
     for name, coverage in rows().items():
         print(f"| {name} |", " | ".join(cell(coverage(n)) for n in SIZES), "|", flush=True)
     widths = (0.05, 0.02, 0.01)
-    print("\n| under the stopping rule |", " | ".join(f"±{each:.0%} of the range" for each in widths), "|\n| --- | --- | --- | --- |")
-    stopped = {"rate, 0.01 to 0.5 (exact)": stopped_rate_coverage, "terminal cost": stopped_cost_coverage, "mean, normal and exponential (range 4σ)": stopped_mean_coverage}
+    print(
+        "\n| under the stopping rule |",
+        " | ".join(f"±{each:.0%} of the range" for each in widths),
+        "|\n| --- | --- | --- | --- |",
+    )
+    stopped = {
+        "rate, 0.01 to 0.5 (exact)": stopped_rate_coverage,
+        "terminal cost": stopped_cost_coverage,
+        "mean, normal and exponential (range 4σ)": stopped_mean_coverage,
+    }
     for name, at_width in stopped.items():
         print(f"| {name} |", " | ".join(cell(at_width(each)) for each in widths), "|", flush=True)  # type: ignore[operator]
 

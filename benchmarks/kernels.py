@@ -24,7 +24,10 @@ ON_GPU = DEVICE == "gpu"
 STEPS = 100
 
 THREE = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
-SIXTEEN = {"controller.covariance": ["adaptive", "fixed"], "controller.temperature": {"logspace": [0.5, 4, 8]}}
+SIXTEEN = {
+    "controller.covariance": ["adaptive", "fixed"],
+    "controller.temperature": {"logspace": [0.5, 4, 8]},
+}
 
 # A piece of work, and the steps that it takes.
 Work = tuple[Callable[[], object], int]
@@ -32,14 +35,18 @@ Work = tuple[Callable[[], object], int]
 
 def ours(spec: dict[str, Any], trials: int) -> Work:
     study = load_study(spec)
-    program, operands = program_for([each.settings for each in study.points], study.files, start_jax(Device(DEVICE)))
+    program, operands = program_for(
+        [each.settings for each in study.points], study.files, start_jax(Device(DEVICE))
+    )
     work = functools.partial(program.run, operands, 0, program.capacity if ON_GPU else trials)
     results = work()
     return work, int(results["steps" if "steps" in results else "visits"].sum())
 
 
 def endless(vehicle: str, trials: int, **keys: Any) -> Work:
-    return ours({"environment": {"base": f"{HERE / 'endless.py'}:{vehicle}", "max_steps": STEPS}, **keys}, trials)
+    return ours(
+        {"environment": {"base": f"{HERE / 'endless.py'}:{vehicle}", "max_steps": STEPS}, **keys}, trials
+    )
 
 
 def micros(works: dict[str, Work], rounds: int = 5) -> dict[str, float]:
@@ -60,7 +67,12 @@ def plain(vehicle: str) -> tuple[str, Work]:
         return lambda: [once() for _ in range(repeats)], repeats * batch * STEPS
 
     choices = itertools.product((1024, 4096, 16384) if ON_GPU else (1, 2, 4, 8, 32), (1, 5, 15))
-    return fastest({f"batch {batch}, unroll {unroll}": functools.partial(work, batch, unroll) for batch, unroll in choices})
+    return fastest(
+        {
+            f"batch {batch}, unroll {unroll}": functools.partial(work, batch, unroll)
+            for batch, unroll in choices
+        }
+    )
 
 
 def pytorch(batches: tuple[int | None, ...]) -> tuple[str, Work]:
@@ -68,10 +80,15 @@ def pytorch(batches: tuple[int | None, ...]) -> tuple[str, Work]:
 
     def work(batch: int | None, compiled: bool) -> Work:
         steps = 10 if batch else STEPS
-        return pytorch_peer.episodes(batch, compiled, steps, "cuda" if ON_GPU else "cpu"), steps * (batch or 1)
+        return pytorch_peer.episodes(batch, compiled, steps, "cuda" if ON_GPU else "cpu"), steps * (
+            batch or 1
+        )
 
     choices = itertools.product(batches, (True, False))
-    names = {(batch, compiled): f"batch {batch or 1}, {'compiled' if compiled else 'eager'}" for batch, compiled in choices}
+    names = {
+        (batch, compiled): f"batch {batch or 1}, {'compiled' if compiled else 'eager'}"
+        for batch, compiled in choices
+    }
     return fastest({name: functools.partial(work, *choice) for choice, name in names.items()})
 
 
@@ -111,14 +128,25 @@ def against_peers() -> None:
         ("the `uav` as a user's file against the built-in", "own file", "built-in", 1.25),
     ):
         ratio = times[first] / times[second]
-        row(title, f"{times[first]:.2f} against {times[second]:.2f}: **{ratio:.2f}×**", f"at most {most}×", ratio <= most)
+        row(
+            title,
+            f"{times[first]:.2f} against {times[second]:.2f}: **{ratio:.2f}×**",
+            f"at most {most}×",
+            ratio <= most,
+        )
 
 
 def early_stopping() -> None:
     full = {"base": f"{HERE / 'endless.py'}:uav", "max_steps": 500}
-    works = {"stopping": ours({"sweep": THREE}, 100)[0], "full": ours({"environment": full, "sweep": THREE}, 100)[0]}
+    works = {
+        "stopping": ours({"sweep": THREE}, 100)[0],
+        "full": ours({"environment": full, "sweep": THREE}, 100)[0],
+    }
     times = best_seconds(works, 3)
-    row("stopping finished episodes, against running all 500 steps", f"{times['full'] / times['stopping']:.1f}× the trials a second")
+    row(
+        "stopping finished episodes, against running all 500 steps",
+        f"{times['full'] / times['stopping']:.1f}× the trials a second",
+    )
 
 
 def compile_times() -> None:
@@ -135,13 +163,22 @@ def growth() -> None:
     heading("growth with the work")
     shapes = {f"{m:,} × {n}": (m, n) for m, n in ((128, 15), (512, 25), (2048, 50), (8192, 50))}
     works = {
-        name: endless("uav", max(400_000 // (m * n), 2), controller={"rollouts": m, "horizon": n}, sweep=THREE)
+        name: endless(
+            "uav", max(400_000 // (m * n), 2), controller={"rollouts": m, "horizon": n}, sweep=THREE
+        )
         for name, (m, n) in shapes.items()
     }
     _growth_rows("rollout step", micros(works, 3), {name: m * n for name, (m, n) in shapes.items()})
     sides = {f"{side**2:,} cells": side for side in (10, 32, 100)}
     works = {
-        name: ours({"protocol": "calibration", "environment": {"grid": side}, "route": {"dwell": 20_000 // side**2, "passes": 1}}, 3)
+        name: ours(
+            {
+                "protocol": "calibration",
+                "environment": {"grid": side},
+                "route": {"dwell": 20_000 // side**2, "passes": 1},
+            },
+            3,
+        )
         for name, side in sides.items()
     }
     _growth_rows("cell and step", micros(works, 3), {name: side**2 for name, side in sides.items()})

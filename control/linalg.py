@@ -96,7 +96,9 @@ def _clip_two(matrix: Array, low: ArrayLike, high: ArrayLike) -> Array:
     middle, half_gap = (larger + smaller) / 2, shrink * half_gap
     # One formula for all four entries: separate copies of it could round differently, and break the symmetry.
     shape = identity_like(matrix).shape
-    same, opposite, across = (np.reshape(signs, shape) for signs in ((1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0)))
+    same, opposite, across = (
+        np.reshape(signs, shape) for signs in ((1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0))
+    )
     return same * middle + opposite * half_gap + across * (shrink * matrix[0, 1])
 
 

@@ -11,7 +11,7 @@ from mppilab.study.ranges import Ranges
 
 _FIRST_TRIALS = 2  # in a program's first block, whose speed is not yet known
 _GROWTH = 64  # the most that a block may exceed the one that timed it
-_SHORTEST_SECONDS = 0.1
+_SHORTEST_SHARE = 0.2  # of a full block, as blocks shrink towards the end
 _BLOCK_BYTES = 16 << 20
 
 
@@ -120,7 +120,7 @@ class Plan:
     def _count(self, group: int, points: int, seconds: float, workers: int) -> int:
         if (timing := self._timing(group)) is None:
             return _FIRST_TRIALS
-        share = max(self.waiting * timing.seconds / (2 * workers), _SHORTEST_SECONDS)
+        share = max(self.waiting * timing.seconds / (2 * workers), _SHORTEST_SHARE * seconds)
         by_clock = min(min(seconds, share) / max(timing.seconds * points, 1e-9), _GROWTH * timing.count)
         by_memory = _BLOCK_BYTES // (self._trial_bytes * points)
         return max(int(min(max(by_clock, timing.fewest // points), by_memory)), 1)

@@ -70,7 +70,9 @@ def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Ca
             importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference
         )
     place, _, name = reference.rpartition(":")
-    functions = {key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)}
+    functions = {
+        key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)
+    }
     if name not in functions:
         raise InputError(f"{place} has no function {name!r}. {suggestion(name, functions)}")
     return functions[name]

@@ -1,6 +1,7 @@
 """Ways to run a study in a test: in this process, or through the real command and real Ray."""
 
 import contextlib
+import socket
 import subprocess
 import sys
 import time
@@ -50,7 +51,9 @@ class InlinePool:
 def execute_inline(study, store):
     """Returns how many trials were computed."""
     blocks = []
-    execute(study, store, Options(), False, lambda study, _: contextlib.nullcontext(InlinePool(study, blocks)))
+    execute(
+        study, store, Options(), False, lambda study, _: contextlib.nullcontext(InlinePool(study, blocks))
+    )
     return sum(block.size for block in blocks)
 
 
@@ -66,7 +69,9 @@ def simulate(spec, trials, device_bytes=None):
 
 
 def mppilab(*arguments, status=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -78,6 +83,12 @@ def assert_same_results(first, second):
 
 def files_of(store):
     return {path.relative_to(store): path.read_bytes() for path in store.rglob("*") if path.is_file()}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def wait_until(condition, seconds=120):

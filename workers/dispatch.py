@@ -10,7 +10,7 @@ from mppilab.study.plan import Block, Plan
 from mppilab.workers.options import DEFAULT_WAIT_SECONDS
 from mppilab.workers.task import Computed, Failure
 
-_BLOCK_SECONDS = 0.5  # what a kill can lose
+_BLOCK_SECONDS = 1.0  # what a worker's death can lose
 _BLOCKS_A_SECOND = 100  # a large cluster gets longer blocks, so that one driver keeps up
 _POLL_SECONDS = 0.2
 _ERROR_RETRIES = 1

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import psutil
 
-_LOOK_SECONDS = 0.2  # while Ray starts
-_LOOKS = 100
+_STARTING_SECONDS, _RUNNING_SECONDS = 0.2, 5.0  # between looks at the processes
+_STARTED = 4  # processes: the head, the node and its two agents
 
 
 @contextlib.contextmanager
@@ -35,9 +35,9 @@ def _started_for(driver: psutil.Process, folder: str) -> Iterator[psutil.Process
 
 def _reap(driver_id: int, folder: str) -> None:
     seen: set[psutil.Process] = set()
-    looks = 0
-    while not select.select([sys.stdin], [], [], _LOOK_SECONDS if looks < _LOOKS else 5)[0]:
-        looks += 1
+    while not select.select(
+        [sys.stdin], [], [], _STARTING_SECONDS if len(seen) < _STARTED else _RUNNING_SECONDS
+    )[0]:
         with contextlib.suppress(psutil.Error):
             seen.update(_started_for(psutil.Process(driver_id), folder))
     for process in seen:

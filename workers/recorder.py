@@ -7,7 +7,8 @@ from types import TracebackType
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import Writer
 
-_PAUSE_SECONDS = 0.5  # between writes, each of which rewrites its unfinished chunks
+# Each write rewrites its unfinished chunks, so the pause between writes doubles up to this.
+_PAUSE_SECONDS = 2.0
 _BACKLOG_BYTES = 128 << 20
 _BYTES_AN_ARRAY = 300  # of Python's own
 
@@ -52,6 +53,7 @@ class Recorder:
         self.check()
 
     def _write_until_closed(self) -> None:
+        pause = _PAUSE_SECONDS / 8
         while not self._error:
             with self._changed:
                 self._changed.wait_for(lambda: self._pieces or self._closing)
@@ -66,5 +68,6 @@ class Recorder:
                 self._error = error
             with self._changed:
                 self._changed.notify_all()
-                pause = _PAUSE_SECONDS - (time.monotonic() - started)
-                self._changed.wait_for(lambda: self._closing or self._bytes >= _BACKLOG_BYTES // 2, pause)
+                pause = min(2 * pause, _PAUSE_SECONDS)
+                left = pause - (time.monotonic() - started)
+                self._changed.wait_for(lambda: self._closing or self._bytes >= _BACKLOG_BYTES // 2, left)

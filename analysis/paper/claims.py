@@ -11,8 +11,8 @@ from mppilab.analysis.certificate import PAPER_PSI, certify
 from mppilab.analysis.exports import trials
 from mppilab.analysis.fields import curves
 from mppilab.analysis.rounding import plain_number, with_interval
-from mppilab.analysis.stats.paired import paired_statistic
 from mppilab.analysis.stats.curves import resampling_weights
+from mppilab.analysis.stats.paired import paired_statistic
 from mppilab.analysis.tables import table
 
 AGREES, DIFFERS, INCOMPARABLE = "agrees", "differs", "cannot be compared"

@@ -12,7 +12,6 @@ from typing_extensions import TypedDict
 from mppilab.control.linalg import total
 from mppilab.control.tuned.lanes import any_negative
 
-
 _TOUCH = 1e-12
 
 
@@ -25,7 +24,11 @@ class _Checked:
     """Checks a spec's obstacles. It speaks pydantic's protocol, so that `control` need not import it."""
 
     def __get_pydantic_core_schema__(self, kind: Any, handler: Any) -> Any:
-        return {"type": "function-after", "function": {"type": "no-info", "function": self.check}, "schema": handler(kind)}
+        return {
+            "type": "function-after",
+            "function": {"type": "no-info", "function": self.check},
+            "schema": handler(kind),
+        }
 
     @staticmethod
     def check(shape: _Shape) -> _Shape:
@@ -52,8 +55,12 @@ class Course:
 
     def __post_init__(self) -> None:
         for obstacle in self.obstacles:
-            if (len(obstacle["disc"]) - 1 if "disc" in obstacle else len(obstacle["box"])) != self.coordinates:
-                raise ValueError(f"each of the obstacles needs {self.coordinates} coordinates, unlike {obstacle}")
+            if (
+                len(obstacle["disc"]) - 1 if "disc" in obstacle else len(obstacle["box"])
+            ) != self.coordinates:
+                raise ValueError(
+                    f"each of the obstacles needs {self.coordinates} coordinates, unlike {obstacle}"
+                )
 
     def clearance(self, x: Array) -> Array:
         """The distance from the body to the nearest obstacle or wall; negative where they overlap."""
@@ -75,7 +82,10 @@ class Course:
         for obstacle in self.obstacles:
             if "disc" in obstacle:
                 *centre, radius = obstacle["disc"]
-                offsets, reach = [x[axis] - each for axis, each in enumerate(centre)], radius + self.body_radius
+                offsets, reach = (
+                    [x[axis] - each for axis, each in enumerate(centre)],
+                    radius + self.body_radius,
+                )
             else:
                 offsets = [jnp.where(gap > 0, gap, 0) for gap in self._box_gaps(x, obstacle["box"])]
                 reach = self.body_radius + _TOUCH  # or a point inside a box would have a slack of zero

@@ -61,7 +61,9 @@ class PointMaker:
             **whole.values,
             **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
             "plant": self._plant(sections["plant"].values, environment, whole),
-            "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
+            "files": {
+                name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()
+            },
             # Facts that readers of the store need, and could otherwise learn only by running the user's code.
             "system": {
                 "disturbance_size": system.disturbance_size,

@@ -104,7 +104,9 @@ def _trace_system(system: System, x: jax.Array, u: jax.Array) -> None:
         _expect(name, metric.value, metric.value(x, u), ())
 
 
-def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
+def _trace_controller(
+    build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array
+) -> None:
     controller, size = build_from(build, settings, system), system.control_size
     _check_type(controller, Controller, build)
     memory, x = controller.init(), jnp.full(system.state_size, zero)
@@ -114,12 +116,16 @@ def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], sy
     _expect_same("step", controller.step, memory, decision.memory)
 
 
-def _trace_estimator(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
+def _trace_estimator(
+    build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array
+) -> None:
     size = system.disturbance_size
     estimator = build_from(build, settings, system.cells, size)
     _check_type(estimator, Estimator, build)
     state, index = estimator.init(), zero.astype(jnp.int32)
-    _expect_same("update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index))
+    _expect_same(
+        "update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index)
+    )
     _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
 
 

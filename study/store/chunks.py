@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,24 +23,37 @@ class Piece(NamedTuple):
     values: Mapping[str, np.ndarray]  # each (trials, ...)
 
 
-Edits = dict[tuple[str, Chunk], list[tuple[tuple[Any, ...], np.ndarray]]]
+Place = tuple[Any, ...]
+Edits = dict[tuple[str, Chunk], list[tuple[Place, np.ndarray]]]
+
+
+def _spans(array: ZarrArray, point: Point, first: int, count: int) -> Iterator[tuple[Chunk, Place, slice]]:
+    """For each chunk that the trials touch: its leading position, their place in it, and which they are."""
+    size, axes = array.chunk_shape[len(point.index)], len(point.index)
+    cuts = [first, *range((first // size + 1) * size, first + count, size), first + count]
+    for start, stop in itertools.pairwise(cuts):
+        chunk, (*within, offset) = array.locate((*point.index, start))
+        yield (
+            chunk[: axes + 1],
+            (tuple(within), slice(offset, offset + stop - start)),
+            slice(start - first, stop - first),
+        )
 
 
 def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
     edits: Edits = defaultdict(list)
     for point, first, results in pieces:
-        axes = len(point.index)
+        leading, spans = len(point.index) + 1, {}
         for name, values in results.items():
             array = layout.variables[name]
-            size, inner = array.chunk_shape[axes], layout.inner_index(array, point)
+            if (tile := array.chunk_shape[:leading]) not in spans:
+                spans[tile] = list(_spans(array, point, first, len(values)))
+            inner = layout.inner_index(array, point)
             values = values.reshape(
-                len(values), *(extent(point.settings, dim) for dim in array.dims[axes + 1 :])
+                len(values), *(extent(point.settings, dim) for dim in array.dims[leading:])
             )
-            cuts = [first, *range((first // size + 1) * size, first + len(values), size), first + len(values)]
-            for start, stop in itertools.pairwise(cuts):
-                chunk, (*within, offset) = array.locate((*point.index, start))
-                place = (tuple(within), slice(offset, offset + stop - start), *inner)
-                edits[name, chunk].append((place, values[start - first : stop - first]))
+            for chunk, place, rows in spans[tile]:
+                edits[name, chunk + (0,) * len(inner)].append((place + inner, values[rows]))
     return edits
 
 

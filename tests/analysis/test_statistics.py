@@ -1,12 +1,12 @@
 import itertools
 
+import interval_coverage
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-import interval_coverage
 from mppilab import analysis
 from mppilab.analysis.stats.curves import CurveSums
 from mppilab.analysis.stats.paired import trials_to_settle
@@ -38,10 +38,20 @@ def test_bounded_intervals_have_width_and_stay_in_range(costs, confidence):
 
 
 def test_means_and_quantiles_agree_with_scipy():
-    assert ends(analysis.mean_interval(SAMPLE, 0.9)) == pytest.approx(stats.ttest_1samp(SAMPLE, 0).confidence_interval(0.9))
-    assert ends(analysis.quantile_interval(SAMPLE, 0.8)) == stats.quantile_test(SAMPLE, p=0.8).confidence_interval()
-    difference, expected = analysis.paired_means(SAMPLE, SAMPLE**2 / 4.5), stats.ttest_rel(SAMPLE, SAMPLE**2 / 4.5)
-    assert (*ends(difference), difference.p_value) == pytest.approx((*expected.confidence_interval(), expected.pvalue))
+    assert ends(analysis.mean_interval(SAMPLE, 0.9)) == pytest.approx(
+        stats.ttest_1samp(SAMPLE, 0).confidence_interval(0.9)
+    )
+    assert (
+        ends(analysis.quantile_interval(SAMPLE, 0.8))
+        == stats.quantile_test(SAMPLE, p=0.8).confidence_interval()
+    )
+    difference, expected = (
+        analysis.paired_means(SAMPLE, SAMPLE**2 / 4.5),
+        stats.ttest_rel(SAMPLE, SAMPLE**2 / 4.5),
+    )
+    assert (*ends(difference), difference.p_value) == pytest.approx(
+        (*expected.confidence_interval(), expected.pvalue)
+    )
 
 
 def test_tail_means_are_the_means_of_the_tails():
@@ -66,11 +76,15 @@ def test_mcnemars_test_is_exact():
 def test_the_sign_flip_test_matches_enumeration(pairs):
     first, second = np.transpose(pairs)
     totals = np.array(list(itertools.product((-1, 1), repeat=len(pairs)))) @ (first - second)
-    assert analysis.paired_scores(first, second, 100).p_value == pytest.approx(np.mean(np.abs(totals) >= abs(np.sum(first - second))))
+    assert analysis.paired_scores(first, second, 100).p_value == pytest.approx(
+        np.mean(np.abs(totals) >= abs(np.sum(first - second)))
+    )
 
 
 def test_holms_correction():
-    np.testing.assert_allclose(analysis.holm([0.04, np.nan, 0.01, 0.03, 0.6]), [0.09, np.nan, 0.04, 0.09, 0.6])
+    np.testing.assert_allclose(
+        analysis.holm([0.04, np.nan, 0.01, 0.03, 0.6]), [0.09, np.nan, 0.04, 0.09, 0.6]
+    )
 
 
 def test_the_trials_said_to_settle_a_difference_find_it_four_times_in_five():
@@ -102,7 +116,11 @@ def test_small_skewed_samples_warn_and_bad_input_is_refused():
         assert "may cover too little" in function(skewed).note
     assert not analysis.mean_interval(SAMPLE).note
     assert analysis.mean_interval([1, 2, np.nan]).note.startswith("1 of 3 values are not finite")
-    for call in (lambda: analysis.rate_interval(1, 5, 95), lambda: analysis.rate_interval(6, 5), lambda: analysis.paired_rates([1], [1, 0])):
+    for call in (
+        lambda: analysis.rate_interval(1, 5, 95),
+        lambda: analysis.rate_interval(6, 5),
+        lambda: analysis.paired_rates([1], [1, 0]),
+    ):
         with pytest.raises(InputError):
             call()
 

@@ -41,7 +41,9 @@ def test_estimates_are_those_of_the_stored_trials(demo_store):
         "time_to_goal_q90": np.inf,
         "time_to_goal_if_reached": steps[arrived].mean(),
     }
-    rows = table(demo_store, metrics=list(expected), where=["environment=UAV", "covariance=adaptive"]).set_index("metric")
+    rows = table(
+        demo_store, metrics=list(expected), where=["environment=UAV", "covariance=adaptive"]
+    ).set_index("metric")
     assert rows.estimate.to_dict() == pytest.approx(expected, rel=1e-5)
     assert list(rows.n) == [1000] * 9 + [arrived.sum()]
     assert rows.note["time_to_goal_if_reached"].startswith("failed trials are left out")
@@ -49,7 +51,9 @@ def test_estimates_are_those_of_the_stored_trials(demo_store):
     assert (rows.estimate <= rows.high).all()
 
 
-def test_every_metric_of_every_protocol_has_an_estimate_and_a_comparison(demo_store, calibration_store, tmp_path):
+def test_every_metric_of_every_protocol_has_an_estimate_and_a_comparison(
+    demo_store, calibration_store, tmp_path
+):
     learning = {**SMALL, "protocol": "learning", "learning": {"episodes": 4}}
     for store, along, baseline in (
         (demo_store, "environment", "uav"),
@@ -69,9 +73,13 @@ def test_compare_pairs_the_trials(demo_store):
     rows = compare(demo_store, "covariance", "oracle", metrics=["goal_rate"], confidence=0.99)
     goals = xr.open_zarr(demo_store).outcome.sel(environment="uav") == 0
     first, second = (goals.sel(covariance=label).values for label in ("adaptive", "oracle"))
-    assert rows[["environment", "covariance"]].values.tolist() == [[a, b] for a in ("uav", "ugv") for b in ("adaptive", "fixed")]
+    assert rows[["environment", "covariance"]].values.tolist() == [
+        [a, b] for a in ("uav", "ugv") for b in ("adaptive", "fixed")
+    ]
     assert rows.estimate[0] == pytest.approx(first.mean() - second.mean())
-    assert rows.p_value[0] == pytest.approx(stats.binomtest(np.sum(first & ~second), np.sum(first != second)).pvalue)
+    assert rows.p_value[0] == pytest.approx(
+        stats.binomtest(np.sum(first & ~second), np.sum(first != second)).pvalue
+    )
     np.testing.assert_allclose(rows.p_adjusted, holm(rows.p_value))
     assert list(rows.trials_needed > 1000) == list(rows.p_adjusted > 0.01)
 
@@ -80,7 +88,11 @@ def test_csv_and_json_are_tidy_and_exact(demo_store):
     frame = table(demo_store)
     text, records = render(frame, "csv"), json.loads(render(frame, "json"))
     assert text.splitlines()[0] == "environment,covariance,metric,n,estimate,low,high,method,note"
-    assert [float(row["low"]) for row in csv.DictReader(io.StringIO(text))] == [row["low"] for row in records] == list(frame.low)
+    assert (
+        [float(row["low"]) for row in csv.DictReader(io.StringIO(text))]
+        == [row["low"] for row in records]
+        == list(frame.low)
+    )
     header = render(compare(demo_store, "covariance", "fixed"), "csv").splitlines()[0]
     assert header.startswith("environment,covariance,metric,n,estimate,low,high,method,p_value,p_adjusted")
 
@@ -125,7 +137,11 @@ def test_numbers_are_rounded_to_their_interval(numbers, text):
 def test_diverged_trials_are_counted_in_plain_sight(tmp_path):
     store = run_inline({"trials": 4, "environment": {"q_p": 1e36}}, tmp_path / "store")
     rows = table(store).set_index("metric")
-    assert (rows.estimate["diverged_rate"], rows.estimate["terminal_cost"], rows.n["goal_rate"]) == (1, 100, 4)
+    assert (rows.estimate["diverged_rate"], rows.estimate["terminal_cost"], rows.n["goal_rate"]) == (
+        1,
+        100,
+        4,
+    )
     assert "4 of 4 trials diverged" in render(table(store, metrics=["control_effort"]))
 
 
@@ -143,7 +159,9 @@ def test_a_store_without_trials_gives_empty_estimates(tmp_path):
 def test_trials_export_whole(demo_store, tmp_path, suffix):
     export(demo_store, tmp_path / f"trials.{suffix}")
     found = getattr(pd, f"read_{suffix}")(tmp_path / f"trials.{suffix}")
-    np.testing.assert_array_equal(found.path_length.astype("float32"), xr.open_zarr(demo_store).path_length.values.ravel())
+    np.testing.assert_array_equal(
+        found.path_length.astype("float32"), xr.open_zarr(demo_store).path_length.values.ravel()
+    )
     assert list(found.columns) == list(trials(demo_store).columns)
     assert set(found.outcome) == {"goal", "collision", "timeout"}
 

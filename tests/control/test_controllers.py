@@ -8,7 +8,18 @@ import pytest
 import reference
 from scipy import linalg
 
-from mppilab.control import Agent, System, cem, lqr, mppi, pendulum, predictive_sampling, sample_controls, uav, ugv
+from mppilab.control import (
+    Agent,
+    System,
+    cem,
+    lqr,
+    mppi,
+    pendulum,
+    predictive_sampling,
+    sample_controls,
+    uav,
+    ugv,
+)
 from mppilab.control.controllers.coloured import coloured
 from mppilab.control.policy import explore
 
@@ -22,20 +33,28 @@ def normal(*shape, seed=0):
 
 
 def linear_system(**changes):
-    system = System(dynamics=lambda x, u: A @ x + B @ u, cost=lambda x, u: x @ Q @ x, start=[1, 0], control_limits=[100])
+    system = System(
+        dynamics=lambda x, u: A @ x + B @ u, cost=lambda x, u: x @ Q @ x, start=[1, 0], control_limits=[100]
+    )
     return replace(system, **changes)
 
 
 @pytest.mark.parametrize(
     ("build", "x", "control_cost"),
-    [(uav, (-2.9, -2.1, 0.9, 0.4), "quadratic"), (uav, (3, 3, 1, 0), "importance"), (ugv, (-1, -0.4, 1.5, 0.2), "none")],
+    [
+        (uav, (-2.9, -2.1, 0.9, 0.4), "quadratic"),
+        (uav, (3, 3, 1, 0), "importance"),
+        (ugv, (-1, -0.4, 1.5, 0.2), "none"),
+    ],
 )
 def test_one_step_matches_plain_numpy(build, x, control_cost):
     plan, noise = 0.3 * normal(15, 2, seed=1), normal(15, 2, 128)
     step = jax.jit(mppi(build(), temperature=5.0, control_cost=control_cost).step)
     decision = step(plan, np.array(x, np.float32), COVARIANCE, noise)
     vehicle = reference.VEHICLES[build.__name__]
-    expected, weights = reference.mppi_step(vehicle, np.array(x), plan, COVARIANCE, noise.swapaxes(1, 2), control_cost, 5)
+    expected, weights = reference.mppi_step(
+        vehicle, np.array(x), plan, COVARIANCE, noise.swapaxes(1, 2), control_cost, 5
+    )
     np.testing.assert_allclose(decision.control, expected[0], atol=2e-4)
     np.testing.assert_allclose(decision.memory, [*expected[1:], [0, 0]], atol=2e-4)
     assert decision.effective_samples == pytest.approx(1 / np.sum(weights**2), rel=1e-3)
@@ -82,7 +101,9 @@ def test_lqr_has_scipys_gain():
     controller = lqr(linear_system(cost=lambda x, u: x @ Q @ x + u @ R @ u), control_weight=0.0)
     value = linalg.solve_discrete_are(A, B, Q, R)
     gain, x = np.linalg.solve(R + B.T @ value @ B, B.T @ value @ A), np.array([0.7, -1.1])
-    np.testing.assert_allclose(controller.step(jax.jit(controller.init)(), x, None, None).control, -gain @ x, rtol=1e-3)
+    np.testing.assert_allclose(
+        controller.step(jax.jit(controller.init)(), x, None, None).control, -gain @ x, rtol=1e-3
+    )
 
 
 def bowl():
@@ -102,11 +123,15 @@ def test_the_cross_entropy_method_refits_to_its_elites():
         elites = sorted(mean + std * draws, key=lambda u: abs(u - 1.3))[:10]
         mean, std = np.mean(elites), np.std(elites)
     step = jax.jit(cem(bowl(), rollouts=80, horizon=1).step)
-    assert step(np.zeros((1, 1)), np.zeros(2), 4 * np.eye(1), noise).control[0] == pytest.approx(mean, abs=1e-5)
+    assert step(np.zeros((1, 1)), np.zeros(2), 4 * np.eye(1), noise).control[0] == pytest.approx(
+        mean, abs=1e-5
+    )
 
 
 def test_samples_have_the_plans_mean_and_the_given_covariance():
-    samples = np.asarray(sample_controls(uav(), jnp.array([[0.2, -0.1]]), COVARIANCE, normal(1, 2, 200_000)))[0]
+    samples = np.asarray(sample_controls(uav(), jnp.array([[0.2, -0.1]]), COVARIANCE, normal(1, 2, 200_000)))[
+        0
+    ]
     np.testing.assert_allclose(samples.mean(axis=1), [0.2, -0.1], atol=0.007)
     np.testing.assert_allclose(np.cov(samples), COVARIANCE, atol=0.007)
 
@@ -118,7 +143,9 @@ def test_coloured_noise_has_unit_variance_and_geometric_correlation():
 
 def test_exploration_scales_and_adds():
     terms = {"scale": 2.0, "floor_std": 0.1, "obstacle_std": 0.5, "obstacle_range": 2.0}
-    np.testing.assert_allclose(explore(COVARIANCE, 2.0, terms), 4 * COVARIANCE + (0.01 + 0.25 / np.e) * np.eye(2), rtol=1e-6)
+    np.testing.assert_allclose(
+        explore(COVARIANCE, 2.0, terms), 4 * COVARIANCE + (0.01 + 0.25 / np.e) * np.eye(2), rtol=1e-6
+    )
     np.testing.assert_array_equal(explore(COVARIANCE, 0.0, {}), COVARIANCE)
 
 

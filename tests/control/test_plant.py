@@ -16,13 +16,17 @@ CALM = {"actuator_lag": 0.0, "observation_std": 0.0, "disturbance_correlation": 
 
 def three_steps(covariance=COVARIANCE, u=(0.0, 0.0), spread=0.0, **settings):
     """Of x' = u + w: the plant's states before and after each step, as (4, trials, 2)."""
-    system = System(dynamics=lambda x, u: u, cost=None, start=[1, 2], control_limits=[9, 9], dt=0.1, start_spread=spread)
+    system = System(
+        dynamics=lambda x, u: u, cost=None, start=[1, 2], control_limits=[9, 9], dt=0.1, start_spread=spread
+    )
     plant = Plant(system, CALM | settings)
 
     def run(trial):
         states = [plant.begin(SEED, trial, 0)]
         for step in range(3):
-            states.append(plant.step(states[-1], jnp.array(u), covariance, plant.draw(plant.keys(SEED, trial, 0), step)))
+            states.append(
+                plant.step(states[-1], jnp.array(u), covariance, plant.draw(plant.keys(SEED, trial, 0), step))
+            )
         return jax.tree.map(lambda *values: jnp.stack(values), *states)
 
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(run, out_axes=1))(TRIALS))
@@ -84,12 +88,19 @@ def test_a_noise_field_layers_its_parts_and_drifts():
     np.testing.assert_allclose([at([3.0, 1.0], k)[0, 0] for k in (10, 15, 20, 99)], [2, 5.5, 9, 9], rtol=1e-6)
     layers["drift"]["kind"] = "step"
     np.testing.assert_allclose([at([3.0, 1.0], k)[0, 0] for k in (9, 10)], [2, 9], rtol=1e-6)
-    assert [int(grid.cell(jnp.array(x))) for x in ([0.0, 0.0], [1.0, 1.0], [4.0, 2.0], [-7.0, 9.0])] == [0, 3, 7, 1]
+    assert [int(grid.cell(jnp.array(x))) for x in ([0.0, 0.0], [1.0, 1.0], [4.0, 2.0], [-7.0, 9.0])] == [
+        0,
+        3,
+        7,
+        1,
+    ]
 
 
 def test_a_collision_is_a_negative_clearance():
     course = Course([{"disc": [1, 1, 0.5]}, {"box": [[-3, -1], [0, 1]]}], [[-4, 4], [-2, 3]], 0.25)
     positions = np.random.default_rng(0).uniform(-5, 5, (5000, 2))
-    np.testing.assert_array_equal(jax.vmap(course.collides)(positions), jax.vmap(course.clearance)(positions) < 0)
+    np.testing.assert_array_equal(
+        jax.vmap(course.collides)(positions), jax.vmap(course.clearance)(positions) < 0
+    )
     known = np.array([[1, 0], [-2, 0.5], [-0.7, 1.4], [3.9, 0]])
     np.testing.assert_allclose(jax.vmap(course.clearance)(known), [0.25, -0.75, 0.25, -0.15], atol=1e-6)

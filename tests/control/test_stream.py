@@ -7,10 +7,21 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mppilab.control.stream import Purpose, box_muller, normal_pairs, normals, seed_words, stream_key, threefry, unpaired
+from mppilab.control.stream import (
+    Purpose,
+    box_muller,
+    normal_pairs,
+    normals,
+    seed_words,
+    stream_key,
+    threefry,
+    unpaired,
+)
 
 drawn = jax.jit(
-    lambda seed, trial, purpose, episode, step, rows, columns: normals(stream_key(seed, trial, purpose, episode), step, rows, columns),
+    lambda seed, trial, purpose, episode, step, rows, columns: normals(
+        stream_key(seed, trial, purpose, episode), step, rows, columns
+    ),
     static_argnums=(5, 6),
 )
 
@@ -59,7 +70,9 @@ def test_normals_have_the_right_moments_and_tails():
     assert stats.kstest(z[:1_000_000], "norm").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("other", [{"trial": 1}, {"step": 1}, {"purpose": 1}, {"episode": 1}, {"seed": 1}, {"seed": 2**32}])
+@pytest.mark.parametrize(
+    "other", [{"trial": 1}, {"step": 1}, {"purpose": 1}, {"episode": 1}, {"seed": 1}, {"seed": 2**32}]
+)
 def test_streams_are_independent(other):
     a, b = draw().ravel(), draw(**other).ravel()
     for power in (1, 2):

@@ -75,7 +75,10 @@ MISTAKES = [
     ("environment: {noise: {covariance: [[1]]}}", "covariance: needs 2 entries"),
     ("environment: {start: [0, 0]}", "environment.start: needs 4 entries"),
     ("seed: 1\nenvironment:\n  start: [-1.5, -1.2, 0, 0]", ":3: environment.start: is inside an obstacle"),
-    ("environment: {start: {low: [-4, -4, 0, 0], high: [-1.5, -1, 0, 0]}}", "can be drawn inside an obstacle"),
+    (
+        "environment: {start: {low: [-4, -4, 0, 0], high: [-1.5, -1, 0, 0]}}",
+        "can be drawn inside an obstacle",
+    ),
     ("environment: {obstacles: [{disk: [0, 0, 1]}]}", "Did you mean 'disc'"),
     ("environment: {obstacles: [{disc: [0, 0, -1]}]}", "radius"),
     ("environment: {obstacles: [{disc: [0, 1]}]}", "2 coordinates"),
@@ -96,10 +99,17 @@ MISTAKES = [
     ("", "a spec is a mapping"),
     ("seed: 1\n---\nseed: 2", "a second document"),
     ("controller: {rollouts: 1000000, horizon: 500}", "would need 24 GB of memory"),
-    ("sweep: {seed: {linspace: [1, 1000, 1000]}, estimator.k0: {linspace: [1, 2, 1000]}}", "1,000,000 points"),
+    (
+        "sweep: {seed: {linspace: [1, 1000, 1000]}, estimator.k0: {linspace: [1, 2, 1000]}}",
+        "1,000,000 points",
+    ),
     ("protocol: calibration\ntrials: 1e9", "would store .* TB"),
     ("protocol: calibration\nroute: {dwell: 1e6}\nrecord: {every: 1}", "one trial would store"),
-    ("a: &a [1,1,1,1,1,1,1,1,1]\n" + "".join(f"{b}: &{b} [{f'*{a}, ' * 9}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True)), "aliases"),
+    (
+        "a: &a [1,1,1,1,1,1,1,1,1]\n"
+        + "".join(f"{b}: &{b} [{f'*{a}, ' * 9}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True)),
+        "aliases",
+    ),
     ("a: &a [*a]", "aliases"),
     ("#" * (1 << 21), "larger than a spec may be"),
 ]
@@ -166,22 +176,50 @@ def test_axes_multiply_and_are_named(load):
     }
     last = study.points[-1].settings
     assert len(study.points) == 24
-    assert (last["controller"]["rollouts"], last["controller"]["horizon"], last["estimator"]["beta"]) == (512, 15, 0.01)
-    assert (last["environment"]["goal"], last["environment"]["q_p"], last["environment"]["noise"]["scale"]) == ([3, 3], 10, 2)
+    assert (last["controller"]["rollouts"], last["controller"]["horizon"], last["estimator"]["beta"]) == (
+        512,
+        15,
+        0.01,
+    )
+    assert (
+        last["environment"]["goal"],
+        last["environment"]["q_p"],
+        last["environment"]["noise"]["scale"],
+    ) == ([3, 3], 10, 2)
     assert last["environment"]["noise"]["regions"][0]["std"] == 0.6
 
 
 def test_each_protocol_has_its_regime():
-    regimes = {name: load_study({"protocol": name}).points[0].settings["estimator"] for name in ("episode", "calibration")}
-    assert [(each["alpha0"], each["k0"], each["initial_std"]) for each in regimes.values()] == [(60, 62, 0.25), (30000, 30121, 2)]
+    regimes = {
+        name: load_study({"protocol": name}).points[0].settings["estimator"]
+        for name in ("episode", "calibration")
+    }
+    assert [(each["alpha0"], each["k0"], each["initial_std"]) for each in regimes.values()] == [
+        (60, 62, 0.25),
+        (30000, 30121, 2),
+    ]
 
 
 def test_overrides_set_keys_and_narrow_axes(load):
-    changes = ["controller.rollouts=1e2", "controller.covariance=oracle", "sweep.seed=[1, 2]", "environment=ugv"]
+    changes = [
+        "controller.rollouts=1e2",
+        "controller.covariance=oracle",
+        "sweep.seed=[1, 2]",
+        "environment=ugv",
+    ]
     study = load(CLEAN, trials=7, overrides=changes)
     assert [axis.labels for axis in study.axes] == [("oracle",), (1, 2)]
     assert (study.trials, study.points[0].settings["controller"]["rollouts"]) == (7, 100)
-    assert study == load(CLEAN, overrides={"controller.rollouts": 100, "controller.covariance": "oracle", "sweep.seed": range(1, 3), "environment": "ugv", "trials": 7})
+    assert study == load(
+        CLEAN,
+        overrides={
+            "controller.rollouts": 100,
+            "controller.covariance": "oracle",
+            "sweep.seed": range(1, 3),
+            "environment": "ugv",
+            "trials": 7,
+        },
+    )
     with pytest.raises(InputError, match="KEY=VALUE"):
         load(CLEAN, overrides=["rollouts"])
 
@@ -209,7 +247,9 @@ def test_a_measured_field_reads_as_spreadsheets_save_it(content):
     np.testing.assert_allclose(np.sqrt(field[..., 1, 1]), [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("content", "message"), [("1,2\n3", ":2: has 1 values"), ("1,2\n3,x", ":2: 'x'"), ("1,-2", "negative")])
+@pytest.mark.parametrize(
+    ("content", "message"), [("1,2\n3", ":2: has 1 values"), ("1,2\n3,x", ":2: 'x'"), ("1,-2", "negative")]
+)
 def test_a_wrong_measured_field_is_refused(content, message):
     with pytest.raises(InputError, match=message):
         read_field("wind.csv", content.encode(), 2, 2)

@@ -39,7 +39,11 @@ class World:
             outcome = fate if isinstance(fate, Lost | Failure) else Computed({}, seconds, 1, {})
             self.running[handle] = self.now + seconds + (fate if isinstance(fate, int) else 0), outcome
         self.now = min([self.now + timeout, *(end for end, _ in self.running.values())])
-        return [(handle, self.running.pop(handle)[1]) for handle, (end, _) in list(self.running.items()) if end <= self.now]
+        return [
+            (handle, self.running.pop(handle)[1])
+            for handle, (end, _) in list(self.running.items())
+            if end <= self.now
+        ]
 
     def computed(self, block, result):
         self.trials.update((point, block.first + i) for point in block.points for i in range(block.count))
@@ -51,13 +55,17 @@ class World:
         pass
 
     def run(self, missing, **options):
-        groups = [Group(first % 2, tuple(list(missing)[first : first + 3])) for first in range(0, len(missing), 3)]
+        groups = [
+            Group(first % 2, tuple(list(missing)[first : first + 3])) for first in range(0, len(missing), 3)
+        ]
         Dispatcher(Plan(groups, missing, 50), self, self, clock=lambda: self.now, **options).run()
         return self
 
 
 def each_once(missing):
-    return Counter((point, trial) for point, spans in missing.items() for span in spans for trial in range(*span))
+    return Counter(
+        (point, trial) for point, spans in missing.items() for span in spans for trial in range(*span)
+    )
 
 
 spans = st.lists(st.tuples(st.integers(0, 300), st.integers(1, 90)), max_size=4).map(
@@ -68,7 +76,10 @@ spans = st.lists(st.tuples(st.integers(0, 300), st.integers(1, 90)), max_size=4)
 @given(st.lists(spans, min_size=1, max_size=8), st.integers(1, 5))
 def test_every_missing_trial_is_computed_exactly_once_despite_losses(missing, slots):
     missing = dict(enumerate(missing))
-    world = World(lambda now: slots, lambda block, count: Lost("died") if count % 7 == 3 and not block.attempts else None)
+    world = World(
+        lambda now: slots,
+        lambda block, count: Lost("died") if count % 7 == 3 and not block.attempts else None,
+    )
     assert world.run(missing).trials == each_once(missing)
     assert world.most_in_flight <= 2 * slots
 
@@ -114,7 +125,9 @@ def test_a_fatal_failure_stops_the_run():
 
 def test_the_device_follows_what_the_cluster_has_or_can_get():
     head, gpus = {"CPU": 2}, {"CPU": 2, "GPU": 2}
-    assert [choose_device("auto", 1, *supply, False).kind for supply in ((head, {}), (gpus, {}), (head, gpus))] == ["cpu", "gpu", "gpu"]
+    assert [
+        choose_device("auto", 1, *supply, False).kind for supply in ((head, {}), (gpus, {}), (head, gpus))
+    ] == ["cpu", "gpu", "gpu"]
     with pytest.warns(MppilabWarning, match="no CUDA plugin"):
         assert choose_device("auto", 1, gpus, {}, True).kind == "cpu"
     assert Device("gpu", 0.3).slots(gpus) == 6
