@@ -24,7 +24,7 @@ from mppilab.study.store.reader import Store
 from mppilab.study.variables import CELL_DIMS
 
 if TYPE_CHECKING:
-    from mppilab.study.spec.load import Overrides
+    from mppilab.study.spec.overrides import Overrides
     from mppilab.study.spec.source import Spec
 
 PAPER_PSI = 2.26  # the paper gives none; its figures imply 11.86 / 5.25
@@ -64,9 +64,7 @@ def _design_rows(design: Design) -> Iterator[Row]:
     for name, condition in conditions.items():
         yield Row(name, condition.value, verdict(condition.holds), condition.requirement)
     yield Row(
-        "payoff_margin",
-        design.margin / mismatch if mismatch else -math.inf,
-        detail="as a share of the fixed mismatch",
+        "payoff_margin", design.margin / mismatch if mismatch else -math.inf, detail="as a share of the fixed mismatch"
     )
     for rule, name, words in (
         ("R1", "detailed_balance", "the kernel is reversible"),
@@ -84,16 +82,10 @@ def _fitted_rows(data: PointData, design: Design, constant: float, psi: float) -
     sums, predicted = data.sums("estimator_error"), theory.predicted_crossover(constant, design.margin)
     observed = sums.crossover(data.steps, data.fixed_errors[1], 0.95).estimate
     yield Row("fitted_C", constant, detail=f"least squares on {sums.n:,} trials; no guarantee")
-    detail = (
-        f"<= T = {design.horizon}, from the fitted C"
-        if design.margin > 0
-        else "none: the payoff condition fails"
-    )
+    detail = f"<= T = {design.horizon}, from the fitted C" if design.margin > 0 else "none: the payoff condition fails"
     yield Row("predicted_crossover", predicted, verdict(predicted <= design.horizon), detail)
     yield Row(
-        "observed_crossover",
-        observed,
-        detail=f"> {design.horizon}" if math.isinf(observed) else "of the mean curve",
+        "observed_crossover", observed, detail=f"> {design.horizon}" if math.isinf(observed) else "of the mean curve"
     )
     for name, errors in (
         ("penalty_initial", sums.mean[0]),
@@ -111,32 +103,20 @@ def _twin(store: Store, point: Point) -> PointData:
     for stored in store.study.points:
         if stored.settings == point.settings and (data := PointData(store, stored)).sums("estimator_error").n:
             return data
-    raise InputError(
-        f"{store.backend.location} has no trials of one of the spec's points. Run the spec into it first."
-    )
+    raise InputError(f"{store.backend.location} has no trials of one of the spec's points. Run the spec into it first.")
 
 
 def _certificate(
-    study: Study,
-    designs: list[tuple[Point, Design]],
-    store: Store | None,
-    given: Mapping[str, float],
-    out: Out | None,
+    study: Study, designs: list[tuple[Point, Design]], store: Store | None, given: Mapping[str, float], out: Out | None
 ) -> pd.DataFrame:
     records, curves = [], []
     for point, design in designs:
         data = store and _twin(store, point)
         constant = fitted_constant(data, design) if data else math.nan
-        bound = (
-            constant / math.sqrt(design.horizon) + design.bias_bound + design.drift_allowance
-            if data
-            else None
-        )
+        bound = constant / math.sqrt(design.horizon) + design.bias_bound + design.drift_allowance if data else None
         rows = [*_design_rows(design), *contraction_rows(design, given, bound)]
         if data:
-            psi = next(
-                (row.value for row in rows if row.quantity == "Psi" and math.isfinite(row.value)), PAPER_PSI
-            )
+            psi = next((row.value for row in rows if row.quantity == "Psi" and math.isfinite(row.value)), PAPER_PSI)
             rows += _fitted_rows(data, design, constant, psi)
             curves.append((study.labels(point), data, design, constant, psi))
         records += [study.labels(point) | row._asdict() for row in rows]
@@ -175,9 +155,7 @@ def certify(
 
     def work(opened: Store) -> pd.DataFrame:
         chosen = study or opened.study
-        return _certificate(
-            chosen, designs_of(chosen, where, trust_code or spec is not None), opened, given, out
-        )
+        return _certificate(chosen, designs_of(chosen, where, trust_code or spec is not None), opened, given, out)
 
     assert store is not None
     return reading(store, work)
@@ -196,10 +174,7 @@ def fixed_point(spec: "Spec", *, where: Where = ()) -> xr.Dataset:
     fields = {"fixed_point": settled, "true": true, "bias": theory.norms(settled - true)}
     return xr.Dataset(
         {
-            name: (
-                (*cells, "row", "column")[: len(shape) + each.ndim - 1],
-                each.reshape(*shape, *each.shape[1:]),
-            )
+            name: ((*cells, "row", "column")[: len(shape) + each.ndim - 1], each.reshape(*shape, *each.shape[1:]))
             for name, each in fields.items()
         }
     )

@@ -45,11 +45,7 @@ class Given(Section):
 
 
 def read_constants(constants: Constants) -> dict[str, float]:
-    pairs = (
-        constants.items()
-        if isinstance(constants, Mapping)
-        else [text.partition("=")[::2] for text in constants]
-    )
+    pairs = constants.items() if isinstance(constants, Mapping) else [text.partition("=")[::2] for text in constants]
     report = Report("--constant")
     try:
         given = validated(Given, {name.strip(): value for name, value in pairs}, ())
@@ -67,16 +63,10 @@ def verdict(holds: bool) -> str:
     return HOLDS if holds else FAILS
 
 
-def contraction_rows(
-    design: Design, given: Mapping[str, float], final_error_bound: float | None
-) -> Iterator[Row]:
+def contraction_rows(design: Design, given: Mapping[str, float], final_error_bound: float | None) -> Iterator[Row]:
     """`final_error_bound` is Φ at the horizon, which takes a fitted C."""
     settings, nan = design.settings, math.nan
-    controller, lowest, system = (
-        settings["controller"],
-        settings["estimator"]["bounds"][0],
-        settings["system"],
-    )
+    controller, lowest, system = (settings["controller"], settings["estimator"]["bounds"][0], settings["system"])
 
     def row(quantity: str, value: float, needs: Sequence[str], detail: str, holds: bool | None = None) -> Row:
         if lacking := [name for name in needs if name not in given]:
@@ -84,8 +74,7 @@ def contraction_rows(
         return Row(quantity, value, "" if holds is None else verdict(holds), detail)
 
     mu, mu_bar, rate, c_j, z_min, delta, delta_star, scale = (
-        given.get(name, nan)
-        for name in (*_FOR_GAMMA, *_FOR_SENSITIVITY, "delta", "delta_star", "sample_constant")
+        given.get(name, nan) for name in (*_FOR_GAMMA, *_FOR_SENSITIVITY, "delta", "delta_star", "sample_constant")
     )
     u_max = float(np.linalg.norm(np.abs(settings["environment"]["control_limits"]).max(axis=1)))
     gamma = theory.noise_gain(mu, mu_bar, rate)
@@ -104,10 +93,7 @@ def contraction_rows(
     yield row("stability_oracle", theory.stability_floor(gamma, trace, 0, 0), _FOR_GAMMA, decay)
     yield row("stability_fixed", theory.stability_floor(gamma, trace, psi, worst_fixed), needs, decay)
     yield row(
-        "stability_adaptive",
-        theory.stability_floor(gamma, trace, psi, settled),
-        needs,
-        f"{decay} + Psi C / sqrt(k)",
+        "stability_adaptive", theory.stability_floor(gamma, trace, psi, settled), needs, f"{decay} + Psi C / sqrt(k)"
     )
 
     initial = float(design.truth.mismatch(settings["estimator"]["initial_std"], np.array([0]))[1][0])
@@ -122,9 +108,5 @@ def contraction_rows(
     yield row("sample_scaling", scaling, needs, f"log(2m/eta) / (delta* - L_w Phi)^2 at Phi = {error:.4g}")
     rollouts = controller.get("rollouts", 0)
     yield row(
-        "R3",
-        scale * scaling,
-        (*needs, "sample_constant"),
-        f"<= the {rollouts} rollouts",
-        scale * scaling <= rollouts,
+        "R3", scale * scaling, (*needs, "sample_constant"), f"<= the {rollouts} rollouts", scale * scaling <= rollouts
     )

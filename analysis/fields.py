@@ -33,9 +33,7 @@ def cell_error_band(data: PointData, confidence: float) -> Band:
     from mppilab.study.truth import truth_of  # it imports JAX
 
     if "estimate" not in data.store.layout.variables:
-        raise InputError(
-            "an episode study stores no estimated field. The calibration and learning protocols do."
-        )
+        raise InputError("an episode study stores no estimated field. The calibration and learning protocols do.")
     truth = truth_of(data.point.settings, data.store.study.files)
     sums = CurveSums(truth.grid.size)
     for trials, values in data.store.rows(data.point, ["estimate", "visits"]):
@@ -46,9 +44,7 @@ def cell_error_band(data: PointData, confidence: float) -> Band:
     return Band(*(each.reshape(truth.grid.shape) for each in (mean, low, high)), n, method)  # type: ignore[call-arg, arg-type]
 
 
-def _dataset(
-    layout: Layout, points: Sequence[Point], like: str, band_of: Callable[[Point], Band]
-) -> xr.Dataset:
+def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callable[[Point], Band]) -> xr.Dataset:
     """The bands of the points, laid out like the variable `like` without its trials."""
     array, axes = layout.variables[like], layout.study.axes
     kept = [sorted({point.index[i] for point in points}) for i in range(len(axes))]
@@ -56,33 +52,24 @@ def _dataset(
     values = np.full((3, *map(len, kept), *array.shape[len(axes) + 1 :]), np.nan)
     counts = np.zeros(list(map(len, kept)), int)
     for point in points:
-        band, place = (
-            band_of(point),
-            tuple(labels.index(i) for labels, i in zip(kept, point.index, strict=True)),
-        )
+        band, place = (band_of(point), tuple(labels.index(i) for labels, i in zip(kept, point.index, strict=True)))
         counts[place] = band.n
         for row, each in zip(values, band[:3], strict=True):
             row[place][layout.inner_index(array, point)] = np.reshape(
                 each, [extent(point.settings, dim) for dim in inner]
             )
-    labels = {
-        axis.dim: [axis.labels[i] for i in positions] for axis, positions in zip(axes, kept, strict=True)
-    }
+    labels = {axis.dim: [axis.labels[i] for i in positions] for axis, positions in zip(axes, kept, strict=True)}
     data = {name: (sweep + inner, each) for name, each in zip(("mean", "low", "high"), values, strict=True)}
     coordinates = labels | {dim: list(layout.coordinates[dim]) for dim in inner}
     return xr.Dataset({**data, "n": (sweep, counts)}, coordinates, {"method": "simultaneous bootstrap band"})
 
 
-def curves(
-    store: Location, variable: str | None = None, *, where: Where = (), confidence: float = 0.95
-) -> xr.Dataset:
+def curves(store: Location, variable: str | None = None, *, where: Where = (), confidence: float = 0.95) -> xr.Dataset:
     """The `mean` curve of each point, with a simultaneous band from `low` to `high`, read chunk by chunk."""
 
     def work(opened: Store) -> xr.Dataset:
         name, points = curve_variable(opened, variable), select(opened.study, where)
-        return _dataset(
-            opened.layout, points, name, lambda point: PointData(opened, point).sums(name).band(confidence)
-        )
+        return _dataset(opened.layout, points, name, lambda point: PointData(opened, point).sums(name).band(confidence))
 
     return reading(store, work)
 

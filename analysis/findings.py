@@ -34,11 +34,7 @@ def _capped(sentences: list[str]) -> list[str]:
 
 def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
     dims, words = axis_columns(frame), metric.replace("_", " ")
-    rows = (
-        frame[(frame["metric"] == metric) & frame["estimate"].notna()]
-        .sort_values("estimate")
-        .to_dict("records")
-    )
+    rows = frame[(frame["metric"] == metric) & frame["estimate"].notna()].sort_values("estimate").to_dict("records")
     if not rows:
         return ["No trial is finished yet."]
     if len(rows) == 1:
@@ -49,24 +45,19 @@ def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
 
 def comparisons(frame: pd.DataFrame, metric: str) -> list[str]:
     along, baseline = frame.attrs["along"], label_text(frame.attrs["baseline"])
-    others, words, sentences = (
-        [dim for dim in axis_columns(frame) if dim != along],
-        metric.replace("_", " "),
-        [],
-    )
+    others, words, sentences = ([dim for dim in axis_columns(frame) if dim != along], metric.replace("_", " "), [])
     for row in frame[(frame["metric"] == metric) & (frame["n"] > 1)].to_dict("records"):
         opening = f"With {_where(row, others)}, the" if others else "The"
         subject = f"{opening} {words} of {_where(row, [along])}"
-        evidence = f"a difference of {_value(row)}, adjusted p {'' if row['p_adjusted'] < 1e-4 else '= '}{p_text(row['p_adjusted'])}"
+        p_value = p_text(row["p_adjusted"])
+        evidence = f"a difference of {_value(row)}, adjusted p {'' if p_value.startswith('<') else '= '}{p_value}."
         if row["p_adjusted"] <= 1 - frame.attrs["confidence"]:
-            sentences.append(
-                f"{subject} is {'higher' if row['estimate'] > 0 else 'lower'} than that of {baseline}: {evidence}."
-            )
+            verdict = "is higher than" if row["estimate"] > 0 else "is lower than"
         else:
-            needed = f" About {row['trials_needed']:,.0f} trials would settle a difference of that size."
-            sentences.append(
-                f"{subject} cannot be told from that of {baseline}: {evidence}.{needed * math.isfinite(row['trials_needed'])}"
-            )
+            verdict = "cannot be told from"
+            if math.isfinite(row["trials_needed"]):
+                evidence += f" About {row['trials_needed']:,.0f} trials would settle a difference of that size."
+        sentences.append(f"{subject} {verdict} that of {baseline}: {evidence}")
     return _capped(sentences)
 
 
@@ -80,9 +71,7 @@ def crossovers(frame: pd.DataFrame) -> list[str]:
                 f"{subject} does not end below the fixed controller's largest error (crossover {_value(row)})."
             )
         else:
-            sentences.append(
-                f"{subject} stays below the fixed controller's largest error from step {_value(row)}."
-            )
+            sentences.append(f"{subject} stays below the fixed controller's largest error from step {_value(row)}.")
     return _capped(sentences)
 
 
@@ -103,9 +92,7 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
         rollouts = point.settings["controller"].get("rollouts", math.nan)
         if mean("diverged_rate") > 0:
             flag(
-                "Trials diverged. They are kept, and cost as much as a collision",
-                point,
-                f"{mean('diverged_rate'):.2%}",
+                "Trials diverged. They are kept, and cost as much as a collision", point, f"{mean('diverged_rate'):.2%}"
             )
         if mean("nonfinite_rollouts") > 0:
             flag(

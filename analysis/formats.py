@@ -53,9 +53,7 @@ def split_sheet(sheet: Sheet, width: int) -> list[Sheet]:
 
 
 def _wrapped(text: str, indent: str = "") -> list[str]:
-    return textwrap.wrap(
-        one_line(text), WIDTH, initial_indent=indent, subsequent_indent=indent + "  " * bool(indent)
-    )
+    return textwrap.wrap(one_line(text), WIDTH, initial_indent=indent, subsequent_indent=indent + "  " * bool(indent))
 
 
 def _stacked(sheet: Sheet) -> Iterator[str]:

@@ -49,14 +49,10 @@ def _of_values(
         values = data.sample(quantity).values
         result = interval(values, confidence=confidence)
         if quantity.kind == "time" and np.isinf(values).any():
-            result = result._replace(
-                note=notes(f"trials that never get there count as > {data.horizon}", result.note)
-            )
+            result = result._replace(note=notes(f"trials that never get there count as > {data.horizon}", result.note))
         if name.startswith("time_to_goal_if_reached"):
             result = result._replace(
-                note=re.sub(
-                    r"\d+ of \d+ values are (not finite|NaN)", "failed trials are left out", result.note
-                )
+                note=re.sub(r"\d+ of \d+ values are (not finite|NaN)", "failed trials are left out", result.note)
             )
         return result
 
@@ -75,42 +71,29 @@ def _rate(values: np.ndarray, confidence: float) -> Interval:
 def _from_quantity(name: str, quantity: Quantity, statistic: str, level: float) -> Metric:
     kind, bind = quantity.kind, functools.partial
     if kind == "time" and statistic in ("std", "cvar"):
-        raise InputError(
-            f"{name} is undefined, since some trials may never get there. Use a median or a quantile."
-        )
+        raise InputError(f"{name} is undefined, since some trials may never get there. Use a median or a quantile.")
     if statistic in ("median", "q") or kind == "time":
         interval = bind(distribution.quantile_interval, level=level)
         return _of_values(
-            name,
-            quantity,
-            interval,
-            bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=level)),
+            name, quantity, interval, bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=level))
         )
     if statistic == "cvar":
         interval = bind(distribution.tail_mean_interval, level=level, bounds=_BOUNDS.get(kind))
         return _of_values(
-            name,
-            quantity,
-            interval,
-            bind(paired.paired_statistic, statistic=bind(distribution.tail_mean, level=level)),
+            name, quantity, interval, bind(paired.paired_statistic, statistic=bind(distribution.tail_mean, level=level))
         )
     if statistic == "std":
         spread = (
-            bind(distribution.three_valued_std_interval, size=_SCORE)
-            if kind == "score"
-            else distribution.std_interval
+            bind(distribution.three_valued_std_interval, size=_SCORE) if kind == "score" else distribution.std_interval
         )
         return _of_values(
-            name, quantity, spread, bind(paired.paired_statistic, statistic=bind(np.std, axis=-1))
+            name, quantity, spread, bind(paired.paired_statistic, statistic=lambda values: values.std(axis=-1))
         )
     if kind == "rate":
         return _of_values(name, quantity, _rate, paired.paired_rates)
     mean = bind(bounded_mean_interval, bounds=_BOUNDS[kind]) if kind in _BOUNDS else mean_interval
     return _of_values(
-        name,
-        quantity,
-        mean,
-        bind(paired.paired_scores, size=_SCORE) if kind == "score" else paired.paired_means,
+        name, quantity, mean, bind(paired.paired_scores, size=_SCORE) if kind == "score" else paired.paired_means
     )
 
 
@@ -122,12 +105,8 @@ def _crossover(name: str) -> Metric:
 
     def difference(first: PointData, second: PointData, confidence: float) -> paired.Difference:
         sound = Quantity((variable,), lambda _, curves: np.isfinite(curves).all(axis=1), "1")
-        common = np.intersect1d(
-            *(trials[ok == 1] for trials, ok in (first.sample(sound), second.sample(sound)))
-        )
-        sides = [
-            (data.sums(variable, common), data.steps, data.fixed_errors[which]) for data in (first, second)
-        ]
+        common = np.intersect1d(*(trials[ok == 1] for trials, ok in (first.sample(sound), second.sample(sound))))
+        sides = [(data.sums(variable, common), data.steps, data.fixed_errors[which]) for data in (first, second)]
         return paired_crossovers(sides, confidence)
 
     return Metric(name, "step", estimate, difference, censored=True)
@@ -139,9 +118,7 @@ def _reduction_factor() -> Metric:
 
     def interval(values: np.ndarray, confidence: float) -> Interval:
         mean = mean_interval(values, confidence)
-        estimate, low, high = (
-            np.inf if each <= 0 else 1 / each for each in (mean.estimate, mean.high, mean.low)
-        )
+        estimate, low, high = (np.inf if each <= 0 else 1 / each for each in (mean.estimate, mean.high, mean.low))
         return mean._replace(estimate=estimate, low=low, high=high, method="Student t, inverted")
 
     test = functools.partial(paired.paired_statistic, statistic=lambda shares: 1 / shares.mean(axis=-1))
@@ -159,9 +136,7 @@ def find_metrics(study: Study, names: Sequence[str]) -> list[Metric]:
     special = {}
     if study.protocol == "calibration":
         special = {name: _crossover(name) for name in CROSSOVERS} | {"reduction_factor": _reduction_factor()}
-    listed = [
-        name.strip() for each in ([names] if isinstance(names, str) else names) for name in each.split(",")
-    ]
+    listed = [name.strip() for each in ([names] if isinstance(names, str) else names) for name in each.split(",")]
     found = []
     for name in dict.fromkeys([*known, *special] if listed == ["all"] else listed):
         if name in special:
@@ -169,9 +144,7 @@ def find_metrics(study: Study, names: Sequence[str]) -> list[Metric]:
         elif name in known:
             found.append(_from_quantity(name, known[name], "mean", 0.5))
         elif (parts := _SUFFIX.fullmatch(name)) and parts[1] in known and float(parts[4] or 50) > 0:
-            found.append(
-                _from_quantity(name, known[parts[1]], parts[2] or parts[3], float(parts[4] or 50) / 100)
-            )
+            found.append(_from_quantity(name, known[parts[1]], parts[2] or parts[3], float(parts[4] or 50) / 100))
         else:
             raise InputError(f"this study has no metric {name!r}. {suggestion(name, [*known, *special])}")
     return found

@@ -26,9 +26,7 @@ KINDS = ("auto", "intervals", "line", "heatmap", "curves", "cells")
 _FEW_CURVES = 12
 
 
-def figure_of(
-    store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float
-) -> Figure:
+def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float) -> Figure:
     if kind not in KINDS:
         raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
     tail(confidence)
@@ -76,9 +74,7 @@ def plot(
     """Draws one metric or curve, and saves it if `out` names a .png, .pdf or .svg file."""
     if out is not None:
         suffix_of(out, PICTURES)
-    figure = reading(
-        store, lambda opened: figure_of(opened, select(opened.study, where), kind, metric, confidence)
-    )
+    figure = reading(store, lambda opened: figure_of(opened, select(opened.study, where), kind, metric, confidence))
     if out is not None:
         save(figure, out)
     return figure

@@ -29,9 +29,7 @@ def _only_point(study: Study, where: Where) -> Point:
     points = select(study, where)
     if len(points) > 1:
         loose = [axis for i, axis in enumerate(study.axes) if len({point.index[i] for point in points}) > 1]
-        example = " ".join(
-            f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose
-        )
+        example = " ".join(f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose)
         raise InputError(f"{len(points)} points have that trial. Choose one, as in {example}")
     return points[0]
 
@@ -41,9 +39,7 @@ def _stored(store: Store, where: Where, trial: int) -> tuple[Store, Point, dict[
     for trials, values in store.rows(point, [name for name in store.layout.variables if name != "done"]):
         if trial in trials:
             return store, point, {name: array[trials == trial][0] for name, array in values.items()}
-    raise InputError(
-        f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}."
-    )
+    raise InputError(f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}.")
 
 
 def _ending(trial: Retraced, episode: int) -> str:
@@ -87,16 +83,13 @@ def replay(
         if not np.array_equal(np.ravel(stored[name]), np.ravel(again.results[name]), equal_nan=True)
     ]
     if differing and (
-        changed := [
-            f"{key} {platform.get(key)}"
-            for key, value in again.platform.items()
-            if platform.get(key) != value
-        ]
+        changed := [f"{key} {platform.get(key)}" for key, value in again.platform.items() if platform.get(key) != value]
     ):
-        message = f"the trial was stored with {', '.join(changed)}. Elsewhere its last bits, and then its path, can differ."
+        message = f"the trial was stored with {', '.join(changed)}. Elsewhere its bits, and so its path, can differ."
         warnings.warn(message, MppilabWarning, stacklevel=2)
     within = f", episode {episode}" * (study.protocol == "learning")
-    summary = f"trial {trial}{within} at {one_line(study.describe(point))}: {_ending(again, episode)} after {again.steps[-1]} steps"
+    ending = f"{_ending(again, episode)} after {again.steps[-1]} steps"
+    summary = f"trial {trial}{within} at {one_line(study.describe(point))}: {ending}"
     if out is not None:
         axes = len(settings["environment"]["grid"])
         truth = truth_of(settings, study.files, (_DRAWN_CELLS[axes],) * axes)

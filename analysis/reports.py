@@ -43,23 +43,14 @@ _FIGURES: dict[str, tuple[tuple[str, str | None], ...]] = {
 def _figures(
     store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
 ) -> Iterator[tuple[str, str]]:
-    for kind, metric in (
-        [("auto", name) for name in metrics[:3]] if metrics else _FIGURES[store.study.protocol]
-    ):
+    for kind, metric in [("auto", name) for name in metrics[:3]] if metrics else _FIGURES[store.study.protocol]:
         with contextlib.suppress(InputError), styled():  # too many points for that figure
             picture = io.BytesIO()
-            figure_of(store, points, kind, metric, confidence).savefig(
-                picture, format="svg", metadata={"Date": None}
-            )
-            yield (
-                f"figure of {metric or 'the estimator error'}",
-                base64.b64encode(picture.getvalue()).decode(),
-            )
+            figure_of(store, points, kind, metric, confidence).savefig(picture, format="svg", metadata={"Date": None})
+            yield (f"figure of {metric or 'the estimator error'}", base64.b64encode(picture.getvalue()).decode())
 
 
-def _contrast(
-    store: Store, points: Sequence[Point], along: str | None, baseline: Any
-) -> tuple[int, int] | None:
+def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline: Any) -> tuple[int, int] | None:
     """By default the last axis of words, against `fixed` if it has that label and else against its first."""
     axes = store.study.axes
     if along is not None:
@@ -81,9 +72,7 @@ def _provenance(store: Store, points: Sequence[Point]) -> pd.DataFrame:
     for point in points:
         for rows in store.rows(point, ["computed_by"]):
             counts.update(pd.Series(rows.values["computed_by"]).value_counts().to_dict())
-    return pd.DataFrame(
-        [{**platform, "trials": counts[i]} for i, platform in enumerate(store.manifest.platforms)]
-    )
+    return pd.DataFrame([{**platform, "trials": counts[i]} for i, platform in enumerate(store.manifest.platforms)])
 
 
 def _spec_text(store: Store) -> str:
@@ -96,12 +85,7 @@ def _spec_text(store: Store) -> str:
 
 
 def _page(
-    store: Store,
-    where: Where,
-    metrics: Sequence[str] | None,
-    along: str | None,
-    baseline: Any,
-    confidence: float,
+    store: Store, where: Where, metrics: Sequence[str] | None, along: str | None, baseline: Any, confidence: float
 ) -> str:
     study, points = store.study, select(store.study, where)
     table = estimates(store, points, metrics, confidence)
@@ -127,18 +111,14 @@ def _page(
     alerts = [f"These results are partial: {counts['missing'].sum():,} trials are not finished."] * int(
         counts["missing"].any()
     )
-    alerts += [
-        f"{len(store.damage)} file(s) of the store are damaged, and their trials are left out."
-    ] * bool(store.damage)
-    rule = study.precision
+    alerts += [f"{len(store.damage)} file(s) of the store are damaged, and their trials are left out."] * bool(
+        store.damage
+    )
+    rule, trials = study.precision, table.groupby("metric")["n"].sum().max()
     extent = (
-        f"{len(points):,} of {len(study.points):,} points and {table.groupby('metric')['n'].sum().max():,} trials of the "
+        f"{len(points):,} of {len(study.points):,} points and {trials:,} trials of the "
         f"{study.protocol} protocol. Brackets hold {100 * confidence:g}% confidence intervals."
-        + (
-            f" Each point ran until {rule.metric} was known to ±{rule.half_width:g}, or to its cap."
-            if rule
-            else ""
-        )
+        + (f" Each point ran until {rule.metric} was known to ±{rule.half_width:g}, or to its cap." if rule else "")
     )
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),

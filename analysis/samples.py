@@ -38,6 +38,10 @@ def _per_trial(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=1, dtype=float) if values.ndim > 1 else values
 
 
+def _time_to_goal(failure: float, _: "PointData", outcome: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    return np.where(outcome == OUTCOMES.index("goal"), steps, failure)
+
+
 def quantities(study: Study) -> dict[str, Quantity]:
     """A variable that has a value for each episode gives its mean over the trial's episodes."""
     found: dict[str, Quantity] = {}
@@ -51,14 +55,8 @@ def quantities(study: Study) -> dict[str, Quantity]:
             rate = functools.partial(lambda code, _, outcome: _per_trial(outcome == code), code)
             found[name] = Quantity(("outcome",), rate, "1", "rate" if in_episodes else "share")
     if in_episodes:
-        reached = OUTCOMES.index("goal")
-        for name, failure, kind in (
-            ("time_to_goal", np.inf, "time"),
-            ("time_to_goal_if_reached", np.nan, "real"),
-        ):
-            time = functools.partial(
-                lambda failure, _, outcome, steps: np.where(outcome == reached, steps, failure), failure
-            )
+        for name, failure, kind in (("time_to_goal", np.inf, "time"), ("time_to_goal_if_reached", np.nan, "real")):
+            time = functools.partial(_time_to_goal, failure)
             found[name] = Quantity(("outcome", "steps"), time, "step", kind)
     else:
         found["diverged_rate"] = Quantity(("diverged",), lambda _, diverged: diverged == 1, "1", "rate")
@@ -69,9 +67,7 @@ def quantities(study: Study) -> dict[str, Quantity]:
         curve = ("estimator_error",)
         found["initial_error"] = Quantity(curve, lambda _, errors: errors[:, 0], found["final_error"].units)
         found["trial_crossover"] = Quantity(curve, PointData.crossovers, "step", "time")
-        found["crossing_rate"] = Quantity(
-            curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate"
-        )
+        found["crossing_rate"] = Quantity(curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate")
     return found
 
 
@@ -95,9 +91,7 @@ class PointData:
         from mppilab.study.truth import truth_of  # it imports JAX
 
         settings = self.point.settings
-        return truth_of(settings, self.store.study.files).mismatch(
-            settings["controller"]["fixed_std"], self.steps
-        )
+        return truth_of(settings, self.store.study.files).mismatch(settings["controller"]["fixed_std"], self.steps)
 
     def crossovers(self, errors: np.ndarray) -> np.ndarray:
         return crossover_steps(errors, self.steps, self.fixed_errors[1])

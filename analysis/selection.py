@@ -28,17 +28,13 @@ def _position(axis: Axis, label: Any) -> int | None:
     for wanted in (text, spelled(number(text)) if number(text) is not None else text):
         if wanted in names:
             return names.index(wanted)
-    loose = [
-        i for i, name in enumerate(names) if name.lower().replace(" ", "") == text.lower().replace(" ", "")
-    ]
+    loose = [i for i, name in enumerate(names) if name.lower().replace(" ", "") == text.lower().replace(" ", "")]
     return loose[0] if len(loose) == 1 else None
 
 
 def find_label(axis: Axis, label: Any) -> int:
     if (position := _position(axis, label)) is None:
-        raise InputError(
-            f"{axis.dim} has no label {label!r}. {suggestion(label, map(spelled, axis.labels[:40]))}"
-        )
+        raise InputError(f"{axis.dim} has no label {label!r}. {suggestion(label, map(spelled, axis.labels[:40]))}")
     return position
 
 

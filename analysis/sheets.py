@@ -80,12 +80,10 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
             for row in part.to_dict("records")
         ]
         sheets.append(Sheet([*axes, "n", str(metric), "p", "Holm p", "needs"], rows, len(axes) + 1))
-    against = (
-        f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
-    )
+    against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
     sheets[-1].captions = [
         f"Each row minus {against}, paired by trial. Holm's correction is within each metric. Where a row is "
-        "inconclusive, `needs` is about how many trials would settle a difference of that size.",
+        "inconclusive, the last column is about how many trials would settle a difference of that size.",
         _methods(frame),
         *footnotes.lines(),
     ]
@@ -107,9 +105,7 @@ def _certificates(frame: pd.DataFrame) -> list[Sheet]:
     sheets = []
     for labels, part in frame.groupby(axes, sort=False) if axes else [((), frame)]:
         sheets.append(_plain(part.drop(columns=axes)))
-        sheets[-1].title = ", ".join(
-            f"{axis}={label_text(label)}" for axis, label in zip(axes, labels, strict=True)
-        )
+        sheets[-1].title = ", ".join(f"{axis}={label_text(label)}" for axis, label in zip(axes, labels, strict=True))
     return sheets
 
 

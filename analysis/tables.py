@@ -37,15 +37,10 @@ def _diverged(data: PointData, quantity: Quantity) -> str:
     return f"{count:,} of {len(data.sample(quantity).values):,} trials diverged" * bool(count)
 
 
-def estimates(
-    store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
-) -> pd.DataFrame:
+def estimates(store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float) -> pd.DataFrame:
     tail(confidence)
     study, rows = store.study, []
-    chosen, diverged = (
-        find_metrics(study, metrics or default_metrics(study)),
-        quantities(study)["diverged_rate"],
-    )
+    chosen, diverged = (find_metrics(study, metrics or default_metrics(study)), quantities(study)["diverged_rate"])
     for point in points:
         data = PointData(store, point)
         warning = _diverged(data, diverged)
@@ -54,10 +49,7 @@ def estimates(
             row = {**study.labels(point), "metric": metric.name, **interval._asdict()}
             rows.append(
                 row
-                | {
-                    "note": notes(warning, interval.note),
-                    "censored_at": data.horizon if metric.censored else np.nan,
-                }
+                | {"note": notes(warning, interval.note), "censored_at": data.horizon if metric.censored else np.nan}
             )
     units = {metric.name: metric.units for metric in chosen}
     return _frame(study, rows, [*ESTIMATE_COLUMNS, "note", "censored_at"], confidence=confidence, units=units)
@@ -71,12 +63,7 @@ def table(
 
 
 def differences(
-    store: Store,
-    points: Sequence[Point],
-    position: int,
-    base: int,
-    metrics: Sequence[str] | None,
-    confidence: float,
+    store: Store, points: Sequence[Point], position: int, base: int, metrics: Sequence[str] | None, confidence: float
 ) -> pd.DataFrame:
     """Each of the points against the one that has label `base` on the axis at `position`."""
     tail(confidence)
@@ -90,24 +77,15 @@ def differences(
         if baseline is None or baseline is point:
             continue
         sides = PointData(store, point), PointData(store, baseline)
-        warning = notes(
-            _diverged(sides[0], diverged), (text := _diverged(sides[1], diverged)) and f"baseline: {text}"
-        )
+        warning = notes(_diverged(sides[0], diverged), (text := _diverged(sides[1], diverged)) and f"baseline: {text}")
         for metric in chosen:
             results.append(result := metric.difference(*sides, confidence))
             rows.append(
-                {
-                    **study.labels(point),
-                    "metric": metric.name,
-                    **result._asdict(),
-                    "note": notes(warning, result.note),
-                }
+                {**study.labels(point), "metric": metric.name, **result._asdict(), "note": notes(warning, result.note)}
             )
     columns = [*ESTIMATE_COLUMNS, "p_value", "p_adjusted", "trials_needed", "note"]
     units = {metric.name: metric.units for metric in chosen}
-    frame = _frame(
-        study, rows, columns, confidence=confidence, units=units, along=axis.dim, baseline=axis.labels[base]
-    )
+    frame = _frame(study, rows, columns, confidence=confidence, units=units, along=axis.dim, baseline=axis.labels[base])
     frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)
     tests = max(len(rows) // len(chosen), 1)
     frame["trials_needed"] = [

@@ -24,7 +24,8 @@ from mppilab.workers.task import start_jax
 device_bytes = start_jax(Device(sys.argv[2]))
 from mppilab.study.compute import program_for
 from mppilab.study.spec.load import load_study
-program, operands = program_for([each.settings for each in load_study(json.loads(sys.argv[1])).points], {}, device_bytes)
+points = [each.settings for each in load_study(json.loads(sys.argv[1])).points]
+program, operands = program_for(points, {}, device_bytes)
 program.compile()
 started, done = time.perf_counter(), 0
 while time.perf_counter() - started < 15:
@@ -65,16 +66,7 @@ def run(folder: Path, spec: dict[str, Any], trials: int, device: str, *options: 
     (folder / "spec.json").write_text(json.dumps(spec))
     shutil.rmtree(store := folder / "store", ignore_errors=True)
     return measured(
-        "run",
-        folder / "spec.json",
-        "--store",
-        store,
-        "--trials",
-        trials,
-        "--device",
-        device,
-        *options,
-        store=store,
+        "run", folder / "spec.json", "--store", store, "--trials", trials, "--device", device, *options, store=store
     )
 
 
@@ -101,7 +93,7 @@ def throughput(folder: Path, device: str, workers: int) -> None:
     trials = round(60 * rate / 3)
     minute = run(folder, UAV, trials, device, "--workers", workers)
     share = 3 * trials / minute.seconds / rate
-    text = f"{3 * trials:,} trials in {minute.seconds:.1f} s from start to exit, against {rate:,.0f} a second: **{share:.0%}**"
+    text = f"{3 * trials:,} trials in {minute.seconds:.1f} s in all, against {rate:,.0f} a second: **{share:.0%}**"
     row("a one-minute study against the bare kernel", text, "at least 85%", share >= 0.85)
     flat = minute.worker_bytes < min(1e9, 1.1 * second.worker_bytes)
     text = f"{megabytes(minute.worker_bytes)}, against {megabytes(second.worker_bytes)} at 3,000 trials"
@@ -125,17 +117,9 @@ def scale(folder: Path, device: str) -> None:
     def resumed(what: str) -> None:
         usage = measured("resume", store)
         text = f"{usage.seconds:.1f} s, {'starting' if usage.started_ray else 'without'} Ray"
-        row(
-            f"resuming the complete {what}",
-            text,
-            "seconds, without Ray",
-            usage.seconds < 10 and not usage.started_ray,
-        )
+        row(f"resuming the complete {what}", text, "seconds, without Ray", usage.seconds < 10 and not usage.started_ray)
 
-    sweep = {
-        "controller.temperature": {"logspace": [0.1, 10, 100]},
-        "estimator.beta": {"logspace": [1e-5, 1e-3, 100]},
-    }
+    sweep = {"controller.temperature": {"logspace": [0.1, 10, 100]}, "estimator.beta": {"logspace": [1e-5, 1e-3, 100]}}
     points = run(folder, SHORT | {"sweep": sweep}, 20, device)
     text = f"{points.seconds:.1f} s, driver {megabytes(points.driver_bytes)}"
     row("10,000 points × 20 trials", text, "driver under 1 GB", points.driver_bytes < 1e9)
@@ -152,12 +136,7 @@ def scale(folder: Path, device: str) -> None:
     resumed("1,000,000 trials")
     usage = measured("table", store)
     text = f"{usage.seconds:.1f} s, {megabytes(usage.driver_bytes)}"
-    row(
-        "`table` on 1,000,000 trials",
-        text,
-        "under 10 s and 1 GB",
-        usage.seconds < 10 and usage.driver_bytes < 1e9,
-    )
+    row("`table` on 1,000,000 trials", text, "under 10 s and 1 GB", usage.seconds < 10 and usage.driver_bytes < 1e9)
     run(
         folder,
         {"name": "bench", "protocol": "calibration", "route": {"dwell": 4}, "record": {"every": 1}},

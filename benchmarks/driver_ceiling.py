@@ -33,9 +33,7 @@ def _stock(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     picks = generator.integers(_SAMPLE_TRIALS, size=_STOCK_TRIALS)
     jitter = 1 + 1e-3 * generator.random(_STOCK_TRIALS, np.float32)
     smooth = {name for name, each in arrays.items() if each.dtype.kind == "f"} - {"terminal_cost"}
-    return {
-        name: each[:, picks] * jitter if name in smooth else each[:, picks] for name, each in arrays.items()
-    }
+    return {name: each[:, picks] * jitter if name in smooth else each[:, picks] for name, each in arrays.items()}
 
 
 def ceiling(folder: Path) -> None:

@@ -12,13 +12,7 @@ import numpy as np
 from scipy import stats
 
 from mppilab.analysis.stats import distribution, paired
-from mppilab.analysis.stats.curves import (
-    CurveSums,
-    crossover_interval,
-    crossover_steps,
-    curve_band,
-    paired_crossovers,
-)
+from mppilab.analysis.stats.curves import CurveSums, crossover_interval, crossover_steps, curve_band, paired_crossovers
 from mppilab.study.description import Precision
 from mppilab.study.intervals import TERMINAL_COST_RANGE, bounded_mean_interval, mean_interval, rate_interval
 from mppilab.study.precision import is_precise, looks, metric_interval, trials_wanted
@@ -27,9 +21,7 @@ SIZES = (20, 100, 1000)
 RATES = np.arange(1, 51) / 100
 # P(goal), P(collision); the rest time out.
 MIXES = [
-    (a, b)
-    for a, b in itertools.product((0.01, 0.05, 0.2, 0.5, 0.73, 0.99), (0, 0.01, 0.1, 0.27, 0.5))
-    if a + b <= 1
+    (a, b) for a, b in itertools.product((0.01, 0.05, 0.2, 0.5, 0.73, 0.99), (0, 0.01, 0.1, 0.27, 0.5)) if a + b <= 1
 ]
 # P(only the first succeeds), P(only the second does)
 DISCORDS = list(itertools.combinations_with_replacement((0, 0.01, 0.05, 0.15, 0.3, 0.5), 2))
@@ -64,9 +56,7 @@ def trinomial(
     cached = functools.cache(lambda a, b: interval(np.repeat([0, 1, 2], [a, b, n - a - b])))
     first, second = np.mgrid[: n + 1, : n + 1]
     for p, q in mixes:
-        chance = stats.binom.pmf(first, n, p) * np.nan_to_num(
-            stats.binom.pmf(second, n - first, min(q / (1 - p), 1))
-        )
+        chance = stats.binom.pmf(first, n, p) * np.nan_to_num(stats.binom.pmf(second, n - first, min(q / (1 - p), 1)))
         true = truth(np.array([p, q, 1 - p - q]))
         yield Coverage(sum(chance[a, b] for a, b in np.argwhere(chance > 1e-7) if holds(cached(a, b), true)))
 
@@ -81,9 +71,7 @@ def cost_std_coverage(n: int) -> Iterator[Coverage]:
     def truth(p: np.ndarray) -> float:
         return np.sqrt(p @ COSTS**2 - (p @ COSTS) ** 2)
 
-    return trinomial(
-        n, MIXES[::4], lambda kinds: distribution.three_valued_std_interval(COSTS[kinds], 100), truth
-    )
+    return trinomial(n, MIXES[::4], lambda kinds: distribution.three_valued_std_interval(COSTS[kinds], 100), truth)
 
 
 def cost_tail_coverage(n: int) -> Iterator[Coverage]:
@@ -99,9 +87,7 @@ def cost_tail_coverage(n: int) -> Iterator[Coverage]:
 
 
 def paired_rate_coverage(n: int) -> Iterator[Coverage]:
-    return trinomial(
-        n, DISCORDS, lambda kinds: paired.paired_rates(kinds == 0, kinds == 1), lambda p: p[0] - p[1]
-    )
+    return trinomial(n, DISCORDS, lambda kinds: paired.paired_rates(kinds == 0, kinds == 1), lambda p: p[0] - p[1])
 
 
 def simulated(repeats: int, truth: float, interval: Callable[[Generator], Any]) -> Coverage:
@@ -116,9 +102,7 @@ def paired_cost_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
 
         def interval(generator: Generator, mixes: Any = (first, second), shared: bool = shared) -> Any:
             luck = generator.random((1 if shared else 2, n)).repeat(2 if shared else 1, axis=0)
-            a, b = (
-                COSTS[np.searchsorted(np.cumsum(mix), each)] for mix, each in zip(mixes, luck, strict=True)
-            )
+            a, b = (COSTS[np.searchsorted(np.cumsum(mix), each)] for mix, each in zip(mixes, luck, strict=True))
             return paired.paired_scores(a, b, 100)
 
         yield simulated(repeats // 2, 100 * (first[1] - first[0] - second[1] + second[0]), interval)
@@ -145,18 +129,14 @@ def noisy_curves(generator: Generator, n: int, spread: float = 0.3) -> np.ndarra
 def band_coverage(n: int, repeats: int = 1000) -> Iterator[Coverage]:
     generator = np.random.default_rng(1)
     bands = (curve_band(noisy_curves(generator, n)) for _ in range(repeats))
-    yield Coverage(
-        float(np.mean([np.all((band.low <= TRUE_CURVE) & (band.high >= TRUE_CURVE)) for band in bands]))
-    )
+    yield Coverage(float(np.mean([np.all((band.low <= TRUE_CURVE) & (band.high >= TRUE_CURVE)) for band in bands])))
 
 
 def crossover_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
     for threshold in (1.0, 0.34, 0.31):  # steep, nearly flat, and never
         truth = float(crossover_steps(TRUE_CURVE, STEPS, threshold))
         yield simulated(
-            repeats,
-            truth,
-            lambda generator, t=threshold: crossover_interval(noisy_curves(generator, n), STEPS, t),
+            repeats, truth, lambda generator, t=threshold: crossover_interval(noisy_curves(generator, n), STEPS, t)
         )  # type: ignore[misc]
 
 
@@ -188,9 +168,7 @@ def stopped_rate_coverage(half_width: float, rates: Iterable[float] = RATES) -> 
         yield Coverage(covered)
 
 
-def stopped_coverage(
-    metric: str, half_width: float, truth: float, draw: Callable[[Generator], np.ndarray]
-) -> Coverage:
+def stopped_coverage(metric: str, half_width: float, truth: float, draw: Callable[[Generator], np.ndarray]) -> Coverage:
     def interval(generator: Generator) -> Any:
         values = draw(generator)
         return metric_interval(

@@ -24,10 +24,7 @@ ON_GPU = DEVICE == "gpu"
 STEPS = 100
 
 THREE = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
-SIXTEEN = {
-    "controller.covariance": ["adaptive", "fixed"],
-    "controller.temperature": {"logspace": [0.5, 4, 8]},
-}
+SIXTEEN = {"controller.covariance": ["adaptive", "fixed"], "controller.temperature": {"logspace": [0.5, 4, 8]}}
 
 # A piece of work, and the steps that it takes.
 Work = tuple[Callable[[], object], int]
@@ -35,18 +32,14 @@ Work = tuple[Callable[[], object], int]
 
 def ours(spec: dict[str, Any], trials: int) -> Work:
     study = load_study(spec)
-    program, operands = program_for(
-        [each.settings for each in study.points], study.files, start_jax(Device(DEVICE))
-    )
+    program, operands = program_for([each.settings for each in study.points], study.files, start_jax(Device(DEVICE)))
     work = functools.partial(program.run, operands, 0, program.capacity if ON_GPU else trials)
     results = work()
     return work, int(results["steps" if "steps" in results else "visits"].sum())
 
 
 def endless(vehicle: str, trials: int, **keys: Any) -> Work:
-    return ours(
-        {"environment": {"base": f"{HERE / 'endless.py'}:{vehicle}", "max_steps": STEPS}, **keys}, trials
-    )
+    return ours({"environment": {"base": f"{HERE / 'endless.py'}:{vehicle}", "max_steps": STEPS}, **keys}, trials)
 
 
 def micros(works: dict[str, Work], rounds: int = 5) -> dict[str, float]:
@@ -68,10 +61,7 @@ def plain(vehicle: str) -> tuple[str, Work]:
 
     choices = itertools.product((1024, 4096, 16384) if ON_GPU else (1, 2, 4, 8, 32), (1, 5, 15))
     return fastest(
-        {
-            f"batch {batch}, unroll {unroll}": functools.partial(work, batch, unroll)
-            for batch, unroll in choices
-        }
+        {f"batch {batch}, unroll {unroll}": functools.partial(work, batch, unroll) for batch, unroll in choices}
     )
 
 
@@ -80,14 +70,11 @@ def pytorch(batches: tuple[int | None, ...]) -> tuple[str, Work]:
 
     def work(batch: int | None, compiled: bool) -> Work:
         steps = 10 if batch else STEPS
-        return pytorch_peer.episodes(batch, compiled, steps, "cuda" if ON_GPU else "cpu"), steps * (
-            batch or 1
-        )
+        return pytorch_peer.episodes(batch, compiled, steps, "cuda" if ON_GPU else "cpu"), steps * (batch or 1)
 
     choices = itertools.product(batches, (True, False))
     names = {
-        (batch, compiled): f"batch {batch or 1}, {'compiled' if compiled else 'eager'}"
-        for batch, compiled in choices
+        (batch, compiled): f"batch {batch or 1}, {'compiled' if compiled else 'eager'}" for batch, compiled in choices
     }
     return fastest({name: functools.partial(work, *choice) for choice, name in names.items()})
 
@@ -138,10 +125,7 @@ def against_peers() -> None:
 
 def early_stopping() -> None:
     full = {"base": f"{HERE / 'endless.py'}:uav", "max_steps": 500}
-    works = {
-        "stopping": ours({"sweep": THREE}, 100)[0],
-        "full": ours({"environment": full, "sweep": THREE}, 100)[0],
-    }
+    works = {"stopping": ours({"sweep": THREE}, 100)[0], "full": ours({"environment": full, "sweep": THREE}, 100)[0]}
     times = best_seconds(works, 3)
     row(
         "stopping finished episodes, against running all 500 steps",
@@ -163,9 +147,7 @@ def growth() -> None:
     heading("growth with the work")
     shapes = {f"{m:,} × {n}": (m, n) for m, n in ((128, 15), (512, 25), (2048, 50), (8192, 50))}
     works = {
-        name: endless(
-            "uav", max(400_000 // (m * n), 2), controller={"rollouts": m, "horizon": n}, sweep=THREE
-        )
+        name: endless("uav", max(400_000 // (m * n), 2), controller={"rollouts": m, "horizon": n}, sweep=THREE)
         for name, (m, n) in shapes.items()
     }
     _growth_rows("rollout step", micros(works, 3), {name: m * n for name, (m, n) in shapes.items()})

@@ -65,9 +65,7 @@ def episode(vehicle: type[Uav] | type[Ugv], steps: int, unroll: int, key: Array)
     def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
         x, plan = carry
         sampling, wind = jax.random.split(key)
-        v = jnp.clip(
-            plan[..., None] + STD * jax.random.normal(sampling, (HORIZON, 2, ROLLOUTS)), -limits, limits
-        )
+        v = jnp.clip(plan[..., None] + STD * jax.random.normal(sampling, (HORIZON, 2, ROLLOUTS)), -limits, limits)
         _, costs = lax.scan(stage, jnp.tile(x[:, None], ROLLOUTS), v, unroll=unroll)
         plan = v @ jax.nn.softmax(-costs.sum(axis=0))
         x = vehicle.dynamics(x, plan[0]).at[2:].add(DT * vehicle.gust(x) * jax.random.normal(wind, (2,)))

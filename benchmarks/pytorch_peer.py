@@ -23,9 +23,7 @@ def _cost(device: str, compiled: bool) -> Callable[[torch.Tensor, torch.Tensor],
             for cx, cy, radius in DISCS:
                 hit = hit | ((px - cx) ** 2 + (py - cy) ** 2 < radius**2)
         else:
-            hit |= ((px[..., None] - centres_x) ** 2 + (py[..., None] - centres_y) ** 2 < squared_radii).any(
-                -1
-            )
+            hit |= ((px[..., None] - centres_x) ** 2 + (py[..., None] - centres_y) ** 2 < squared_radii).any(-1)
         return (px - 3.5) ** 2 + (py - 3.5) ** 2 + 0.1 * (vx**2 + vy**2) + 1000.0 * hit
 
     return cost
@@ -35,12 +33,7 @@ def episodes(batch: int | None, compiled: bool, steps: int, device: str) -> Call
     """Runs `steps` steps of `batch` trials at once, or with None of one trial through the plain class."""
     torch.set_num_threads(1)
     torch.compiler.reset()
-    shared = {
-        "num_samples": ROLLOUTS,
-        "horizon": HORIZON,
-        "device": device,
-        "u_max": torch.tensor([3.0, 3.0]),
-    }
+    shared = {"num_samples": ROLLOUTS, "horizon": HORIZON, "device": device, "u_max": torch.tensor([3.0, 3.0])}
     arguments = dynamics, _cost(device, compiled), 4, STD**2 * torch.eye(2, device=device)
     controller = MPPI(*arguments, **shared) if batch is None else MPPI_Batched(*arguments, batch, **shared)
     if compiled:

@@ -21,9 +21,7 @@ PARTS = ("peers", "compile", "growth", "throughput", "scale", "driver")
 
 def describe(device: str) -> str:
     script = "from mppilab.workers.task import start_jax; from mppilab.workers.devices import Device\n"
-    script += (
-        f"size = start_jax(Device({device!r}))\nfrom mppilab.study.provenance import describe_platform\n"
-    )
+    script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.provenance import describe_platform\n"
     script += "print('{hardware}; Python {python}, jax {jax}'.format(**describe_platform(size)))"
     platform = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip()
     return f"{os.cpu_count()} cores; {platform}, ray {importlib.metadata.version('ray')}"
@@ -48,10 +46,7 @@ def main() -> None:
             heading("compiling")
         command = [sys.executable, str(Path(__file__).with_name("kernels.py")), device, part]
         subprocess.run(
-            command,
-            env=os.environ | jax_environment(device),
-            preexec_fn=pin if device == "cpu" else None,
-            check=True,
+            command, env=os.environ | jax_environment(device), preexec_fn=pin if device == "cpu" else None, check=True
         )
     with tempfile.TemporaryDirectory() as folder:
         if "throughput" in parts:

@@ -8,9 +8,7 @@ from mppilab.cli.output import say, show
 
 def command(
     name: Annotated[str, typer.Argument(help="The spec is written to NAME.yaml.")],
-    system: Annotated[
-        bool, typer.Option("--system", help="Also write a system of your own, to NAME.py.")
-    ] = False,
+    system: Annotated[bool, typer.Option("--system", help="Also write a system of your own, to NAME.py.")] = False,
     like: Annotated[str | None, typer.Option(metavar="STUDY", help="Copy this bundled study.")] = None,
 ) -> None:
     """Write a starter spec."""

@@ -38,9 +38,7 @@ Trials = Annotated[int | None, Option(metavar="N", parser=_count, help="Trials f
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the spec.")]
 TrustCode = Annotated[bool, Option("--trust-code", help="Run the Python code that the store holds.")]
 
-Workers = Annotated[
-    int | None, Option(metavar="N", help="At most this many workers. By default, all that fit.")
-]
+Workers = Annotated[int | None, Option(metavar="N", help="At most this many workers. By default, all that fit.")]
 Device = Annotated[Devices, Option(case_sensitive=False, help="What the workers compute on.")]
 GpuFraction = Annotated[float, Option(help="The share of a GPU, and of its memory, for each worker.")]
 Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long a cluster may have no worker.")]
@@ -49,11 +47,7 @@ Dashboard = Annotated[
     str | None, Option("--address", metavar="URL", help="The Ray dashboard, or else $MPPILAB_ADDRESS.")
 ]
 
-Format = Annotated[
-    Formats, Option("--format", case_sensitive=False, help="CSV and JSON keep full precision.")
-]
+Format = Annotated[Formats, Option("--format", case_sensitive=False, help="CSV and JSON keep full precision.")]
 Where = Annotated[list[str] | None, Option("--where", metavar="AXIS=LABEL", help="Only these labels.")]
-Metrics = Annotated[
-    list[str] | None, Option("--metric", "--metrics", metavar="NAME", help="These metrics, or `all`.")
-]
+Metrics = Annotated[list[str] | None, Option("--metric", "--metrics", metavar="NAME", help="These metrics, or `all`.")]
 Confidence = Annotated[float, Option(help="The level of every interval.")]

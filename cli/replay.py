@@ -11,12 +11,8 @@ def command(
     store: options.Store,
     trial: Annotated[int, typer.Option(metavar="N", help="The trial's number.")],
     where: options.Where = None,
-    out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Draw it to a .png, .pdf, .svg or .gif.")
-    ] = None,
-    episode: Annotated[
-        int | None, typer.Option(metavar="N", help="Of a learning trial. By default the last.")
-    ] = None,
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="Draw it to a .png, .pdf, .svg or .gif.")] = None,
+    episode: Annotated[int | None, typer.Option(metavar="N", help="Of a learning trial. By default the last.")] = None,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Compute one stored trial again, confirm that it matches, and draw its path."""

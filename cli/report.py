@@ -18,7 +18,5 @@ def command(
     """Write findings, figures and diagnostics to one offline HTML file."""
     from mppilab.analysis import report
 
-    report(
-        store, out, metrics=metrics, where=where or (), along=along, baseline=baseline, confidence=confidence
-    )
+    report(store, out, metrics=metrics, where=where or (), along=along, baseline=baseline, confidence=confidence)
     show(out)

@@ -21,6 +21,4 @@ def command(
     with stoppable(go_on="run the same command again"):
         claims = reproduce(out, functools.partial(run_all, workers=workers), quick=quick)
     show_frame(claims[["claim", "published", "ours", "verdict"]].replace("cannot be compared", "n/c"), "text")
-    say(
-        f"n/c: cannot be compared, because the paper omits the set-up. The figures and the reasons are in {out}"
-    )
+    say(f"n/c: cannot be compared, because the paper omits the set-up. The figures and the reasons are in {out}")

@@ -6,18 +6,13 @@ from mppilab.cli.output import say, show, show_frame
 _MOST_SHOWN = 40
 
 
-def command(
-    store: options.Store,
-    format: options.Format = options.Formats.TEXT,
-) -> None:
+def command(store: options.Store, format: options.Format = options.Formats.TEXT) -> None:
     """Show a store's progress. The exit status is 1 while it is partial."""
     from mppilab.study import status
 
     points = status(store)
     about, done, missing = points.attrs, points["done"].sum(), points["missing"].sum()
-    state = (
-        f"partial, {done:,} trials done and {missing:,} missing" if missing else f"complete, {done:,} trials"
-    )
+    state = f"partial, {done:,} trials done and {missing:,} missing" if missing else f"complete, {done:,} trials"
     if format == options.Formats.TEXT:
         show(f"{about['name']}: {state}")
         points = points.head(_MOST_SHOWN)

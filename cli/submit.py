@@ -7,14 +7,10 @@ from mppilab.cli.output import follow_job, say, show
 
 
 def command(
-    store: Annotated[
-        str, typer.Option(metavar="PATH", help="s3://bucket/prefix, or an absolute path on the head.")
-    ],
+    store: Annotated[str, typer.Option(metavar="PATH", help="s3://bucket/prefix, or an absolute path on the head.")],
     spec: Annotated[str | None, typer.Argument(help="A spec. Without one, the store is resumed.")] = None,
     address: options.Dashboard = None,
-    follow: Annotated[
-        bool, typer.Option("--follow", help="Stream progress, and end with the job's status.")
-    ] = False,
+    follow: Annotated[bool, typer.Option("--follow", help="Stream progress, and end with the job's status.")] = False,
     trials: options.Trials = None,
     overrides: options.Set = None,
     trust_code: options.TrustCode = False,

@@ -14,9 +14,7 @@ def command(store: options.Store) -> None:
             f"{row.file} is {row.problem}: "
             + (f"{row.point}, trials {row.trials}" if row.trials else "no trial is lost")
         )
-    show(
-        f"{damage.attrs['sound']:,} trials are sound, and {damage['file'].nunique() or 'no'} file(s) are damaged"
-    )
+    show(f"{damage.attrs['sound']:,} trials are sound, and {damage['file'].nunique() or 'no'} file(s) are damaged")
     if not damage.empty:
         say(f"To mend it: {damage.attrs['resume']}")
         raise typer.Exit(1)

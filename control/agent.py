@@ -73,9 +73,7 @@ class Agent:
         control, memory = self._decide(self._memory, estimate, x, self._k)
         control = np.array(control)
         if not np.isfinite(control).all():
-            raise FloatingPointError(
-                f"no rollout from {x} has a finite cost; check the dynamics and the cost"
-            )
+            raise FloatingPointError(f"no rollout from {x} has a finite cost; check the dynamics and the cost")
         self._estimate, self._memory, self._last, self._k = estimate, memory, (x, control.copy()), self._k + 1
         return control
 
@@ -83,9 +81,7 @@ class Agent:
     def estimate(self) -> np.ndarray:
         """The estimated disturbance covariance of every cell, (*grid, d, d)."""
         cells = self._policy.system.cells
-        field = np.moveaxis(
-            np.asarray(estimated_field(self._policy.estimator, self._estimate, cells.size)), -1, 0
-        )
+        field = np.moveaxis(np.asarray(estimated_field(self._policy.estimator, self._estimate, cells.size)), -1, 0)
         return field.reshape(*cells.shape, *field.shape[1:])
 
     def _decision(self, memory: Any, estimate: Any, x: Array, k: Array) -> tuple[Array, Any]:

@@ -63,8 +63,5 @@ class Grid:
         rows = []
         for count, stride in zip(self.shape, self.strides, strict=True):
             along = cells // stride % count
-            rows += [
-                np.where(along > 0, cells - stride, cells),
-                np.where(along < count - 1, cells + stride, cells),
-            ]
+            rows += [np.where(along > 0, cells - stride, cells), np.where(along < count - 1, cells + stride, cells)]
         return np.array(rows, np.int32)

@@ -66,9 +66,7 @@ def solve(matrix: Array, right: Array) -> Array:
         rows[pivot] = [entry * scale for entry in rows[pivot]]
         for i in range(size):
             if i != pivot:
-                rows[i] = [
-                    entry - rows[i][pivot] * above for entry, above in zip(rows[i], rows[pivot], strict=True)
-                ]
+                rows[i] = [entry - rows[i][pivot] * above for entry, above in zip(rows[i], rows[pivot], strict=True)]
     return jnp.array([row[size:] for row in rows])
 
 
@@ -96,9 +94,7 @@ def _clip_two(matrix: Array, low: ArrayLike, high: ArrayLike) -> Array:
     middle, half_gap = (larger + smaller) / 2, shrink * half_gap
     # One formula for all four entries: separate copies of it could round differently, and break the symmetry.
     shape = identity_like(matrix).shape
-    same, opposite, across = (
-        np.reshape(signs, shape) for signs in ((1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0))
-    )
+    same, opposite, across = (np.reshape(signs, shape) for signs in ((1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0)))
     return same * middle + opposite * half_gap + across * (shrink * matrix[0, 1])
 
 

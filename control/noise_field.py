@@ -54,9 +54,7 @@ class NoiseField:
                 inside &= (low <= value) & (value < high)
             covariance = jnp.where(inside, self._level(region), covariance)
         for bump in layers.get("bumps", ()):
-            squared = total(
-                (value - centre) ** 2 for value, centre in zip(position, bump["centre"], strict=True)
-            )
+            squared = total((value - centre) ** 2 for value, centre in zip(position, bump["centre"], strict=True))
             covariance += jnp.exp(-squared / (2 * bump["width"] ** 2)) * self._level(bump)
         return covariance * layers.get("scale", 1.0) ** 2
 

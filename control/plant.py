@@ -80,8 +80,7 @@ class Plant:
     def draw(self, keys: tuple[Words, Words], step: ArrayLike) -> PlantNoise:
         size = self.system.disturbance_size
         return PlantNoise(
-            normals(keys[0], step, size + size % 2)[:, 0],
-            normals(keys[1], step, self.system.state_size)[:, 0],
+            normals(keys[0], step, size + size % 2)[:, 0], normals(keys[1], step, self.system.state_size)[:, 0]
         )
 
     def step(self, state: PlantState, u: Array, covariance: Array, noise: PlantNoise) -> PlantState:

@@ -73,8 +73,6 @@ class Policy:
         """Updates the cell of the old state. Only the adaptive controller spends time on it."""
 
         def update(estimate: Any) -> Any:
-            return self.estimator.update(
-                estimate, self.system.cells.cell(x), self.system.residual(x, u, reached), k
-            )
+            return self.estimator.update(estimate, self.system.cells.cell(x), self.system.residual(x, u, reached), k)
 
         return lax.cond(self.source == ADAPTIVE, update, lambda unchanged: unchanged, estimate)

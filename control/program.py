@@ -17,11 +17,7 @@ from mppilab.control.tuned.operands import Operands, join
 from mppilab.control.tuned.trees import size_in_bytes
 from mppilab.control.tuned.wide import run_wide
 
-PROTOCOLS: Mapping[str, type[Protocol]] = {
-    "episode": Episode,
-    "calibration": Calibration,
-    "learning": Learning,
-}
+PROTOCOLS: Mapping[str, type[Protocol]] = {"episode": Episode, "calibration": Calibration, "learning": Learning}
 
 SLOTS = 16  # points that share one draw of a trial's noise
 
@@ -39,9 +35,7 @@ class Program:
     `device_bytes` chooses the wide layout and sizes it to that much memory; None is the narrow one.
     """
 
-    def __init__(
-        self, builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None = None
-    ):
+    def __init__(self, builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None = None):
         self._builders, self._outline, self._example = builders, outline, example
         self._compiled: Any = None
         noise, state, results = jax.eval_shape(self._shapes, example, np.uint32(0))
@@ -95,9 +89,7 @@ class Program:
         for start in range(first, first + count, self.capacity):
             size = min(self.capacity, first + count - start)
             results = self.compile()(*self.arguments(operands, start, size))
-            pieces.append(
-                {name: np.asarray(array)[: len(operands), :size].copy() for name, array in results.items()}
-            )
+            pieces.append({name: np.asarray(array)[: len(operands), :size].copy() for name, array in results.items()})
         return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}
 
 

@@ -87,9 +87,7 @@ def normal_pairs(key: Words, step: ArrayLike, rows: int, columns: int) -> Array:
     shape = ((rows + 1) // 2, columns)
 
     def words() -> Array:
-        left, right = (
-            lax.bitcast_convert_type(half, jnp.float32) for half in random_words(key, step, *shape)
-        )
+        left, right = (lax.bitcast_convert_type(half, jnp.float32) for half in random_words(key, step, *shape))
         return lax.complex(left, right)
 
     packed = lax.cond(key[0] | 1 != 0, words, lambda: jnp.zeros(shape, jnp.complex64))

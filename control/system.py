@@ -79,9 +79,7 @@ class System:
 
     @property
     def named_metrics(self) -> dict[str, Metric]:
-        return {
-            name: each if isinstance(each, Metric) else Metric(each) for name, each in self.metrics.items()
-        }
+        return {name: each if isinstance(each, Metric) else Metric(each) for name, each in self.metrics.items()}
 
     def step(self, x: Array, u: Array) -> Array:
         return jnp.asarray(self.dynamics(x, u), jnp.float32)
@@ -106,9 +104,7 @@ class System:
 
     def disturbance_gain(self, x: Array) -> Array:
         """G, (n, d)."""
-        return (
-            self.control_gain(x) if self.disturbance is None else jnp.asarray(self.disturbance, jnp.float32)
-        )
+        return self.control_gain(x) if self.disturbance is None else jnp.asarray(self.disturbance, jnp.float32)
 
     def residual(self, x: Array, u: Array, reached: Array) -> Array:
         """ŵ = G⁺ (x' − f(x, u)): all that an estimator sees of the disturbance."""

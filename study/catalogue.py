@@ -19,14 +19,9 @@ def bundled() -> pd.DataFrame:
     from mppilab.study.plugins import BUNDLED, find_builder
 
     yaml = YAML(typ="safe", pure=True)
-    rows = [
-        ("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"])
-        for name in bundled_names()
-    ]
+    rows = [("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"]) for name in bundled_names()]
     for section, (_, names) in BUNDLED.items():
-        rows += [
-            (section, name, (find_builder(section, name, {}).__doc__ or "").splitlines()[0]) for name in names
-        ]
+        rows += [(section, name, (find_builder(section, name, {}).__doc__ or "").splitlines()[0]) for name in names]
     return pd.DataFrame(rows, columns=["kind", "name", "description"])
 
 

@@ -58,9 +58,7 @@ def prepared(settings: Settings, files: Files, halt: int = _NEVER) -> dict[str, 
         **{key: value for key, value in settings.items() if key not in ("files", "system")},
         "seed": seed_words(settings["seed"]),
         "halt": np.int32(halt),
-        "environment": prepared_environment(
-            settings["environment"], settings["system"]["disturbance_size"], files
-        ),
+        "environment": prepared_environment(settings["environment"], settings["system"]["disturbance_size"], files),
         "controller": controller,
         "estimator": estimator,
         "plant": {**settings["plant"], "parameters": with_paths(settings["plant"]["parameters"], files)},
@@ -90,7 +88,9 @@ def sharing_groups(points: Iterable[tuple[int, Settings]], files: Files) -> list
 
 def _program(builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None) -> Program:
     identity = builders, outline, device_bytes
-    _programs[identity] = _programs.pop(identity, None) or Program(builders, outline, example, device_bytes)
+    _programs[identity] = (
+        _programs.pop(identity) if identity in _programs else Program(builders, outline, example, device_bytes)
+    )
     if len(_programs) > _PROGRAMS_KEPT:
         del _programs[next(iter(_programs))]
     return _programs[identity]
@@ -106,9 +106,7 @@ def program_for(
         if settings["estimator"]["visits"] == "burn_in":
             ready["estimator"]["visit_probabilities"] = burn_in(settings, files, device_bytes)
         parts.append(split(ready))
-    return _program(builders_of(points[0], files), *parts[0], device_bytes), [
-        operands for _, operands in parts
-    ]
+    return _program(builders_of(points[0], files), *parts[0], device_bytes), [operands for _, operands in parts]
 
 
 def compute(
@@ -124,20 +122,14 @@ def burn_in(settings: Settings, files: Files, device_bytes: int | None = None) -
     estimator = settings["estimator"]
     # The estimator cannot change where these trials go, so all estimators share one burn-in.
     passive = {"rule": "running_mean", "visits": "uniform", "burn_in_trials": 1}
-    scout = {
-        **settings,
-        "controller": {**settings["controller"], "covariance": "fixed"},
-        "estimator": passive,
-    }
+    scout = {**settings, "controller": {**settings["controller"], "covariance": "fixed"}, "estimator": passive}
     if settings["protocol"] == "calibration":
         scout["record"] = {"every": _NEVER}
     else:
         scout |= {"protocol": "learning", "learning": {"episodes": 1, "penalty_weight": 0.0, "psi": 0.0}}
     identity = json.dumps(scout, sort_keys=True), estimator["burn_in_trials"], device_bytes
     if identity not in _burn_ins:
-        visits = compute([scout], files, FIRST_BURN_IN_TRIAL, estimator["burn_in_trials"], device_bytes)[
-            "visits"
-        ]
+        visits = compute([scout], files, FIRST_BURN_IN_TRIAL, estimator["burn_in_trials"], device_bytes)["visits"]
         _burn_ins[identity] = visits[0].sum(axis=0).ravel()
     return visit_probabilities(_burn_ins[identity], estimator["visit_floor"])
 

@@ -56,9 +56,7 @@ class Design:
     @classmethod
     def of(cls, settings: Settings, files: Mapping[str, bytes], visits: np.ndarray | None = None) -> "Design":
         truth = truth_of(settings, files)
-        return cls(
-            settings, truth, np.full(truth.grid.size, 1 / truth.grid.size) if visits is None else visits
-        )
+        return cls(settings, truth, np.full(truth.grid.size, 1 / truth.grid.size) if visits is None else visits)
 
     @property
     def horizon(self) -> int:
@@ -85,17 +83,13 @@ class Design:
     def drift_allowance(self) -> float:
         """C_v ε_v T."""
         rate, estimator = self.truth.drift_rate(self.horizon), self.settings["estimator"]
-        return (
-            rate and self.diffusion.drift_constant(estimator["alpha0"], estimator["k0"]) * rate * self.horizon
-        )
+        return rate and self.diffusion.drift_constant(estimator["alpha0"], estimator["k0"]) * rate * self.horizon
 
     @functools.cached_property
     def fixed_mismatches(self) -> np.ndarray:
         """The fixed controller's largest error over cells, at steps that span the horizon and its drift."""
         drift = self.truth.drift or {"start": 0, "end": 0}
-        steps = np.clip(
-            [0, *np.linspace(drift["start"], drift["end"], 257).round(), self.horizon], 0, self.horizon
-        )
+        steps = np.clip([0, *np.linspace(drift["start"], drift["end"], 257).round(), self.horizon], 0, self.horizon)
         return self.truth.mismatch(self.settings["controller"]["fixed_std"], steps)[1]
 
     @property
@@ -104,20 +98,10 @@ class Design:
         return float(self.fixed_mismatches.min()) - self.bias_bound - self.drift_allowance
 
     def conditions(self) -> Iterator[Condition]:
-        diffusion, alpha0, k0 = (
-            self.diffusion,
-            self.settings["estimator"]["alpha0"],
-            self.settings["estimator"]["k0"],
-        )
-        step, floor, q = (
-            diffusion.largest_step(alpha0, k0),
-            diffusion.chung_robbins_floor(),
-            diffusion.q(alpha0),
-        )
+        diffusion, alpha0, k0 = (self.diffusion, self.settings["estimator"]["alpha0"], self.settings["estimator"]["k0"])
+        step, floor, q = (diffusion.largest_step(alpha0, k0), diffusion.chung_robbins_floor(), diffusion.q(alpha0))
         fix = "Projection keeps the estimate admissible, but an update is no longer an average. Raise estimator.k0."
-        yield Condition(
-            "step_size", "alpha0 / k0 (1 + beta d_kappa)", step, "<=", 1, step <= 1 + _ROUNDING, fix
-        )
+        yield Condition("step_size", "alpha0 / k0 (1 + beta d_kappa)", step, "<=", 1, step <= 1 + _ROUNDING, fix)
         fix = "The error need not fall as 1/sqrt(k). Raise estimator.alpha0, and k0 with it."
         yield Condition("chung_robbins", "alpha0", alpha0, ">", floor, alpha0 > floor, fix)
         fix = "The theorem then bounds no drift. Lower estimator.alpha0 or beta."
@@ -130,9 +114,7 @@ class Design:
         low, high = self.settings["estimator"]["bounds"]
         outside = max(low - fields.min(), fields.max() - high, 0.0)
         fix = "The estimate cannot reach the true field. Widen estimator.bounds."
-        yield Condition(
-            "admissible_field", "excess over the bounds", outside, "<=", 0, outside <= _ROUNDING * low, fix
-        )
+        yield Condition("admissible_field", "excess over the bounds", outside, "<=", 0, outside <= _ROUNDING * low, fix)
         cost, mismatch = self.bias_bound + self.drift_allowance, float(self.fixed_mismatches.min())
         fix = "Adapting is not certified to beat the fixed covariance. Lower estimator.beta."
         yield Condition("payoff", "bias bound + drift allowance", cost, "<", mismatch, cost < mismatch, fix)

@@ -40,9 +40,7 @@ class Demand:
         if self._precision is None or (state := self._undecided.get(point)) is None:
             return []
         # A point whose system lacks the metric has no values, and so runs to its cap.
-        rows = results.get(
-            source_variable(self._precision.metric), np.full(len(results["computed_by"]), np.nan)
-        )
+        rows = results.get(source_variable(self._precision.metric), np.full(len(results["computed_by"]), np.nan))
         state.values[first : first + len(rows)] = rows
         state.known = ranges.merged([*state.known, (first, first + len(rows))])
         return [] if ranges.gaps(state.known, 0, state.wanted) else self._look(point)

@@ -50,9 +50,7 @@ def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
     """The finite values, and a note if there were others."""
     sample = as_sample(values)
     kept = sample[np.isfinite(sample)]
-    return kept, f"{len(sample) - len(kept)} of {len(sample)} values are not finite" * (
-        len(kept) < len(sample)
-    )
+    return kept, f"{len(sample) - len(kept)} of {len(sample)} values are not finite" * (len(kept) < len(sample))
 
 
 def notes(*parts: str) -> str:
@@ -96,9 +94,7 @@ def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Inte
     return Interval(successes / trials, low, high, trials, method)
 
 
-def bounded_mean_interval(
-    values: ArrayLike, bounds: tuple[float, float], confidence: float = 0.95
-) -> Interval:
+def bounded_mean_interval(values: ArrayLike, bounds: tuple[float, float], confidence: float = 0.95) -> Interval:
     """For values confined to `bounds`, such as a terminal cost.
 
     It adds z²/2 imagined values at each bound before forming a normal interval. For two-valued data that
@@ -109,9 +105,7 @@ def bounded_mean_interval(
     if not len(sample):
         return no_data(method)
     if sample.min() < bounds[0] or sample.max() > bounds[1]:
-        raise InputError(
-            f"the values run from {sample.min():g} to {sample.max():g}, outside the bounds {bounds}."
-        )
+        raise InputError(f"the values run from {sample.min():g} to {sample.max():g}, outside the bounds {bounds}.")
     ends, size, mean = np.array(bounds), len(sample) + z**2, float(sample.mean())
     centre = (sample.sum() + z**2 * ends.mean()) / size
     margin = z * np.sqrt(np.sum((sample - centre) ** 2) + z**2 * np.mean((ends - centre) ** 2)) / size

@@ -35,15 +35,12 @@ def named(axes: Sequence[Axis], taken: Sequence[str]) -> tuple[Axis, ...]:
     short = [axis.key if axis.cases else axis.key.rpartition(".")[2] for axis in axes]
     uses = Counter([*short, *RESERVED_NAMES, *taken])
     return tuple(
-        replace(axis, dim=name if uses[name] == 1 else axis.key)
-        for axis, name in zip(axes, short, strict=True)
+        replace(axis, dim=name if uses[name] == 1 else axis.key) for axis, name in zip(axes, short, strict=True)
     )
 
 
 def is_usable_name(name: str) -> bool:
     """Whether it can name a folder of the store on any system."""
     return (
-        name not in RESERVED_NAMES
-        and name != "zarr.json"
-        and bool(re.fullmatch(r"[^\W_][\w .-]{0,99}(?<![ .])", name))
+        name not in RESERVED_NAMES and name != "zarr.json" and bool(re.fullmatch(r"[^\W_][\w .-]{0,99}(?<![ .])", name))
     )

@@ -15,9 +15,7 @@ from mppilab.study.text import decode, number
 @functools.lru_cache(maxsize=8)
 def read_field(name: str, content: bytes, coordinates: int, size: int) -> np.ndarray:
     """(*cells, d, d). The file holds a standard deviation for each cell, or a d × d covariance."""
-    values = (
-        _array(name, content) if content.startswith(b"\x93NUMPY") else _table(name, decode(content, name))
-    )
+    values = _array(name, content) if content.startswith(b"\x93NUMPY") else _table(name, decode(content, name))
     if coordinates == 1 and values.ndim == 2 and 1 in values.shape:
         values = values.ravel()
     if values.size == 0 or not np.isfinite(values).all():
@@ -50,16 +48,11 @@ def _array(name: str, content: bytes) -> np.ndarray:
 
 def _table(name: str, text: str) -> np.ndarray:
     """Titles, headers and row labels are passed over. With semicolons or tabs, 0,5 is a half."""
-    lines = {
-        i: line for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"') and line[0] != "#"
-    }
+    lines = {i: line for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"') and line[0] != "#"}
     numeric = [line for line in reversed(lines.values()) if re.search(r"\d[\s\";,|]*$", line)][:2]
     separator = next((mark for line in numeric for mark in ";\t|," if mark in line), " ")
     rows = {
-        i: [
-            cell.strip()
-            for cell in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
-        ]
+        i: [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))]
         for i, line in lines.items()
     }
     table: list[list[float]] = []
@@ -78,9 +71,7 @@ def _table(name: str, text: str) -> np.ndarray:
             labelled |= values[0] is None and cells[0][:1].isalpha()
         for cell, value in zip(cells[labelled:], values[labelled:], strict=True):
             if value is None or math.isnan(value):
-                raise InputError(
-                    f"{name}:{i}: {cell!r} is not a number. Give every cell a standard deviation"
-                )
+                raise InputError(f"{name}:{i}: {cell!r} is not a number. Give every cell a standard deviation")
         table.append([float(value or 0) for value in values[labelled:]])
         if len(table[-1]) != len(table[0]):
             raise InputError(f"{name}:{i}: has {len(table[-1])} values, and the first row {len(table[0])}")

@@ -37,7 +37,7 @@ class Block:
 
 class Timing(NamedTuple):
     seconds: float  # for one trial of one point
-    count: int  # of the block that was timed
+    trials: int  # of the block that was timed
     fewest: int  # trials, over all points, that keep the device full
 
 
@@ -64,9 +64,7 @@ class Plan:
 
     def retry(self, block: Block) -> None:
         """One point at a time, so that a point that fails takes no other with it."""
-        self._again.extend(
-            replace(block, points=(point,), attempts=block.attempts + 1) for point in block.points
-        )
+        self._again.extend(replace(block, points=(point,), attempts=block.attempts + 1) for point in block.points)
         self.waiting += block.size
 
     def abandon(self, point: int) -> None:
@@ -78,7 +76,7 @@ class Plan:
 
     def timed(self, block: Block, seconds: float, fewest: int) -> None:
         program, timing = self._groups[block.group].program, Timing(seconds / block.size, block.count, fewest)
-        if block.count * 4 >= self._of_group.get(block.group, timing).count:  # a scrap says little
+        if block.count * 4 >= self._of_group.get(block.group, timing).trials:  # a scrap says little
             self._of_group[block.group] = self._of_program[program] = timing
 
     def _timing(self, group: int) -> Timing | None:
@@ -100,15 +98,11 @@ class Plan:
         program = next(ready, next(iter(self._open)))
         self._probed.add(program)
         group = next(iter(self._open[program]))
-        heads = {
-            point: self._missing[point][0] for point in self._groups[group].points if self._missing[point]
-        }
+        heads = {point: self._missing[point][0] for point in self._groups[group].points if self._missing[point]}
         first = min(start for start, _ in heads.values())
         points = tuple(point for point, (start, _) in heads.items() if start == first)
         reach = min(stop if start == first else start for start, stop in heads.values())
-        block = Block(
-            group, points, first, min(reach - first, self._count(group, len(points), seconds, workers))
-        )
+        block = Block(group, points, first, min(reach - first, self._count(group, len(points), seconds, workers)))
         for point in points:
             _, stop = self._missing[point].popleft()
             if first + block.count < stop:
@@ -121,7 +115,7 @@ class Plan:
         if (timing := self._timing(group)) is None:
             return _FIRST_TRIALS
         share = max(self.waiting * timing.seconds / (2 * workers), _SHORTEST_SHARE * seconds)
-        by_clock = min(min(seconds, share) / max(timing.seconds * points, 1e-9), _GROWTH * timing.count)
+        by_clock = min(min(seconds, share) / max(timing.seconds * points, 1e-9), _GROWTH * timing.trials)
         by_memory = _BLOCK_BYTES // (self._trial_bytes * points)
         return max(int(min(max(by_clock, timing.fewest // points), by_memory)), 1)
 

@@ -66,13 +66,9 @@ def sibling_name(importer: str, module: str) -> str:
 
 def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Callable[..., Any]:
     if ":" not in reference:
-        return getattr(
-            importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference
-        )
+        return getattr(importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference)
     place, _, name = reference.rpartition(":")
-    functions = {
-        key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)
-    }
+    functions = {key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)}
     if name not in functions:
         raise InputError(f"{place} has no function {name!r}. {suggestion(name, functions)}")
     return functions[name]
@@ -99,9 +95,7 @@ def _module(name: str, files: Mapping[str, bytes]) -> types.ModuleType:
         return builtins.__import__(target, scope, local, names, level)
 
     module = types.ModuleType(f"_mppilab_user_{len(sys.modules)}")
-    vars(module).update(
-        __builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files))
-    )
+    vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files)))
     if name.startswith("<installed>/"):
         module.__package__ = name.removeprefix("<installed>/").removesuffix(".py").rpartition(".")[0]
     text = files[name].decode()

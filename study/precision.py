@@ -6,13 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mppilab.study.description import OUTCOMES, Precision, Variable
-from mppilab.study.intervals import (
-    TERMINAL_COST_RANGE,
-    Interval,
-    bounded_mean_interval,
-    mean_interval,
-    rate_interval,
-)
+from mppilab.study.intervals import TERMINAL_COST_RANGE, Interval, bounded_mean_interval, mean_interval, rate_interval
 
 RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
 

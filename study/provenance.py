@@ -26,9 +26,7 @@ def describe_platform(device_bytes: int | None) -> dict[str, str]:
         "jax": jax.__version__,
         "jaxlib": jaxlib.__version__,
         "device": device.platform,
-        "hardware": f"{_processor()} {platform.machine()}".strip()
-        if device.platform == "cpu"
-        else device.device_kind,
+        "hardware": f"{_processor()} {platform.machine()}".strip() if device.platform == "cpu" else device.device_kind,
         "xla_flags": users_xla_flags(),
         "layout": "narrow" if device_bytes is None else f"wide {device_bytes}",
     }

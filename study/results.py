@@ -23,9 +23,7 @@ Result = TypeVar("Result")
 
 
 def resume_command(store: Store) -> str:
-    return (
-        f"mppilab resume {shlex.quote(store.backend.location)}" + " --trust-code" * store.study.has_user_code
-    )
+    return f"mppilab resume {shlex.quote(store.backend.location)}" + " --trust-code" * store.study.has_user_code
 
 
 def reading(location: Location, work: Callable[[Store], Result], warn: bool = True) -> Result:
@@ -42,12 +40,8 @@ def reading(location: Location, work: Callable[[Store], Result], warn: bool = Tr
     if shortfall:
         warnings.warn(f"partial results: {shortfall}.", MppilabWarning, stacklevel=3)
     if warn and store.damage and manifest.platforms:
-        message = (
-            f"{len(store.damage)} damaged file(s), such as {min(store.damage)}: their trials are left out."
-        )
-        warnings.warn(
-            f"{message} `{resume_command(store)}` computes them again.", DamageWarning, stacklevel=3
-        )
+        message = f"{len(store.damage)} damaged file(s), such as {min(store.damage)}: their trials are left out."
+        warnings.warn(f"{message} `{resume_command(store)}` computes them again.", DamageWarning, stacklevel=3)
     return result
 
 
@@ -109,29 +103,20 @@ def load_results(store: Location, variables: Sequence[str] | None = None) -> "xr
         layout = opened.layout
         names = [name for name in variables or layout.variables if name != "done"]
         if unknown := [name for name in names if name not in layout.variables]:
-            raise InputError(
-                f"the store has no variable {unknown[0]!r}. {suggestion(unknown[0], layout.variables)}"
-            )
+            raise InputError(f"the store has no variable {unknown[0]!r}. {suggestion(unknown[0], layout.variables)}")
         arrays = {name: layout.variables[name] for name in (*names, "done")}
         data = {name: np.full(array.shape, array.fill, array.dtype) for name, array in arrays.items()}
         for point in opened.study.points:
             for trials, values in opened.rows(point, names):
                 data["done"][point.index][trials] = True
                 for name, rows in values.items():
-                    placed = np.full(
-                        (len(trials), *arrays[name].shape[len(point.index) + 1 :]), arrays[name].fill
-                    )
+                    placed = np.full((len(trials), *arrays[name].shape[len(point.index) + 1 :]), arrays[name].fill)
                     placed[:, *layout.inner_index(arrays[name], point)] = rows
                     data[name][point.index][trials] = placed
-        labels = {dim: list(values) for dim, values in layout.coordinates.items()} | {
-            "trial": np.arange(layout.trials)
-        }
+        labels = {dim: list(values) for dim, values in layout.coordinates.items()} | {"trial": np.arange(layout.trials)}
         return xr.Dataset(
             {name: (array.dims, data[name], dict(array.attributes)) for name, array in arrays.items()},
-            {
-                dim: (dim, values, dict(layout.coordinate_arrays[dim].attributes))
-                for dim, values in labels.items()
-            },
+            {dim: (dim, values, dict(layout.coordinate_arrays[dim].attributes)) for dim, values in labels.items()},
         )
 
     return reading(store, load)

@@ -51,9 +51,7 @@ def _retrace(
     results = halted(2**31 - 1)
     lengths = np.atleast_1d(results.get("steps", total_steps(settings)))
     steps = np.unique(np.linspace(0, lengths[episode], _MOST_STATES).round().astype(int))
-    world = PROTOCOLS[settings["protocol"]](
-        builders_of(settings, files), prepared(settings, files), jnp.uint32(trial)
-    )
+    world = PROTOCOLS[settings["protocol"]](builders_of(settings, files), prepared(settings, files), jnp.uint32(trial))
     start = world.plant.begin(world.seed, world.trial, episode).x
     states = np.array([start, *(halted(int(lengths[:episode].sum() + step))["state"] for step in steps[1:])])
 
@@ -65,7 +63,7 @@ def _retrace(
     window[:, 1] = np.minimum(np.maximum(window[:, 1], path.max(axis=0)), window[:, 1] + sizes) + 0.02 * sizes
 
     def over_window(test: jax.stages.Wrapped, anchor: np.ndarray) -> np.ndarray:
-        mesh = np.meshgrid(*(np.linspace(*span, SCENE_SIZE) for span in window), indexing="ij")
+        mesh = np.meshgrid(*[np.linspace(low, high, SCENE_SIZE) for low, high in window], indexing="ij")
         probes = np.tile(np.asarray(anchor, np.float32), (mesh[0].size, 1))
         probes[:, list(coordinates)] = np.stack([each.ravel() for each in mesh], axis=1)
         return np.asarray(test(probes)).reshape(mesh[0].shape)

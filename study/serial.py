@@ -20,11 +20,7 @@ def to_data(study: Study) -> dict[str, Any]:
         return seen[key, id(value)]
 
     points = [
-        [
-            list(point.index),
-            point.trials,
-            [position(key, point.settings[key]) for key in sorted(point.settings)],
-        ]
+        [list(point.index), point.trials, [position(key, point.settings[key]) for key in sorted(point.settings)]]
         for point in study.points
     ]
     data = {
@@ -77,26 +73,12 @@ def resolved_spec(study: Study) -> dict[str, Any]:
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if study.precision:
         spec["precision"] = dataclasses.asdict(study.precision)
-    for name in (
-        "seed",
-        "environment",
-        "controller",
-        "estimator",
-        "plant",
-        "route",
-        "record",
-        "learning",
-        "files",
-    ):
-        distinct = {
-            id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings
-        }
+    for name in ("seed", "environment", "controller", "estimator", "plant", "route", "record", "learning", "files"):
+        distinct = {id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings}
         shared: dict[str, Any] | None = None
         for section in distinct.values():
             flat = section if name == "files" else flatten({name: section})
-            shared = (
-                flat if shared is None else {k: v for k, v in shared.items() if k in flat and flat[k] == v}
-            )
+            shared = flat if shared is None else {k: v for k, v in shared.items() if k in flat and flat[k] == v}
         for key, value in sorted((shared or {}).items()):
             *parents, last = (name, key) if name == "files" else key.split(".")
             place = spec

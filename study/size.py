@@ -14,10 +14,7 @@ def _inner_dims(study: Study) -> set[str]:
 
 def stored_bytes(study: Study) -> int:
     """Before compression, with every point at the study's largest trial count."""
-    sizes = {
-        dim: len(joint_coordinate((each.settings for each in study.points), dim))
-        for dim in _inner_dims(study)
-    }
+    sizes = {dim: len(joint_coordinate((each.settings for each in study.points), dim)) for dim in _inner_dims(study)}
     slots = math.prod(len(axis.labels) for axis in study.axes) * study.trials
     return slots * trial_bytes((*study.variables, DONE, COMPUTED_BY), sizes)
 
@@ -34,9 +31,7 @@ def check_size(study: Study) -> None:
             f"{limits.in_units(limits.TRIAL_RESULT_BYTES)}. Raise record.every, or use fewer episodes or cells."
         )
     if (count := math.prod(len(axis.labels) for axis in study.axes)) > limits.POINTS:
-        raise InputError(
-            f"the study would have {count:,} points, and the limit is {limits.POINTS:,}. Split it."
-        )
+        raise InputError(f"the study would have {count:,} points, and the limit is {limits.POINTS:,}. Split it.")
     if (size := stored_bytes(study)) > limits.STORED_BYTES:
         raise InputError(
             f"the study would store {limits.in_units(size)}, and the limit is {limits.in_units(limits.STORED_BYTES)}. "

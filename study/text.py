@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import unicodedata
 
 from mppilab.study.errors import InputError
 
@@ -13,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _WHOLE = re.compile(rf"[-+]?{_DIGITS}")
 _DECIMAL = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
@@ -32,11 +34,14 @@ def decode(content: bytes, name: str) -> str:
             f"{name}:{line}: byte 0x{content[error.start]:02x} is not {encoding.upper()} text, and a code "
             "page cannot be guessed. Save the file as UTF-8."
         ) from None
-    return re.sub(r"\r\n?|\r\r\n", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    fenced = re.fullmatch(r"(\s*)```\w*(\n.*)```\s*", text, re.DOTALL)  # as pasted from a web page
+    return fenced[1] + fenced[2] if fenced else text
 
 
 def number(text: str) -> int | float | None:
     """The number that `text` spells, if it spells one."""
+    text = unicodedata.normalize("NFKC", text) if _FULL_WIDTH.search(text) else text
     text = text.strip().replace("\N{MINUS SIGN}", "-")
     if len(text) > 400:
         return None

@@ -13,6 +13,7 @@ from mppilab.control.theory import norms
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.compute import prepared_noise
 from mppilab.study.description import Settings
+from mppilab.study.host import on_the_cpu
 
 
 @dataclass(frozen=True)
@@ -59,13 +60,12 @@ def _field_program(outline: Hashable) -> Callable[[Operands], tuple[jax.Array, .
     return jax.jit(fields)
 
 
+@on_the_cpu()
 def truth_of(settings: Settings, files: Mapping[str, bytes], shape: tuple[int, ...] | None = None) -> Truth:
     """On the point's own cells, or on a finer grid for drawing."""
     environment, size = settings["environment"], settings["system"]["disturbance_size"]
     grid = Grid(
-        tuple(settings["system"]["cell_coordinates"]),
-        environment["arena"],
-        shape or tuple(environment["grid"]),
+        tuple(settings["system"]["cell_coordinates"]), environment["arena"], shape or tuple(environment["grid"])
     )
     noise = prepared_noise(environment["noise"], len(grid.shape), size, files)
     outline, operands = split({"noise": noise, "arena": grid.arena, "grid": grid.shape, "size": size})

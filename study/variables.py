@@ -58,17 +58,7 @@ RESERVED_NAMES = frozenset(
     {each.name for each in (*_OF_AN_EPISODE, *_CURVES, _REWARD, _FINAL_ERROR, _DIVERGED, DONE, COMPUTED_BY)}
     | {*INNER_DIMS, "trial", "estimate", "visits", "state"}
     | {"metric", "n", "low", "high", "method", "note", "p_value", "p_adjusted", "baseline", "trials_needed"}
-    | {
-        "censored_at",
-        "quantity",
-        "value",
-        "verdict",
-        "detail",
-        "missing",
-        "trial_crossover",
-        "trials",
-        "most_steps",
-    }
+    | {"censored_at", "quantity", "value", "verdict", "detail", "missing", "trial_crossover", "trials", "most_steps"}
     | {"goal_rate", "collision_rate", "timeout_rate", "diverged_rate", "time_to_goal", "crossover"}
 )
 
@@ -79,9 +69,7 @@ def variables_of(protocol: str, own_metrics: Mapping[str, str], cell_axes: int) 
     if protocol == "episode":
         return (*episode, _FINAL_ERROR)
     cells = CELL_DIMS[: max(cell_axes, 2)]
-    curves, dim = (
-        (_CURVES, "step") if protocol == "calibration" else ((_REWARD, *_CURVES, *episode), "episode")
-    )
+    curves, dim = (_CURVES, "step") if protocol == "calibration" else ((_REWARD, *_CURVES, *episode), "episode")
     return (
         *(replace(each, dims=(dim,)) for each in curves),
         _FINAL_ERROR,
@@ -124,6 +112,4 @@ def joint_coordinate(points: Iterable[Settings], dim: str) -> np.ndarray:
 
 
 def trial_bytes(variables: Iterable[Variable], sizes: Mapping[str, int]) -> int:
-    return sum(
-        np.dtype(each.dtype).itemsize * math.prod(sizes[dim] for dim in each.dims) for each in variables
-    )
+    return sum(np.dtype(each.dtype).itemsize * math.prod(sizes[dim] for dim in each.dims) for each in variables)

@@ -21,13 +21,7 @@ os.environ.update(
     MPPILAB_CACHE=str(Path(__file__).parent.parent / ".pytest_cache" / "programs"),
     PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",  # a job's `python` must be this one
 )
-for inherited in (
-    "RAY_ADDRESS",
-    "RAY_API_SERVER_ADDRESS",
-    "MPPILAB_ADDRESS",
-    "AWS_PROFILE",
-    "AWS_ENDPOINT_URL_S3",
-):
+for inherited in ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS", "MPPILAB_ADDRESS", "AWS_PROFILE", "AWS_ENDPOINT_URL_S3"):
     os.environ.pop(inherited, None)
 os.environ.update(jax_environment("cpu"))
 

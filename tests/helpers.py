@@ -51,9 +51,7 @@ class InlinePool:
 def execute_inline(study, store):
     """Returns how many trials were computed."""
     blocks = []
-    execute(
-        study, store, Options(), False, lambda study, _: contextlib.nullcontext(InlinePool(study, blocks))
-    )
+    execute(study, store, Options(), False, lambda study, _: contextlib.nullcontext(InlinePool(study, blocks)))
     return sum(block.size for block in blocks)
 
 
@@ -69,9 +67,7 @@ def simulate(spec, trials, device_bytes=None):
 
 
 def mppilab(*arguments, status=0, **options):
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -3,9 +3,7 @@
 import numpy as np
 
 DT = 0.1
-DISCS = np.array(
-    [(-1.5, -1.2, 0.9), (1.5, 1.2, 0.9), (-1, 2, 0.8), (2, -1.5, 0.8), (3.6, 1.6, 0.5), (1.6, 3.4, 0.5)]
-)
+DISCS = np.array([(-1.5, -1.2, 0.9), (1.5, 1.2, 0.9), (-1, 2, 0.8), (2, -1.5, 0.8), (3.6, 1.6, 0.5), (1.6, 3.4, 0.5)])
 
 
 class Uav:
@@ -37,9 +35,7 @@ class Ugv:
     @staticmethod
     def move(x, u):
         v, heading = x[..., 2], x[..., 3]
-        return x + DT * np.stack(
-            [v * np.cos(heading), v * np.sin(heading), u[..., 0], v * np.tan(u[..., 1])], -1
-        )
+        return x + DT * np.stack([v * np.cos(heading), v * np.sin(heading), u[..., 0], v * np.tan(u[..., 1])], -1)
 
     @staticmethod
     def squared_speed(x):
@@ -101,13 +97,9 @@ def episode(vehicle, source, sampling, gusts, steps=500):
     outcome, path, controls, sizes = "timeout", [x], [np.zeros(2)], []
     for k in range(steps):
         cell, std = tuple(np.clip(np.floor(x[:2] + 5), 0, 9).astype(int)), vehicle.std(x[0], x[1])
-        covariance = {"adaptive": field[cell], "fixed": 0.0625 * np.eye(2), "oracle": std**2 * np.eye(2)}[
-            source
-        ]
+        covariance = {"adaptive": field[cell], "fixed": 0.0625 * np.eye(2), "oracle": std**2 * np.eye(2)}[source]
         zeta = sampling(k)
-        plan, weights = mppi_step(
-            vehicle, x, np.zeros((len(zeta), 2)) if plan is None else plan, covariance, zeta
-        )
+        plan, weights = mppi_step(vehicle, x, np.zeros((len(zeta), 2)) if plan is None else plan, covariance, zeta)
         w = std * gusts(k)
         x = vehicle.move(x, plan[0]) + DT * np.concatenate([[0, 0], w])
         path.append(x), controls.append(plan[0]), sizes.append(1 / np.sum(weights**2))

@@ -26,9 +26,7 @@ def imported_by(package):
 
 def loaded_by(code):
     script = f"{code}\nimport sys; print(*sys.modules)"
-    output = subprocess.run(
-        [sys.executable, "-P", "-c", script], capture_output=True, text=True, check=True
-    ).stdout
+    output = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True, check=True).stdout
     return {name.partition(".")[0] for name in output.split()}
 
 
@@ -53,10 +51,7 @@ def test_help_imports_nothing_slow():
 
 @pytest.mark.parametrize("package", ["control", "study", "workers", "analysis"])
 def test_every_public_name_exists_and_is_documented(package):
-    module, manual = (
-        __import__(f"mppilab.{package}", fromlist=["*"]),
-        (ROOT / "docs" / "python.md").read_text(),
-    )
+    module, manual = (__import__(f"mppilab.{package}", fromlist=["*"]), (ROOT / "docs" / "python.md").read_text())
     for name in module.__all__:
         assert not isinstance(getattr(module, name), type(sys))
         assert f"`{name}" in manual

@@ -36,13 +36,9 @@ def jobs_client(address: str | None) -> Iterator[Any]:
     try:  # Ray's own client has no time limit
         answer = requests.get(f"{address}/api/version", timeout=_ANSWER_SECONDS)
     except requests.RequestException as error:
-        raise MppilabError(
-            f"cannot reach a Ray dashboard at {address} ({type(error).__name__}). {tunnel}"
-        ) from None
+        raise MppilabError(f"cannot reach a Ray dashboard at {address} ({type(error).__name__}). {tunnel}") from None
     if answer.status_code not in (200, 401, 403):
-        raise InputError(
-            f"{address} is not a Ray dashboard (HTTP {answer.status_code}). Its port is usually 8265."
-        )
+        raise InputError(f"{address} is not a Ray dashboard (HTTP {answer.status_code}). Its port is usually 8265.")
 
     import ray
     from ray.job_submission import JobSubmissionClient
@@ -56,24 +52,14 @@ def jobs_client(address: str | None) -> Iterator[Any]:
                 raise InputError(f"{address} is not a Ray dashboard. Its port is usually 8265.") from None
         yield client
     except ray.exceptions.AuthenticationError as error:
-        cause = (
-            "refused the token"
-            if "Authentication failed" in str(error)
-            else "needs a token, and there is none"
-        )
+        cause = "refused the token" if "Authentication failed" in str(error) else "needs a token, and there is none"
         raise InputError(f"the cluster at {address} {cause}. {TOKEN_FIX}") from None
     except (ConnectionError, requests.RequestException):
-        raise MppilabError(
-            f"the connection to {address} was lost. A job goes on without it. {tunnel}"
-        ) from None
+        raise MppilabError(f"the connection to {address} was lost. A job goes on without it. {tunnel}") from None
     except RuntimeError as error:
         if "status code 404" in str(error):
-            raise InputError(
-                f"the cluster at {address} has no such job. `mppilab jobs` lists them."
-            ) from None
-        raise MppilabError(
-            f"the cluster at {address} failed: {str(error).strip().splitlines()[-1]}"
-        ) from None
+            raise InputError(f"the cluster at {address} has no such job. `mppilab jobs` lists them.") from None
+        raise MppilabError(f"the cluster at {address} failed: {str(error).strip().splitlines()[-1]}") from None
 
 
 def check_ray_version(client: Any) -> None:

@@ -62,13 +62,11 @@ def private_home(folder: Path) -> Path:
 def reread_settings() -> None:
     """Ray reads these once, and the caller may have imported it earlier."""
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     default = not ray_constants.IS_WINDOWS_OR_OSX
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", default)
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = ray_constants.env_bool(
-        "RAY_ENABLE_UV_RUN_RUNTIME_ENV", True
-    )
+    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = ray_constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
     AuthenticationTokenLoader.instance().reset_cache()
 
 
@@ -105,9 +103,7 @@ def _without_cluster_services() -> Iterator[None]:
 @contextlib.contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     base = tempfile.gettempdir()
-    folder = Path(
-        tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp")
-    )
+    folder = Path(tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp"))
     lasting = {"RAY_ADDRESS": None, "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     # Only Ray's own processes get these: the driver's home holds its storage credentials.
     inherited = {
@@ -149,9 +145,7 @@ def _check_reachable(address: str) -> None:
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
     except OSError as error:
-        raise MppilabError(
-            f"no Ray cluster answers at {address} ({error}). Check that its head is running."
-        ) from None
+        raise MppilabError(f"no Ray cluster answers at {address} ({error}). Check that its head is running.") from None
 
 
 @contextlib.contextmanager
@@ -170,9 +164,7 @@ def _attached(address: str) -> Iterator[None]:
                     f"the cluster at {address} needs its token, and it is missing or wrong. {TOKEN_FIX}"
                 ) from None
             except (ConnectionError, RuntimeError) as error:
-                raise MppilabError(
-                    f"cannot attach to Ray at {address}: {' '.join(str(error).split())}"
-                ) from None
+                raise MppilabError(f"cannot attach to Ray at {address}: {' '.join(str(error).split())}") from None
             yield
         finally:
             ray.shutdown()

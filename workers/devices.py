@@ -38,17 +38,13 @@ def choose_device(
     if asked != "auto":
         return Device(asked, fraction)
     if present.get("GPU") and embedded and not has_cuda_plugin():
-        message = (
-            "this machine has a GPU but JAX has no CUDA plugin, so the CPU is used. Install mppilab[cuda]."
-        )
+        message = "this machine has a GPU but JAX has no CUDA plugin, so the CPU is used. Install mppilab[cuda]."
         warnings.warn(message, MppilabWarning, stacklevel=2)
         return Device("cpu")
     return Device("gpu", fraction) if present.get("GPU") or possible.get("GPU") else Device("cpu")
 
 
-def check_supply(
-    device: Device, present: Mapping[str, float], possible: Mapping[str, float], embedded: bool
-) -> None:
+def check_supply(device: Device, present: Mapping[str, float], possible: Mapping[str, float], embedded: bool) -> None:
     """Ray would wait for ever on a request that no node can meet."""
     if not device.slots(present) and not device.slots(possible):
         other = "cpu" if device.kind == "gpu" else "gpu"

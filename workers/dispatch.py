@@ -88,11 +88,7 @@ class Dispatcher:
             self._start(block)
         if not self.plan.waiting:
             for block, flight in self._flights.items():
-                if (
-                    len(self._blocks) < min(slots, room)
-                    and len(flight.handles) == 1
-                    and self._is_late(block, flight)
-                ):
+                if len(self._blocks) < min(slots, room) and len(flight.handles) == 1 and self._is_late(block, flight):
                     self._start(block)
 
     def _start(self, block: Block) -> None:

@@ -24,9 +24,7 @@ def check_lasting(store: str) -> None:
     here = Path.cwd().resolve()
     session = next((folder for folder in here.parents if folder.name.startswith("session_")), here)
     if not is_s3(store) and Path(store).expanduser().resolve().is_relative_to(session):
-        raise InputError(
-            f"{store} is in Ray's temporary folder, and would vanish. Use s3:// or a lasting folder."
-        )
+        raise InputError(f"{store} is in Ray's temporary folder, and would vanish. Use s3:// or a lasting folder.")
 
 
 def _run(request: dict) -> None:
@@ -38,9 +36,7 @@ def _run(request: dict) -> None:
         raise InputError(f"the cluster's head lacks {error.name}. Install mppilab on every node.") from None
     for name, version in request["versions"].items():
         if version != own[name]:
-            message = (
-                f"the cluster has {name} {own[name]} and the submitter {version}, so last bits may differ."
-            )
+            message = f"the cluster has {name} {own[name]} and the submitter {version}, so last bits may differ."
             warnings.warn(message, MppilabWarning, stacklevel=1)
     store = request["store"]
     check_lasting(store)

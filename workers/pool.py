@@ -55,9 +55,7 @@ class RayPool:
             return ray.get(handle)
         except _LOST as error:
             out_of_memory = isinstance(error, ray.exceptions.OutOfMemoryError)
-            return Lost(
-                "its worker ran out of memory; use fewer --workers" if out_of_memory else "its worker died"
-            )
+            return Lost("its worker ran out of memory; use fewer --workers" if out_of_memory else "its worker died")
         except ray.exceptions.RayError as error:
             cause = str(getattr(error, "cause", None) or error).strip().splitlines()[-1]
             return Failure(

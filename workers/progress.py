@@ -48,7 +48,8 @@ class Display:
         then, earlier = self._history[0] if self._history else (now, done)
         if done > earlier and now - then >= _SHORTEST_RATE_SECONDS:
             rate = (done - earlier) / (now - then)
-            state = f"{rate:,.{1 if rate < 10 else 0}f} trials/s, {timedelta(seconds=round((total - done) / rate))} left"
+            left = timedelta(seconds=round((total - done) / rate))
+            state = f"{rate:,.{1 if rate < 10 else 0}f} trials/s, {left} left"
         else:
             state = "waiting for a worker" if not workers else "running" if done else "compiling"
         text = f"{done:,}/{total:,} trials, {state}"

@@ -35,9 +35,7 @@ def _started_for(driver: psutil.Process, folder: str) -> Iterator[psutil.Process
 
 def _reap(driver_id: int, folder: str) -> None:
     seen: set[psutil.Process] = set()
-    while not select.select(
-        [sys.stdin], [], [], _STARTING_SECONDS if len(seen) < _STARTED else _RUNNING_SECONDS
-    )[0]:
+    while not select.select([sys.stdin], [], [], _STARTING_SECONDS if len(seen) < _STARTED else _RUNNING_SECONDS)[0]:
         with contextlib.suppress(psutil.Error):
             seen.update(_started_for(psutil.Process(driver_id), folder))
     for process in seen:

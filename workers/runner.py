@@ -28,7 +28,7 @@ from mppilab.workers.session import Session
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mppilab.study.spec.load import Overrides
+    from mppilab.study.spec.overrides import Overrides
     from mppilab.study.spec.source import Spec
 
 OpenPool = Callable[[Study, Options], contextlib.AbstractContextManager[Pool]]
@@ -82,9 +82,7 @@ def resume(
     return status(store)
 
 
-def run_all(
-    studies: Mapping[str, Location], *, trials: int | None = None, workers: int | None = None
-) -> None:
+def run_all(studies: Mapping[str, Location], *, trials: int | None = None, workers: int | None = None) -> None:
     """Runs several specs, each into its store, on one embedded Ray that starts only if there is work."""
     from mppilab.study.conditions import warn_of_failed_conditions
     from mppilab.study.spec.load import load_study
@@ -144,9 +142,7 @@ def execute(
             demand = Demand(writer.reader(), caps, found.done)
             with Display(study.name, progress) as display:
                 if not any(demand.missing.values()):
-                    display.say(
-                        f"{study.name}: nothing to compute; {backend.location} has every trial asked for"
-                    )
+                    display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
                     return
                 failures = _compute(writer, demand, options, display, interrupts, open_pool)
     except KeyboardInterrupt:
@@ -157,26 +153,17 @@ def execute(
 
 
 def _compute(
-    writer: Writer,
-    demand: Demand,
-    options: Options,
-    display: Display,
-    interrupts: Interrupts,
-    open_pool: OpenPool,
+    writer: Writer, demand: Demand, options: Options, display: Display, interrupts: Interrupts, open_pool: OpenPool
 ) -> list[str]:
     from mppilab.study.compute import sharing_groups
 
     study = writer.manifest.study
-    unfinished = (
-        (number, study.points[number].settings) for number, trials in demand.missing.items() if trials
-    )
+    unfinished = ((number, study.points[number].settings) for number, trials in demand.missing.items() if trials)
     plan = Plan(sharing_groups(unfinished, study.files), demand.missing, one_trial_bytes(study))
     # The recorder closes first, so that results are safe before Ray takes its time to stop.
     with interrupts.deferred(), open_pool(study, options) as pool, Recorder(writer) as recorder:
         interrupts.check()
-        display.say(
-            f"{study.name}: {plan.waiting:,} trials to compute{' at first' if study.precision else ''}"
-        )
+        display.say(f"{study.name}: {plan.waiting:,} trials to compute{' at first' if study.precision else ''}")
         session = Session(writer, demand, plan, recorder, display, interrupts)
         wait = DEFAULT_WAIT_SECONDS if options.wait is None else options.wait
         # An embedded Ray already has as many cores as there are to be workers.

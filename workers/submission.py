@@ -24,7 +24,7 @@ from mppilab.workers.options import Options
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mppilab.study.spec.load import Overrides
+    from mppilab.study.spec.overrides import Overrides
     from mppilab.study.spec.source import Spec
 
 _PREFIX = "mppilab-"
@@ -91,9 +91,7 @@ def _copy_code(folder: Path) -> None:
     """The submitter's own mppilab, which then comes before the cluster's on every worker's path."""
     source = Path(__file__).parent.parent
     for package in ("control", "study", "workers"):
-        shutil.copytree(
-            source / package, folder / "mppilab" / package, ignore=shutil.ignore_patterns("__pycache__")
-        )
+        shutil.copytree(source / package, folder / "mppilab" / package, ignore=shutil.ignore_patterns("__pycache__"))
     (folder / "mppilab" / "__init__.py").touch()
 
 
@@ -122,12 +120,7 @@ def jobs(address: str | None = None) -> "pd.DataFrame":
     with jobs_client(address) as client:
         found = [job for job in client.list_jobs() if (job.submission_id or "").startswith(_PREFIX)]
     rows = [
-        (
-            job.submission_id,
-            job.status.value.lower(),
-            job.metadata.get("study", ""),
-            job.metadata.get("store", ""),
-        )
+        (job.submission_id, job.status.value.lower(), job.metadata.get("study", ""), job.metadata.get("store", ""))
         for job in sorted(found, key=lambda job: job.start_time or 0)
     ]
     return pd.DataFrame(rows, columns=["job", "status", "study", "store"])
@@ -158,9 +151,7 @@ def follow(job: str, address: str | None, show: Callable[[str], object]) -> None
                 break
             time.sleep(3 * _POLL_SECONDS)
     if status != "SUCCEEDED":
-        raise MppilabError(
-            f"{job} {status.value.lower()}. What it finished is stored; submit again to go on."
-        )
+        raise MppilabError(f"{job} {status.value.lower()}. What it finished is stored; submit again to go on.")
 
 
 def stop(job: str, address: str | None = None) -> str:

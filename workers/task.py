@@ -45,8 +45,9 @@ def run_block(
     try:
         device_bytes = start_jax(device)
     except (RuntimeError, AssertionError) as error:
+        cause = str(error).partition("\n")[0] or type(error).__name__
         return Failure(
-            f"a worker on {os.uname().nodename} was given a GPU, and JAX finds none there ({str(error).splitlines()[0]}). "
+            f"a worker on {os.uname().nodename} was given a GPU, and JAX finds none there ({cause}). "
             "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu.",
             fatal=True,
         )

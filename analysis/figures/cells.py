@@ -21,18 +21,9 @@ def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], acro
         arena = [*point.settings["environment"]["arena"], [0, 1]]
         flat = errors.reshape(*(*errors.shape, 1)[:2], -1).mean(axis=2)
         image = axes.imshow(
-            flat.T,
-            COLOUR_MAP,
-            origin="lower",
-            extent=(*arena[0], *arena[1]),
-            aspect="auto",
-            vmin=0,
-            vmax=highest,
+            flat.T, COLOUR_MAP, origin="lower", extent=(*arena[0], *arena[1]), aspect="auto", vmin=0, vmax=highest
         )
-        labels, names = (
-            store.study.labels(point),
-            [f"x[{i}]" for i in point.settings["system"]["cell_coordinates"]],
-        )
+        labels, names = (store.study.labels(point), [f"x[{i}]" for i in point.settings["system"]["cell_coordinates"]])
         title = f"{described({dim: labels[dim] for dim in dims}, 30)}\nmean {errors.mean():.3g}"
         axes.set(title=title.strip(), xlabel=names[0], ylabel=[*names, ""][1])
     units = store.layout.variables["estimate"].attributes["units"]

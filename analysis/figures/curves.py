@@ -24,34 +24,20 @@ def draw_band(axes: Axes, x: np.ndarray, band: Band, series: int, scale: float =
     style, kept = look(series), np.unique(np.linspace(0, len(x) - 1, _MOST_DRAWN).astype(int))
     if band.n > 1:
         axes.fill_between(
-            x[kept],
-            scale * band.low[kept],
-            scale * band.high[kept],
-            color=style["color"],
-            alpha=0.25,
-            linewidth=0,
+            x[kept], scale * band.low[kept], scale * band.high[kept], color=style["color"], alpha=0.25, linewidth=0
         )
-    marker = style["marker"] if len(x) == 1 else ""
-    return axes.plot(x[kept], scale * band.mean[kept], linewidth=1.4, **style | {"marker": marker})[0]
+    style["marker"] = style["marker"] if len(x) == 1 else ""
+    return axes.plot(x[kept], scale * band.mean[kept], linewidth=1.4, **style)[0]
 
 
 def _mark_crossover(axes: Axes, data: PointData, variable: str, series: int, confidence: float) -> Any:
     threshold, colour = data.fixed_errors[1], look(series)["color"]
     step = data.sums(variable).crossover(data.steps, threshold, confidence).estimate
     if np.isfinite(step):
-        axes.plot(
-            step, np.interp(step, data.steps, threshold), look(series)["marker"], color=colour, zorder=5
-        )
+        axes.plot(step, np.interp(step, data.steps, threshold), look(series)["marker"], color=colour, zorder=5)
     text = f"crossover {plain_number(step, data.horizon)}"
     axes.text(
-        0.98,
-        0.97 - 0.06 * series,
-        text,
-        transform=axes.transAxes,
-        ha="right",
-        va="top",
-        color=colour,
-        fontsize=8.5,
+        0.98, 0.97 - 0.06 * series, text, transform=axes.transAxes, ha="right", va="top", color=colour, fontsize=8.5
     )
     return axes.plot(data.steps, threshold, color="0.4", linewidth=0.9)[0]
 
@@ -75,9 +61,7 @@ def curve_figure(
         panel[described({each: labels[each] for each in lines})] = point
     series = list(dict.fromkeys(name for panel in by_panel.values() for name in panel))
     if len(series) > _MOST_LINES:
-        raise InputError(
-            f"{len(series)} curves cannot be told apart. Choose at most {_MOST_LINES} with --where."
-        )
+        raise InputError(f"{len(series)} curves cannot be told apart. Choose at most {_MOST_LINES} with --where.")
     figure, every = panels(len(by_panel), sharey=True)
     legend, guides, counts, positive = {}, {}, [], True
     for axes, (title, panel) in zip(every, by_panel.items(), strict=True):
@@ -86,16 +70,12 @@ def curve_figure(
             band = data.sums(variable).band(confidence)
             counts.append(band.n)
             positive &= bool((band.mean > 0).all())
-            legend[name or "mean"] = draw_band(
-                axes, coordinate(point.settings, dim), band, series.index(name)
-            )
+            legend[name or "mean"] = draw_band(axes, coordinate(point.settings, dim), band, series.index(name))
             if dim == "step" and variable != "visited_error" and band.n:
                 guide = _mark_crossover(axes, data, variable, series.index(name), confidence)
                 guides["fixed controller's largest error"] = guide
             # Episodes that end early would move the drift to later episodes.
-            if point.settings["environment"]["noise"]["drift"] and (
-                dim == "step" or _runs_full_episodes(data)
-            ):
+            if point.settings["environment"]["noise"]["drift"] and (dim == "step" or _runs_full_episodes(data)):
                 guides["field drifts"] = _shade_drift(axes, point, dim)
         axes.set(title=title, xlabel=dim, ylabel=with_units(variable, array.attributes["units"]))
         axes.grid(alpha=0.3)

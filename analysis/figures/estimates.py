@@ -8,15 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mppilab.analysis.figures.style import (
-    COLOUR_MAP,
-    add_legend,
-    described,
-    look,
-    panels,
-    plain_log_ticks,
-    with_units,
-)
+from mppilab.analysis.figures.style import COLOUR_MAP, add_legend, described, look, panels, plain_log_ticks, with_units
 from mppilab.analysis.rounding import plain_number, with_interval
 from mppilab.analysis.sheets import label_text
 from mppilab.study.errors import InputError
@@ -37,9 +29,7 @@ def _titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
     metric, fewest, most = frame["metric"].iloc[0], frame["n"].min(), frame["n"].max()
     count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     level = f"{100 * frame.attrs['confidence']:g}%"
-    figure.suptitle(
-        f"{described({'': frame.attrs['name']})}: {shown.format(level)}, n = {count}", fontsize=10
-    )
+    figure.suptitle(f"{described({'': frame.attrs['name']})}: {shown.format(level)}, n = {count}", fontsize=10)
     return with_units(metric, frame.attrs["units"][metric])
 
 
@@ -52,9 +42,7 @@ def _drawable(frame: pd.DataFrame) -> np.ndarray:
 
 def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
     if len(frame) > _MOST_ROWS:
-        raise InputError(
-            f"{len(frame)} intervals do not fit one figure. Choose at most {_MOST_ROWS} with --where."
-        )
+        raise InputError(f"{len(frame)} intervals do not fit one figure. Choose at most {_MOST_ROWS} with --where.")
     figure = Figure(figsize=(7.2, 1.3 + 0.36 * len(frame)), layout="constrained")
     axes = figure.subplots()
     series = list(dict.fromkeys(frame[dims[-1]])) if dims else []
@@ -64,17 +52,12 @@ def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
         style = look(series.index(record[dims[-1]]) if dims else 0)
         axes.hlines(row, low, high, style["color"], linewidth=2)
         axes.plot(
-            estimate,
-            row,
-            ">" if record["estimate"] == np.inf else style["marker"],
-            color=style["color"],
-            markersize=5,
+            estimate, row, ">" if record["estimate"] == np.inf else style["marker"], color=style["color"], markersize=5
         )
         text = with_interval(record["estimate"], record["low"], record["high"], record["censored_at"])
         axes.annotate(text, (1.02, row), xycoords=("axes fraction", "data"), va="center", fontsize=8.5)
     axes.set_yticks(
-        range(len(frame)),
-        [described({dim: row[dim] for dim in dims}, 34) for row in frame.to_dict("records")],
+        range(len(frame)), [described({dim: row[dim] for dim in dims}, 34) for row in frame.to_dict("records")]
     )
     axes.set(ylim=(len(frame) - 0.5, -0.5), xlabel=_titled(figure, frame, "estimates with {} intervals"))
     axes.grid(axis="x", alpha=0.3)
@@ -90,9 +73,7 @@ def _line(axes: Axes, part: pd.DataFrame, along: str, series: int) -> Any:
     x, (estimate, low, high) = part[along].to_numpy(float), _drawable(part)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
     for where, horizon in part.loc[part["estimate"] == np.inf, [along, "censored_at"]].to_numpy():
-        axes.annotate(
-            f"> {horizon:.0f}", (where, horizon), (0, 5), textcoords="offset points", ha="center", fontsize=8
-        )
+        axes.annotate(f"> {horizon:.0f}", (where, horizon), (0, 5), textcoords="offset points", ha="center", fontsize=8)
     return axes.plot(x, estimate, markersize=4 if len(x) <= 30 else 0, **style)[0]
 
 
@@ -101,9 +82,7 @@ def line_figure(frame: pd.DataFrame, along: str, others: Sequence[str]) -> Figur
     parts, legend = groups(frame, others[:-1]), {}
     series = [described(labels) for labels, _ in groups(frame, others[-1:])]
     if len(series) > _MOST_LINES:
-        raise InputError(
-            f"{len(series)} lines cannot be told apart. Choose at most {_MOST_LINES} with --where."
-        )
+        raise InputError(f"{len(series)} lines cannot be told apart. Choose at most {_MOST_LINES} with --where.")
     figure, every = panels(len(parts), sharey=True)
     label = _titled(figure, frame, "estimates with pointwise {} bands")
     for axes, (labels, part) in zip(every, parts, strict=True):
@@ -138,16 +117,11 @@ def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -
             ticks = range(0, len(values), -(-len(values) // 8))
             axis.set_ticks(
                 ticks,
-                [
-                    plain_number(values[i]) if isinstance(values[i], float) else label_text(values[i])
-                    for i in ticks
-                ],
+                [plain_number(values[i]) if isinstance(values[i], float) else label_text(values[i]) for i in ticks],
             )
         axes.set(title=described(labels), xlabel=across, ylabel=up)
     written = len(rows) * len(columns) <= _MOST_WRITTEN_CELLS and max(len(rows), len(columns)) <= 8
     figure.colorbar(
-        image,
-        ax=every,
-        label=_titled(figure, frame, "estimates ± {} half-widths" if written else "estimates"),
+        image, ax=every, label=_titled(figure, frame, "estimates ± {} half-widths" if written else "estimates")
     )
     return figure

@@ -32,7 +32,7 @@ def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int)
         std.T, _NOISE_COLOURS, origin="lower", extent=extent, vmin=0, vmax=std.max() or 1, aspect="auto"
     )
     figure.colorbar(image, ax=axes, label=with_units("noise std", "disturbance unit"), shrink=0.8)
-    x, y = (np.linspace(*span, len(trial.blocked)) for span in trial.window)
+    x, y = (np.linspace(low, high, len(trial.blocked)) for low, high in trial.window)
     for mask, colour in ((trial.blocked, _OBSTACLE), (trial.goal, COLOURS[2])):
         if mask.any():
             axes.contourf(x, y, mask.T, [0.5, 1.5], colors=[colour], alpha=0.85)
@@ -45,25 +45,18 @@ def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int)
     axes.set_box_aspect(1)
 
 
-def path_figure(
-    trial: Retraced, truth: Truth, title: str, first_step: int
-) -> tuple[Figure, Callable[[int], None]]:
+def path_figure(trial: Retraced, truth: Truth, title: str, first_step: int) -> tuple[Figure, Callable[[int], None]]:
     """The figure, and a function that shows it only up to one of the states."""
     coordinates = list(truth.grid.coordinates[:2])
     figure = Figure(figsize=(10 if len(coordinates) == 2 else 6.5, 4.9), layout="constrained")
     *maps, history = figure.subplots(1, len(coordinates), squeeze=False)[0]
     lines = [
-        history.plot(trial.steps, values, **look(i) | {"marker": ""})[0]
-        for i, values in enumerate(trial.states.T)
+        history.plot(trial.steps, values, **look(i) | {"marker": ""})[0] for i, values in enumerate(trial.states.T)
     ]
     history.set(xlabel="step", ylabel="state")
     history.grid(alpha=0.3)
     history.legend(
-        lines[:8],
-        [f"x[{i}]" for i in range(len(lines))][:8],
-        ncols=4,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
+        lines[:8], [f"x[{i}]" for i in range(len(lines))][:8], ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1)
     )
     figure.suptitle(title, fontsize=10)
     moving = [(line, trial.steps, values) for line, values in zip(lines, trial.states.T, strict=True)]

@@ -22,11 +22,7 @@ def penalty_figure(curves: Sequence[Curve]) -> Figure:
         figure, every = panels(len(curves), sharey=True)
         legend, highest = {}, 0.0
         for axes, (labels, data, design, constant, psi) in zip(every, curves, strict=True):
-            steps, sums, floor = (
-                data.steps,
-                data.sums("estimator_error"),
-                design.bias_bound + design.drift_allowance,
-            )
+            steps, sums, floor = (data.steps, data.sums("estimator_error"), design.bias_bound + design.drift_allowance)
             legend["adaptive, with 95% band"] = draw_band(axes, steps, sums.band(0.95), 0, psi)
             (legend["fixed"],) = axes.plot(steps, psi * data.fixed_errors[1], color=COLOURS[1])
             highest = max(highest, psi * sums.mean.max(), psi * data.fixed_errors[1].max())
@@ -35,22 +31,13 @@ def penalty_figure(curves: Sequence[Curve]) -> Figure:
                 legend["bias bound"] = axes.axhline(psi * floor, color="0.3", linestyle=":")
                 if constant:
                     bound = psi * (constant / np.sqrt(steps[1:]) + floor)
-                    (legend["fitted C / √k + bias bound"],) = axes.plot(
-                        steps[1:], bound, "--", color=COLOURS[2]
-                    )
+                    (legend["fitted C / √k + bias bound"],) = axes.plot(steps[1:], bound, "--", color=COLOURS[2])
             observed = sums.crossover(steps, data.fixed_errors[1], 0.95).estimate
             if np.isfinite(observed):
                 legend["crossover"] = axes.axvline(observed, color="0.3", linestyle="-.", linewidth=0.9)
-            predicted = (
-                plain_number(predicted_crossover(constant, design.margin)) if design.margin > 0 else "none"
-            )
+            predicted = plain_number(predicted_crossover(constant, design.margin)) if design.margin > 0 else "none"
             title = f"{described(labels)}\ncrossover {plain_number(observed, design.horizon)}, predicted {predicted}"
-            axes.set(
-                title=title.strip(),
-                xlabel="step",
-                ylabel=f"penalty ψ [state unit], Ψ = {psi:.3g}",
-                yscale="log",
-            )
+            axes.set(title=title.strip(), xlabel="step", ylabel=f"penalty ψ [state unit], Ψ = {psi:.3g}", yscale="log")
         every[0].set_ylim(top=1.5 * highest)
         plain_log_ticks(every[0].yaxis)
         add_legend(figure, legend, 5)

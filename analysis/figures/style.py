@@ -60,9 +60,7 @@ def panels(
     count: int, size: tuple[float, float] = (4.4, 3.3), across: int = 3, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
     if count > MOST_PANELS:
-        raise InputError(
-            f"that would take {count} panels, and {MOST_PANELS} fit. Choose fewer points with --where."
-        )
+        raise InputError(f"that would take {count} panels, and {MOST_PANELS} fit. Choose fewer points with --where.")
     columns = 2 if count == 4 else min(count, across)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(size[0] * columns, 6), size[1] * rows + 0.6), layout="constrained")
@@ -74,9 +72,7 @@ def panels(
 
 def described(labels: Mapping[str, Any], width: int = 44) -> str:
     """Words speak for themselves, and numbers need their axis's name."""
-    parts = [
-        label if isinstance(label, str) else f"{dim} = {label_text(label)}" for dim, label in labels.items()
-    ]
+    parts = [label if isinstance(label, str) else f"{dim} = {label_text(label)}" for dim, label in labels.items()]
     return textwrap.fill(one_line(", ".join(parts)), width, max_lines=3, placeholder="…")
 
 
@@ -96,9 +92,7 @@ def add_legend(figure: Figure, entries: Mapping[str, Any], columns: int = 4) -> 
     if entries:
         widest = max(map(len, entries))
         fitting = max(int(figure.get_figwidth() * 12.5 // (widest + 7)), 1)
-        figure.legend(
-            list(entries.values()), list(entries), loc="outside lower center", ncols=min(columns, fitting)
-        )
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=min(columns, fitting))
 
 
 def save(figure: Figure, out: Out, allowed: Sequence[str] = PICTURES) -> None:

@@ -62,9 +62,7 @@ class Claim(NamedTuple):
     @property
     def shown(self) -> str:
         return (
-            plain_number(self.ours.estimate)
-            if self.ours.low == self.ours.high < np.inf
-            else with_interval(*self.ours)
+            plain_number(self.ours.estimate) if self.ours.low == self.ours.high < np.inf else with_interval(*self.ours)
         )
 
 
@@ -106,10 +104,7 @@ def _calibration(stores: Stores) -> Iterator[Claim]:
         yield Claim(f"{vehicle}: error after one update", values[5], first_error(vehicle))
         for metric, value in zip(("final_error", "reduction_factor", "crossover"), values[6:], strict=True):
             yield Claim(
-                f"{vehicle}: {metric}",
-                value,
-                _estimate(measured, environment=vehicle, metric=metric),
-                _NO_ROUTE,
+                f"{vehicle}: {metric}", value, _estimate(measured, environment=vehicle, metric=metric), _NO_ROUTE
             )
     yield Claim("q, calibration regime", "240", certified("uav", "q"))
     yield Claim("q, deployment regime", "0.48", _exact(_row(certify("terminal-cost"), quantity="q")["value"]))
@@ -123,36 +118,26 @@ def _calibration(stores: Stores) -> Iterator[Claim]:
         f"{_NO_ROUTE} and how C is fitted",
     )
     failing = certify("strong-diffusion")
-    bias, mismatch = (
-        _row(failing, beta=0.05, quantity=name)["value"] for name in ("bias_bound", "fixed_mismatch")
-    )
+    bias, mismatch = (_row(failing, beta=0.05, quantity=name)["value"] for name in ("bias_bound", "fixed_mismatch"))
     yield Claim("uav, beta = 0.05: bias_bound", "15.6", _exact(bias))
     yield Claim("uav, beta = 0.05: bias over tolerance", "19", _exact(bias / mismatch))
 
 
 def _kernels(stores: Stores) -> Iterator[Claim]:
     errors = (
-        trials(stores["kernels"])
-        .pivot(index="trial", columns=["environment", "kernel"], values="final_error")
-        .dropna()
+        trials(stores["kernels"]).pivot(index="trial", columns=["environment", "kernel"], values="final_error").dropna()
     )
     for vehicle, published in (("uav", "1.1"), ("ugv", "1.3")):
         for kernel in ("uniform", "uniform x4"):
             pair = errors[vehicle, kernel], errors[vehicle, "metropolis"]
             logs = paired_statistic(*pair, lambda values: np.log(values.mean(axis=-1)))
-            yield Claim(
-                f"{vehicle}: error of {kernel} over metropolis", published, Ours(*np.exp(logs[:3])), _NO_ROUTE
-            )
+            yield Claim(f"{vehicle}: error of {kernel} over metropolis", published, Ours(*np.exp(logs[:3])), _NO_ROUTE)
 
 
 def _terminal(stores: Stores) -> Iterator[Claim]:
     measured = table(stores["terminal-cost"])
     for (vehicle, covariance), (mean, std, goals) in _TERMINAL.items():
-        for metric, value in (
-            ("terminal_cost", mean),
-            ("terminal_cost_std", std),
-            ("goal_rate", f"{goals / 20:.2f}"),
-        ):
+        for metric, value in (("terminal_cost", mean), ("terminal_cost_std", std), ("goal_rate", f"{goals / 20:.2f}")):
             ours = _estimate(measured, environment=vehicle, covariance=covariance, metric=metric)
             yield Claim(f"{vehicle}, {covariance}: {metric}", value, ours, _NO_MAP)
 
@@ -174,18 +159,12 @@ def _scenarios(stores: Stores) -> Iterator[Claim]:
         )
     rate = _row(certify("scenario-b"), quantity="drift_rate")["value"]
     yield Claim(
-        "scenario B: drift_rate",
-        "2.2e-4",
-        _exact(rate),
-        "the paper omits the new field; our ramp is set to this rate",
+        "scenario B: drift_rate", "2.2e-4", _exact(rate), "the paper omits the new field; our ramp is set to this rate"
     )
     measured = table(stores["scenario-b"], metrics=["first_reward", "final_reward"])
     for metric, value in (("first_reward", "flat"), ("final_reward", "degrades")):
         yield Claim(
-            f"scenario B, fixed: {metric}",
-            value,
-            _estimate(measured, covariance="fixed", metric=metric),
-            _NO_TASK,
+            f"scenario B, fixed: {metric}", value, _estimate(measured, covariance="fixed", metric=metric), _NO_TASK
         )
 
 
@@ -202,23 +181,11 @@ def _discussion(stores: Stores) -> Iterator[Claim]:
     measured = table(stores["obstacle-dense"], metrics=["collision_rate"])
     for std, published in ((0.1, "1.00"), (0.5, "0.87"), (0.8, "0.87")):
         yield Claim(
-            f"obstacle-dense, std {std}: collision_rate",
-            published,
-            _estimate(measured, fixed_std=std),
-            _NO_MAP,
+            f"obstacle-dense, std {std}: collision_rate", published, _estimate(measured, fixed_std=std), _NO_MAP
         )
 
 
 def all_claims(stores: Stores) -> pd.DataFrame:
-    claims = [
-        claim
-        for part in (_calibration, _kernels, _terminal, _scenarios, _discussion)
-        for claim in part(stores)
-    ]
-    rows = [
-        (each.claim, each.published, each.shown, each.verdict, each.omitted, *each.ours[:3])
-        for each in claims
-    ]
-    return pd.DataFrame(
-        rows, columns=["claim", "published", "ours", "verdict", "why", "estimate", "low", "high"]
-    )
+    claims = [claim for part in (_calibration, _kernels, _terminal, _scenarios, _discussion) for claim in part(stores)]
+    rows = [(each.claim, each.published, each.shown, each.verdict, each.omitted, *each.ours[:3]) for each in claims]
+    return pd.DataFrame(rows, columns=["claim", "published", "ours", "verdict", "why", "estimate", "low", "high"])

@@ -36,26 +36,17 @@ def _draw(stores: Mapping[str, Path], out: Path) -> None:
     certify(store=stores["strong-diffusion"], out=out / "strong-diffusion.png")
     with styled():
         dims = ["environment", "kernel"]
-        maps = reading(
-            stores["kernels"], lambda store: cell_figure(store, store.study.points, dims, across=5)
-        )
+        maps = reading(stores["kernels"], lambda store: cell_figure(store, store.study.points, dims, across=5))
     save(maps, out / "kernels.png")
     plot(stores["terminal-cost"], out / "terminal-cost.png")
     plot(stores["scenario-a"], out / "scenario-a.png")
     plot(stores["scenario-b"], out / "scenario-b.png")
-    plot(
-        stores["scenario-b"],
-        out / "scenario-b-error.png",
-        metric="estimator_error",
-        where={"covariance": "adaptive"},
-    )
+    plot(stores["scenario-b"], out / "scenario-b-error.png", metric="estimator_error", where={"covariance": "adaptive"})
     plot(stores["sampling-std"], out / "sampling-std.png", metric="tracking_error", kind="line")
     plot(stores["obstacle-dense"], out / "obstacle-dense.png", metric="collision_rate")
 
 
-def reproduce(
-    out: str | os.PathLike[str], run_all: Callable[..., None], *, quick: bool = False
-) -> pd.DataFrame:
+def reproduce(out: str | os.PathLike[str], run_all: Callable[..., None], *, quick: bool = False) -> pd.DataFrame:
     """Runs what is missing under `out`, writes the figures and the table there, and returns the table.
 
     Pass `mppilab.workers.run_all`, since analysis itself never starts Ray.

@@ -1,6 +1,7 @@
 """Mean curves with bands, and crossover times, from trials that are seen a chunk at a time."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -138,9 +139,7 @@ class CurveSums:
 
     def resampled_crossovers(self, steps: np.ndarray, threshold: ArrayLike) -> np.ndarray:
         """Two sums over the same trials resample the same ones, so their results are paired."""
-        return np.concatenate(
-            [crossover_steps(self._moments(each)[0], steps, threshold) for each in self._resampled()]
-        )
+        return np.concatenate([crossover_steps(self._moments(each)[0], steps, threshold) for each in self._resampled()])
 
 
 def crossover_steps(curves: np.ndarray, steps: np.ndarray, threshold: ArrayLike) -> np.ndarray:
@@ -150,14 +149,14 @@ def crossover_steps(curves: np.ndarray, steps: np.ndarray, threshold: ArrayLike)
     return np.append(steps, np.inf)[after_last]
 
 
-def paired_crossovers(sides: list[tuple[CurveSums, np.ndarray, ArrayLike]], confidence: float) -> Difference:
+def paired_crossovers(sides: Sequence[tuple[CurveSums, np.ndarray, ArrayLike]], confidence: float) -> Difference:
     """Each side is its sums over the same trials, its steps and its threshold."""
     n = sides[0][0].n
     if not n:
         return Difference(*no_data("paired bootstrap"), np.nan)
     with np.errstate(invalid="ignore"):
-        estimate = float(np.subtract(*(crossover_steps(sums.mean, *rest) for sums, *rest in sides)))
-        resampled = np.subtract(*(sums.resampled_crossovers(*rest) for sums, *rest in sides))
+        estimate = float(np.subtract(*(crossover_steps(sums.mean, steps, level) for sums, steps, level in sides)))
+        resampled = np.subtract(*(sums.resampled_crossovers(steps, level) for sums, steps, level in sides))
     result = from_resamples(estimate, resampled, n, confidence)
     slack = max(np.diff(steps).max(initial=1) for _, steps, _ in sides) - 1
     note = notes("a curve does not cross within its horizon" * (not np.isfinite(estimate)), result.note)
@@ -169,9 +168,7 @@ def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
     return CurveSums.of(curves).band(confidence)
 
 
-def crossover_interval(
-    curves: ArrayLike, steps: ArrayLike, threshold: ArrayLike, confidence: float = 0.95
-) -> Interval:
+def crossover_interval(curves: ArrayLike, steps: ArrayLike, threshold: ArrayLike, confidence: float = 0.95) -> Interval:
     """The step from which the mean of (trials, steps) curves stays below `threshold`; ∞ means not by the end."""
     sums, steps = CurveSums.of(curves), np.asarray(steps)
     if steps.shape != sums.mean.shape:

@@ -45,8 +45,7 @@ def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float =
     ranks = stats.quantile_test(np.arange(len(sample)), p=level).confidence_interval(confidence)
     ordered = np.sort(sample)
     low, high = (
-        end if np.isnan(rank) else float(ordered[int(rank)])
-        for rank, end in zip(ranks, _UNBOUNDED, strict=True)
+        end if np.isnan(rank) else float(ordered[int(rank)]) for rank, end in zip(ranks, _UNBOUNDED, strict=True)
     )
     note = notes(
         f"{len(every) - len(sample)} of {len(every)} values are NaN" * (len(sample) < len(every)),
@@ -71,9 +70,7 @@ def tail_mean_interval(
     """CVaR: the mean beyond the `level` quantile. That is the upper tail from 0.5 up, and else the lower."""
     _check_level(level)
     if level < 0.5:
-        upper = tail_mean_interval(
-            -as_sample(values), 1 - level, confidence, bounds and (-bounds[1], -bounds[0])
-        )
+        upper = tail_mean_interval(-as_sample(values), 1 - level, confidence, bounds and (-bounds[1], -bounds[0]))
         return upper._replace(estimate=-upper.estimate, low=-upper.high, high=-upper.low)
     sample, note = finite_sample(values)
     method = "t on tail scores" if bounds is None else "shifted tail"
@@ -83,9 +80,7 @@ def tail_mean_interval(
     if bounds is not None:
         # The tail's share is as uncertain as a rate: shift that much weight to one bound or the other.
         size, ordered = len(sample), np.sort(sample)
-        shares = [
-            rate_interval(int(np.sum(ordered >= value)), size, confidence) for value in np.unique(ordered)
-        ]
+        shares = [rate_interval(int(np.sum(ordered >= value)), size, confidence) for value in np.unique(ordered)]
         steps = np.diff(np.unique(ordered), prepend=bounds[0], append=bounds[1])
         beyond = np.array([(each.low, each.high) for each in (*shares, rate_interval(0, size, confidence))])
         low, high = (bounds[0] + steps @ np.minimum(beyond / (1 - level), 1)).tolist()
@@ -111,9 +106,7 @@ def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
     inflation = n / (n - z)
     margin = z * inflation * np.sqrt((kurtosis - (n - 3) / n) / (n - 1))
     low, high = (std * np.sqrt(inflation * np.exp([-margin, margin]))).tolist()
-    warning = "too few trials for these tails; may cover too little" * bool(
-        n < 100 * max(kurtosis - 3, 1) ** 1.5
-    )
+    warning = "too few trials for these tails; may cover too little" * bool(n < 100 * max(kurtosis - 3, 1) ** 1.5)
     return Interval(std, min(low, std), high, n, method, notes(note, warning))
 
 
@@ -122,11 +115,9 @@ def three_valued_std_interval(values: ArrayLike, size: float, confidence: float 
     sample, each = as_sample(values), 1 - tail(confidence)
     if not len(sample):
         return no_data("Bonferroni")
-    decided = rate_interval(np.count_nonzero(sample), len(sample), each)
+    decided = rate_interval(int(np.count_nonzero(sample)), len(sample), each)
     mean = bounded_mean_interval(sample, (-size, size), each)
     nearest, farthest = max(mean.low, -mean.high, 0), max(-mean.low, mean.high)
-    low, high = np.sqrt(
-        np.maximum([size**2 * decided.low - farthest**2, size**2 * decided.high - nearest**2], 0)
-    )
+    low, high = np.sqrt(np.maximum([size**2 * decided.low - farthest**2, size**2 * decided.high - nearest**2], 0))
     std = float(sample.std())  # over n, as the paper's table has it, which keeps it within its own range
     return Interval(std, min(float(low), std), max(float(high), std), len(sample), "Bonferroni")

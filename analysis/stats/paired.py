@@ -32,9 +32,7 @@ class Difference(NamedTuple):
 def _pairs(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     a, b = as_sample(first), as_sample(second)
     if len(a) != len(b):
-        raise InputError(
-            f"paired samples need one value for each trial, and these have {len(a)} and {len(b)}."
-        )
+        raise InputError(f"paired samples need one value for each trial, and these have {len(a)} and {len(b)}.")
     return a, b
 
 
@@ -106,10 +104,7 @@ def from_resamples(estimate: float, resampled: np.ndarray, n: int, confidence: f
 
 
 def paired_statistic(
-    first: ArrayLike,
-    second: ArrayLike,
-    statistic: Callable[[np.ndarray], np.ndarray],
-    confidence: float = 0.95,
+    first: ArrayLike, second: ArrayLike, statistic: Callable[[np.ndarray], np.ndarray], confidence: float = 0.95
 ) -> Difference:
     """For any `statistic` that reduces the last axis, by resampling whole trials with a fixed seed."""
     a, b = _pairs(first, second)

@@ -6,14 +6,7 @@ import jax.numpy as jnp
 from annotated_types import Gt, Le
 from jax import Array, lax
 
-from mppilab.control.controllers.base import (
-    Controller,
-    Decision,
-    clip_controls,
-    finite_costs,
-    shifted,
-    weighted_plan,
-)
+from mppilab.control.controllers.base import Controller, Decision, clip_controls, finite_costs, shifted, weighted_plan
 from mppilab.control.parameters import Count, Horizon, Rollouts
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import kth_smallest

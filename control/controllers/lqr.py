@@ -19,11 +19,7 @@ def riccati_gain(a: Array, b: Array, q: Array, r: Array, cross: Array) -> Array:
     def double(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flow, reach, value = carry
         damping = jnp.linalg.inv(jnp.eye(len(a)) + reach @ value)
-        return (
-            flow @ damping @ flow,
-            reach + flow @ damping @ reach @ flow.T,
-            value + flow.T @ value @ damping @ flow,
-        )
+        return (flow @ damping @ flow, reach + flow @ damping @ reach @ flow.T, value + flow.T @ value @ damping @ flow)
 
     start = a - b @ direct, b @ jnp.linalg.solve(r, b.T), q - cross @ direct
     value = lax.fori_loop(0, _DOUBLINGS, double, start)[2]

@@ -6,14 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control.controllers.base import (
-    Controller,
-    Decision,
-    finite_costs,
-    sample_controls,
-    shifted,
-    weighted_plan,
-)
+from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, shifted, weighted_plan
 from mppilab.control.controllers.coloured import coloured
 from mppilab.control.linalg import solve
 from mppilab.control.parameters import Fraction, Horizon, NonNegative, Positive, Rollouts

@@ -3,14 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control.controllers.base import (
-    Controller,
-    Decision,
-    finite_costs,
-    sample_controls,
-    shifted,
-    weighted_plan,
-)
+from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, shifted, weighted_plan
 from mppilab.control.parameters import Horizon, Rollouts
 from mppilab.control.system import System
 from mppilab.control.tuned.rollouts import rollout_costs

@@ -24,9 +24,7 @@ def inflow(grid: Grid, kappa: Array, field: Array) -> Array:
     reach = grid.strides[0]
     padded = jnp.pad(field, ((0, 0), (0, 0), (reach, reach)))
     offsets = [reach + sign * stride for stride in grid.strides for sign in (-1, 1)]
-    return total(
-        kappa[n] * (padded[..., offset : offset + grid.size] - field) for n, offset in enumerate(offsets)
-    )
+    return total(kappa[n] * (padded[..., offset : offset + grid.size] - field) for n, offset in enumerate(offsets))
 
 
 def diffusion(
@@ -58,14 +56,10 @@ def diffusion(
         diffused = state._replace(field=state.field + alpha * beta * inflow(grid, state.kappa, state.field))
         innovation = jnp.outer(residual, residual) - covariance(state, cell)
         visited = clip_eigenvalues(covariance(diffused, cell) + alpha * innovation, *bounds)
-        field = lax.dynamic_update_index_in_dim(
-            diffused.field, visited, cell, 2, allow_negative_indices=False
-        )
+        field = lax.dynamic_update_index_in_dim(diffused.field, visited, cell, 2, allow_negative_indices=False)
         # Diffusion alone averages admissible matrices, unless its step is too long.
         overshoots = alpha * beta * state.degree > 1
-        field = lax.cond(
-            overshoots, lambda field: clip_eigenvalues(field, *bounds), lambda field: field, field
-        )
+        field = lax.cond(overshoots, lambda field: clip_eigenvalues(field, *bounds), lambda field: field, field)
         return state._replace(field=field)
 
     return Estimator(init, update, covariance)

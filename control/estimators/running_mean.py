@@ -42,8 +42,7 @@ def running_mean(
     def covariance(state: State, cell: Array) -> Array:
         around = jnp.asarray(grid.neighbours())[:, cell]
         sums, count = (
-            totals[cell] + total(jnp.where(other != cell, totals[other], 0) for other in around)
-            for totals in state
+            totals[cell] + total(jnp.where(other != cell, totals[other], 0) for other in around) for totals in state
         )
         # One sample has rank one, so the neighbourhood's mean leans on d round ones of its own size.
         variance = (trace(sums) / size + initial_std**2) / (count + 1)

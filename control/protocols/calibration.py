@@ -82,9 +82,7 @@ class Calibration(Protocol):
         waypoints = default_waypoints(self.cells) if listed is None else jnp.asarray(listed)
         offset = waypoints[state.waypoint] - jnp.array([seen[i] for i in self.cells.coordinates])
         waypoint = (state.waypoint + (jnp.linalg.norm(offset) < self.route["reach"])) % len(waypoints)
-        return state._replace(waypoint=waypoint), patrol_control(
-            self.system, seen, waypoints[waypoint], self.route
-        )
+        return state._replace(waypoint=waypoint), patrol_control(self.system, seen, waypoints[waypoint], self.route)
 
     def _field(self, state: State) -> Array:
         return estimated_field(self.estimator, state.estimate, self.cells.size)

@@ -46,7 +46,4 @@ class Learning(Episode):
 
     def summary(self, state: State) -> dict[str, Array]:
         field = self.policy.believed_field(state.estimate, self.truth.in_cells(state.k))
-        return {
-            **self.field_results(field, state.visits, state.k, state.outcome == DIVERGED),
-            "state": state.plant.x,
-        }
+        return {**self.field_results(field, state.visits, state.k, state.outcome == DIVERGED), "state": state.plant.x}

@@ -33,11 +33,7 @@ def patrol_control(system: System, x: Array, waypoint: Array, route: Mapping[str
     offset = waypoint - x[coordinates]
     distance = jnp.maximum(jnp.linalg.norm(offset), 1e-9)
     speed = jnp.minimum(route["gain"] * distance, route["speed"])
-    u = (
-        system.steer(x, offset, speed)
-        if system.steer
-        else _steer_by_model(system, x, offset * speed / distance)
-    )
+    u = system.steer(x, offset, speed) if system.steer else _steer_by_model(system, x, offset * speed / distance)
     return jnp.clip(u, system.limits[:, 0], system.limits[:, 1])
 
 

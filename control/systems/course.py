@@ -55,12 +55,8 @@ class Course:
 
     def __post_init__(self) -> None:
         for obstacle in self.obstacles:
-            if (
-                len(obstacle["disc"]) - 1 if "disc" in obstacle else len(obstacle["box"])
-            ) != self.coordinates:
-                raise ValueError(
-                    f"each of the obstacles needs {self.coordinates} coordinates, unlike {obstacle}"
-                )
+            if (len(obstacle["disc"]) - 1 if "disc" in obstacle else len(obstacle["box"])) != self.coordinates:
+                raise ValueError(f"each of the obstacles needs {self.coordinates} coordinates, unlike {obstacle}")
 
     def clearance(self, x: Array) -> Array:
         """The distance from the body to the nearest obstacle or wall; negative where they overlap."""
@@ -82,10 +78,7 @@ class Course:
         for obstacle in self.obstacles:
             if "disc" in obstacle:
                 *centre, radius = obstacle["disc"]
-                offsets, reach = (
-                    [x[axis] - each for axis, each in enumerate(centre)],
-                    radius + self.body_radius,
-                )
+                offsets, reach = ([x[axis] - each for axis, each in enumerate(centre)], radius + self.body_radius)
             else:
                 offsets = [jnp.where(gap > 0, gap, 0) for gap in self._box_gaps(x, obstacle["box"])]
                 reach = self.body_radius + _TOUCH  # or a point inside a box would have a slack of zero
@@ -99,9 +92,7 @@ class Course:
     @staticmethod
     def _box_gaps(x: Array, box: Any) -> list[Array]:
         """How far outside the box the position lies, along each coordinate."""
-        return [
-            jnp.abs(x[axis] - (low + high) / 2) - (high - low) / 2 for axis, (low, high) in enumerate(box)
-        ]
+        return [jnp.abs(x[axis] - (low + high) / 2) - (high - low) / 2 for axis, (low, high) in enumerate(box)]
 
     @staticmethod
     def _squared_outside(gaps: list[Array]) -> Array:

@@ -15,9 +15,7 @@ def _reduce(combine: Callable[[Array, Array], Array], finish: Callable[..., Arra
         parts = min(8, count // _VECTOR)
         size = count // parts
         folded = functools.reduce(combine, [values[..., i * size : (i + 1) * size] for i in range(parts)])
-        values = (
-            folded if size * parts == count else jnp.concatenate([folded, values[..., size * parts :]], -1)
-        )
+        values = folded if size * parts == count else jnp.concatenate([folded, values[..., size * parts :]], -1)
     return finish(values, axis=-1)
 
 

@@ -30,9 +30,7 @@ def run_narrow(
     state_shape = jax.eval_shape(example.start)
 
     def each_point(trial: Array, visit: Callable[[Protocol, Array, Any], Any], carry: Any) -> Any:
-        return lax.fori_loop(
-            0, points, lambda p, carry: visit(build(take(operands, p), trial), p, carry), carry
-        )
+        return lax.fori_loop(0, points, lambda p, carry: visit(build(take(operands, p), trial), p, carry), carry)
 
     def run_leg(trial: Array, leg: Array, states: Any) -> Any:
         def run_window(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -50,9 +48,7 @@ def run_narrow(
 
             return opening + window, each_point(trial, advance, states)
 
-        states = each_point(
-            trial, lambda each, p, states: put(states, each.begin(take(states, p), leg), p), states
-        )
+        states = each_point(trial, lambda each, p, states: put(states, each.begin(take(states, p), leg), p), states)
         return lax.while_loop(lambda carry: jnp.any(carry[1].running), run_window, (jnp.int32(0), states))[1]
 
     def run_trial(i: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
@@ -62,16 +58,12 @@ def run_narrow(
         def run_and_record(leg: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             states = run_leg(trial, leg, carry[0])
             return states, each_point(
-                trial,
-                lambda each, p, records: put(records, each.record(take(states, p)), p, i, leg),
-                carry[1],
+                trial, lambda each, p, records: put(records, each.record(take(states, p)), p, i, leg), carry[1]
             )
 
         states = each_point(trial, lambda each, p, states: put(states, each.start(), p), states)
         states, records = lax.fori_loop(0, example.legs, run_and_record, (states, records))
-        summaries = each_point(
-            trial, lambda each, p, out: put(out, each.summary(take(states, p)), p, i), summaries
-        )
+        summaries = each_point(trial, lambda each, p, out: put(out, each.summary(take(states, p)), p, i), summaries)
         return states, summaries, records
 
     empty = (

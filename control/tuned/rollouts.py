@@ -43,9 +43,7 @@ def rollout_costs(
         sampled, planned = steps
         size = sampled.shape[1]
         for t in range(len(sampled)):
-            x, (cost,) = advance(
-                x, [sampled[t, i] for i in range(size)], [planned[t, i] for i in range(size)]
-            )
+            x, (cost,) = advance(x, [sampled[t, i] for i in range(size)], [planned[t, i] for i in range(size)])
             total = total + cost
         return (x, total), None
 

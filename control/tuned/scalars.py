@@ -66,14 +66,12 @@ def _whole(value: Any) -> Any:
     return value[()] if value.ndim == 0 else jnp.stack(list(value.flat)).reshape(value.shape)
 
 
-def _broadcast(
-    parts: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: Any
-) -> Any:
+def _broadcast(parts: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: Any) -> Any:
     sizes = dict(zip(broadcast_dimensions, parts.shape, strict=True))
     return np.broadcast_to(parts.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _slice(parts: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+def _slice(parts: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
     return parts[(*map(slice, start_indices, limit_indices, strides or [1] * parts.ndim), ...)]
 
 

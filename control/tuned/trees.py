@@ -14,8 +14,7 @@ def blank(shapes: Any, *leading: int) -> Any:
 
 def take(stacked: Any, row: Any) -> Any:
     return jax.tree.map(
-        lambda leaf: lax.dynamic_index_in_dim(leaf, row, keepdims=False, allow_negative_indices=False),
-        stacked,
+        lambda leaf: lax.dynamic_index_in_dim(leaf, row, keepdims=False, allow_negative_indices=False), stacked
     )
 
 

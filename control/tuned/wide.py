@@ -22,14 +22,7 @@ class Lanes(NamedTuple):
 
 
 def run_wide(
-    build: Build,
-    capacity: int,
-    window: int,
-    width: int,
-    operands: Operands,
-    points: Array,
-    first: Array,
-    count: Array,
+    build: Build, capacity: int, window: int, width: int, operands: Operands, points: Array, first: Array, count: Array
 ) -> tuple[Any, Any]:
     """Takes and returns the same as `run_narrow`."""
     slots, jobs = len(operands.floats), points * count
@@ -53,9 +46,7 @@ def run_wide(
 
     def move_on(lane: Lanes, next_job: Array) -> Lanes:
         following = Lanes(lane.job, lane.leg + 1, protocol_of(lane.job).begin(lane.state, lane.leg + 1))
-        return choose(
-            lane.state.running, lane, choose(following.leg < example.legs, following, opened(next_job))
-        )
+        return choose(lane.state.running, lane, choose(following.leg < example.legs, following, opened(next_job)))
 
     def run_window(carry: tuple[Lanes, Array, Any, Any]) -> tuple[Lanes, Array, Any, Any]:
         lanes, taken, summaries, records = carry

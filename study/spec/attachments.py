@@ -27,10 +27,7 @@ class Attachments:
     def locate(self, name: str) -> Path | None:
         spellings = (name, unicodedata.normalize("NFD", name))
         try:
-            return next(
-                (path for each in spellings if (path := self.folder / Path(each).expanduser()).is_file()),
-                None,
-            )
+            return next((path for each in spellings if (path := self.folder / Path(each).expanduser()).is_file()), None)
         except (OSError, RuntimeError, ValueError):
             return None
 
@@ -50,9 +47,7 @@ class Attachments:
             if name not in self.files:
                 self.files[name] = decode(self._read(name, path), name).encode()
             digests[name] = digest(self.files[name])
-            for module in (
-                _imports(self.files[name]) if path and not (path.parent / "__init__.py").exists() else ()
-            ):
+            for module in _imports(self.files[name]) if path and not (path.parent / "__init__.py").exists() else ():
                 beside = path and path.with_name(f"{module}.py")
                 if beside and beside.is_file() and sibling_name(name, module) not in digests:
                     waiting[sibling_name(name, module)] = beside
@@ -67,9 +62,7 @@ class Attachments:
             return Path(found.origin)
         if beside := self.locate(f"{module}.py"):
             return beside
-        raise InputError(
-            f"no module {module!r} can be imported. Install it, or name a file, as in robot.py:build"
-        )
+        raise InputError(f"no module {module!r} can be imported. Install it, or name a file, as in robot.py:build")
 
     def _read(self, name: str, path: Path | None) -> bytes:
         if path is None:
@@ -78,9 +71,7 @@ class Attachments:
             raise InputError(f"there is no file {name!r} in {self.folder}. {hint}")
         if path.stat().st_size + sum(map(len, self.files.values())) > limits.ATTACHED_BYTES:
             limit = limits.in_units(limits.ATTACHED_BYTES)
-            raise InputError(
-                f"with {name}, the study's files exceed {limit}. Use a coarser or compressed file"
-            )
+            raise InputError(f"with {name}, the study's files exceed {limit}. Use a coarser or compressed file")
         return path.read_bytes()
 
 

@@ -30,15 +30,9 @@ def noise_files(noise: Settings) -> list[tuple[Key, str]]:
 
 
 def environment_problems(values: Settings, system: System, files: Mapping[str, bytes]) -> Iterator[Problem]:
-    axes, size, each_axis = (
-        len(system.cell_coordinates),
-        system.disturbance_size,
-        "one for each cell coordinate",
-    )
+    axes, size, each_axis = (len(system.cell_coordinates), system.disturbance_size, "one for each cell coordinate")
     for name in ("start", "start_spread"):
-        yield from _length(
-            ("environment", name), values[name], system.state_size, "one for each state variable"
-        )
+        yield from _length(("environment", name), values[name], system.state_size, "one for each state variable")
     yield from _length(
         ("environment", "control_limits"), values["control_limits"], system.control_size, "one a control"
     )
@@ -54,9 +48,7 @@ def environment_problems(values: Settings, system: System, files: Mapping[str, b
                 yield from _length((*key, kind, i, place), layer[place], axes, each_axis)
         for where, layer in layers:
             for name in ("std", "covariance"):
-                yield from _length(
-                    (*where, name), layer[name], size, "one for each component of the disturbance"
-                )
+                yield from _length((*where, name), layer[name], size, "one for each component of the disturbance")
     for key, name in noise_files(values["noise"]):
         try:
             read_field(name, files[name], axes, size)
@@ -64,9 +56,7 @@ def environment_problems(values: Settings, system: System, files: Mapping[str, b
             yield Problem(key, f"{str(error).rstrip('.')}.")
     for name in system.metrics:
         if name in RESERVED_NAMES or not name.isidentifier() or name.startswith("_"):
-            yield Problem(
-                ("environment", "base"), f"cannot name a metric {name!r}. Choose another plain name."
-            )
+            yield Problem(("environment", "base"), f"cannot name a metric {name!r}. Choose another plain name.")
 
 
 def point_problems(settings: Settings, system: System, noise_shape: tuple[int, ...]) -> Iterator[Problem]:
@@ -79,9 +69,7 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
         ("plant", "observation_std"), plant["observation_std"], system.state_size, "one a state variable"
     )
     for i, waypoint in enumerate(settings.get("route", {}).get("waypoints") or ()):
-        yield from _length(
-            ("route", "waypoints", i), waypoint, len(system.cell_coordinates), "one a cell coordinate"
-        )
+        yield from _length(("route", "waypoints", i), waypoint, len(system.cell_coordinates), "one a cell coordinate")
     if total_steps(settings) >= 2**31:
         key = "route" if "route" in settings else "learning"
         yield Problem((key,), f"makes a trial of {total_steps(settings):,} steps. Keep it below 2³¹.")
@@ -90,9 +78,7 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
     # Six arrays of the samples' size are alive at once.
     if (working := 6 * 4 * math.prod(noise_shape)) > limits.TRIAL_WORKING_BYTES:
         need, limit = limits.in_units(working), limits.in_units(limits.TRIAL_WORKING_BYTES)
-        message = f"one trial would need {need} of memory, and the limit is {limit}. Use fewer rollouts or a shorter horizon."
+        message = f"one trial would need {need} of memory, and the limit is {limit}. Use fewer rollouts or steps."
         yield Problem(("controller", "rollouts"), message)
     elif math.prod(noise_shape[:-1]) > MAX_ROWS:
-        yield Problem(
-            ("controller", "horizon"), f"a rollout may draw at most {MAX_ROWS:,} numbers a step. Shorten it."
-        )
+        yield Problem(("controller", "horizon"), f"a rollout may draw at most {MAX_ROWS:,} numbers a step. Shorten it.")

@@ -18,6 +18,7 @@ from mppilab.study.text import number
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _TEXT_KEYS = (("name",), ("description",))
 _ODD_SPACES = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
+_JSON_COMMENT = re.compile(r"^[ \t]*//.*$", re.MULTILINE)
 _CURLY_QUOTED = re.compile("^[“„‘](.*)[”“’]$")
 _DECIMAL_COMMA = "has a comma inside a number. Write decimals with a point (0.5) and thousands as 10000."
 _LARGEST_FLOAT32 = 3e38
@@ -35,23 +36,19 @@ class Document:
 
     def line_of(self, key: Key) -> int:
         """The line of the key, or else of the nearest key above it."""
-        return next(
-            (self.lines[key[:size]] for size in range(len(key), 0, -1) if key[:size] in self.lines), 0
-        )
+        return next((self.lines[key[:size]] for size in range(len(key), 0, -1) if key[:size] in self.lines), 0)
 
     def complain(self, key: Key, message: str) -> None:
         self.report.add(self.line_of(key), key, message)
 
     def parse(self, text: str, key: Key = ()) -> Any:
         """The data in `text`, which stands at `key` in the spec. A syntax error is raised at once."""
-        text = self._without_tabs(_ODD_SPACES.sub(" ", text).replace("\u200b", ""))
+        text = self._tidied(_ODD_SPACES.sub(" ", text).replace("\u200b", ""))
         try:
             with warnings.catch_warnings(action="ignore"):  # such as for an anchor that is used twice
                 roots = [node for node in YAML(typ="safe", pure=True).compose_all(text) if node.value != ""]
             if len(roots) > 1:
-                self.report.add(
-                    roots[1].start_mark.line + 1, key, "a second document begins. Keep one study a file."
-                )
+                self.report.add(roots[1].start_mark.line + 1, key, "a second document begins. Keep one study a file.")
             return self._convert(roots[0], key) if roots else None
         except YAMLError as error:
             marks = [getattr(error, name, None) for name in ("problem_mark", "context_mark")]
@@ -62,9 +59,7 @@ class Document:
             self.report.add(0 if key else line, key, f"not valid YAML or JSON: {cause}{since}. {hint}")
         except (_TooLarge, RecursionError):
             size = f"{limits.SPEC_VALUES:,} values or {limits.SPEC_DEPTH} levels"
-            self.report.add(
-                0, key, f"with its aliases expanded, the spec exceeds {size}. Use a range or a file."
-            )
+            self.report.add(0, key, f"with its aliases expanded, the spec exceeds {size}. Use a range or a file.")
         self.report.raise_any()
 
     def strictly(self, text: str, name: str) -> Any:
@@ -75,9 +70,11 @@ class Document:
         self.report.raise_any()
         return value
 
-    def _without_tabs(self, text: str) -> str:
-        """A tab is a space, except in YAML's indentation, where its width would be a guess."""
-        if not text.lstrip().startswith("{"):
+    def _tidied(self, text: str) -> str:
+        """A tab is a space, except in YAML's indentation, where its width would be a guess. JSON may have // lines."""
+        if _JSON_COMMENT.sub("", text).lstrip().startswith("{"):
+            text = _JSON_COMMENT.sub("", text)
+        else:
             for line, content in enumerate(text.split("\n"), 1):
                 if indented := re.match(r" *\t\s*([^\s#:][^:#]*)", content):
                     self.report.add(line, (indented[1].strip(),), "is indented with a tab. Use spaces.")
@@ -125,9 +122,10 @@ class Document:
 
     def _scalar(self, node: Node, key: Key) -> Any:
         text = _text(node)
+        is_word = not node.style and text.lower() in _WORDS  # type: ignore[attr-defined]
         if key in _TEXT_KEYS:
-            return text
-        if not node.style and text.lower() in _WORDS:  # type: ignore[attr-defined]
+            return "" if is_word and _WORDS[text.lower()] is None else text
+        if is_word:
             return _WORDS[text.lower()]
         value = number(text)
         if value is not None and not abs(value) <= _LARGEST_FLOAT32:

@@ -9,6 +9,7 @@ from typing import Any
 from mppilab.study import limits
 from mppilab.study.description import Axis, Point, Precision, Study
 from mppilab.study.errors import MppilabWarning
+from mppilab.study.host import on_the_cpu
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled
 from mppilab.study.plugins import BUNDLED
 from mppilab.study.precision import precision_metrics
@@ -16,19 +17,19 @@ from mppilab.study.size import check_size
 from mppilab.study.spec import schema
 from mppilab.study.spec.attachments import Attachments
 from mppilab.study.spec.document import Document
+from mppilab.study.spec.overrides import Overrides, read_changes, with_change
 from mppilab.study.spec.points import Candidate, PointMaker
 from mppilab.study.spec.problems import Invalid, Key, Problem, Report, suggestion
 from mppilab.study.spec.sections import Resolver, bundled_keys
-from mppilab.study.spec.source import Spec, as_text, read_source
+from mppilab.study.spec.source import Spec, read_source
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assigned, assignments, canonical_key, read_axes
 from mppilab.study.spec.validation import unknown_key, validated
 from mppilab.study.variables import variables_of
 
-Overrides = Mapping[str, Any] | Sequence[str]
-
 _TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]
 
 
+@on_the_cpu()
 def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -> Study:
     """Reads and checks a spec: a file, a bundled study's name or a mapping. It runs any code the spec names.
 
@@ -38,23 +39,16 @@ def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = 
     document = Document(Report(source.shown_as))
     data = document.parse(source.text)
     if not isinstance(data, dict):
-        document.complain(
-            (), "a spec is a mapping of keys to values. `mppilab new NAME` writes one to start from."
-        )
+        document.complain((), "a spec is a mapping of keys to values. `mppilab new NAME` writes one to start from.")
         document.report.raise_any()
     if isinstance(spec, Mapping):
         document.lines.clear()
-    sweep, base = (
-        data.pop("sweep", None),
-        [each for name in data for each in assignments(name, data[name], (name,))],
-    )
-    for name, value in _changes(overrides, trials, document):
-        sweep = _with_change(sweep, base, name, value)
+    sweep, base = (data.pop("sweep", None), [each for name in data for each in assignments(name, data[name], (name,))])
+    for name, value in read_changes(overrides, trials, document):
+        sweep = with_change(sweep, base, name, value)
     axes = read_axes(sweep, document)
     if (count := math.prod(len(axis.values) for axis in axes)) > limits.POINTS:
-        document.complain(
-            ("sweep",), f"has {count:,} points, and the limit is {limits.POINTS:,}. Split the study."
-        )
+        document.complain(("sweep",), f"has {count:,} points, and the limit is {limits.POINTS:,}. Split the study.")
         document.report.raise_any()
 
     written: dict[str, Any] = {"name": source.default_name}
@@ -66,44 +60,8 @@ def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = 
     return _Loader(document, written, base, axes).study(Attachments(source.folder))
 
 
-def _changes(overrides: Overrides, trials: int | None, document: Document) -> list[tuple[str, Any]]:
-    if isinstance(overrides, Mapping):
-        overrides = [f"{name}={as_text(value)}" for name, value in overrides.items()]
-    changes = []
-    for override in [*overrides, *([] if trials is None else [f"trials={trials}"])]:
-        name, equals, text = (part.strip() for part in override.partition("="))
-        if name and equals:
-            changes.append((name, Document(Report("--set")).strictly(text, name)))
-        else:
-            document.report.add(
-                0, (), f"--set takes KEY=VALUE, as in controller.rollouts=256, not {override!r}."
-            )
-    return changes
-
-
-def _with_change(sweep: Any, base: list[Assignment], name: str, value: Any) -> Any:
-    """Setting a key that the spec sweeps narrows its axis to that value."""
-    if name == "sweep":
-        return value
-    swept = {canonical_key(key): key for key in sweep} if isinstance(sweep, dict) else {}
-    if name.startswith("sweep."):
-        key = name.removeprefix("sweep.")
-        return {**(sweep if swept else {}), swept.get(canonical_key(key), key): value}
-    if canonical_key(name) in swept:
-        axis = sweep[swept[canonical_key(name)]]
-        is_case = isinstance(axis, dict) and spelled(value) in axis
-        return {
-            **sweep,
-            swept[canonical_key(name)]: {spelled(value): axis[spelled(value)]} if is_case else [value],
-        }
-    base += assignments(name, value, ("--set", name))
-    return sweep
-
-
 class _Loader:
-    def __init__(
-        self, document: Document, written: dict[str, Any], base: list[Assignment], axes: list[WrittenAxis]
-    ):
+    def __init__(self, document: Document, written: dict[str, Any], base: list[Assignment], axes: list[WrittenAxis]):
         self.document, self.written, self.base, self.axes = document, written, base, axes
 
     def study(self, attachments: Attachments) -> Study:
@@ -122,9 +80,7 @@ class _Loader:
         labels = [self._labels(position, candidates) for position in range(len(self.axes))]
         systems = {id(each.system): each.system for each in candidates.values() if each.settings}.values()
         metrics = {name: metric.units for system in systems for name, metric in system.named_metrics.items()}
-        variables = variables_of(
-            protocol, metrics, max((len(each.cell_coordinates) for each in systems), default=2)
-        )
+        variables = variables_of(protocol, metrics, max((len(each.cell_coordinates) for each in systems), default=2))
         precision = Precision(**header["precision"]) if header["precision"] else None
         if precision and precision.metric not in (usable := precision_metrics(variables)):
             message = f"cannot stop on {precision.metric!r}. {suggestion(precision.metric, usable)}"
@@ -135,17 +91,14 @@ class _Loader:
         self.document.report.raise_any()
 
         axes = [
-            Axis(axis.key, "", each, self._sets(axis), axis.cases)
-            for axis, each in zip(self.axes, labels, strict=True)
+            Axis(axis.key, "", each, self._sets(axis), axis.cases) for axis, each in zip(self.axes, labels, strict=True)
         ]
         study = Study(
             name=header["name"],
             description=header["description"],
             protocol=protocol,
             axes=named(axes, list(metrics)),
-            points=tuple(
-                Point(index, each.settings or {}, header["trials"]) for index, each in candidates.items()
-            ),
+            points=tuple(Point(index, each.settings or {}, header["trials"]) for index, each in candidates.items()),
             variables=variables,
             precision=precision,
             files=attachments.files,
@@ -159,11 +112,7 @@ class _Loader:
             return validated(schema.Header, given, ())
         except Invalid as invalid:
             self._report(invalid.problems, [])
-            sound = {
-                key: value
-                for key, value in given.items()
-                if all(key != each.key[0] for each in invalid.problems)
-            }
+            sound = {key: value for key, value in given.items() if all(key != each.key[0] for each in invalid.problems)}
             return validated(schema.Header, {"name": "", **sound}, ())
 
     def _report(self, problems: Sequence[Problem], chosen: list[Assignment]) -> None:
@@ -177,14 +126,9 @@ class _Loader:
         """Where the spec last sets the key, or else the nearest thing to it."""
         best, place = 0, key
         for each in candidates:
-            shared = len(
-                list(itertools.takewhile(lambda pair: pair[0] == pair[1], zip(each.key, key, strict=False)))
-            )
+            shared = len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], zip(each.key, key, strict=False))))
             if shared >= max(best, 1):
-                best, place = (
-                    shared,
-                    (*each.written, *key[shared:]) if shared == len(each.key) else each.written,
-                )
+                best, place = (shared, (*each.written, *key[shared:]) if shared == len(each.key) else each.written)
         return place
 
     def _check_keys(self, protocol: str, candidates: dict[tuple[int, ...], Candidate]) -> None:
@@ -193,9 +137,7 @@ class _Loader:
         for position, axis in enumerate(self.axes):
             if axis.cases:
                 for i, choice in enumerate(axis.choices):
-                    groups.append(
-                        (choice, [each for index, each in candidates.items() if index[position] == i], True)
-                    )
+                    groups.append((choice, [each for index, each in candidates.items() if index[position] == i], True))
             else:
                 distinct = {each.key[:2]: each for choice in reversed(axis.choices) for each in choice}
                 groups.append((list(distinct.values()), list(candidates.values()), True))
@@ -203,14 +145,10 @@ class _Loader:
             for key, _, place in written:
                 section = key[0]
                 if swept and section in schema.SECTIONS and section not in schema.SECTIONS_OF[protocol]:
-                    self.document.complain(
-                        place[:2], f"has no effect under `protocol: {protocol}`. Remove it."
-                    )
+                    self.document.complain(place[:2], f"has no effect under `protocol: {protocol}`. Remove it.")
                 if section not in BUNDLED:
                     continue
-                choices = {
-                    id(each.sections[section]): each.sections[section].known for each in affected
-                }.values()
+                choices = {id(each.sections[section]): each.sections[section].known for each in affected}.values()
                 known = list(dict.fromkeys(name for names in choices for name in names))
                 if key[1] in known or not all(choices):
                     continue
@@ -218,17 +156,13 @@ class _Loader:
                     message = f"{section}.{key[1]} has no effect: the {section} chosen has no such key."
                     warnings.warn(message, MppilabWarning, stacklevel=2)
                 else:
-                    self.document.report.add(
-                        self.document.line_of(place), key[:2], unknown_key(key[1], known)
-                    )
+                    self.document.report.add(self.document.line_of(place), key[:2], unknown_key(key[1], known))
 
     def _labels(self, position: int, candidates: dict[tuple[int, ...], Candidate]) -> tuple[Any, ...]:
         """A value is labelled as it was understood, so that `UAV` and `uav` are one label."""
         axis = self.axes[position]
         values = list(axis.values)
-        waiting = {
-            i for i, value in enumerate(values) if not axis.cases and not isinstance(value, dict | list)
-        }
+        waiting = {i for i, value in enumerate(values) if not axis.cases and not isinstance(value, dict | list)}
         for index, candidate in candidates.items():
             if (i := index[position]) in waiting and candidate.settings and axis.choices[i]:
                 understood: Any = candidate.settings
@@ -241,9 +175,7 @@ class _Loader:
         for label, place in zip(labels, axis.written, strict=True):
             if label in seen:
                 self.document.report.add(
-                    self.document.line_of(place),
-                    place[:2],
-                    f"repeats the value {spelled(label)}. List it once.",
+                    self.document.line_of(place), place[:2], f"repeats the value {spelled(label)}. List it once."
                 )
             seen.add(label)
         return labels

@@ -48,9 +48,7 @@ class PointMaker:
         with whole.collecting(("seed",)):
             whole.values = validated(schema.Seed, {"seed": written.get("seed", 0)}, ())
         environment = sections["environment"]
-        candidate = Candidate(
-            sections, [each for part in (*sections.values(), whole) for each in part.problems]
-        )
+        candidate = Candidate(sections, [each for part in (*sections.values(), whole) for each in part.problems])
         if candidate.problems:
             if not environment.problems and not environment.digests:
                 candidate.problems += self._check_start(environment)
@@ -61,9 +59,7 @@ class PointMaker:
             **whole.values,
             **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
             "plant": self._plant(sections["plant"].values, environment, whole),
-            "files": {
-                name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()
-            },
+            "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
             # Facts that readers of the store need, and could otherwise learn only by running the user's code.
             "system": {
                 "disturbance_size": system.disturbance_size,
@@ -78,9 +74,7 @@ class PointMaker:
         if not whole.problems:
             whole.problems += self._check_start(environment)
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
-                whole.problems += point_problems(
-                    settings, system, self._noise_shape(sections["controller"], system)
-                )
+                whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
         candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
         return candidate
 
@@ -90,7 +84,8 @@ class PointMaker:
             return plant
         assert environment.build is not None
         model = own_model("environment", environment.build)
-        own, parameters = {name: environment.values[name] for name in names_of(model)}, {}
+        own = {name: environment.values[name] for name in names_of(model)}
+        parameters: dict[str, Any] = {}
         for name, value in plant["parameters"].items():
             key = ("plant", "parameters", name)
             with whole.collecting(key):
@@ -99,9 +94,7 @@ class PointMaker:
                 elif isinstance(value, dict) and isinstance(own[name], float):
                     draws = {kind: each for kind, each in validated(schema.Draw, value, key).items() if each}
                     if len(draws) != 1:
-                        whole.problems.append(
-                            Problem(key, "needs one of uniform: [low, high], normal: [mean, std].")
-                        )
+                        whole.problems.append(Problem(key, "needs one of uniform: [low, high], normal: [mean, std]."))
                     for end in draws.get("uniform", draws.get("normal", [])[:1]):
                         validated(model, own | {name: end}, key[:2])
                     parameters[name] = draws
@@ -135,9 +128,7 @@ class PointMaker:
 
     def _noise_shape(self, controller: Resolved, system: System) -> tuple[int, ...]:
         assert controller.build is not None
-        shaping = {
-            key: value for key, value in controller.values.items() if not isinstance(value, float | dict)
-        }
+        shaping = {key: value for key, value in controller.values.items() if not isinstance(value, float | dict)}
         identity = json.dumps(shaping), system.state_size, system.control_size
         if identity not in self._noise_shapes:
             values = with_paths(controller.values, self.resolver.attachments.files)

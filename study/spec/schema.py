@@ -1,18 +1,11 @@
 """Every key of a spec, with its type and default. A plug-in's own keys come from its `build` function."""
 
 import typing
+import unicodedata
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from mppilab.control.parameters import Count, Fraction, NonNegative, Positive
 from mppilab.control.stream import MAX_EPISODES
@@ -21,7 +14,7 @@ from mppilab.study import limits
 
 def keyword(text: str) -> str:
     """`UAV` and `running-mean` as the program spells them."""
-    return text.strip().lower().replace("-", "_").replace(" ", "_")
+    return unicodedata.normalize("NFKC", text).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def _holds_boolean(value: Any) -> bool:
@@ -30,11 +23,7 @@ def _holds_boolean(value: Any) -> bool:
 
 class Section(BaseModel):
     model_config = ConfigDict(
-        extra="forbid",
-        allow_inf_nan=False,
-        validate_default=True,
-        coerce_numbers_to_str=True,
-        protected_namespaces=(),
+        extra="forbid", allow_inf_nan=False, validate_default=True, coerce_numbers_to_str=True, protected_namespaces=()
     )
 
     @field_validator("*", mode="before")
@@ -42,9 +31,7 @@ class Section(BaseModel):
     def _as_people_write_it(cls, value: Any, info: ValidationInfo) -> Any:
         kind = cls.model_fields[info.field_name or ""].annotation
         if typing.get_origin(kind) is Literal and isinstance(value, str):
-            return next(
-                (each for each in typing.get_args(kind) if keyword(str(each)) == keyword(value)), value
-            )
+            return next((each for each in typing.get_args(kind) if keyword(str(each)) == keyword(value)), value)
         if _holds_boolean(value) and kind is not Any and "bool" not in str(kind):
             raise ValueError("cannot be true or false")
         return value
@@ -62,9 +49,7 @@ def positive_definite(rows: list[list[float]]) -> list[list[float]]:
     if not np.allclose(rows, np.transpose(rows), rtol=1e-6, atol=0):
         raise ValueError("must be symmetric")
     if (lowest := np.linalg.eigvalsh(rows)[0]) <= 0:
-        raise ValueError(
-            f"is not positive definite (an eigenvalue is {lowest:.3g}). Shrink the off-diagonal entries"
-        )
+        raise ValueError(f"is not positive definite (an eigenvalue is {lowest:.3g}). Shrink the off-diagonal entries")
     return rows
 
 

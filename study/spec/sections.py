@@ -49,9 +49,7 @@ class Resolved:
         except Invalid as invalid:
             self.problems += invalid.problems
         except InputError as error:
-            self.problems.append(
-                Problem(key, str(error).rstrip(".") + ("" if str(error).endswith("?") else "."))
-            )
+            self.problems.append(Problem(key, str(error).rstrip(".") + ("" if str(error).endswith("?") else ".")))
 
 
 def own_model(section: str, build: Callable[..., Any]) -> type[schema.Section]:
@@ -92,9 +90,7 @@ class Resolver:
         identity = section, json.dumps(written, sort_keys=True)
         if identity not in self._answers:
             self._answers[identity] = resolved = Resolved()
-            with resolved.collecting(
-                (section, schema.SELECTORS[section]) if section in BUNDLED else (section,)
-            ):
+            with resolved.collecting((section, schema.SELECTORS[section]) if section in BUNDLED else (section,)):
                 if not isinstance(written, dict):
                     raise InputError("must be a mapping of keys to values")
                 if section in BUNDLED:
@@ -115,9 +111,7 @@ class Resolver:
         given = {key: written[key] for key in names_of(shared) if key in written} | {selector: reference}
         own: dict[str, Any] = {}
         with resolved.collecting((section,)):
-            own = validated(
-                model, {key: written[key] for key in names_of(model) if key in written}, (section,)
-            )
+            own = validated(model, {key: written[key] for key in names_of(model) if key in written}, (section,))
             self._attach_data(section, build, own, resolved)
         if section == "environment":
             # With a wrong parameter the defaults stand in, so that the other keys still get checked.
@@ -145,15 +139,11 @@ class Resolver:
         resolved.digests |= self.attachments.code(reference)
         return reference
 
-    def _attach_data(
-        self, section: str, build: Callable[..., Any], own: dict[str, Any], resolved: Resolved
-    ) -> None:
+    def _attach_data(self, section: str, build: Callable[..., Any], own: dict[str, Any], resolved: Resolved) -> None:
         parameters = inspect.signature(build).parameters
         for key, value in own.items():
             if isinstance(value, str) and resolved.digests:
-                typed = isinstance(parameters[key].default, PurePath) or "Path" in str(
-                    parameters[key].annotation
-                )
+                typed = isinstance(parameters[key].default, PurePath) or "Path" in str(parameters[key].annotation)
                 if typed or ("." in value and self.attachments.locate(tidy(value))):
                     with resolved.collecting((section, key)):
                         own[key] = tidy(value)
@@ -165,9 +155,7 @@ class Resolver:
         system = build_from(build, with_paths(own, self.attachments.files))
         check_system(system, build)
         resolved.system = system
-        defaults = {key: plain(getattr(system, key)) for key in SYSTEM_KEYS} | {
-            "arena": plain(system.cells.arena)
-        }
+        defaults = {key: plain(getattr(system, key)) for key in SYSTEM_KEYS} | {"arena": plain(system.cells.arena)}
         merged = defaults | given
         merged["noise"] = _noise_over(defaults["noise"], given.get("noise", {}))
         if isinstance(start := merged["start"], dict) and set(start) == {"low", "high"}:

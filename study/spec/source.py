@@ -66,7 +66,5 @@ def _text(stream: Any, shown: str) -> str:
     content = stream.read(limits.SPEC_BYTES + 1)
     if len(content) > limits.SPEC_BYTES:
         limit = limits.in_units(limits.SPEC_BYTES)
-        raise InputError(
-            f"{shown} is larger than a spec may be ({limit}). Use ranges, and put data in a .npy file."
-        )
+        raise InputError(f"{shown} is larger than a spec may be ({limit}). Use ranges, and put data in a .npy file.")
     return decode(content, shown)

@@ -60,9 +60,7 @@ def read_axes(sweep: Any, document: Document) -> list[WrittenAxis]:
     if sweep is None:
         return []
     if not isinstance(sweep, dict):
-        document.complain(
-            ("sweep",), "must map each key to its values, as in `controller.rollouts: [32, 128]`."
-        )
+        document.complain(("sweep",), "must map each key to its values, as in `controller.rollouts: [32, 128]`.")
         return []
     axes = [axis for name, value in sweep.items() for axis in _read(name, value, ("sweep", name), document)]
     for earlier, later in itertools.combinations(axes, 2):
@@ -85,17 +83,13 @@ def _read(name: str, value: Any, written: Key, document: Document) -> Iterator[W
         document.complain(written, "has no values. List at least one, or remove the axis.")
     elif isinstance(value, dict) and not set(value) & set(_RANGES):
         holds_cases = all(case is None or isinstance(case, dict) for case in value.values())
-        if holds_cases and (
-            not _is_setting(name) or any(_is_setting(k) for c in value.values() for k in c or ())
-        ):
+        if holds_cases and (not _is_setting(name) or any(_is_setting(k) for c in value.values() for k in c or ())):
             yield _cases(name, value, written, document)
         elif _is_setting(name) and not any("space" in inner for inner in value):
             for inner, each in value.items():
                 yield from _read(f"{name}.{inner}", each, (*written, inner), document)
         else:
-            document.complain(
-                written, "must be a list, a linspace or logspace range, or named cases that set keys."
-            )
+            document.complain(written, "must be a list, a linspace or logspace range, or named cases that set keys.")
     elif not _is_setting(name):
         document.complain(written, _not_sweepable(name))
     elif values := _range(value, written, document) if isinstance(value, dict) else _listed(value):
@@ -131,21 +125,15 @@ def _cases(name: str, cases: dict[str, Any], written: Key, document: Document) -
 
 def _range(value: dict[str, Any], written: Key, document: Document) -> list[float]:
     (kind, numbers), *others = value.items()
-    if others or not (
-        isinstance(numbers, list) and [type(each) in (int, float) for each in numbers] == [True] * 3
-    ):
+    if others or not (isinstance(numbers, list) and [type(each) in (int, float) for each in numbers] == [True] * 3):
         document.complain(written, "a range is {linspace: [first, last, count]} or the same with logspace.")
         return []
     first, last, count = numbers
     if count != int(count) or not 1 <= count <= limits.POINTS:
-        document.complain(
-            written, f"the count must be a whole number from 1 to {limits.POINTS:,}, not {count}."
-        )
+        document.complain(written, f"the count must be a whole number from 1 to {limits.POINTS:,}, not {count}.")
         return []
     if kind == "logspace" and min(first, last) <= 0:
-        document.complain(
-            written, "logspace takes the first and last values, both positive, not their exponents."
-        )
+        document.complain(written, "logspace takes the first and last values, both positive, not their exponents.")
         return []
     spaced = (np.geomspace if kind == "logspace" else np.linspace)(float(first), float(last), int(count))
     if kind == "linspace":

@@ -55,16 +55,10 @@ def check_system(system: Any, build: Callable[..., Any]) -> None:
         raise _mistake(build, f"`start` must be a list of finite numbers, and is {start.tolist()}")
     if np.isscalar(system.control_limits):
         raise _mistake(build, "`control_limits` must be a list with one entry for each control")
-    if not 1 <= len(set(coordinates)) == len(coordinates) <= 3 or not set(coordinates) <= set(
-        range(len(start))
-    ):
+    if not 1 <= len(set(coordinates)) == len(coordinates) <= 3 or not set(coordinates) <= set(range(len(start))):
         raise _mistake(build, f"`cell_coordinates` must be one to three different indices below {len(start)}")
-    if system.disturbance is not None and (
-        np.ndim(system.disturbance) != 2 or len(system.disturbance) != len(start)
-    ):
-        raise _mistake(
-            build, f"`disturbance` must be a matrix with {len(start)} rows, one for each state variable"
-        )
+    if system.disturbance is not None and (np.ndim(system.disturbance) != 2 or len(system.disturbance) != len(start)):
+        raise _mistake(build, f"`disturbance` must be a matrix with {len(start)} rows, one for each state variable")
     shapes = {"to_control": (system.control_size, system.disturbance_size), "target": start.shape}
     for name, shape in shapes.items():
         if getattr(system, name) is not None and np.shape(getattr(system, name)) != shape:
@@ -78,20 +72,15 @@ def _expect(name: str, function: Any, result: Any, shape: tuple[int, ...]) -> No
     found = "None" if result is None else jnp.shape(jnp.asarray(result))
     if found != shape:
         wanted = f"shape {shape}" if shape else "a single number"
-        raise _mistake(
-            function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}"
-        )
+        raise _mistake(function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}")
 
 
 def _expect_same(name: str, function: Any, before: Any, after: Any) -> None:
     outlines = [
-        jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", each)
-        for each in (before, after)
+        jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", each) for each in (before, after)
     ]
     if outlines[0] != outlines[1]:
-        raise _mistake(
-            function, f"`{name}` must keep the shapes that `init` gives, {outlines[0]}, not {outlines[1]}"
-        )
+        raise _mistake(function, f"`{name}` must keep the shapes that `init` gives, {outlines[0]}, not {outlines[1]}")
 
 
 def _trace_system(system: System, x: jax.Array, u: jax.Array) -> None:
@@ -104,9 +93,7 @@ def _trace_system(system: System, x: jax.Array, u: jax.Array) -> None:
         _expect(name, metric.value, metric.value(x, u), ())
 
 
-def _trace_controller(
-    build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array
-) -> None:
+def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
     controller, size = build_from(build, settings, system), system.control_size
     _check_type(controller, Controller, build)
     memory, x = controller.init(), jnp.full(system.state_size, zero)
@@ -116,16 +103,12 @@ def _trace_controller(
     _expect_same("step", controller.step, memory, decision.memory)
 
 
-def _trace_estimator(
-    build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array
-) -> None:
+def _trace_estimator(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
     size = system.disturbance_size
     estimator = build_from(build, settings, system.cells, size)
     _check_type(estimator, Estimator, build)
     state, index = estimator.init(), zero.astype(jnp.int32)
-    _expect_same(
-        "update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index)
-    )
+    _expect_same("update", estimator.update, state, estimator.update(state, index, jnp.full(size, zero), index))
     _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
 
 

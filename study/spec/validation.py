@@ -69,10 +69,7 @@ def parameter_model(build: Callable[..., Any], context: int, taken: tuple[str, .
         hints = {}
     fields: dict[str, Any] = {}
     for position, parameter in enumerate(list(inspect.signature(build).parameters.values())[context:]):
-        if parameter.name not in taken and parameter.kind not in (
-            parameter.VAR_KEYWORD,
-            parameter.VAR_POSITIONAL,
-        ):
+        if parameter.name not in taken and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
             default = ... if parameter.default is parameter.empty else plain(parameter.default)
             # Under an alias, since a user's name may be one that pydantic keeps for itself.
             fields[f"parameter_{position}"] = _type_of(parameter, hints), Field(default, alias=parameter.name)
@@ -141,9 +138,7 @@ def _message(model: type[BaseModel], place: Key, detail: Mapping[str, Any]) -> s
     if given is None:
         return "has no value. Give it one, or remove the key to use the default."
     text = _REWORDED.get(kind) or re.sub(r"^\w+ should| after validation.*", "", detail["msg"]).strip()
-    return (
-        f"{text if text.startswith('must') else f'must {text}'}, not {json.dumps(given, default=str)[:60]}."
-    )
+    return f"{text if text.startswith('must') else f'must {text}'}, not {json.dumps(given, default=str)[:60]}."
 
 
 def unknown_key(name: object, known: list[str]) -> str:

@@ -48,9 +48,7 @@ class ZarrArray:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": self.separator}},
             "fill_value": "NaN" if "float" in self.dtype else self.fill,
             "codecs": [
-                {"name": "vlen-utf8", "configuration": {}}
-                if self.dtype == "string"
-                else {"name": "bytes", **order},
+                {"name": "vlen-utf8", "configuration": {}} if self.dtype == "string" else {"name": "bytes", **order},
                 {"name": "zstd", "configuration": {"level": _ZSTD.level, "checksum": False}},
                 {"name": "crc32c"},
             ],
@@ -70,9 +68,7 @@ class ZarrArray:
     def locate(self, position: tuple[int, ...]) -> tuple[Chunk, tuple[int, ...]]:
         """The chunk that holds a position on the leading dimensions, and the position within it."""
         places = [divmod(i, step) for i, step in zip(position, self.chunk_shape, strict=False)]
-        return (*(chunk for chunk, _ in places), *[0] * (len(self.shape) - len(places))), tuple(
-            i for _, i in places
-        )
+        return (*(chunk for chunk, _ in places), *[0] * (len(self.shape) - len(places))), tuple(i for _, i in places)
 
     def blank(self) -> np.ndarray:
         return np.full(self.chunk_shape, self.fill, object if self.dtype == "string" else self.dtype)

@@ -73,9 +73,7 @@ def is_s3(location: Location) -> bool:
     if scheme[1].lower() != "s3":
         raise InputError(f"a store cannot be on {scheme[1]}://. Give a folder, or s3://bucket/prefix.")
     if not re.fullmatch(r"[^/]*/+[\w.-]+(/[^?]*)?", text):  # not echoed, since it may hold a key
-        raise InputError(
-            "write an S3 store as s3://bucket/prefix. Keys belong in the AWS environment or files."
-        )
+        raise InputError("write an S3 store as s3://bucket/prefix. Keys belong in the AWS environment or files.")
     return True
 
 

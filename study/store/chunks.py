@@ -49,9 +49,7 @@ def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
             if (tile := array.chunk_shape[:leading]) not in spans:
                 spans[tile] = list(_spans(array, point, first, len(values)))
             inner = layout.inner_index(array, point)
-            values = values.reshape(
-                len(values), *(extent(point.settings, dim) for dim in array.dims[leading:])
-            )
+            values = values.reshape(len(values), *(extent(point.settings, dim) for dim in array.dims[leading:]))
             for chunk, place, rows in spans[tile]:
                 edits[name, chunk + (0,) * len(inner)].append((place + inner, values[rows]))
     return edits
@@ -63,14 +61,12 @@ def _vouched_for(backend: Backend, layout: Layout, array: ZarrArray, chunk: Chun
     for i, step, size in zip(chunk, array.chunk_shape, done.shape, strict=False):
         spans.append(range(i * step, min((i + 1) * step, size)))
     covering = [
-        range(span[0] // step, span[-1] // step + 1)
-        for span, step in zip(spans, done.chunk_shape, strict=True)
+        range(span[0] // step, span[-1] // step + 1) for span, step in zip(spans, done.chunk_shape, strict=True)
     ]
     for marks in itertools.product(*covering):
         corners = [i * step for i, step in zip(marks, done.chunk_shape, strict=True)]
         overlap = [
-            slice(max(span.start - corner, 0), span.stop - corner)
-            for span, corner in zip(spans, corners, strict=True)
+            slice(max(span.start - corner, 0), span.stop - corner) for span, corner in zip(spans, corners, strict=True)
         ]
         if done.decode(backend.get(done.key(marks)))[*overlap].any():
             return True
@@ -89,9 +85,7 @@ def _apply(backend: Backend, layout: Layout, edits: Edits) -> None:
                 values = array.decode(content).copy()
             except DamagedChunk:
                 # A new chunk, or one that mending gave up. Otherwise a blank would pass for results.
-                if array is layout.done or (
-                    tile not in unvouched and _vouched_for(backend, layout, array, chunk)
-                ):
+                if array is layout.done or (tile not in unvouched and _vouched_for(backend, layout, array, chunk)):
                     raise
                 unvouched.add(tile)
                 values = array.blank()

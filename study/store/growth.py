@@ -14,6 +14,7 @@ Labels = dict[str, str]  # spelled, by axis key
 
 _SELECTED = {"environment": "base", "controller": "kind", "estimator": "rule", "route": "kind"}
 _MOST_SHOWN = 12
+_MOST_COMPARED = 200  # points, in search of the smallest change to report
 
 
 class Growth(NamedTuple):
@@ -23,9 +24,7 @@ class Growth(NamedTuple):
 
 
 def _refusal(changes: Sequence[str], fix: str = "") -> InputError:
-    fix = (
-        fix or "Undo the change, sweep the key with its stored value among the values, or use a new --store."
-    )
+    fix = fix or "Undo the change, sweep the key with its stored value among the values, or use a new --store."
     lines = "".join(f"\n  {line}" for line in changes[:_MOST_SHOWN])
     return InputError(f"this spec would change the meaning of the stored results:{lines}\n{fix}")
 
@@ -37,9 +36,7 @@ def _differences(old: Settings, new: Settings, excused: Sequence[str] = ()) -> l
     # Another system or controller brings other defaults with it, which would bury the one real change.
     for section, selector in _SELECTED.items():
         if f"{section}.{selector}" in keys:
-            keys = [
-                key for key in keys if not key.startswith(f"{section}.") or key == f"{section}.{selector}"
-            ]
+            keys = [key for key in keys if not key.startswith(f"{section}.") or key == f"{section}.{selector}"]
     keys = [key for key in keys if not key.startswith(("system.", "files"))] or keys * (not excused)
 
     def shown(flat: Mapping[str, Any], key: str) -> str:
@@ -92,15 +89,10 @@ def _placed(study: Study, other: Study, reverse: bool) -> list[Labels]:
         for axis in lacking:
             label = _own_label(axis, point.settings) or (twin or usual).get(axis.key)
             if label is None:
-                pairs = [
-                    (point.settings, each.settings)[:: -1 if reverse else 1] for each in other.points[:200]
-                ]
-                changes = min((_differences(*pair) for pair in pairs), key=len)
-                fix = (
-                    f"Keep the axis {axis.key}"
-                    if reverse
-                    else f"Add the stored setting to the axis {axis.key}"
-                )
+                others = [each.settings for each in other.points[:_MOST_COMPARED]]
+                pairs = [(each, point.settings) if reverse else (point.settings, each) for each in others]
+                changes = min((_differences(old, new) for old, new in pairs), key=len)
+                fix = f"Keep the axis {axis.key}" if reverse else f"Add the stored setting to the axis {axis.key}"
                 raise _refusal(changes, f"{fix}, or use a new --store.")
             labels[axis.key] = label
     return own
@@ -140,18 +132,13 @@ def grown(stored: Study, asked: Study) -> Growth:
     """The study that holds both. It has only the points that one of them asks for."""
     if stored.protocol != asked.protocol:
         raise _refusal([f"protocol: stored {stored.protocol}, now {asked.protocol}"], "Use a new --store.")
-    if edited := [
-        name for name, content in asked.files.items() if stored.files.get(name, content) != content
-    ]:
+    if edited := [name for name, content in asked.files.items() if stored.files.get(name, content) != content]:
         lines = [f"{name}: was edited since the stored trials ran" for name in edited]
         raise _refusal(lines, "Restore the file, or use a new --store.")
     axes = _joined_axes(stored, asked)
     positions = [{spelled(label): i for i, label in enumerate(axis.labels)} for axis in axes]
     old, new = (
-        [
-            tuple(position[labels[axis.key]] for axis, position in zip(axes, positions, strict=True))
-            for labels in placed
-        ]
+        [tuple(position[labels[axis.key]] for axis, position in zip(axes, positions, strict=True)) for labels in placed]
         for placed in (_placed(stored, asked, False), _placed(asked, stored, True))
     )
     points = {index: replace(point, index=index) for index, point in zip(old, stored.points, strict=True)}
@@ -165,9 +152,7 @@ def grown(stored: Study, asked: Study) -> Growth:
 
     variables = {each.name: each for each in stored.variables}
     for each in asked.variables:
-        variables[each.name] = max(
-            variables.get(each.name, each), each, key=lambda variable: len(variable.dims)
-        )
+        variables[each.name] = max(variables.get(each.name, each), each, key=lambda variable: len(variable.dims))
     numbers = {index: number for number, index in enumerate(sorted(points))}
     study = replace(
         asked,

@@ -56,12 +56,8 @@ class Layout:
 
     @functools.cached_property
     def coordinate_arrays(self) -> dict[str, ZarrArray]:
-        about = (
-            {axis.dim: ("1", axis.key) for axis in self.study.axes} | INNER_DIMS | {"trial": ("1", "trial")}
-        )
-        forms = {
-            dim: (_LABEL_TYPES[type(each[0])], len(each), len(each)) for dim, each in self.coordinates.items()
-        }
+        about = {axis.dim: ("1", axis.key) for axis in self.study.axes} | INNER_DIMS | {"trial": ("1", "trial")}
+        forms = {dim: (_LABEL_TYPES[type(each[0])], len(each), len(each)) for dim, each in self.coordinates.items()}
         forms["trial"] = "int64", self.trials, min(_power_of_two(self.trials), _MOST)
         return {
             dim: ZarrArray(dim, dtype, (dim,), (size,), (step,), self.separator, _described(*about[dim]))
@@ -76,11 +72,7 @@ class Layout:
         for dim, array in self.coordinate_arrays.items():
             for chunk in array.chunks():
                 values = array.blank()
-                values[:] = (
-                    np.arange(len(values)) + chunk[0] * len(values)
-                    if dim == "trial"
-                    else self.coordinates[dim]
-                )
+                values[:] = np.arange(len(values)) + chunk[0] * len(values) if dim == "trial" else self.coordinates[dim]
                 yield array, chunk, values
 
     def _array(self, variable: Variable) -> ZarrArray:
@@ -97,9 +89,7 @@ class Layout:
             attributes |= {"flag_values": list(range(len(OUTCOMES))), "flag_meanings": " ".join(OUTCOMES)}
         dims = (*(axis.dim for axis in self.study.axes), "trial", *variable.dims)
         shape = (*sweep, self.trials, *inner)
-        return ZarrArray(
-            variable.name, variable.dtype, dims, shape, (*steps, *inner), self.separator, attributes
-        )
+        return ZarrArray(variable.name, variable.dtype, dims, shape, (*steps, *inner), self.separator, attributes)
 
     def inner_index(self, array: ZarrArray, point: Point) -> tuple[Any, ...]:
         """Where the point's own steps, episodes or cells lie among those of all the points."""
@@ -107,16 +97,13 @@ class Layout:
         for dim in array.dims[len(point.index) + 1 :]:
             size, joint = extent(point.settings, dim), self.coordinates[dim]
             scattered = dim == "step" and size < len(joint)
-            index.append(
-                np.searchsorted(joint, coordinate(point.settings, dim)) if scattered else slice(size)
-            )
+            index.append(np.searchsorted(joint, coordinate(point.settings, dim)) if scattered else slice(size))
         return tuple(index)
 
     def holds_same_chunks(self, other: "Layout") -> bool:
         """Whether the two differ at most in how far the trial axis goes."""
         forms = [
-            {name: (each.dims, each.chunk_shape) for name, each in layout.arrays.items()}
-            for layout in (self, other)
+            {name: (each.dims, each.chunk_shape) for name, each in layout.arrays.items()} for layout in (self, other)
         ]
         return forms[0] == forms[1] and repr(self.coordinates) == repr(other.coordinates)
 

@@ -24,9 +24,7 @@ class LocalBackend(Backend):
         self._unsynced: set[Path] = set()
         self._guard = threading.Lock()
         if self._root.exists() and not self._root.is_dir():
-            raise InputError(
-                f"{location} is a file, not a store. A store is a folder that `mppilab run` makes."
-            )
+            raise InputError(f"{location} is a file, not a store. A store is a folder that `mppilab run` makes.")
 
     def get(self, key: str) -> bytes | None:
         try:
@@ -115,6 +113,4 @@ class LocalBackend(Backend):
                 "free some space and run the same command again."
             )
         kind = MppilabError if error.errno == errno.EIO else InputError
-        return kind(
-            f"cannot write to {self.location}: {error.strerror}. Choose a store in a folder you can write to."
-        )
+        return kind(f"cannot write to {self.location}: {error.strerror}. Choose a store in a folder you can write to.")

@@ -52,9 +52,7 @@ class Manifest:
             "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
         }
         root = {**spare, "attributes": {**self.foreign, **attributes}}
-        own = {
-            f"{name}/zarr.json": metadata for name, metadata in (members | {PRIVATE: _EMPTY_GROUP}).items()
-        }
+        own = {f"{name}/zarr.json": metadata for name, metadata in (members | {PRIVATE: _EMPTY_GROUP}).items()}
         return {ROOT: root, SPARE_ROOT: spare, **own}
 
 
@@ -104,9 +102,7 @@ def read_manifest(backend: Backend) -> Manifest | None:
 def existing_manifest(backend: Backend) -> Manifest:
     if manifest := read_manifest(backend):
         return manifest
-    raise InputError(
-        f"there is no study at {backend.location}. Check the path, or start one with `mppilab run`."
-    )
+    raise InputError(f"there is no study at {backend.location}. Check the path, or start one with `mppilab run`.")
 
 
 def refuse_if_occupied(backend: Backend) -> None:

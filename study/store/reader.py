@@ -59,7 +59,7 @@ class Store:
         array = self.layout.variables[name]
         chunk, (*within, offset) = array.locate((*point.index, first))
         values = self.marks(chunk) if name == "done" else self._recent(name, chunk)
-        return None if values is None else values[*within, offset : offset + size]
+        return None if values is None else values[tuple(within)][offset : offset + size]
 
     def rows(self, point: Point, names: Sequence[str]) -> Iterator[Rows]:
         """A chunk at a time, the trials that are done and sound in all the named variables."""

@@ -20,14 +20,7 @@ BEAT_SECONDS = 1.0
 LEASE_SECONDS = 10.0
 
 _LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
-_REFUSED = (
-    "AccessDenied",
-    "InvalidAccessKeyId",
-    "SignatureDoesNotMatch",
-    "ExpiredToken",
-    "InvalidToken",
-    "403",
-)
+_REFUSED = ("AccessDenied", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "403")
 
 
 class S3Backend(Backend):
@@ -37,9 +30,7 @@ class S3Backend(Backend):
         self._bucket, _, prefix = re.sub("^[^/]*/+", "", location).partition("/")
         self._prefix = f"{prefix.strip('/')}/" if prefix.strip("/") else ""
         self.location = f"s3://{self._bucket}/{self._prefix}".rstrip("/")
-        config = Config(
-            max_pool_connections=self.threads + 2, connect_timeout=5, retries={"mode": "standard"}
-        )
+        config = Config(max_pool_connections=self.threads + 2, connect_timeout=5, retries={"mode": "standard"})
         with self._explained():
             self._client = boto3.session.Session().client("s3", config=config)
         self._lease: str | None = None  # the lock's tag, while this is the writer
@@ -57,21 +48,15 @@ class S3Backend(Backend):
         except ClientError as error:
             code = error.response["Error"].get("Code")
             if code == "NoSuchBucket":
-                raise InputError(
-                    f"there is no bucket {self._bucket!r}. Create it, or check the name."
-                ) from None
+                raise InputError(f"there is no bucket {self._bucket!r}. Create it, or check the name.") from None
             if code in _REFUSED:
                 fix = "The credentials need to get, put, delete and list under that prefix."
                 raise InputError(f"S3 refused access to {self.location} ({code}). {fix}") from None
-            raise MppilabError(
-                f"S3 failed on {self.location} ({code}). What was stored is safe; try again."
-            ) from None
+            raise MppilabError(f"S3 failed on {self.location} ({code}). What was stored is safe; try again.") from None
         except ParamValidationError:
             raise InputError(f"{self._bucket!r} is not a bucket's name. Write s3://bucket/prefix.") from None
         except BotoCoreError as error:
-            raise MppilabError(
-                f"cannot reach {self.location}: {error}. Check the network and AWS settings."
-            ) from None
+            raise MppilabError(f"cannot reach {self.location}: {error}. Check the network and AWS settings.") from None
 
     def _at(self, key: str) -> dict[str, str]:
         return {"Bucket": self._bucket, "Key": self._prefix + key}
@@ -154,9 +139,7 @@ class S3Backend(Backend):
 
         def beat() -> None:
             while not finished.wait(BEAT_SECONDS):
-                with contextlib.suppress(
-                    MppilabError
-                ):  # the next write meets the same trouble, and reports it
+                with contextlib.suppress(MppilabError):  # the next write meets the same trouble, and reports it
                     self._renew(older_than=0)
 
         heart = threading.Thread(target=beat, daemon=True)

@@ -37,9 +37,7 @@ def survey(store: Store, check_data: bool = False) -> Survey:
         for first in range(0, point.trials, size):
             chunk, (*within, _) = layout.done.locate((*point.index, first))
             if (marks := store.marks(chunk)) is None:
-                found.losses.append(
-                    Loss(layout.done.key(chunk), number, [(first, min(first + size, point.trials))])
-                )
+                found.losses.append(Loss(layout.done.key(chunk), number, [(first, min(first + size, point.trials))]))
             else:
                 done += ranges.runs(marks[*within], first)
         found.done.append(ranges.merged(done))
@@ -49,7 +47,8 @@ def survey(store: Store, check_data: bool = False) -> Survey:
 
 
 def _check_data(store: Store, found: Survey) -> None:
-    axes, lost = len(store.study.axes), defaultdict(list)
+    axes = len(store.study.axes)
+    lost: dict[int, Ranges] = defaultdict(list)
     vouched: dict[tuple[int, ...], dict[Chunk, list[int]]] = {}
     for name, array in store.layout.variables.items():
         tile = array.chunk_shape[: axes + 1]
@@ -58,9 +57,7 @@ def _check_data(store: Store, found: Survey) -> None:
             for number, point in enumerate(store.study.points):
                 corner = array.locate(point.index)[0][:axes]
                 for along in {
-                    i
-                    for start, stop in found.done[number]
-                    for i in range(start // tile[-1], -(-stop // tile[-1]))
+                    i for start, stop in found.done[number] for i in range(start // tile[-1], -(-stop // tile[-1]))
                 }:
                     vouched[tile][*corner, along].append(number)
         chunks = [(*leading, *[0] * (len(array.shape) - axes - 1)) for leading in vouched[tile]]
@@ -75,9 +72,7 @@ def _check_data(store: Store, found: Survey) -> None:
                     lost[number] += trials
     for number, trials in lost.items():
         span = 0, store.layout.trials
-        found.done[number] = ranges.gaps(
-            ranges.merged(ranges.gaps(found.done[number], *span) + trials), *span
-        )
+        found.done[number] = ranges.gaps(ranges.merged(ranges.gaps(found.done[number], *span) + trials), *span)
 
 
 def wrong_descriptions(store: Store) -> dict[str, bytes]:
@@ -111,6 +106,4 @@ def wanted(store: Store, point: Point) -> tuple[int, bool]:
         return point.trials, True
     from mppilab.study.precision import source_variable, trials_wanted  # scipy is slow to import
 
-    return trials_wanted(
-        precision, point.trials, first_values(store, point, source_variable(precision.metric))
-    )
+    return trials_wanted(precision, point.trials, first_values(store, point, source_variable(precision.metric)))

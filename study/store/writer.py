@@ -16,14 +16,7 @@ from mppilab.study.store.backend import Backend
 from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
 from mppilab.study.store.growth import Growth, grown
 from mppilab.study.store.local import UNFINISHED
-from mppilab.study.store.manifest import (
-    ROOT,
-    SPARE_ROOT,
-    Manifest,
-    encoded,
-    read_manifest,
-    refuse_if_occupied,
-)
+from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, read_manifest, refuse_if_occupied
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 
@@ -114,9 +107,7 @@ class Writer:
         """Gives up the trials in damaged chunks, and finishes whatever an earlier writer left half done."""
         store, layout = self.reader(), self.manifest.layout
         found = survey(store, check_data=True)
-        write_blank_marks(
-            self.backend, layout, [each for each in layout.done.chunks() if store.marks(each) is None]
-        )
+        write_blank_marks(self.backend, layout, [each for each in layout.done.chunks() if store.marks(each) is None])
         lost = [(store.study.points[loss.point], *span) for loss in found.losses for span in loss.trials]
         set_marks(self.backend, layout, lost, False)
         if lost and self.manifest.platforms:

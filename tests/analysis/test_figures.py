@@ -34,21 +34,15 @@ def numeric_store(tmp_path_factory):
 
 def test_the_figure_fits_the_sweep(demo_store, numeric_store, calibration_store):
     (axes,) = plot(demo_store).axes
-    assert [line.get_xdata()[0] for line in axes.lines] == list(
-        table(demo_store, metrics=["terminal_cost"]).estimate
-    )
+    assert [line.get_xdata()[0] for line in axes.lines] == list(table(demo_store, metrics=["terminal_cost"]).estimate)
 
     lines = plot(numeric_store, metric="steps", where={"fixed_std": 0.2})
     assert (lines.axes[0].get_xscale(), lines.axes[0].get_ylabel()) == ("log", "steps [step]")
     assert [text.get_text() for text in lines.legends[0].get_texts()][1] == "_b"
     assert list(lines.axes[0].lines[0].get_xdata()) == [0.1, 1, 10]
 
-    expected = (
-        table(numeric_store, metrics=["path_length"], where={"case": "_b"}).estimate.to_numpy().reshape(3, 2)
-    )
-    np.testing.assert_allclose(
-        plot(numeric_store, metric="path_length").axes[1].images[0].get_array(), expected.T
-    )
+    expected = table(numeric_store, metrics=["path_length"], where={"case": "_b"}).estimate.to_numpy().reshape(3, 2)
+    np.testing.assert_allclose(plot(numeric_store, metric="path_length").axes[1].images[0].get_array(), expected.T)
 
     crossover = table(calibration_store, metrics=["crossover"]).estimate[0]
     assert plot(calibration_store).axes[0].texts[0].get_text() == f"crossover {crossover:.0f}"
@@ -86,9 +80,7 @@ def test_a_replay_notices_a_store_that_is_wrong(tmp_path):
         writer.write([Piece(writer.manifest.study.points[0], 3, {"reward": np.zeros((1, 4), np.float32)})])
     path = replay(tmp_path / "store", 3, episode=2)
     assert (path.matches, path.differing) == (False, ["reward"])
-    assert (
-        np.abs(np.diff(path.state[:, :2], axis=0)).max() < 0.6
-    )  # one episode, without a jump back to the start
+    assert np.abs(np.diff(path.state[:, :2], axis=0)).max() < 0.6  # one episode, without a jump back to the start
 
 
 def rendered(page, tmp_path):
@@ -98,12 +90,9 @@ def rendered(page, tmp_path):
         pytest.skip("Chromium is not installed")
     probed = tmp_path / "probed.html"
     probed.write_text(re.sub(r"<meta http-equiv.*?>", "", page.read_text()) + PROBE)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
-    flags = [
-        *flags.split(),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
+    flags = [*flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
     dom = subprocess.run(
         [browser, *flags, "--window-size=1100,900", "--dump-dom", probed.as_uri()],
@@ -138,12 +127,7 @@ def test_a_users_text_stays_text_in_the_report(numeric_store, tmp_path):
 
 
 def test_the_report_names_failed_conditions_and_a_missing_crossover(tmp_path):
-    spec = {
-        "protocol": "calibration",
-        "trials": 3,
-        "route": {"dwell": 2, "passes": 1},
-        "record": {"every": 30},
-    }
+    spec = {"protocol": "calibration", "trials": 3, "route": {"dwell": 2, "passes": 1}, "record": {"every": 30}}
     report(
         run_inline({**spec, "estimator": {"k0": 100}, "controller": {"fixed_std": 0.55}}, tmp_path / "store"),
         tmp_path / "report.html",

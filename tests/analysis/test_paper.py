@@ -26,8 +26,7 @@ def certificate(spec, **options):
 
 
 @pytest.mark.parametrize(
-    ("vehicle", "expected"),
-    [("uav", (0.778, 0.311, 0.817, 0.0986)), ("ugv", (0.495, 0.198, 0.421, 0.0747))],
+    ("vehicle", "expected"), [("uav", (0.778, 0.311, 0.817, 0.0986)), ("ugv", (0.495, 0.198, 0.421, 0.0747))]
 )
 def test_the_constants_of_each_vehicle(vehicle, expected):
     rows = certificate({"environment": vehicle})
@@ -48,11 +47,7 @@ def test_failing_conditions_are_reported_and_warned_of():
     assert certificate({"estimator": {"kernel": "uniform"}}).verdict["R1"] == "fails"
     with pytest.warns(MppilabWarning) as warned:
         check(spec)
-    assert ["step size" in str(warned[0].message), "payoff" in str(warned[1].message), len(warned)] == [
-        True,
-        True,
-        2,
-    ]
+    assert ["step size" in str(warned[0].message), "payoff" in str(warned[1].message), len(warned)] == [True, True, 2]
 
 
 def test_the_drift_allowance():
@@ -61,9 +56,7 @@ def test_the_drift_allowance():
     )
     rate = np.sqrt(2) * 0.03 / 1e9
     assert rows.value["drift_rate"] == pytest.approx(rate, rel=1e-5)
-    assert rows.value["drift_allowance"] == pytest.approx(
-        63 * (1 / 62 + 1 / 0.52) / 0.1 * rate * 500, rel=1e-5
-    )
+    assert rows.value["drift_allowance"] == pytest.approx(63 * (1 / 62 + 1 / 0.52) / 0.1 * rate * 500, rel=1e-5)
 
 
 def test_a_burn_in_gives_uneven_visits():
@@ -90,21 +83,15 @@ def test_contraction_constants_give_the_rest():
     }
     assert rows.value[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
     assert set(rows.verdict[["dual_threshold", "R3"]]) == {"holds"}
-    assert set(certificate({}, constants=CONSTANTS | {"c_j": 1}).verdict[["dual_threshold", "R3"]]) == {
-        "fails"
-    }
+    assert set(certificate({}, constants=CONSTANTS | {"c_j": 1}).verdict[["dual_threshold", "R3"]]) == {"fails"}
     with pytest.raises(InputError, match="Did you mean 'delta_star'"):
         certify({}, constants=["delta_str=1"])
 
 
 def test_the_fitted_constant_and_the_papers_prediction(calibration_store, tmp_path):
     steps = np.arange(0, 1000, 10)
-    assert theory.fitted_rate_constant(
-        steps, 57.3 / np.sqrt(np.maximum(steps, 1)) + 0.3, 0.3
-    ) == pytest.approx(57.3)
-    rows = certificate(
-        "convergence", store=calibration_store, where=["environment=uav"], out=tmp_path / "payoff.svg"
-    )
+    assert theory.fitted_rate_constant(steps, 57.3 / np.sqrt(np.maximum(steps, 1)) + 0.3, 0.3) == pytest.approx(57.3)
+    rows = certificate("convergence", store=calibration_store, where=["environment=uav"], out=tmp_path / "payoff.svg")
     margin = rows.value["fixed_mismatch"] - rows.value["bias_bound"]
     assert theory.predicted_crossover(57.3, margin) == pytest.approx(12_856, rel=2e-3)
     assert rows.value["predicted_crossover"] == np.ceil((rows.value["fitted_C"] / margin) ** 2)
@@ -125,9 +112,7 @@ def test_the_lawnmower_agrees_with_the_separate_implementation(calibration_store
     np.testing.assert_allclose(rows.estimate["crossover"], [5160, 7225], atol=60)
     np.testing.assert_allclose(rows.estimate["reduction_factor"], [5.307 / 0.288, 5.613 / 0.214], rtol=0.02)
     np.testing.assert_allclose(
-        cell_errors(calibration_store)["mean"].mean(["cell_x", "cell_y"]),
-        rows.estimate["final_error"],
-        rtol=1e-5,
+        cell_errors(calibration_store)["mean"].mean(["cell_x", "cell_y"]), rows.estimate["final_error"], rtol=1e-5
     )
     assert rows.estimate["crossover_mean", "ugv"] == np.inf
 
@@ -150,12 +135,7 @@ def test_the_running_mean_beats_the_papers_rule(tmp_path):
 
 
 def test_a_claim_agrees_only_within_the_interval_and_the_printed_digits():
-    cases = [
-        ("0.778", 0.7776, 0.7776),
-        ("0.778", 0.7774, 0.7774),
-        ("4,198", 4100, 4300),
-        ("4,198", 4200, 4300),
-    ]
+    cases = [("0.778", 0.7776, 0.7776), ("0.778", 0.7774, 0.7774), ("4,198", 4100, 4300), ("4,198", 4200, 4300)]
     assert [Claim("", printed, Ours(low, low, high)).verdict for printed, low, high in cases] == [
         "agrees",
         "differs",

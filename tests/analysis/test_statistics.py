@@ -41,17 +41,9 @@ def test_means_and_quantiles_agree_with_scipy():
     assert ends(analysis.mean_interval(SAMPLE, 0.9)) == pytest.approx(
         stats.ttest_1samp(SAMPLE, 0).confidence_interval(0.9)
     )
-    assert (
-        ends(analysis.quantile_interval(SAMPLE, 0.8))
-        == stats.quantile_test(SAMPLE, p=0.8).confidence_interval()
-    )
-    difference, expected = (
-        analysis.paired_means(SAMPLE, SAMPLE**2 / 4.5),
-        stats.ttest_rel(SAMPLE, SAMPLE**2 / 4.5),
-    )
-    assert (*ends(difference), difference.p_value) == pytest.approx(
-        (*expected.confidence_interval(), expected.pvalue)
-    )
+    assert ends(analysis.quantile_interval(SAMPLE, 0.8)) == stats.quantile_test(SAMPLE, p=0.8).confidence_interval()
+    difference, expected = (analysis.paired_means(SAMPLE, SAMPLE**2 / 4.5), stats.ttest_rel(SAMPLE, SAMPLE**2 / 4.5))
+    assert (*ends(difference), difference.p_value) == pytest.approx((*expected.confidence_interval(), expected.pvalue))
 
 
 def test_tail_means_are_the_means_of_the_tails():
@@ -82,9 +74,7 @@ def test_the_sign_flip_test_matches_enumeration(pairs):
 
 
 def test_holms_correction():
-    np.testing.assert_allclose(
-        analysis.holm([0.04, np.nan, 0.01, 0.03, 0.6]), [0.09, np.nan, 0.04, 0.09, 0.6]
-    )
+    np.testing.assert_allclose(analysis.holm([0.04, np.nan, 0.01, 0.03, 0.6]), [0.09, np.nan, 0.04, 0.09, 0.6])
 
 
 def test_the_trials_said_to_settle_a_difference_find_it_four_times_in_five():

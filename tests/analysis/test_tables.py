@@ -41,9 +41,9 @@ def test_estimates_are_those_of_the_stored_trials(demo_store):
         "time_to_goal_q90": np.inf,
         "time_to_goal_if_reached": steps[arrived].mean(),
     }
-    rows = table(
-        demo_store, metrics=list(expected), where=["environment=UAV", "covariance=adaptive"]
-    ).set_index("metric")
+    rows = table(demo_store, metrics=list(expected), where=["environment=UAV", "covariance=adaptive"]).set_index(
+        "metric"
+    )
     assert rows.estimate.to_dict() == pytest.approx(expected, rel=1e-5)
     assert list(rows.n) == [1000] * 9 + [arrived.sum()]
     assert rows.note["time_to_goal_if_reached"].startswith("failed trials are left out")
@@ -51,9 +51,7 @@ def test_estimates_are_those_of_the_stored_trials(demo_store):
     assert (rows.estimate <= rows.high).all()
 
 
-def test_every_metric_of_every_protocol_has_an_estimate_and_a_comparison(
-    demo_store, calibration_store, tmp_path
-):
+def test_every_metric_of_every_protocol_has_an_estimate_and_a_comparison(demo_store, calibration_store, tmp_path):
     learning = {**SMALL, "protocol": "learning", "learning": {"episodes": 4}}
     for store, along, baseline in (
         (demo_store, "environment", "uav"),
@@ -77,9 +75,7 @@ def test_compare_pairs_the_trials(demo_store):
         [a, b] for a in ("uav", "ugv") for b in ("adaptive", "fixed")
     ]
     assert rows.estimate[0] == pytest.approx(first.mean() - second.mean())
-    assert rows.p_value[0] == pytest.approx(
-        stats.binomtest(np.sum(first & ~second), np.sum(first != second)).pvalue
-    )
+    assert rows.p_value[0] == pytest.approx(stats.binomtest(np.sum(first & ~second), np.sum(first != second)).pvalue)
     np.testing.assert_allclose(rows.p_adjusted, holm(rows.p_value))
     assert list(rows.trials_needed > 1000) == list(rows.p_adjusted > 0.01)
 
@@ -107,7 +103,7 @@ def test_no_crossing_is_reported_as_beyond_the_horizon(calibration_store, format
 
 def test_labels_stay_text_in_every_format(nasty_store, tmp_path):
     frame = table(nasty_store, metrics=["goal_rate"])
-    assert [row["case"] for row in json.loads(render(frame, "json"))] == NASTY[:3] + [NASTY[3].strip()]
+    assert [row["case"] for row in json.loads(render(frame, "json"))] == [label.strip() for label in NASTY]
     assert next(csv.DictReader(io.StringIO(render(frame, "csv"))))["case"] == "'" + NASTY[0]
     export(nasty_store, tmp_path / "trials.csv")
     assert pd.read_csv(tmp_path / "trials.csv")["case"][0] == "'" + NASTY[0]
@@ -137,11 +133,7 @@ def test_numbers_are_rounded_to_their_interval(numbers, text):
 def test_diverged_trials_are_counted_in_plain_sight(tmp_path):
     store = run_inline({"trials": 4, "environment": {"q_p": 1e36}}, tmp_path / "store")
     rows = table(store).set_index("metric")
-    assert (rows.estimate["diverged_rate"], rows.estimate["terminal_cost"], rows.n["goal_rate"]) == (
-        1,
-        100,
-        4,
-    )
+    assert (rows.estimate["diverged_rate"], rows.estimate["terminal_cost"], rows.n["goal_rate"]) == (1, 100, 4)
     assert "4 of 4 trials diverged" in render(table(store, metrics=["control_effort"]))
 
 

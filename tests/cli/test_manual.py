@@ -23,9 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def follow(page, folder):
     """Saves each block that begins with a file's name, and runs the other shell and Python blocks."""
     outputs = []
-    for language, block in re.findall(
-        r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M
-    ):
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M):
         if name := re.match(r"# ([\w-]+\.(?:py|yaml))\n", block):
             (folder / name[1]).write_text(block)
         elif language in ("sh", "python"):
@@ -49,9 +47,7 @@ def test_the_plug_in_examples_work(tmp_path):
 
 def test_the_spec_reference_covers_every_key():
     text = (ROOT / "docs" / "spec.md").read_text()
-    models = [
-        each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, schema.Section)
-    ]
+    models = [each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, schema.Section)]
     keys = {key for model in models for key in names_of(model)}.union(*map(bundled_keys, BUNDLED))
     assert len(keys) > 90
     assert not {key for key in keys if not re.search(rf"[`.{{ ]{key}[`:.]", text)}
@@ -73,17 +69,13 @@ def test_the_manual_uses_only_options_that_exist(name):
     lines = [line for page in PAGES for line in re.findall(rf"mppilab {name}\b([^`\n]*)", page.read_text())]
     assert lines
     assert set(re.findall(r"--[a-z-]+", " ".join(lines))) <= set(
-        re.findall(
-            r"--[a-z-]+", mppilab(name, "--help", env=os.environ | {"COLUMNS": "200", "TERM": "dumb"}).stdout
-        )
+        re.findall(r"--[a-z-]+", mppilab(name, "--help", env=os.environ | {"COLUMNS": "200", "TERM": "dumb"}).stdout)
     )
 
 
 def test_results_go_to_stdout_and_mistakes_to_stderr(demo_store, tmp_path):
     assert re.fullmatch(r"mppilab \d+\.\d+\.\d+\n", mppilab("--version").stdout)
-    done = mppilab(
-        "table", demo_store, "--format", "json", "--where", "environment=ugv", "--metric", "goal_rate"
-    )
+    done = mppilab("table", demo_store, "--format", "json", "--where", "environment=ugv", "--metric", "goal_rate")
     assert (len(json.loads(done.stdout)), done.stderr) == (3, "")
     for arguments in (
         ["table", tmp_path],
@@ -116,9 +108,7 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(tmp_path):
         "--store",
         tmp_path,
     ]
-    with subprocess.Popen(
-        [*COMMAND, *arguments], stderr=terminal, env=os.environ | {"TERM": "xterm"}
-    ) as driver:
+    with subprocess.Popen([*COMMAND, *arguments], stderr=terminal, env=os.environ | {"TERM": "xterm"}) as driver:
         os.close(terminal)
         shown = b""
         while not re.search(rb"/300,000 trials, [\d,.]+ trials/s, \d+:\d\d:\d\d left", shown):

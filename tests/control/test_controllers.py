@@ -8,18 +8,7 @@ import pytest
 import reference
 from scipy import linalg
 
-from mppilab.control import (
-    Agent,
-    System,
-    cem,
-    lqr,
-    mppi,
-    pendulum,
-    predictive_sampling,
-    sample_controls,
-    uav,
-    ugv,
-)
+from mppilab.control import Agent, System, cem, lqr, mppi, pendulum, predictive_sampling, sample_controls, uav, ugv
 from mppilab.control.controllers.coloured import coloured
 from mppilab.control.policy import explore
 
@@ -101,9 +90,7 @@ def test_lqr_has_scipys_gain():
     controller = lqr(linear_system(cost=lambda x, u: x @ Q @ x + u @ R @ u), control_weight=0.0)
     value = linalg.solve_discrete_are(A, B, Q, R)
     gain, x = np.linalg.solve(R + B.T @ value @ B, B.T @ value @ A), np.array([0.7, -1.1])
-    np.testing.assert_allclose(
-        controller.step(jax.jit(controller.init)(), x, None, None).control, -gain @ x, rtol=1e-3
-    )
+    np.testing.assert_allclose(controller.step(jax.jit(controller.init)(), x, None, None).control, -gain @ x, rtol=1e-3)
 
 
 def bowl():
@@ -123,15 +110,11 @@ def test_the_cross_entropy_method_refits_to_its_elites():
         elites = sorted(mean + std * draws, key=lambda u: abs(u - 1.3))[:10]
         mean, std = np.mean(elites), np.std(elites)
     step = jax.jit(cem(bowl(), rollouts=80, horizon=1).step)
-    assert step(np.zeros((1, 1)), np.zeros(2), 4 * np.eye(1), noise).control[0] == pytest.approx(
-        mean, abs=1e-5
-    )
+    assert step(np.zeros((1, 1)), np.zeros(2), 4 * np.eye(1), noise).control[0] == pytest.approx(mean, abs=1e-5)
 
 
 def test_samples_have_the_plans_mean_and_the_given_covariance():
-    samples = np.asarray(sample_controls(uav(), jnp.array([[0.2, -0.1]]), COVARIANCE, normal(1, 2, 200_000)))[
-        0
-    ]
+    samples = np.asarray(sample_controls(uav(), jnp.array([[0.2, -0.1]]), COVARIANCE, normal(1, 2, 200_000)))[0]
     np.testing.assert_allclose(samples.mean(axis=1), [0.2, -0.1], atol=0.007)
     np.testing.assert_allclose(np.cov(samples), COVARIANCE, atol=0.007)
 

@@ -23,17 +23,13 @@ def fields_along(estimator, cells, residuals):
         return state, jnp.moveaxis(estimated_field(estimator, state, GRID.size), -1, 0)
 
     samples = cells, np.asarray(residuals, np.float32), np.arange(len(cells))
-    return np.asarray(
-        jax.jit(lambda samples: jax.lax.scan(step, estimator.init(), samples)[1])(samples), float
-    )
+    return np.asarray(jax.jit(lambda samples: jax.lax.scan(step, estimator.init(), samples)[1])(samples), float)
 
 
 def random_design(seed, kernel, beta=0.01):
     generator = np.random.default_rng(seed)
     visits = visit_probabilities(generator.exponential(size=GRID.size) * 100, 0.3)
-    field = reference.project(
-        (factor := generator.normal(size=(GRID.size, 2, 2))) @ factor.swapaxes(1, 2), 0.2, 3
-    )
+    field = reference.project((factor := generator.normal(size=(GRID.size, 2, 2))) @ factor.swapaxes(1, 2), 0.2, 3)
     return theory.Diffusion(GRID, kernel_weights(kernel, GRID, visits, 1.0, 1.0, np), visits, beta), field
 
 
@@ -86,24 +82,16 @@ def test_the_fixed_point_is_admissible_and_within_the_bias_bound(seed, kernel, b
     design, field = random_design(seed, kernel, beta)
     settled = design.fixed_point(field)
     assert 0.2 - 1e-9 <= np.linalg.eigvalsh(settled).min() <= np.linalg.eigvalsh(settled).max() <= 3 + 1e-9
-    assert (
-        0 < theory.norms(settled - field).max() <= design.bias_bound(theory.lipschitz_constant(GRID, field))
-    )
+    assert 0 < theory.norms(settled - field).max() <= design.bias_bound(theory.lipschitz_constant(GRID, field))
 
 
 @settings(max_examples=4)
 @given(SEEDS, REVERSIBLE)
 def test_a_long_run_converges_to_the_fixed_point(seed, kernel):
-    (design, field), generator, steps = (
-        random_design(seed, kernel, 0.03),
-        np.random.default_rng(seed),
-        400_000,
-    )
+    (design, field), generator, steps = (random_design(seed, kernel, 0.03), np.random.default_rng(seed), 400_000)
     cells = generator.choice(GRID.size, steps, p=design.visits)
     residuals = np.einsum("kij,kj->ki", np.linalg.cholesky(field)[cells], generator.normal(size=(steps, 2)))
-    estimator = diffusion(
-        GRID, 2, alpha0=40.0, k0=100.0, beta=0.03, kernel=kernel, visit_probabilities=design.visits
-    )
+    estimator = diffusion(GRID, 2, alpha0=40.0, k0=100.0, beta=0.03, kernel=kernel, visit_probabilities=design.visits)
     last, settled = fields_along(estimator, cells, residuals)[-1], design.fixed_point(field)
     assert theory.norms(last - settled).mean() < min(0.05, theory.norms(last - field).mean() / 5)
 

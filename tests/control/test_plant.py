@@ -88,19 +88,12 @@ def test_a_noise_field_layers_its_parts_and_drifts():
     np.testing.assert_allclose([at([3.0, 1.0], k)[0, 0] for k in (10, 15, 20, 99)], [2, 5.5, 9, 9], rtol=1e-6)
     layers["drift"]["kind"] = "step"
     np.testing.assert_allclose([at([3.0, 1.0], k)[0, 0] for k in (9, 10)], [2, 9], rtol=1e-6)
-    assert [int(grid.cell(jnp.array(x))) for x in ([0.0, 0.0], [1.0, 1.0], [4.0, 2.0], [-7.0, 9.0])] == [
-        0,
-        3,
-        7,
-        1,
-    ]
+    assert [int(grid.cell(jnp.array(x))) for x in ([0.0, 0.0], [1.0, 1.0], [4.0, 2.0], [-7.0, 9.0])] == [0, 3, 7, 1]
 
 
 def test_a_collision_is_a_negative_clearance():
     course = Course([{"disc": [1, 1, 0.5]}, {"box": [[-3, -1], [0, 1]]}], [[-4, 4], [-2, 3]], 0.25)
     positions = np.random.default_rng(0).uniform(-5, 5, (5000, 2))
-    np.testing.assert_array_equal(
-        jax.vmap(course.collides)(positions), jax.vmap(course.clearance)(positions) < 0
-    )
+    np.testing.assert_array_equal(jax.vmap(course.collides)(positions), jax.vmap(course.clearance)(positions) < 0)
     known = np.array([[1, 0], [-2, 0.5], [-0.7, 1.4], [3.9, 0]])
     np.testing.assert_allclose(jax.vmap(course.clearance)(known), [0.25, -0.75, 0.25, -0.15], atol=1e-6)

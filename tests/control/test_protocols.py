@@ -17,12 +17,7 @@ from mppilab.study.description import OUTCOMES
 from mppilab.study.spec.load import load_study
 
 CONTROLLERS = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
-LEARNING = {
-    "protocol": "learning",
-    "learning": {"episodes": 4},
-    "environment": {"max_steps": 10},
-    "sweep": CONTROLLERS,
-}
+LEARNING = {"protocol": "learning", "learning": {"episodes": 4}, "environment": {"max_steps": 10}, "sweep": CONTROLLERS}
 MOWING = {"protocol": "calibration", "route": {"dwell": 2, "passes": 1}, "record": {"every": 30}}
 PATROL = {"protocol": "calibration", "route": "patrol", "record": {"every": 2**31 - 1}}
 SMALL_DEVICE = 1 << 21
@@ -43,9 +38,7 @@ def test_an_episode_follows_the_reference_on_the_same_noise(vehicle):
     results = simulate({"environment": {"base": vehicle, "max_steps": 3}, "sweep": CONTROLLERS}, 2)
 
     def sampling(step):
-        return (
-            np.asarray(stream(int(Purpose.SAMPLING), step, 30, 128), float).reshape(15, 2, 128).swapaxes(1, 2)
-        )
+        return np.asarray(stream(int(Purpose.SAMPLING), step, 30, 128), float).reshape(15, 2, 128).swapaxes(1, 2)
 
     for row, source in enumerate(CONTROLLERS["controller.covariance"]):
         expected = reference.episode(reference.VEHICLES[vehicle], source, sampling, gusts, steps=3)
@@ -67,12 +60,7 @@ def test_outcomes_agree_with_where_episodes_end():
 
 
 def test_a_collision_wins_a_tie_and_saturation_is_measured():
-    near = {
-        "start": [-2.5, -1.2, 3, 0],
-        "goal": [-1.5, -1.2],
-        "goal_radius": 0.9,
-        "control_limits": [1e-4, 100],
-    }
+    near = {"start": [-2.5, -1.2, 3, 0], "goal": [-1.5, -1.2], "goal_radius": 0.9, "control_limits": [1e-4, 100]}
     results = simulate({"environment": near, "controller": {"temperature": 1e-3}}, 5)
     assert {OUTCOMES[code] for code in results["outcome"][0]} == {"collision"}
     np.testing.assert_array_equal(results["saturation"], 0.5)
@@ -109,9 +97,7 @@ def test_sweeping_numbers_compiles_one_program_and_shapes_mix():
         groups = sharing_groups(enumerate(point.settings for point in study.points), {})
         assert len({group.program for group in groups}) == programs
         assert sorted(number for group in groups for number in group.points) == list(range(len(study.points)))
-        assert {
-            len({study.points[number].settings["seed"] for number in group.points}) for group in groups
-        } == {1}
+        assert {len({study.points[number].settings["seed"] for number in group.points}) for group in groups} == {1}
 
 
 def test_calibration_follows_the_reference_on_the_same_noise():
@@ -122,9 +108,7 @@ def test_calibration_follows_the_reference_on_the_same_noise():
         row, along = divmod(k // 2 % 100, 10)
         if k < 200:
             cell = (9 - along if row % 2 else along), row
-            field = reference.estimator_step(
-                field, cell, np.sqrt(true[cell][0, 0]) * gusts(k), 30000 / (k + 30121)
-            )
+            field = reference.estimator_step(field, cell, np.sqrt(true[cell][0, 0]) * gusts(k), 30000 / (k + 30121))
     recorded = np.array(errors)[[*range(0, 200, 30), 200]]
     np.testing.assert_allclose(results["estimator_error"][0, 1], recorded.mean(axis=(1, 2)), rtol=1e-4)
     np.testing.assert_allclose(results["max_error"][0, 1], recorded.max(axis=(1, 2)), rtol=1e-4)
@@ -177,9 +161,7 @@ def test_learning_carries_the_estimate_and_scores_each_episode():
 def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
     narrow, wide = simulate(spec, 21), simulate(spec, 21, SMALL_DEVICE)
     assert narrow.keys() == wide.keys()
-    assert (
-        spec is MOWING or "reward" in narrow or len(np.unique(narrow["steps"])) > 3
-    )  # lanes end at different times
+    assert spec is MOWING or "reward" in narrow or len(np.unique(narrow["steps"])) > 3  # lanes end at different times
     for name in narrow:
         np.testing.assert_allclose(wide[name], narrow[name], rtol=2e-3, atol=2e-3, err_msg=name)
     study = load_study(spec)
@@ -188,14 +170,10 @@ def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
     np.testing.assert_array_equal(alone["state"][0], wide["state"][-1, 17:19])
 
 
-@pytest.mark.parametrize(
-    "spec", [{"environment": "drone", "controller": "cem"}, LEARNING, MOWING, PATROL], ids=str
-)
+@pytest.mark.parametrize("spec", [{"environment": "drone", "controller": "cem"}, LEARNING, MOWING, PATROL], ids=str)
 def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
     program, operands = program_for([load_study(spec).points[0].settings], {}, 16 << 30)
-    module = jax.export.export(program.function, platforms=["cuda"])(
-        *program.arguments(operands, 0, 1)
-    ).mlir_module()
+    module = jax.export.export(program.function, platforms=["cuda"])(*program.arguments(operands, 0, 1)).mlir_module()
     assert program.width == 4096
     assert "stablehlo.while" in module
     assert not re.search(r"stablehlo\.(custom_call|outfeed|send)", module)

@@ -18,24 +18,16 @@ from mppilab.control.tuned.scalars import on_scalars
 MATRIX = np.arange(12.0).reshape(3, 4) / 7
 TABLE = np.linspace(-1, 1, 1000) ** 2
 STYLES = {
-    "products": lambda x, u: (
-        MATRIX @ x + u @ MATRIX[:2, :3] + jnp.einsum("i,ji,jk->k", x, MATRIX, MATRIX)[:3]
-    ),
-    "outer and trace": lambda x, u: (
-        jnp.trace(jnp.outer(x, x) @ MATRIX.T @ MATRIX) + jnp.outer(x, u).T.reshape(-1)
-    ),
+    "products": lambda x, u: MATRIX @ x + u @ MATRIX[:2, :3] + jnp.einsum("i,ji,jk->k", x, MATRIX, MATRIX)[:3],
+    "outer and trace": lambda x, u: jnp.trace(jnp.outer(x, x) @ MATRIX.T @ MATRIX) + jnp.outer(x, u).T.reshape(-1),
     "unpacking": lambda x, u: jnp.stack([*x[::-1], *jnp.split(x, 2)[1], *jnp.unstack(u), x[-1]]),
-    "reductions": lambda x, u: jnp.array(
-        [x.max(), x.min(), x.prod(), jnp.any(x > 0), (MATRIX * x).sum(0)[1]]
-    ),
+    "reductions": lambda x, u: jnp.array([x.max(), x.min(), x.prod(), jnp.any(x > 0), (MATRIX * x).sum(0)[1]]),
     "in-place": lambda x, u: x.at[1:3].add(u).at[0].set(2.0) + jnp.pad(u, 1),
     "branches": lambda x, u: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, u) + jnp.clip(u, -0.2, 0.3) % 0.25,
     "loops": lambda x, u: jax.lax.fori_loop(0, 3, lambda _, y: y + 0.1 * jnp.tanh(y), x),
     "look-ups": lambda x, u: jnp.interp(x, np.linspace(-3, 3, 1000), TABLE) + x[jnp.argmax(u)],
     "linear algebra": lambda x, u: jnp.linalg.solve(jnp.eye(2) * 3 + jnp.outer(u, u), u) * jnp.linalg.norm(x),
-    "library functions": lambda x, u: (
-        jax.nn.softplus(x) + jax.nn.relu(x) + jnp.arctan2(x, u[0]) + jnp.tan(x / 4)
-    ),
+    "library functions": lambda x, u: jax.nn.softplus(x) + jax.nn.relu(x) + jnp.arctan2(x, u[0]) + jnp.tan(x / 4),
     "constant": lambda x, u: 3.0,
 }
 
@@ -48,9 +40,7 @@ def test_a_function_gives_the_same_on_separate_numbers(style):
     np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-5)
 
 
-@pytest.mark.parametrize(
-    ("build", "horizon"), [(uav, 1), (ugv, 5), (pendulum, 37), (cartpole, 17), (drone, 3)]
-)
+@pytest.mark.parametrize(("build", "horizon"), [(uav, 1), (ugv, 5), (pendulum, 37), (cartpole, 17), (drone, 3)])
 def test_rollout_costs_are_the_sum_along_each_rollout(build, horizon):
     system: System = build()
     controls = np.random.default_rng(0).normal(0, 0.3, (horizon, system.control_size, 21)).astype(np.float32)
@@ -84,9 +74,7 @@ def test_reductions_over_rollouts(count):
     assert least == values.min()
     values[0] = np.inf
     ranks = np.array([1, (count + 1) // 2, count])
-    np.testing.assert_array_equal(
-        jax.jit(jax.vmap(kth_smallest, (None, 0)))(values, ranks), np.sort(values)[ranks - 1]
-    )
+    np.testing.assert_array_equal(jax.jit(jax.vmap(kth_smallest, (None, 0)))(values, ranks), np.sort(values)[ranks - 1])
 
 
 def test_computed_once_changes_nothing():
@@ -111,9 +99,7 @@ def test_small_linear_algebra_agrees_with_numpy(size, seed):
 
 
 def test_the_users_xla_flags_are_kept():
-    flags = jax_environment("cpu", {"XLA_FLAGS": "--mine=1 --xla_backend_extra_options=theirs=2"})[
-        "XLA_FLAGS"
-    ]
+    flags = jax_environment("cpu", {"XLA_FLAGS": "--mine=1 --xla_backend_extra_options=theirs=2"})["XLA_FLAGS"]
     assert flags.startswith("--mine=1 ")
     assert flags.endswith(",theirs=2")
     assert flags.count("--xla_backend_extra_options") == 1

@@ -45,9 +45,7 @@ def interpreter(version):
     pytest.skip(f"Python {version} is not installed")
 
 
-@pytest.fixture(
-    scope="module", params=[pytest.param(each, marks=pytest.mark.xdist_group(each)) for each in LOCKS]
-)
+@pytest.fixture(scope="module", params=[pytest.param(each, marks=pytest.mark.xdist_group(each)) for each in LOCKS])
 def venv(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("venv")
     call(interpreter(request.param), "-m", "venv", folder)
@@ -95,9 +93,7 @@ def test_an_install_works_beside_the_users_own_modules(venv, source, tmp_path):
         f"python{sys.version_info.major}.{sys.version_info.minor}" not in os.listdir(venv / "lib")
     )
     mppilab("report", "store", "--out", "report.html")
-    call(
-        venv / "bin/python", "-W", "error", "-c", "import xarray; xarray.open_zarr('store').load()", cwd=work
-    )
+    call(venv / "bin/python", "-W", "error", "-c", "import xarray; xarray.open_zarr('store').load()", cwd=work)
     assert verify(store).empty
     assert load_results(store).isel(trial=slice(10)).identical(before)
 
@@ -109,14 +105,5 @@ def test_an_install_works_beside_the_users_own_modules(venv, source, tmp_path):
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=private
         ) as cluster:
             assert "ready\n" in cluster.stdout
-            mppilab(
-                "submit",
-                "--store",
-                store,
-                "--trials",
-                30,
-                "--address",
-                f"http://127.0.0.1:{port}",
-                "--follow",
-            )
+            mppilab("submit", "--store", store, "--trials", 30, "--address", f"http://127.0.0.1:{port}", "--follow")
     assert list(status(store).done) == [30] * 3

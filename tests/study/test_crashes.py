@@ -49,9 +49,7 @@ def run_until_cut(asked, store, writes, monkeypatch):
         except PowerCut:
             for key, content in list(unsynced.items())[writes % 2 :: 2]:
                 (store / key).parent.mkdir(parents=True, exist_ok=True)
-                (store / key).unlink(missing_ok=True) if content is None else (store / key).write_bytes(
-                    content
-                )
+                (store / key).unlink(missing_ok=True) if content is None else (store / key).write_bytes(content)
             return True
     return False
 
@@ -64,9 +62,7 @@ def assert_only_true_results(store, final, before):
         assert before == 0
         return
     for results in seen:
-        expected = final.sel(
-            {dim: results[dim].values.tolist() if dim in results.dims else 1 for dim in final.dims}
-        )
+        expected = final.sel({dim: results[dim].values.tolist() if dim in results.dims else 1 for dim in final.dims})
         done = results.done.values
         assert done.sum() >= before
         np.testing.assert_array_equal(results.path_length.values[done], expected.path_length.values[done])
@@ -79,9 +75,7 @@ def test_a_failure_at_any_write_loses_nothing(tmp_path, monkeypatch, stage):
     monkeypatch.setattr("mppilab.workers.recorder._PAUSE_SECONDS", 0)
     warnings.simplefilter("ignore")
     start, clean, before = tmp_path / "start", tmp_path / "clean", 0
-    asked = load_study(
-        {"more trials": {**SMALL, "trials": 15}, "new labels and a new axis": GROWN}.get(stage, SMALL)
-    )
+    asked = load_study({"more trials": {**SMALL, "trials": 15}, "new labels and a new axis": GROWN}.get(stage, SMALL))
     start.mkdir()
     if stage != "creation and run":
         before = execute_inline(load_study(SMALL), start)

@@ -71,20 +71,11 @@ def test_only_what_was_asked_for_is_wanted(tmp_path):
             {**SMALL, "seed": 1, "controller": {"temperature": 2}},
             "temperature: stored 1, now 2\n  seed: stored 0, now 1",
         ),
-        (
-            {**SMALL, "environment": {"base": "ugv", "max_steps": 60}},
-            "environment.base: stored uav, now ugv\nUndo",
-        ),
+        ({**SMALL, "environment": {"base": "ugv", "max_steps": 60}}, "environment.base: stored uav, now ugv\nUndo"),
         ({**SMALL, "protocol": "learning"}, "protocol: stored episode, now learning"),
-        (
-            swept(controller__temperature=[2, 3], **COVARIANCES),
-            "temperature: stored 1, now 2\nAdd the stored setting",
-        ),
+        (swept(controller__temperature=[2, 3], **COVARIANCES), "temperature: stored 1, now 2\nAdd the stored setting"),
         ({**swept(controller__covariance=["oracle"]), "seed": 4}, "seed: stored 0, now 4"),
-        (
-            {**swept(), "controller": {"covariance": "oracle"}},
-            "covariance: stored adaptive, now oracle\nKeep the axis",
-        ),
+        ({**swept(), "controller": {"covariance": "oracle"}}, "covariance: stored adaptive, now oracle\nKeep the axis"),
     ],
 )
 def test_a_change_of_meaning_is_refused_and_changes_no_byte(tmp_path, spec, message):

@@ -32,7 +32,8 @@ def controller(system, push=1.0):
     return Controller(lambda: (), lambda memory, x, covariance, noise: Decision(push * HALF * jnp.ones(1), memory))
 
 def estimator(grid, size, level=1.0):
-    return Estimator(lambda: jnp.zeros(()), lambda count, cell, w, k: count + 1, lambda count, cell: count * level * jnp.eye(size))
+    scaled = lambda count, cell: count * level * jnp.eye(size)
+    return Estimator(lambda: jnp.zeros(()), lambda count, cell, w, k: count + 1, scaled)
 """
 
 
@@ -53,11 +54,7 @@ def write(folder, system=SYSTEM, spec="environment: robot.py:build"):
         ("return x[0] ** 2", "return jnp.log(-x[0])", r"robot.py:10: `cost` is not finite at the start"),
         ("return x[0] ** 2", "return y", r"robot.py:11: .*NameError"),
         ("return x[0] ** 2", "return (", r"robot.py:\d+: .*SyntaxError"),
-        (
-            "x + gain * jnp.array([u[0], 0.0, 0.0])",
-            "x[:2]",
-            r"robot.py:8: `dynamics` must return shape \(3,\)",
-        ),
+        ("x + gain * jnp.array([u[0], 0.0, 0.0])", "x[:2]", r"robot.py:8: `dynamics` must return shape \(3,\)"),
         ("[1, 0, offset]", "[1, 0, np.nan]", r"robot.py:7: `start` must be a list of finite"),
         ("def build", "def built", r"robot.py has no function 'build'. Did you mean 'built'"),
         ('"third"', '"steps"', "cannot name a metric 'steps'"),
@@ -87,11 +84,7 @@ def test_own_systems_controllers_estimators_and_data_plug_in(tmp_path):
     assert results.third.attrs["units"] == "m"
     assert list(table(store).query("metric == 'third'").estimate) == [7, 7]
 
-    for name, text in (
-        ("offset.txt", "8"),
-        ("constants.py", "HALF = 0.6"),
-        ("robot.py", SYSTEM + "# edited"),
-    ):
+    for name, text in (("offset.txt", "8"), ("constants.py", "HALF = 0.6"), ("robot.py", SYSTEM + "# edited")):
         original = (tmp_path / name).read_text()
         (tmp_path / name).write_text(text)
         with pytest.raises(InputError, match=f"{name}: was edited"):
@@ -132,9 +125,7 @@ def test_a_users_system_gets_every_protocol(tmp_path, protocol):
     spec += "\ncontroller: {rollouts: 8, horizon: 2}\nroute: {passes: 20}"
     results = load_results(run_inline(write(tmp_path, spec=spec), tmp_path / "store", trials=2))
     assert results.estimate.shape == (2, 10, 1, 2, 2)
-    most_visited = results.estimate.isel(trial=0, cell_y=0).isel(
-        cell_x=results.visits[0, :, 0].argmax("cell_x")
-    )
+    most_visited = results.estimate.isel(trial=0, cell_y=0).isel(cell_x=results.visits[0, :, 0].argmax("cell_x"))
     np.testing.assert_allclose(most_visited, 0.01 * np.eye(2), atol=0.002)
 
 
@@ -142,16 +133,11 @@ def test_a_measured_field_reaches_the_plant(tmp_path):
     field = np.tile([[0.5, 0.2], [0.2, 0.3]], (2, 1, 1, 1)) * np.array([1, 4]).reshape(2, 1, 1, 1)
     np.save(tmp_path / "wind.npy", field)
     path = write(
-        tmp_path,
-        spec="protocol: calibration\nestimator: running_mean\nenvironment: {noise: {file: wind.npy}}",
+        tmp_path, spec="protocol: calibration\nestimator: running_mean\nenvironment: {noise: {file: wind.npy}}"
     )
     study = load_study(path)
-    np.testing.assert_allclose(
-        truth_of(study.points[0].settings, study.files).first[[0, 99]], field[:, 0], rtol=1e-6
-    )
-    np.testing.assert_allclose(
-        simulate(path, 20)["estimate"][0, :, [1, 8]].mean(axis=(1, 2)), field[:, 0], rtol=0.1
-    )
+    np.testing.assert_allclose(truth_of(study.points[0].settings, study.files).first[[0, 99]], field[:, 0], rtol=1e-6)
+    np.testing.assert_allclose(simulate(path, 20)["estimate"][0, :, [1, 8]].mean(axis=(1, 2)), field[:, 0], rtol=0.1)
 
 
 @pytest.mark.parametrize("name", ["pendulum", "cartpole", "drone"])

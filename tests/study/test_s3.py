@@ -55,8 +55,7 @@ def test_a_writer_that_stalls_past_its_lease_cannot_write(bucket, short_lease):
             stalled.put("file", b"old")
         with pytest.raises(MppilabError, match="another run"):  # a put that lands between a read and a write
             successor.update(
-                "file",
-                lambda _: boto3.client("s3").put_object(**successor._at("file"), Body=b"late") and b"x",
+                "file", lambda _: boto3.client("s3").put_object(**successor._at("file"), Body=b"late") and b"x"
             )
         assert successor.get("file") == b"late"
 

@@ -32,6 +32,8 @@ SAVED = {
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "json with tabs": json.dumps(AS_DATA, indent="\t").encode(),
+    "json with a comment": b"// mine\n" + json.dumps(AS_DATA).encode(),
+    "a code fence": f"```yaml\n{CLEAN}```\n".encode(),
     "document marks": f"---\n{CLEAN}...\n".encode(),
 }
 TYPED = [
@@ -42,6 +44,8 @@ TYPED = [
     ("32", "'32'"),
     ("1.0", "1"),
     ("uav", "UAV"),
+    ("uav", "ｕａｖ"),
+    ("32", "３２"),
     ("uav", "“uav”"),
     ("uav", "{base: uav, goal: [3.5, 3.5], grid: 10, control_limits: [3, 3]}"),
     ("adaptive", "Adaptive"),
@@ -75,10 +79,7 @@ MISTAKES = [
     ("environment: {noise: {covariance: [[1]]}}", "covariance: needs 2 entries"),
     ("environment: {start: [0, 0]}", "environment.start: needs 4 entries"),
     ("seed: 1\nenvironment:\n  start: [-1.5, -1.2, 0, 0]", ":3: environment.start: is inside an obstacle"),
-    (
-        "environment: {start: {low: [-4, -4, 0, 0], high: [-1.5, -1, 0, 0]}}",
-        "can be drawn inside an obstacle",
-    ),
+    ("environment: {start: {low: [-4, -4, 0, 0], high: [-1.5, -1, 0, 0]}}", "can be drawn inside an obstacle"),
     ("environment: {obstacles: [{disk: [0, 0, 1]}]}", "Did you mean 'disc'"),
     ("environment: {obstacles: [{disc: [0, 0, -1]}]}", "radius"),
     ("environment: {obstacles: [{disc: [0, 1]}]}", "2 coordinates"),
@@ -99,10 +100,7 @@ MISTAKES = [
     ("", "a spec is a mapping"),
     ("seed: 1\n---\nseed: 2", "a second document"),
     ("controller: {rollouts: 1000000, horizon: 500}", "would need 24 GB of memory"),
-    (
-        "sweep: {seed: {linspace: [1, 1000, 1000]}, estimator.k0: {linspace: [1, 2, 1000]}}",
-        "1,000,000 points",
-    ),
+    ("sweep: {seed: {linspace: [1, 1000, 1000]}, estimator.k0: {linspace: [1, 2, 1000]}}", "1,000,000 points"),
     ("protocol: calibration\ntrials: 1e9", "would store .* TB"),
     ("protocol: calibration\nroute: {dwell: 1e6}\nrecord: {every: 1}", "one trial would store"),
     (
@@ -148,7 +146,8 @@ def test_a_code_page_is_not_guessed(load):
 
 
 def test_mistakes_are_reported_together_and_once(load):
-    text = "trials: -1\nenvironment: {gaol: [1, 1]}\nestimator: {beta: '0,1'}\ncontroller:\n  horizon: 0\n  temperature: hot\n"
+    text = "trials: -1\nenvironment: {gaol: [1, 1]}\nestimator: {beta: '0,1'}\n"
+    text += "controller:\n  horizon: 0\n  temperature: hot\n"
     with pytest.raises(InputError, match="5 mistakes") as raised:
         load(text + "sweep: {seed: [1, 2, 3]}")
     assert [line.split(":")[1] for line in str(raised.value).splitlines()[1:]] == ["1", "2", "3", "5", "6"]
@@ -176,23 +175,18 @@ def test_axes_multiply_and_are_named(load):
     }
     last = study.points[-1].settings
     assert len(study.points) == 24
-    assert (last["controller"]["rollouts"], last["controller"]["horizon"], last["estimator"]["beta"]) == (
-        512,
-        15,
-        0.01,
+    assert (last["controller"]["rollouts"], last["controller"]["horizon"], last["estimator"]["beta"]) == (512, 15, 0.01)
+    assert (last["environment"]["goal"], last["environment"]["q_p"], last["environment"]["noise"]["scale"]) == (
+        [3, 3],
+        10,
+        2,
     )
-    assert (
-        last["environment"]["goal"],
-        last["environment"]["q_p"],
-        last["environment"]["noise"]["scale"],
-    ) == ([3, 3], 10, 2)
     assert last["environment"]["noise"]["regions"][0]["std"] == 0.6
 
 
 def test_each_protocol_has_its_regime():
     regimes = {
-        name: load_study({"protocol": name}).points[0].settings["estimator"]
-        for name in ("episode", "calibration")
+        name: load_study({"protocol": name}).points[0].settings["estimator"] for name in ("episode", "calibration")
     }
     assert [(each["alpha0"], each["k0"], each["initial_std"]) for each in regimes.values()] == [
         (60, 62, 0.25),
@@ -201,12 +195,7 @@ def test_each_protocol_has_its_regime():
 
 
 def test_overrides_set_keys_and_narrow_axes(load):
-    changes = [
-        "controller.rollouts=1e2",
-        "controller.covariance=oracle",
-        "sweep.seed=[1, 2]",
-        "environment=ugv",
-    ]
+    changes = ["controller.rollouts=1e2", "controller.covariance=oracle", "sweep.seed=[1, 2]", "environment=ugv"]
     study = load(CLEAN, trials=7, overrides=changes)
     assert [axis.labels for axis in study.axes] == [("oracle",), (1, 2)]
     assert (study.trials, study.points[0].settings["controller"]["rollouts"]) == (7, 100)

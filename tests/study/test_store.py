@@ -60,19 +60,12 @@ def test_plain_xarray_reads_what_mppilab_reads(clean, consolidated):
 
 
 def test_points_with_different_steps_and_cells_share_the_dimensions(tmp_path):
-    spec = {
-        "protocol": "calibration",
-        "trials": 3,
-        "route": {"dwell": 2, "passes": 1},
-        "record": {"every": 30},
-    }
+    spec = {"protocol": "calibration", "trials": 3, "route": {"dwell": 2, "passes": 1}, "record": {"every": 30}}
     cases = {"usual": {}, "coarse": {"environment.grid": [3, 2], "record.every": 5}}
     both = opened_plainly(run_inline({**spec, "sweep": {"case": cases}}, tmp_path / "both"))
     alone = opened_plainly(run_inline(spec, tmp_path / "alone"))
     assert list(both.step) == [0, 5, 10, 12, 30, 60, 90, 120, 150, 180, 200]
-    np.testing.assert_array_equal(
-        both.estimator_error.sel(case="usual").dropna("step"), alone.estimator_error
-    )
+    np.testing.assert_array_equal(both.estimator_error.sel(case="usual").dropna("step"), alone.estimator_error)
     coarse = both.sel(case="coarse", trial=0)
     assert list(coarse.estimator_error.dropna("step").step) == [0, 5, 10, 12]
     assert (coarse.visits == 2).sum() == coarse.estimate.isel(row=0, column=0).count() == 6
@@ -83,9 +76,7 @@ def test_points_with_different_steps_and_cells_share_the_dimensions(tmp_path):
 def test_damage_is_found_never_read_and_recomputed(store, clean, name, how):
     DAMAGE[how](store / name / "c" / "1" / "1")
     found = verify(store)
-    assert found[["file", "point", "trials"]].values.tolist() == [
-        [f"{name}/c/1/1", "covariance=fixed", "256-299"]
-    ]
+    assert found[["file", "point", "trials"]].values.tolist() == [[f"{name}/c/1/1", "covariance=fixed", "256-299"]]
     with pytest.warns(MppilabWarning) as warned:
         assert list(table(store, metrics=["terminal_cost"]).n) == [300, 256]
         assert int(load_results(store).terminal_cost.count()) == 556
@@ -197,10 +188,7 @@ def test_a_version_1_store_opens_whole_and_grows(tmp_path, protocol):
     assert trials(store).to_csv(index=False) == expected
     before = load_results(store)
     with warnings.catch_warnings(action="ignore", category=MppilabWarning):  # of other hardware
-        assert (
-            execute_inline(load_study(tmp_path / f"{protocol}.yaml", trials=4), store)
-            == before.done[..., 0].size
-        )
+        assert execute_inline(load_study(tmp_path / f"{protocol}.yaml", trials=4), store) == before.done[..., 0].size
     xr.testing.assert_identical(load_results(store).isel(trial=slice(3)), before)
 
 

@@ -8,16 +8,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from helpers import (
-    ROOT,
-    assert_same_results,
-    files_of,
-    free_port,
-    mppilab,
-    run_inline,
-    trials_done,
-    wait_until,
-)
+from helpers import ROOT, assert_same_results, files_of, free_port, mppilab, run_inline, trials_done, wait_until
 from ruamel.yaml import YAML
 
 from mppilab.analysis import table
@@ -34,12 +25,7 @@ class Cluster:
 
         self.settings = {"HOME": str(private_home(folder)), "AWS_ENDPOINT_URL": s3_server, "XLA_FLAGS": None}
         port = free_port()
-        head = {
-            "num_cpus": 0,
-            "include_dashboard": True,
-            "dashboard_host": "127.0.0.1",
-            "dashboard_port": port,
-        }
+        head = {"num_cpus": 0, "include_dashboard": True, "dashboard_host": "127.0.0.1", "dashboard_port": port}
         with environment(self.settings):
             self.ray = Cluster(initialize_head=True, head_node_args=head | NODE)
         self.url = f"http://127.0.0.1:{port}"
@@ -76,15 +62,7 @@ def cluster(running):
 
 def test_a_job_survives_its_client_a_lost_node_and_a_stop(cluster, tmp_path):
     store, first = tmp_path / 'it\'s a "store" $HOME `id`', cluster.add(num_cpus=1)
-    study = [
-        "terminal-cost",
-        "--set",
-        "environment=uav",
-        "--set",
-        "name=$(touch x); 'quoted'",
-        "--trials",
-        15_000,
-    ]
+    study = ["terminal-cost", "--set", "environment=uav", "--set", "name=$(touch x); 'quoted'", "--trials", 15_000]
     job = cluster.command("submit", *study, "--store", store).stdout.strip()
     wait_until(lambda: trials_done(store))
     cluster.kill(first)
@@ -151,9 +129,7 @@ def test_declared_gpus_get_warm_workers_with_capped_memory(cluster):
         with contextlib.suppress(Exception):
             run_block(*arguments)
         time.sleep(0.5)
-        return os.getpid(), *(
-            os.environ[name] for name in ("CUDA_VISIBLE_DEVICES", "XLA_PYTHON_CLIENT_MEM_FRACTION")
-        )
+        return os.getpid(), *(os.environ[name] for name in ("CUDA_VISIBLE_DEVICES", "XLA_PYTHON_CLIENT_MEM_FRACTION"))
 
     cluster.add(num_cpus=4, num_gpus=1)
     with connected(Options(address=cluster.ray.address)):
@@ -168,16 +144,11 @@ def test_mistakes_are_refused_quickly_and_clearly(cluster, tmp_path):
     (tmp_path / "file").touch()
     submit = ["submit", "terminal-cost", "--store"]
     assert "temporary folder" in cluster.command(*submit, "results/store", status=2).stderr
-    assert (
-        "on the cluster: cannot write"
-        in cluster.command(*submit, tmp_path / "file" / "store", status=2).stderr
-    )
+    assert "on the cluster: cannot write" in cluster.command(*submit, tmp_path / "file" / "store", status=2).stderr
     assert "no such job" in cluster.command("logs", "mppilab-absent", status=2).stderr
     assert "cannot reach" in mppilab("jobs", "--address", f"127.0.0.1:{free_port()}", status=1).stderr
     assert "hunter2" not in mppilab("jobs", "--address", "http://me:hunter2@127.0.0.1:9", status=2).stderr
-    without = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"} | {
-        "HOME": str(tmp_path)
-    }
+    without = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"} | {"HOME": str(tmp_path)}
     assert "needs a token" in cluster.command("jobs", env=without, status=2).stderr
     wrong = cluster.command("jobs", env=without | {"RAY_AUTH_TOKEN": "f" * 64}, status=2).stderr
     assert "refused the token" in wrong
@@ -212,9 +183,7 @@ def test_the_cluster_file_is_valid_and_closed():
     config = prepare_config(YAML(typ="safe").load(ROOT / "cluster.yaml"))
     validate_config(config)
     head, worker = (config["available_node_types"][name] for name in ("head", "gpu"))
-    commands = " ".join(
-        command for key, value in config.items() if key.endswith("_commands") for command in value
-    )
+    commands = " ".join(command for key, value in config.items() if key.endswith("_commands") for command in value)
     assert "--dashboard-host=127.0.0.1" in commands
     assert "requirements.lock" in commands
     assert not any(word in commands for word in ("0.0.0.0", "ray-wheels", "RAY_AUTH_MODE=disabled"))

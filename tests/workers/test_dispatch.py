@@ -40,9 +40,7 @@ class World:
             self.running[handle] = self.now + seconds + (fate if isinstance(fate, int) else 0), outcome
         self.now = min([self.now + timeout, *(end for end, _ in self.running.values())])
         return [
-            (handle, self.running.pop(handle)[1])
-            for handle, (end, _) in list(self.running.items())
-            if end <= self.now
+            (handle, self.running.pop(handle)[1]) for handle, (end, _) in list(self.running.items()) if end <= self.now
         ]
 
     def computed(self, block, result):
@@ -55,17 +53,13 @@ class World:
         pass
 
     def run(self, missing, **options):
-        groups = [
-            Group(first % 2, tuple(list(missing)[first : first + 3])) for first in range(0, len(missing), 3)
-        ]
+        groups = [Group(first % 2, tuple(list(missing)[first : first + 3])) for first in range(0, len(missing), 3)]
         Dispatcher(Plan(groups, missing, 50), self, self, clock=lambda: self.now, **options).run()
         return self
 
 
 def each_once(missing):
-    return Counter(
-        (point, trial) for point, spans in missing.items() for span in spans for trial in range(*span)
-    )
+    return Counter((point, trial) for point, spans in missing.items() for span in spans for trial in range(*span))
 
 
 spans = st.lists(st.tuples(st.integers(0, 300), st.integers(1, 90)), max_size=4).map(
@@ -77,8 +71,7 @@ spans = st.lists(st.tuples(st.integers(0, 300), st.integers(1, 90)), max_size=4)
 def test_every_missing_trial_is_computed_exactly_once_despite_losses(missing, slots):
     missing = dict(enumerate(missing))
     world = World(
-        lambda now: slots,
-        lambda block, count: Lost("died") if count % 7 == 3 and not block.attempts else None,
+        lambda now: slots, lambda block, count: Lost("died") if count % 7 == 3 and not block.attempts else None
     )
     assert world.run(missing).trials == each_once(missing)
     assert world.most_in_flight <= 2 * slots
@@ -125,9 +118,11 @@ def test_a_fatal_failure_stops_the_run():
 
 def test_the_device_follows_what_the_cluster_has_or_can_get():
     head, gpus = {"CPU": 2}, {"CPU": 2, "GPU": 2}
-    assert [
-        choose_device("auto", 1, *supply, False).kind for supply in ((head, {}), (gpus, {}), (head, gpus))
-    ] == ["cpu", "gpu", "gpu"]
+    assert [choose_device("auto", 1, *supply, False).kind for supply in ((head, {}), (gpus, {}), (head, gpus))] == [
+        "cpu",
+        "gpu",
+        "gpu",
+    ]
     with pytest.warns(MppilabWarning, match="no CUDA plugin"):
         assert choose_device("auto", 1, gpus, {}, True).kind == "cpu"
     assert Device("gpu", 0.3).slots(gpus) == 6

@@ -32,10 +32,7 @@ def build(fault="none"):
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
     return run_inline(
-        "terminal-cost",
-        tmp_path_factory.mktemp("clean") / "store",
-        trials=4000,
-        overrides=["environment=uav"],
+        "terminal-cost", tmp_path_factory.mktemp("clean") / "store", trials=4000, overrides=["environment=uav"]
     )
 
 
@@ -43,9 +40,7 @@ def clean(tmp_path_factory):
 def started(store, *arguments, **options):
     """A run that has stored something new."""
     before = trials_done(store)
-    with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, **options
-    ) as driver:
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, **options) as driver:
         try:
             wait_until(lambda: trials_done(store) > before or driver.poll() is not None)
             assert driver.poll() is None, driver.stderr.read()
@@ -66,9 +61,7 @@ def test_kills_and_interrupts_lose_nothing_and_leave_no_process(tmp_path, clean)
         arguments = ["run", *UAV, "--store", store] if stop == signal.SIGKILL else ["resume", store]
         with started(store, *arguments, "--workers", 1, start_new_session=True) as (driver, children):
             stored = trials_done(store)
-            (os.killpg if stop == signal.SIGINT else os.kill)(
-                driver.pid, stop
-            )  # a terminal signals the whole group
+            (os.killpg if stop == signal.SIGINT else os.kill)(driver.pid, stop)  # a terminal signals the whole group
             said = driver.communicate(timeout=60)[1]
         assert len(children) >= 3
         wait_until(lambda children=children: not any(map(is_alive, children)), 20)
@@ -85,14 +78,10 @@ def test_two_workers_stay_on_loopback_survive_a_kill_and_give_the_same_bits(tmp_
     store, home = tmp_path / "store", tmp_path / "home"
     home.mkdir()
     # Without the tests' own safeguards, and with an address that must be ignored.
-    environment = {
-        name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "XLA_", "JAX_"))
-    }
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "XLA_", "JAX_"))}
     environment |= {"HOME": str(home), "RAY_ADDRESS": "127.0.0.1:9"}
     with started(store, "run", *UAV, "--store", store, "--workers", 2, env=environment) as (driver, children):
-        sockets = [
-            each for process in (psutil.Process(driver.pid), *children) for each in process.net_connections()
-        ]
+        sockets = [each for process in (psutil.Process(driver.pid), *children) for each in process.net_connections()]
         hosts = {
             ipaddress.ip_address(end.ip.removeprefix("::ffff:"))
             for each in sockets
@@ -133,7 +122,5 @@ def test_python_can_run_twice_and_keeps_its_environment(tmp_path, clean):
     assert run({"trials": 5}, tmp_path / "store", workers=1, progress=False).values.tolist() == [[5, 0]]
     assert before.items() <= os.environ.items()
     assert "RAY_AUTH_TOKEN" not in os.environ.keys() - before.keys()
-    inside_a_sweep = (
-        load_results(clean).sel(environment="uav", covariance="adaptive", drop=True).isel(trial=slice(5))
-    )
+    inside_a_sweep = load_results(clean).sel(environment="uav", covariance="adaptive", drop=True).isel(trial=slice(5))
     xr.testing.assert_equal(load_results(tmp_path / "store"), inside_a_sweep)
