@@ -61,14 +61,17 @@ def _design_rows(design: Design) -> Iterator[Row]:
     detail = f"C_v epsilon_v T, T = {design.horizon}{unbounded}"
     yield Row("drift_allowance", design.drift_allowance, verdict(design.drift_allowance < mismatch), detail)
     conditions = {condition.name: condition for condition in design.conditions()}
+    premises = ("step_size", "chung_robbins", "detailed_balance", "admissible_field")
+    unmet = ", ".join(name for name in premises if not conditions[name].holds)
+    caveat = f"; but the theorem also needs {unmet}" * bool(unmet and conditions["payoff"].holds)
     for name, condition in conditions.items():
-        yield Row(name, condition.value, verdict(condition.holds), condition.requirement)
+        yield Row(name, condition.value, verdict(condition.holds), condition.requirement + caveat * (name == "payoff"))
     yield Row(
         "payoff_margin", design.margin / mismatch if mismatch else -math.inf, detail="as a share of the fixed mismatch"
     )
     for rule, name, words in (
         ("R1", "detailed_balance", "the kernel is reversible"),
-        ("R2", "payoff", "the payoff condition"),
+        ("R2", "payoff", f"the payoff condition{caveat}"),
     ):
         yield Row(rule, conditions[name].value, verdict(conditions[name].holds), words)
 
@@ -82,7 +85,11 @@ def _fitted_rows(data: PointData, design: Design, constant: float, psi: float) -
     sums, predicted = data.sums("estimator_error"), theory.predicted_crossover(constant, design.margin)
     observed = sums.crossover(data.steps, data.fixed_errors[1], 0.95).estimate
     yield Row("fitted_C", constant, detail=f"least squares on {sums.n:,} trials; no guarantee")
-    detail = f"<= T = {design.horizon}, from the fitted C" if design.margin > 0 else "none: the payoff condition fails"
+    detail = (
+        f"<= T = {design.horizon}, from the fitted C, if dual_threshold holds"
+        if design.margin > 0
+        else "none: the payoff condition fails"
+    )
     yield Row("predicted_crossover", predicted, verdict(predicted <= design.horizon), detail)
     yield Row(
         "observed_crossover", observed, detail=f"> {design.horizon}" if math.isinf(observed) else "of the mean curve"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,11 @@ def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
     dims, words = axis_columns(frame), metric.replace("_", " ")
     rows = frame[(frame["metric"] == metric) & frame["estimate"].notna()].sort_values("estimate").to_dict("records")
     if not rows:
-        return ["No trial is finished yet."]
+        return [f"No finished trial has a finite {words}."]
     if len(rows) == 1:
         return [f"The {words} is {_value(rows[0])}, from {rows[0]['n']:,} trials."]
+    if rows[0]["estimate"] == rows[-1]["estimate"]:
+        return [f"The {words} is the same at every point: {_value(rows[0])} at {_where(rows[0], dims)}."]
     lowest, highest = (f"{_value(row)} at {_where(row, dims)}" for row in (rows[0], rows[-1]))
     return [f"The {words} runs from {lowest} to {highest}."]
 
@@ -46,7 +49,7 @@ def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
 def comparisons(frame: pd.DataFrame, metric: str) -> list[str]:
     along, baseline = frame.attrs["along"], label_text(frame.attrs["baseline"])
     others, words, sentences = ([dim for dim in axis_columns(frame) if dim != along], metric.replace("_", " "), [])
-    for row in frame[(frame["metric"] == metric) & (frame["n"] > 1)].to_dict("records"):
+    for row in frame[(frame["metric"] == metric) & frame["p_adjusted"].notna()].to_dict("records"):
         opening = f"With {_where(row, others)}, the" if others else "The"
         subject = f"{opening} {words} of {_where(row, [along])}"
         p_value = p_text(row["p_adjusted"])
@@ -101,7 +104,10 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
                 f"{mean('nonfinite_rollouts'):.3g} an episode",
             )
         if mean("effective_samples") < _COLLAPSED_SHARE * rollouts:
-            finding = "The weights collapse onto a few rollouts; a higher temperature would spread them"
+            finding = (
+                "The weights collapse onto a few rollouts, as they do at the paper's settings, so MPPI follows "
+                "little more than its best sample. A higher temperature spreads them"
+            )
             flag(finding, point, f"{mean('effective_samples'):.1f} of {rollouts} effective")
         if mean("saturation") > _SATURATED_SHARE:
             flag("Controls are often at their limits", point, f"{mean('saturation'):.0%}")
@@ -109,4 +115,6 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
         f"{finding}: {'; '.join(places[:4])}{f'; and {len(places) - 4:,} more points' * (len(places) > 4)}."
         for finding, places in flagged.items()
     ]
-    return sentences + [failure[0].upper() + failure[1:] for failure in failed_conditions(study)]
+    return sentences + [
+        failure[0].upper() + failure[1:] for failure in failed_conditions(replace(study, points=tuple(points)))
+    ]

@@ -29,7 +29,6 @@ _DEFAULTS = {
     "learning": ("reward", "final_reward", "final_error"),
 }
 _SUFFIX = re.compile(r"(.+)_(?:(std|median)|(q|cvar)(\d{1,2}(?:\.\d+)?))")
-_BOUNDS = {"score": TERMINAL_COST_RANGE, "rate": (0.0, 1.0), "share": (0.0, 1.0)}
 _SCORE = TERMINAL_COST_RANGE[1]
 
 
@@ -42,26 +41,40 @@ class Metric:
     censored: bool = False  # ∞ means "not within the horizon"
 
 
+def _reworded(name: str, note: str, words: str) -> str:
+    if not name.startswith("time_to_goal_if_reached"):
+        return note
+    return re.sub(r"\d+ of \d+ values are (not finite|NaN)", words, note)
+
+
 def _of_values(
     name: str, quantity: Quantity, interval: Callable[..., Interval], test: Callable[..., paired.Difference]
 ) -> Metric:
+    is_time = quantity.kind == "time"
+
     def estimate(data: PointData, confidence: float) -> Interval:
         values = data.sample(quantity).values
         result = interval(values, confidence=confidence)
-        if quantity.kind == "time" and np.isinf(values).any():
-            result = result._replace(note=notes(f"trials that never get there count as > {data.horizon}", result.note))
-        if name.startswith("time_to_goal_if_reached"):
-            result = result._replace(
-                note=re.sub(r"\d+ of \d+ values are (not finite|NaN)", "failed trials are left out", result.note)
-            )
-        return result
+        # A recorded time may have come at any step since the record before.
+        low, high = np.clip([result.low - is_time * (data.stride - 1), result.high], *quantity.bounds).tolist()
+        note = notes(
+            f"trials that never get there count as > {data.horizon}" * bool(is_time and np.isinf(values).any()),
+            f"resolution {data.stride} steps" * (is_time and data.stride > 1),
+            _reworded(name, result.note, "failed trials are left out")
+            or "tied values close the interval" * (low == high < np.inf),
+        )
+        return result._replace(low=low, high=high, note=note)
 
     def difference(first: PointData, second: PointData, confidence: float) -> paired.Difference:
         a, b = first.sample(quantity), second.sample(quantity)
         _, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
-        return test(a.values[in_a], b.values[in_b], confidence=confidence)
+        censoring = {"horizons": (first.horizon, second.horizon)} if is_time else {}
+        result = test(a.values[in_a], b.values[in_b], confidence=confidence, **censoring)
+        slack = is_time * (max(first.stride, second.stride) - 1)
+        note = _reworded(name, result.note, "only the trials in which both reached the goal")
+        return result._replace(low=result.low - slack, high=result.high + slack, note=note)
 
-    return Metric(name, quantity.units, estimate, difference, quantity.kind == "time")
+    return Metric(name, quantity.units, estimate, difference, is_time)
 
 
 def _rate(values: np.ndarray, confidence: float) -> Interval:
@@ -70,6 +83,7 @@ def _rate(values: np.ndarray, confidence: float) -> Interval:
 
 def _from_quantity(name: str, quantity: Quantity, statistic: str, level: float) -> Metric:
     kind, bind = quantity.kind, functools.partial
+    bounds = quantity.bounds if kind in ("rate", "bounded", "score") else None
     if kind == "time" and statistic in ("std", "cvar"):
         raise InputError(f"{name} is undefined, since some trials may never get there. Use a median or a quantile.")
     if statistic in ("median", "q") or kind == "time":
@@ -78,11 +92,12 @@ def _from_quantity(name: str, quantity: Quantity, statistic: str, level: float) 
             name, quantity, interval, bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=level))
         )
     if statistic == "cvar":
-        interval = bind(distribution.tail_mean_interval, level=level, bounds=_BOUNDS.get(kind))
+        interval = bind(distribution.tail_mean_interval, level=level, bounds=bounds)
         return _of_values(
             name, quantity, interval, bind(paired.paired_statistic, statistic=bind(distribution.tail_mean, level=level))
         )
     if statistic == "std":
+        quantity = quantity._replace(bounds=(0.0, np.inf))
         spread = (
             bind(distribution.three_valued_std_interval, size=_SCORE) if kind == "score" else distribution.std_interval
         )
@@ -91,7 +106,7 @@ def _from_quantity(name: str, quantity: Quantity, statistic: str, level: float) 
         )
     if kind == "rate":
         return _of_values(name, quantity, _rate, paired.paired_rates)
-    mean = bind(bounded_mean_interval, bounds=_BOUNDS[kind]) if kind in _BOUNDS else mean_interval
+    mean = bind(bounded_mean_interval, bounds=bounds) if bounds else mean_interval
     return _of_values(
         name, quantity, mean, bind(paired.paired_scores, size=_SCORE) if kind == "score" else paired.paired_means
     )
@@ -138,7 +153,7 @@ def find_metrics(study: Study, names: Sequence[str]) -> list[Metric]:
         special = {name: _crossover(name) for name in CROSSOVERS} | {"reduction_factor": _reduction_factor()}
     listed = [name.strip() for each in ([names] if isinstance(names, str) else names) for name in each.split(",")]
     found = []
-    for name in dict.fromkeys([*known, *special] if listed == ["all"] else listed):
+    for name in dict.fromkeys(name for each in listed for name in ([*known, *special] if each == "all" else [each])):
         if name in special:
             found.append(special[name])
         elif name in known:

@@ -10,9 +10,8 @@ from mppilab.analysis.figures.curves import curve_figure
 from mppilab.analysis.figures.estimates import heat_map, interval_figure, line_figure
 from mppilab.analysis.figures.style import PICTURES, save, styled
 from mppilab.analysis.files import Out, suffix_of
-from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.selection import Where, select
-from mppilab.analysis.tables import estimates
+from mppilab.analysis.tables import estimates, main_metric
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.intervals import tail
@@ -52,9 +51,11 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
             return curve_figure(store, points, varied, curve_variable(store, metric), confidence)
         if kind == "cells":
             return cell_figure(store, points, varied)
-        frame = estimates(store, points, [metric or default_metrics(study)[0]], confidence)
+        frame = estimates(store, points, [metric or main_metric(store, points)], confidence)
         if len(frame) != len(points):
             raise InputError("a figure shows one metric. Give --metric a single name.")
+        if frame["estimate"].isna().all():
+            raise InputError(f"there is no finite value of {frame['metric'][0]} to draw. Choose another --metric.")
         if kind == "intervals":
             return interval_figure(frame, varied or list(sizes))
         if kind == "line":

@@ -1,7 +1,6 @@
 """`report`: one HTML file that needs no network."""
 
 import base64
-import contextlib
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,7 +19,7 @@ from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.plots import figure_of
 from mppilab.analysis.selection import Where, find_axis, find_label, select
 from mppilab.analysis.sheets import sheets_of
-from mppilab.analysis.tables import differences, estimates
+from mppilab.analysis.tables import differences, estimates, main_metric
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.results import progress, reading
@@ -44,9 +43,15 @@ def _figures(
     store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
 ) -> Iterator[tuple[str, str]]:
     for kind, metric in [("auto", name) for name in metrics[:3]] if metrics else _FIGURES[store.study.protocol]:
-        with contextlib.suppress(InputError), styled():  # too many points for that figure
-            picture = io.BytesIO()
-            figure_of(store, points, kind, metric, confidence).savefig(picture, format="svg", metadata={"Date": None})
+        picture = io.BytesIO()
+        try:
+            with styled():
+                figure_of(store, points, kind, metric, confidence).savefig(
+                    picture, format="svg", metadata={"Date": None}
+                )
+        except InputError as error:
+            yield f"There is no figure of {metric or 'the estimator error'}: {error}", ""
+        else:
             yield (f"figure of {metric or 'the estimator error'}", base64.b64encode(picture.getvalue()).decode())
 
 
@@ -88,6 +93,8 @@ def _page(
     store: Store, where: Where, metrics: Sequence[str] | None, along: str | None, baseline: Any, confidence: float
 ) -> str:
     study, points = store.study, select(store.study, where)
+    if not metrics and (main := main_metric(store, points)) not in default_metrics(study):
+        metrics = [main, "mean_cost", "control_effort", *default_metrics(study)[2:]]
     table = estimates(store, points, metrics, confidence)
     metrics = metrics and list(table["metric"].unique())
     main = (metrics or default_metrics(study))[0]

@@ -8,9 +8,10 @@ import numpy as np
 
 from mppilab.analysis.stats.curves import CurveSums, crossover_steps
 from mppilab.study.description import OUTCOMES, Point, Study
+from mppilab.study.intervals import TERMINAL_COST_RANGE
 from mppilab.study.precision import RATES
 from mppilab.study.store.reader import Store
-from mppilab.study.variables import coordinate, total_steps
+from mppilab.study.variables import RESERVED_NAMES, coordinate, total_steps
 
 # The adaptive curve, and whether it meets the fixed controller's mean (0) or largest (1) error over cells.
 CROSSOVERS = {
@@ -18,6 +19,11 @@ CROSSOVERS = {
     "crossover_mean": ("estimator_error", 0),
     "crossover_max": ("max_error", 1),
 }
+
+
+_SHARE, _SIZE = (0.0, 1.0), (0.0, np.inf)
+_BOUNDS = {"terminal_cost": TERMINAL_COST_RANGE, "saturation": _SHARE}
+_SIGNED = ("min_clearance", "mean_cost", "reward")
 
 
 class Sample(NamedTuple):
@@ -31,7 +37,8 @@ class Quantity(NamedTuple):
     variables: tuple[str, ...]
     value: Callable[..., np.ndarray]  # of the PointData, then a chunk of each variable
     units: str
-    kind: str = "real"  # or rate, share (of a trial's episodes), score (three-valued), time (∞ if never)
+    kind: str = "real"  # or rate, bounded, score (three-valued), time (∞ if never)
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 def _per_trial(values: np.ndarray) -> np.ndarray:
@@ -48,26 +55,30 @@ def quantities(study: Study) -> dict[str, Quantity]:
     in_episodes = study.protocol == "episode"
     for each in study.variables:
         if each.dims in ((), ("episode",)) and each.name not in ("outcome", "diverged"):
-            kind = "score" if in_episodes and each.name == "terminal_cost" else "real"
-            found[each.name] = Quantity((each.name,), lambda _, values: _per_trial(values), each.units, kind)
+            kind = {"terminal_cost": "score" if in_episodes else "bounded"}.get(each.name, "real")
+            is_signed = each.name in _SIGNED or each.name not in RESERVED_NAMES
+            bounds = _BOUNDS.get(each.name, (-np.inf if is_signed else 0.0, np.inf))
+            found[each.name] = Quantity((each.name,), lambda _, values: _per_trial(values), each.units, kind, bounds)
     if study.protocol != "calibration":
         for name, code in RATES.items():
             rate = functools.partial(lambda code, _, outcome: _per_trial(outcome == code), code)
-            found[name] = Quantity(("outcome",), rate, "1", "rate" if in_episodes else "share")
+            found[name] = Quantity(("outcome",), rate, "1", "rate" if in_episodes else "bounded", _SHARE)
     if in_episodes:
         for name, failure, kind in (("time_to_goal", np.inf, "time"), ("time_to_goal_if_reached", np.nan, "real")):
             time = functools.partial(_time_to_goal, failure)
-            found[name] = Quantity(("outcome", "steps"), time, "step", kind)
+            found[name] = Quantity(("outcome", "steps"), time, "step", kind, _SIZE)
     else:
-        found["diverged_rate"] = Quantity(("diverged",), lambda _, diverged: diverged == 1, "1", "rate")
+        found["diverged_rate"] = Quantity(("diverged",), lambda _, diverged: diverged == 1, "1", "rate", _SHARE)
     if study.protocol == "learning":
         found["first_reward"] = Quantity(("reward",), lambda _, reward: reward[:, 0], "1")
         found["final_reward"] = Quantity(("reward",), lambda _, reward: reward[:, -1], "1")
     if study.protocol == "calibration":
         curve = ("estimator_error",)
         found["initial_error"] = Quantity(curve, lambda _, errors: errors[:, 0], found["final_error"].units)
-        found["trial_crossover"] = Quantity(curve, PointData.crossovers, "step", "time")
-        found["crossing_rate"] = Quantity(curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate")
+        found["trial_crossover"] = Quantity(curve, PointData.crossovers, "step", "time", _SIZE)
+        found["crossing_rate"] = Quantity(
+            curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate", _SHARE
+        )
     return found
 
 
@@ -80,6 +91,11 @@ class PointData:
     @property
     def horizon(self) -> int:
         return total_steps(self.point.settings)
+
+    @property
+    def stride(self) -> int:
+        """The steps that a stored time is resolved to."""
+        return min(self.point.settings.get("record", {}).get("every", 1), self.horizon)
 
     @functools.cached_property
     def steps(self) -> np.ndarray:

@@ -55,6 +55,14 @@ def estimates(store: Store, points: Sequence[Point], metrics: Sequence[str] | No
     return _frame(study, rows, [*ESTIMATE_COLUMNS, "note", "censored_at"], confidence=confidence, units=units)
 
 
+def main_metric(store: Store, points: Sequence[Point]) -> str:
+    """The metric that a figure or a report leads with. A terminal cost says nothing if no episode ends."""
+    if store.study.protocol != "episode":
+        return default_metrics(store.study)[0]
+    pieces = (rows.values["terminal_cost"] for point in points for rows in store.rows(point, ["terminal_cost"]))
+    return "terminal_cost" if any(piece.any() for piece in pieces) else "tracking_error"
+
+
 def table(
     store: Location, *, metrics: Sequence[str] | None = None, where: Where = (), confidence: float = 0.95
 ) -> pd.DataFrame:

@@ -25,6 +25,7 @@ MIXES = [
 ]
 # P(only the first succeeds), P(only the second does)
 DISCORDS = list(itertools.combinations_with_replacement((0, 0.01, 0.05, 0.15, 0.3, 0.5), 2))
+DISCORDS += [(rate, 0) for rate in RATES]
 COSTS = np.array([-100.0, 100.0, 0.0])
 
 STEPS = np.arange(0, 400, 10)
@@ -62,8 +63,9 @@ def trinomial(
 
 
 def cost_coverage(n: int) -> Iterator[Coverage]:
+    mixes = MIXES + [(rate, 1 - rate) for rate in RATES]
     return trinomial(
-        n, MIXES, lambda kinds: bounded_mean_interval(COSTS[kinds], TERMINAL_COST_RANGE), lambda p: p @ COSTS
+        n, mixes, lambda kinds: bounded_mean_interval(COSTS[kinds], TERMINAL_COST_RANGE), lambda p: p @ COSTS
     )
 
 

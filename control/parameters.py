@@ -1,9 +1,13 @@
 """Types for the parameters of a `build` function. A spec's values are checked against them."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from annotated_types import Ge, Gt, Le, Lt
 
 from mppilab.control.stream import MAX_COLUMNS
@@ -18,7 +22,25 @@ Horizon = Annotated[int, Ge(1), Le(1000)]
 Built = TypeVar("Built")
 
 
+def is_array_typed(parameter: inspect.Parameter) -> bool:
+    return isinstance(parameter.default, np.ndarray | jax.Array) or bool(
+        re.search("Array|ndarray", str(parameter.annotation))
+    )
+
+
+def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
+    """A spec holds arrays as lists, for which `*` and `+` would mean something else."""
+    if not (isinstance(value, list) and is_array_typed(parameter)):
+        return value
+    is_index = isinstance(parameter.default, np.ndarray) and all(
+        isinstance(each, int) for each in jax.tree.leaves(value)
+    )
+    return np.asarray(value) if is_index else jnp.asarray(value)
+
+
 def build_from(build: Callable[..., Built], settings: Mapping[str, Any], *context: Any) -> Built:
     """Calls `build` with the context and with those settings that it has parameters for."""
-    names = list(inspect.signature(build).parameters)[len(context) :]
-    return build(*context, **{name: settings[name] for name in names if name in settings})
+    parameters = list(inspect.signature(build).parameters.values())[len(context) :]
+    return build(
+        *context, **{each.name: _as_declared(each, settings[each.name]) for each in parameters if each.name in settings}
+    )

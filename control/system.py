@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mppilab.control.grid import Grid
@@ -74,12 +75,12 @@ class System:
         return Grid(
             tuple(self.cell_coordinates),
             [(-5.0, 5.0)] * axes if self.arena is None else self.arena,
-            (self.grid,) * axes if isinstance(self.grid, int) else tuple(self.grid),
+            (self.grid,) * axes if np.ndim(self.grid) == 0 else tuple(self.grid),
         )
 
     @property
     def named_metrics(self) -> dict[str, Metric]:
-        return {name: each if isinstance(each, Metric) else Metric(each) for name, each in self.metrics.items()}
+        return {name: Metric(*each) if isinstance(each, tuple) else Metric(each) for name, each in self.metrics.items()}
 
     def step(self, x: Array, u: Array) -> Array:
         return jnp.asarray(self.dynamics(x, u), jnp.float32)

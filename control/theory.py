@@ -83,9 +83,9 @@ class Diffusion:
 
 
 def fitted_rate_constant(steps: np.ndarray, errors: np.ndarray, floor: float) -> float:
-    """C, by least squares of errors ≈ C / √k + floor, each step weighted by the steps it stands for."""
-    k, weights = steps[1:], np.diff(steps)
-    return max(float(np.sum(weights * (errors[1:] - floor) / np.sqrt(k)) / np.sum(weights / k)), 0.0)
+    """C, by least squares of errors ≈ C / √k + floor over every step, so that the stride does not matter."""
+    k = np.arange(1, steps[-1] + 1, dtype=float)
+    return max(float(np.sum((np.interp(k, steps, errors) - floor) / np.sqrt(k)) / np.sum(1 / k)), 0.0)
 
 
 def predicted_crossover(constant: float, margin: float) -> float:
@@ -121,4 +121,4 @@ def stability_floor(gamma: float, trace: float, psi: float, error: float) -> flo
 def sample_scaling(controls: int, eta: float, delta_star: float, sensitivity: float, error: float) -> float:
     """log(2m/η) / (δ* − L_w Φ)², which the rollouts needed are proportional to."""
     slack = delta_star - sensitivity * error
-    return math.log(2 * controls / eta) / slack**2 if slack > 0 else math.inf
+    return math.log(2 * controls / eta) / slack / slack if slack > 0 else math.inf

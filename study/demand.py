@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mppilab.study import ranges
+from mppilab.study.description import Precision
 from mppilab.study.precision import source_variable, trials_wanted
 from mppilab.study.ranges import Ranges
 from mppilab.study.store.reader import Store
@@ -19,9 +20,9 @@ class _Undecided:
 
 
 class Demand:
-    def __init__(self, store: Store, caps: Mapping[int, int], done: list[Ranges]) -> None:
+    def __init__(self, store: Store, precision: Precision | None, caps: Mapping[int, int], done: list[Ranges]) -> None:
         """`caps` gives the most trials of each point that this run is asked for."""
-        self._precision, self._caps = store.study.precision, caps
+        self._precision, self._caps = precision, caps
         self._undecided: dict[int, _Undecided] = {}
         self.missing: dict[int, Ranges] = {}
         for number, cap in caps.items():

@@ -13,6 +13,9 @@ Label = str | int | float | bool
 # share their sections.
 Settings = Mapping[str, Any]
 
+# The key that chooses what a section is. `controller: cem` is short for `controller: {kind: cem}`.
+SELECTORS = {"environment": "base", "controller": "kind", "estimator": "rule", "route": "kind"}
+
 # An outcome's code is its position here. An unfinished trial reads -1.
 OUTCOMES = ("goal", "collision", "timeout", "diverged")
 
@@ -70,6 +73,8 @@ class Study:
     description: str = ""
     # The user's code and data, by the relative names that the settings use.
     files: Mapping[str, bytes] = field(default_factory=dict)
+    # The dotted keys that the spec gave, and did not leave to a default. They change no result.
+    written: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def trials(self) -> int:

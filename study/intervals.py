@@ -10,6 +10,8 @@ from mppilab.study.errors import InputError
 
 TERMINAL_COST_RANGE = (-100.0, 100.0)
 
+TOO_SKEWED = "too few trials for this skew; may cover too little"
+
 _MOST_MISSED = 1.39  # times the nominal share
 
 
@@ -109,7 +111,11 @@ def bounded_mean_interval(values: ArrayLike, bounds: tuple[float, float], confid
     ends, size, mean = np.array(bounds), len(sample) + z**2, float(sample.mean())
     centre = (sample.sum() + z**2 * ends.mean()) / size
     margin = z * np.sqrt(np.sum((sample - centre) ** 2) + z**2 * np.mean((ends - centre) ** 2)) / size
-    low, high = np.clip([min(centre - margin, mean), max(centre + margin, mean)], *bounds).tolist()
+    limits = [centre - margin, centre + margin, mean]
+    if np.isin(sample, ends).all():  # a rate in other units, whose interval is guarded against dips in coverage
+        rate = rate_interval(int(np.sum(sample == bounds[1])), len(sample), confidence)
+        limits += list(np.interp([rate.low, rate.high], [0, 1], ends))
+    low, high = np.clip([min(limits), max(limits)], *bounds).tolist()
     return Interval(mean, low, high, len(sample), method, note)
 
 
@@ -131,8 +137,9 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
         return Interval(mean, -np.inf, np.inf, 1, method, notes(note, "one trial gives no interval"))
     margin = float(-special.stdtrit(n - 1, side) * sample.std(ddof=1) / np.sqrt(n))
     if sample.min() == sample.max():
+        mean, margin = float(sample[0]), 0.0
         warning = "every value is the same, and a rare other one cannot be ruled out"
     else:
         # Cochran's rule as Sugden, Smith and Jones (2000) sharpened it.
-        warning = "too few trials for this skew; may cover too little" * (n < 28 + 25 * skewness(sample) ** 2)
+        warning = TOO_SKEWED * (n < 28 + 25 * skewness(sample) ** 2)
     return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))

@@ -90,7 +90,7 @@ def _module(name: str, files: Mapping[str, bytes]) -> types.ModuleType:
         return _modules[identity]
 
     def import_(target: str, scope: Any = None, local: Any = None, names: Any = (), level: int = 0) -> Any:
-        if level == 0 and sibling_name(name, target) in sources.keys() - {name}:
+        if level <= 1 and sibling_name(name, target) in sources.keys() - {name}:
             return _module(sibling_name(name, target), sources)
         return builtins.__import__(target, scope, local, names, level)
 
@@ -98,11 +98,14 @@ def _module(name: str, files: Mapping[str, bytes]) -> types.ModuleType:
     vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files)))
     if name.startswith("<installed>/"):
         module.__package__ = name.removeprefix("<installed>/").removesuffix(".py").rpartition(".")[0]
-    text = files[name].decode()
+    text, had_x64 = files[name].decode(), jax.config.read("jax_enable_x64")
     linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
     sys.modules[module.__name__] = _modules[identity] = module
     try:
         exec(compile(text, name, "exec"), vars(module))
+        if jax.config.read("jax_enable_x64") and not had_x64:
+            jax.config.update("jax_enable_x64", False)
+            raise InputError(f"{name} turns on jax_enable_x64, and trials run in float32. Remove that line")
     except BaseException:
         del _modules[identity]
         raise
@@ -123,6 +126,14 @@ def on_disk(name: str, files: Mapping[str, bytes]) -> Path:
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(files[name])
     return path
+
+
+def beside_source(path: str, files: Mapping[str, bytes]) -> str | None:
+    """The study's name for a path that a plug-in built from its own `__file__`."""
+    for name in files:
+        if name.endswith(".py") and Path(path).is_relative_to(folder := on_disk(name, files).parent):
+            return posixpath.join(posixpath.dirname(name), Path(path).relative_to(folder).as_posix())
+    return None
 
 
 def with_paths(section: Settings, files: Mapping[str, bytes]) -> dict[str, Any]:
@@ -147,5 +158,7 @@ def describe_failure(error: BaseException, files: Mapping[str, bytes]) -> str:
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
     if isinstance(error, FileNotFoundError):
         cause += ". Take the file as a parameter of `build`, typed Path, so that it travels with the study"
+    if isinstance(error, ModuleNotFoundError):
+        cause += ". Install it, or make it a single .py file beside this one"
     line = _user_line(error, files)
     return f"{line}: {cause}" if line else cause

@@ -6,7 +6,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mppilab.study.description import OUTCOMES, Precision, Variable
-from mppilab.study.intervals import TERMINAL_COST_RANGE, Interval, bounded_mean_interval, mean_interval, rate_interval
+from mppilab.study.intervals import (
+    TERMINAL_COST_RANGE,
+    TOO_SKEWED,
+    Interval,
+    bounded_mean_interval,
+    mean_interval,
+    rate_interval,
+)
 
 RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
 
@@ -44,8 +51,8 @@ def metric_interval(metric: str, values: np.ndarray, confidence: float) -> Inter
 
 def is_precise(precision: Precision, values: np.ndarray) -> bool:
     interval = metric_interval(precision.metric, values, precision.confidence)
-    # A mean goes on until it has enough trials for its skew as well.
-    return interval.half_width <= precision.half_width and "skew" not in interval.note
+    # A mean goes on until it has varied, and has enough trials for its skew.
+    return 0 < interval.half_width <= precision.half_width and TOO_SKEWED not in interval.note
 
 
 def trials_wanted(precision: Precision, cap: int, first_values: np.ndarray) -> tuple[int, bool]:

@@ -139,7 +139,7 @@ def execute(
         with interrupts.caught(), writing(backend) as writer:
             numbers, found = writer.prepare(study)
             caps = {number: point.trials for number, point in zip(numbers, study.points, strict=True)}
-            demand = Demand(writer.reader(), caps, found.done)
+            demand = Demand(writer.reader(), study.precision, caps, found.done)
             with Display(study.name, progress) as display:
                 if not any(demand.missing.values()):
                     display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")

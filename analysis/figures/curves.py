@@ -30,12 +30,12 @@ def draw_band(axes: Axes, x: np.ndarray, band: Band, series: int, scale: float =
     return axes.plot(x[kept], scale * band.mean[kept], linewidth=1.4, **style)[0]
 
 
-def _mark_crossover(axes: Axes, data: PointData, variable: str, series: int, confidence: float) -> Any:
+def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, series: int, confidence: float) -> Any:
     threshold, colour = data.fixed_errors[1], look(series)["color"]
     step = data.sums(variable).crossover(data.steps, threshold, confidence).estimate
     if np.isfinite(step):
         axes.plot(step, np.interp(step, data.steps, threshold), look(series)["marker"], color=colour, zorder=5)
-    text = f"crossover {plain_number(step, data.horizon)}"
+    text = f"{f'{name[:24]}: ' * bool(name)}crossover {plain_number(step, data.horizon)}"
     axes.text(
         0.98, 0.97 - 0.06 * series, text, transform=axes.transAxes, ha="right", va="top", color=colour, fontsize=8.5
     )
@@ -72,7 +72,7 @@ def curve_figure(
             positive &= bool((band.mean > 0).all())
             legend[name or "mean"] = draw_band(axes, coordinate(point.settings, dim), band, series.index(name))
             if dim == "step" and variable != "visited_error" and band.n:
-                guide = _mark_crossover(axes, data, variable, series.index(name), confidence)
+                guide = _mark_crossover(axes, data, variable, name, series.index(name), confidence)
                 guides["fixed controller's largest error"] = guide
             # Episodes that end early would move the drift to later episodes.
             if point.settings["environment"]["noise"]["drift"] and (dim == "step" or _runs_full_episodes(data)):

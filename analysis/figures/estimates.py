@@ -15,7 +15,7 @@ from mppilab.study.errors import InputError
 
 _MOST_ROWS = 80
 _MOST_LINES = 14
-_MOST_WRITTEN_CELLS = 64
+_MOST_WRITTEN = 6  # cells along a side
 
 
 def groups(frame: pd.DataFrame, dims: Sequence[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
@@ -103,15 +103,18 @@ def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -
     estimates = _drawable(frame)[0]
     low, high = (np.nanmin(estimates), np.nanmax(estimates)) if np.isfinite(estimates).any() else (0, 1)
     columns, rows = (sorted(set(frame[dim])) for dim in (across, up))
+    written = max(len(rows), len(columns)) <= _MOST_WRITTEN
     for axes, (labels, part) in zip(every, parts, strict=True):
         grid = np.full((len(rows), len(columns)), np.nan)
         for record, (value, lowest, highest) in zip(part.to_dict("records"), _drawable(part).T, strict=True):
             grid[row := rows.index(record[up]), column := columns.index(record[across])] = value
-            if grid.size <= _MOST_WRITTEN_CELLS and max(grid.shape) <= 8 and np.isfinite(value):
+            if written and np.isfinite(value):
                 text = plain_number(float(f"{record['estimate']:.3g}"), record["censored_at"])
-                text += f"\n±{(highest - lowest) / 2:.2g}" * bool(np.isfinite(record["high"]))
+                text += f"\n{lowest:.3g} to\n{highest:.3g}" * bool(np.isfinite(record["high"]))
                 colour = "white" if value <= (low + high) / 2 else "black"
-                axes.text(column, row, text, ha="center", va="center", fontsize=7, color=colour)
+                axes.text(column, row, text, ha="center", va="center", fontsize=6.5, color=colour)
+            elif record["estimate"] == np.inf:
+                axes.text(column, row, ">", ha="center", va="center", fontsize=7)
         image = axes.imshow(grid, COLOUR_MAP, origin="lower", aspect="auto", vmin=low, vmax=high)
         for axis, values in ((axes.xaxis, columns), (axes.yaxis, rows)):
             ticks = range(0, len(values), -(-len(values) // 8))
@@ -120,8 +123,7 @@ def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -
                 [plain_number(values[i]) if isinstance(values[i], float) else label_text(values[i]) for i in ticks],
             )
         axes.set(title=described(labels), xlabel=across, ylabel=up)
-    written = len(rows) * len(columns) <= _MOST_WRITTEN_CELLS and max(len(rows), len(columns)) <= 8
     figure.colorbar(
-        image, ax=every, label=_titled(figure, frame, "estimates ± {} half-widths" if written else "estimates")
+        image, ax=every, label=_titled(figure, frame, "estimates and {} intervals" if written else "estimates")
     )
     return figure

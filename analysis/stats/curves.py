@@ -154,13 +154,13 @@ def paired_crossovers(sides: Sequence[tuple[CurveSums, np.ndarray, ArrayLike]], 
     n = sides[0][0].n
     if not n:
         return Difference(*no_data("paired bootstrap"), np.nan)
-    with np.errstate(invalid="ignore"):
-        estimate = float(np.subtract(*(crossover_steps(sums.mean, steps, level) for sums, steps, level in sides)))
-        resampled = np.subtract(*(sums.resampled_crossovers(steps, level) for sums, steps, level in sides))
-    result = from_resamples(estimate, resampled, n, confidence)
+    first, second = (
+        np.append(crossover_steps(sums.mean, steps, level), sums.resampled_crossovers(steps, level))
+        for sums, steps, level in sides
+    )
+    result = from_resamples(first, second, n, confidence, (sides[0][1][-1], sides[1][1][-1]))
     slack = max(np.diff(steps).max(initial=1) for _, steps, _ in sides) - 1
-    note = notes("a curve does not cross within its horizon" * (not np.isfinite(estimate)), result.note)
-    return result._replace(low=result.low - slack, high=result.high + slack, note=note)
+    return result._replace(low=result.low - slack, high=result.high + slack)
 
 
 def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:

@@ -78,6 +78,7 @@ def tail_mean_interval(
         return no_data(method)
     estimate = float(tail_mean(sample, level))
     if bounds is not None:
+        bounded_mean_interval(sample, bounds)  # refuses values outside them
         # The tail's share is as uncertain as a rate: shift that much weight to one bound or the other.
         size, ordered = len(sample), np.sort(sample)
         shares = [rate_interval(int(np.sum(ordered >= value)), size, confidence) for value in np.unique(ordered)]

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from mppilab.study.errors import InputError
-from mppilab.study.intervals import Interval, as_sample, mean_interval, no_data, notes, tail
+from mppilab.study.intervals import as_sample, bounded_mean_interval, mean_interval, no_data, notes, tail
 
 RESAMPLES = 2000
 
+Horizons = tuple[float, float]
+
+_NO_HORIZONS = (math.inf, math.inf)
 _POWER = 0.8
 _FEWEST_TO_RESAMPLE = 100
 
@@ -36,17 +39,6 @@ def _pairs(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]
     return a, b
 
 
-def _bounded_difference(differences: np.ndarray, reach: float, confidence: float, method: str) -> Interval:
-    """Bonett and Price (2012): a normal interval after one imagined difference at each of ±reach."""
-    z = -special.ndtri(tail(confidence))
-    if not len(differences):
-        return no_data(method)
-    padded, mean = np.append(differences, [-reach, reach]), float(differences.mean())
-    margin = z * padded.std() / np.sqrt(len(padded))
-    low, high = np.clip([min(padded.mean() - margin, mean), max(padded.mean() + margin, mean)], -reach, reach)
-    return Interval(mean, float(low), float(high), len(differences), method)
-
-
 def _sign_flip_p(steps: np.ndarray) -> float:
     """Exact, for differences of −2 … 2, when each trial's two results could as well have been swapped."""
     singles, doubles = (int(np.sum(np.abs(steps) == size)) for size in (1, 2))
@@ -57,11 +49,11 @@ def _sign_flip_p(steps: np.ndarray) -> float:
 
 
 def paired_rates(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Difference:
-    """For true-or-false results: Bonett and Price's interval, and McNemar's exact test."""
+    """For true-or-false results: an adjusted interval on the differences, and McNemar's exact test."""
     a, b = _pairs(first, second)
     if not np.isin([a, b], (0, 1)).all():
         raise InputError("paired rates need results that are true or false (1 or 0).")
-    interval = _bounded_difference(a - b, 1, confidence, "Bonett-Price; exact McNemar")
+    interval = bounded_mean_interval(a - b, (-1, 1), confidence)._replace(method="Agresti-Coull; exact McNemar")
     return Difference(*interval, _sign_flip_p(a - b) if len(a) else np.nan)
 
 
@@ -70,7 +62,8 @@ def paired_scores(first: ArrayLike, second: ArrayLike, size: float, confidence: 
     a, b = _pairs(first, second)
     if not np.isin([a, b], (-size, 0, size)).all():
         raise InputError(f"paired scores must each be {-size:g}, 0 or {size:g}.")
-    interval = _bounded_difference(a - b, 2 * size, confidence, "Bonett-Price; exact sign flip")
+    interval = bounded_mean_interval(a - b, (-2 * size, 2 * size), confidence)
+    interval = interval._replace(method="Agresti-Coull; exact sign flip")
     return Difference(*interval, _sign_flip_p(np.round((a - b) / size)) if len(a) else np.nan)
 
 
@@ -88,36 +81,67 @@ def paired_means(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) 
     return Difference(*interval, float(2 * special.stdtr(len(finite) - 1, -abs(t))))
 
 
-def from_resamples(estimate: float, resampled: np.ndarray, n: int, confidence: float) -> Difference:
-    """Hesterberg's (2015) expanded percentile interval. A resample that is NaN counts against both ends."""
-    method = "paired bootstrap"
+def from_resamples(
+    first: np.ndarray, second: np.ndarray, n: int, confidence: float, horizons: Horizons = _NO_HORIZONS
+) -> Difference:
+    """Hesterberg's (2015) expanded percentile interval. Each side is its estimate, then its resampled values.
+
+    A value of ∞ is known only to exceed that side's horizon, which leaves one end of the difference open.
+    """
+    method, capped = "paired bootstrap", (np.minimum(first, horizons[0]), np.minimum(second, horizons[1]))
+    with np.errstate(invalid="ignore"):
+        lowest = np.nan_to_num(capped[0] - second, nan=-np.inf, posinf=np.inf, neginf=-np.inf)[1:]
+        highest = np.nan_to_num(first - capped[1], nan=np.inf, posinf=np.inf, neginf=-np.inf)[1:]
+        estimate = float(capped[0][0] - capped[1][0])
+    if np.isinf(first[0]) and np.isinf(second[0]):
+        return Difference(np.nan, -np.inf, np.inf, n, method, "neither gets there within the horizon", np.nan)
     if n < 2:
         return Difference(estimate, -np.inf, np.inf, n, method, "too few trials for an interval", np.nan)
     widening = math.sqrt(n / (n - 1))
     side = float(special.ndtr(widening * special.stdtrit(n - 1, tail(confidence))))
-    lowest, highest = (np.where(np.isnan(resampled), end, resampled) for end in (-np.inf, np.inf))
     low, high = np.quantile(lowest, side, method="lower"), np.quantile(highest, 1 - side, method="higher")
-    share = min((min(np.sum(lowest <= 0), np.sum(highest >= 0)) + 1) / (len(resampled) + 1), 0.5)
-    p_value = float(2 * special.stdtr(n - 1, special.ndtri(share) / widening))
-    note = "too few trials to resample; may cover too little" * (n < _FEWEST_TO_RESAMPLE)
+    score = min(_normal_score(lowest), _normal_score(-highest), 0.0)
+    note = notes(
+        "one does not get there within the horizon, so the estimate is the least that the gap can be"
+        * bool(np.isinf(first[0] - second[0])),
+        "every resample agrees, and a rare other result cannot be ruled out" * bool(low == high),
+        "too few trials to resample; may cover too little" * (n < _FEWEST_TO_RESAMPLE),
+    )
+    p_value = max(float(2 * special.stdtr(n - 1, score / widening)), 2 * 0.5**n)
     return Difference(estimate, float(low), float(high), n, method, note, p_value)
 
 
+def _normal_score(resampled: np.ndarray) -> float:
+    """Of the share that is not above zero. Beyond the resamples' reach it extrapolates from their spread."""
+    crossing = int(np.sum(resampled <= 0))
+    score = float(special.ndtri((crossing + 1) / (len(resampled) + 2)))
+    if crossing or not np.isfinite(resampled).all():
+        return score
+    return score - float(resampled.min() / resampled.std()) if resampled.std() else -np.inf
+
+
 def paired_statistic(
-    first: ArrayLike, second: ArrayLike, statistic: Callable[[np.ndarray], np.ndarray], confidence: float = 0.95
+    first: ArrayLike,
+    second: ArrayLike,
+    statistic: Callable[[np.ndarray], np.ndarray],
+    confidence: float = 0.95,
+    horizons: Horizons = _NO_HORIZONS,
 ) -> Difference:
-    """For any `statistic` that reduces the last axis, by resampling whole trials with a fixed seed."""
+    """For any `statistic` that reduces the last axis, by resampling whole trials with a fixed seed.
+
+    For times, `horizons` gives what a value of ∞ is known to exceed on each side.
+    """
     a, b = _pairs(first, second)
     kept = ~(np.isnan(a) | np.isnan(b))
-    a, b, n = a[kept], b[kept], int(kept.sum())
+    pair, n = np.stack([a[kept], b[kept]]), int(kept.sum())
     if n == 0:
         return Difference(*no_data("paired bootstrap"), np.nan)
-    generator, batch = np.random.default_rng(0), int(np.clip(4_000_000 // n, 1, RESAMPLES))
+    generator, batch = np.random.default_rng(0), int(np.clip(2_000_000 // n, 1, RESAMPLES))
+    picks = (generator.integers(n, size=(batch, n)) for _ in range(-(-RESAMPLES // batch)))
     with np.errstate(invalid="ignore"):
-        picks = (generator.integers(n, size=(batch, n)) for _ in range(-(-RESAMPLES // batch)))
-        resampled = np.concatenate([statistic(a[each]) - statistic(b[each]) for each in picks])
-        result = from_resamples(float(statistic(a) - statistic(b)), resampled, n, confidence)
-    return result._replace(note=notes(f"{len(kept) - n} pairs have a NaN" * (n < len(kept)), result.note))
+        values = np.hstack([statistic(pair[:, None]), *(statistic(pair[:, each]) for each in picks)])
+    result = from_resamples(values[0], values[1], n, confidence, horizons)
+    return result._replace(note=notes(f"{len(kept) - n} of {len(kept)} values are NaN" * (n < len(kept)), result.note))
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
@@ -132,7 +156,7 @@ def holm(p_values: ArrayLike) -> np.ndarray:
 def trials_to_settle(difference: Difference, confidence: float, tests: int) -> float:
     """About how many trials find a difference of the observed size four times in five, among `tests`."""
     error = (difference.high - difference.low) / 2 / -special.ndtri(tail(confidence))
-    if not (difference.estimate and math.isfinite(difference.estimate) and math.isfinite(error)):
+    if not (difference.estimate and math.isfinite(difference.estimate) and 0 < error < math.inf):
         return np.nan
     needed = (special.ndtri(_POWER) - special.ndtri(tail(confidence) / tests)) * error / difference.estimate
     count = max(difference.n * needed**2, difference.n + 1)

@@ -4,11 +4,12 @@ import ast
 import importlib.util
 import posixpath
 import unicodedata
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mppilab.study import limits
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.plugins import digest, sibling_name, source_name
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.text import decode
@@ -47,10 +48,20 @@ class Attachments:
             if name not in self.files:
                 self.files[name] = decode(self._read(name, path), name).encode()
             digests[name] = digest(self.files[name])
-            for module in _imports(self.files[name]) if path and not (path.parent / "__init__.py").exists() else ():
-                beside = path and path.with_name(f"{module}.py")
-                if beside and beside.is_file() and sibling_name(name, module) not in digests:
-                    waiting[sibling_name(name, module)] = beside
+            assert path is not None
+            # An installed package's other modules are imported as installed.
+            in_package = name.startswith("<") and (path.parent / "__init__.py").exists()
+            for module in () if in_package else sorted(_imports(self.files[name])):
+                if (beside := path.with_name(f"{module}.py")).is_file():
+                    if sibling_name(name, module) not in digests:
+                        waiting[sibling_name(name, module)] = beside
+                elif (inside := path.parent.joinpath(*module.split("."))).with_suffix(".py").is_file() or (
+                    inside / "__init__.py"
+                ).is_file():
+                    message = (
+                        f"{name} imports {module} from a folder. The study will not hold it, or notice edits to it."
+                    )
+                    warnings.warn(message, MppilabWarning, stacklevel=2)
         return digests
 
     def _installed(self, module: str) -> Path:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mppilab.study import limits
-from mppilab.study.description import Axis, Point, Precision, Study
+from mppilab.study.description import SELECTORS, Axis, Point, Precision, Study, flatten
 from mppilab.study.errors import MppilabWarning
 from mppilab.study.host import on_the_cpu
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled
@@ -17,7 +17,7 @@ from mppilab.study.size import check_size
 from mppilab.study.spec import schema
 from mppilab.study.spec.attachments import Attachments
 from mppilab.study.spec.document import Document
-from mppilab.study.spec.overrides import Overrides, read_changes, with_change
+from mppilab.study.spec.overrides import Overrides, narrow_axes, read_changes, with_axes_set
 from mppilab.study.spec.points import Candidate, PointMaker
 from mppilab.study.spec.problems import Invalid, Key, Problem, Report, suggestion
 from mppilab.study.spec.sections import Resolver, bundled_keys
@@ -43,10 +43,10 @@ def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = 
         document.report.raise_any()
     if isinstance(spec, Mapping):
         document.lines.clear()
-    sweep, base = (data.pop("sweep", None), [each for name in data for each in assignments(name, data[name], (name,))])
-    for name, value in read_changes(overrides, trials, document):
-        sweep = with_change(sweep, base, name, value)
-    axes = read_axes(sweep, document)
+    changes = read_changes(overrides, trials, document)
+    axes = read_axes(with_axes_set(data.pop("sweep", None), changes), document)
+    base = _in_order([each for name in data for each in assignments(name, data[name], (name,))], document)
+    base += narrow_axes(axes, changes, document)
     if (count := math.prod(len(axis.values) for axis in axes)) > limits.POINTS:
         document.complain(("sweep",), f"has {count:,} points, and the limit is {limits.POINTS:,}. Split the study.")
         document.report.raise_any()
@@ -58,6 +58,16 @@ def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = 
         else:
             document.complain(place, unknown_key(key[0], _TOP_KEYS))
     return _Loader(document, written, base, axes).study(Attachments(source.folder))
+
+
+def _in_order(base: list[Assignment], document: Document) -> list[Assignment]:
+    """Wholes before their parts, so that the order of a spec's keys means nothing."""
+    first: dict[tuple[str, ...], Assignment] = {}
+    for each in base:
+        if first.setdefault(each.key, each) is not each:
+            line = document.line_of(first[each.key].written)
+            document.complain(each.written, f"is repeated{f' from line {line}' * bool(line)}. Keep one of them.")
+    return sorted(base, key=lambda each: len(each.key))
 
 
 class _Loader:
@@ -102,6 +112,7 @@ class _Loader:
             variables=variables,
             precision=precision,
             files=attachments.files,
+            written=tuple(sorted(flatten({key: self.written[key] for key in self.written.keys() & schema.SWEEPABLE}))),
         )
         check_size(study)
         return study
@@ -118,7 +129,7 @@ class _Loader:
     def _report(self, problems: Sequence[Problem], chosen: list[Assignment]) -> None:
         for key, message in problems:
             place = self._written_at(key, [*self.base, *chosen])
-            shown = key[:1] if len(key) == 2 and schema.SELECTORS.get(str(key[0])) == key[1] else key
+            shown = key[:1] if len(key) == 2 and SELECTORS.get(str(key[0])) == key[1] else key
             self.document.report.add(self.document.line_of(place), shown, message)
 
     @staticmethod
@@ -168,7 +179,7 @@ class _Loader:
                 understood: Any = candidate.settings
                 for part in axis.choices[i][0].key:
                     understood = understood.get(part, {}) if isinstance(understood, Mapping) else {}
-                if not isinstance(understood, dict | list):
+                if not isinstance(understood, dict | list) and (understood is not None or values[i] is None):
                     values[i] = understood
                     waiting.remove(i)
         labels, seen = as_labels(values), set()

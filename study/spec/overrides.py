@@ -5,9 +5,9 @@ from typing import Any
 
 from mppilab.study.labels import spelled
 from mppilab.study.spec.document import Document
-from mppilab.study.spec.problems import Report
+from mppilab.study.spec.problems import Report, suggestion
 from mppilab.study.spec.source import as_text
-from mppilab.study.spec.sweep import Assignment, assignments, canonical_key
+from mppilab.study.spec.sweep import Assignment, WrittenAxis, assignments, canonical_key, keys_set
 
 Overrides = Mapping[str, Any] | Sequence[str]
 
@@ -25,17 +25,44 @@ def read_changes(overrides: Overrides, trials: int | None, document: Document) -
     return changes
 
 
-def with_change(sweep: Any, base: list[Assignment], name: str, value: Any) -> Any:
-    """Setting a key that the spec sweeps narrows its axis to that value."""
-    if name == "sweep":
-        return value
-    swept = {canonical_key(key): key for key in sweep} if isinstance(sweep, dict) else {}
-    if name.startswith("sweep."):
-        key = name.removeprefix("sweep.")
-        return {**(sweep if swept else {}), swept.get(canonical_key(key), key): value}
-    if canonical_key(name) in swept:
-        axis = sweep[swept[canonical_key(name)]]
-        is_case = isinstance(axis, dict) and spelled(value) in axis
-        return {**sweep, swept[canonical_key(name)]: {spelled(value): axis[spelled(value)]} if is_case else [value]}
-    base += assignments(name, value, ("--set", name))
+def with_axes_set(sweep: Any, changes: list[tuple[str, Any]]) -> Any:
+    """The sweep as written, after each change to `sweep` or `sweep.KEY`."""
+    for name, value in changes:
+        if name == "sweep":
+            sweep = value
+        elif name.startswith("sweep."):
+            written, key = sweep if isinstance(sweep, dict) else {}, name.removeprefix("sweep.")
+            sweep = {
+                **written,
+                next((each for each in written if canonical_key(each) == canonical_key(key)), key): value,
+            }
     return sweep
+
+
+def narrow_axes(axes: list[WrittenAxis], changes: list[tuple[str, Any]], document: Document) -> list[Assignment]:
+    """Narrows each axis whose key is set to that value, and returns the other changes."""
+    others = []
+    for name, value in changes:
+        if name.partition(".")[0] == "sweep":
+            continue
+        if axis := next((axis for axis in axes if axis.cases and axis.key == name), None):
+            if (label := spelled(value)) not in axis.values:
+                document.report.add(
+                    0, (), f"--set {name}: there is no case {label!r}. {suggestion(label, axis.values)}"
+                )
+                continue
+            kept = axis.values.index(label)
+            axis.values, axis.choices, axis.written = [label], [axis.choices[kept]], [axis.written[kept]]
+            continue
+        for change in assignments(name, value, ("--set", name)):
+            axis = next((axis for axis in axes if change.key in keys_set(axis)), None)
+            if axis is None:
+                others.append(change)
+            elif axis.key == canonical_key(".".join(change.key)):
+                axis.values, axis.choices, axis.written = [change.value], [[change]], [change.written]
+            else:
+                message = (
+                    f"the axis {axis.key} sets it too. Change it there, or choose a case with --set {axis.key}=LABEL."
+                )
+                document.report.add(0, change.key, message)
+    return others

@@ -9,7 +9,7 @@ from mppilab.control.parameters import build_from
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import split
 from mppilab.study.compute import prepared, prepared_environment
-from mppilab.study.description import Settings
+from mppilab.study.description import SELECTORS, Settings
 from mppilab.study.plugins import BUNDLED, builders_of, with_paths
 from mppilab.study.spec import schema
 from mppilab.study.spec.attachments import tidy
@@ -91,7 +91,7 @@ class PointMaker:
             with whole.collecting(key):
                 if name not in own:
                     whole.problems.append(Problem(key, unknown_key(name, list(own))))
-                elif isinstance(value, dict) and isinstance(own[name], float):
+                elif isinstance(value, dict) and type(own[name]) in (int, float):
                     draws = {kind: each for kind, each in validated(schema.Draw, value, key).items() if each}
                     if len(draws) != 1:
                         whole.problems.append(Problem(key, "needs one of uniform: [low, high], normal: [mean, std]."))
@@ -103,14 +103,15 @@ class PointMaker:
                     if isinstance(value, str) and own[name] in list(environment.digests):
                         parameters[name] = tidy(parameters[name])
                         whole.digests |= self.resolver.attachments.data(parameters[name])
-        return {**plant, "parameters": parameters}
+        # One that equals the model's is no setting, so a robustness sweep can include the stored case.
+        return {**plant, "parameters": {name: value for name, value in parameters.items() if value != own[name]}}
 
     def _trace(self, settings: Settings, sections: dict[str, Resolved]) -> list[Problem]:
         files = self.resolver.attachments.files
         outline, operands = split(prepared(settings, files))
         if outline not in self._traced:
             checked = Resolved()
-            own = [name for name in BUNDLED if ":" in settings[name][schema.SELECTORS[name]]]
+            own = [name for name in BUNDLED if ":" in settings[name][SELECTORS[name]]]
             with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files):
                 trace_plugins(builders_of(settings, files), outline, operands)
             self._traced[outline] = checked.problems

@@ -32,6 +32,11 @@ class Section(BaseModel):
         kind = cls.model_fields[info.field_name or ""].annotation
         if typing.get_origin(kind) is Literal and isinstance(value, str):
             return next((each for each in typing.get_args(kind) if keyword(str(each)) == keyword(value)), value)
+        if value is None or (isinstance(value, str) and keyword(value) == "none"):
+            if type(None) in typing.get_args(kind):
+                return None
+            if kind in (Exploration, dict[str, Any]):
+                return {}
         if _holds_boolean(value) and kind is not Any and "bool" not in str(kind):
             raise ValueError("cannot be true or false")
         return value
@@ -205,8 +210,6 @@ class Header(Section):
 
 SECTIONS = ("environment", "controller", "estimator", "plant", "route", "record", "learning")
 SWEEPABLE = ("seed", *SECTIONS)
-# `controller: cem` is short for `controller: {kind: cem}`.
-SELECTORS = {"environment": "base", "controller": "kind", "estimator": "rule", "route": "kind"}
 SECTIONS_OF = {
     "episode": SECTIONS[:4],
     "calibration": (*SECTIONS[:4], "route", "record"),

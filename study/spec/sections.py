@@ -11,8 +11,9 @@ from typing import Any
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import SYSTEM_KEYS
 from mppilab.control.system import System
+from mppilab.study.description import SELECTORS
 from mppilab.study.errors import InputError
-from mppilab.study.plugins import BUNDLED, find_builder, with_paths
+from mppilab.study.plugins import BUNDLED, beside_source, find_builder, with_paths
 from mppilab.study.spec import schema
 from mppilab.study.spec.attachments import Attachments, tidy
 from mppilab.study.spec.consistency import environment_problems, noise_files
@@ -21,6 +22,7 @@ from mppilab.study.spec.tracing import check_system, explained
 from mppilab.study.spec.validation import names_of, parameter_model, plain, validated
 
 _DEFAULT_CHOICE = {"environment": "uav", "controller": "mppi", "estimator": "diffusion"}
+_PASSED_ON = ("start", "start_spread", "arena", "max_steps")  # the others change their form when resolved
 _CONTEXT = {"environment": 0, "controller": 1, "estimator": 2}  # arguments of `build` that are not settings
 _SHARED: dict[str, type[schema.Section]] = {
     "environment": schema.Environment,
@@ -78,6 +80,13 @@ def _noise_over(default: dict[str, Any], written: Any) -> Any:
     return noise
 
 
+def _check_shared_parameters(build: Callable[..., Any], defaults: dict[str, Any]) -> None:
+    """A parameter named like a key of every environment gets that key's value, so it must mean the same."""
+    for name, parameter in inspect.signature(build).parameters.items():
+        if name in defaults and (name not in _PASSED_ON or plain(parameter.default) != defaults[name]):
+            raise InputError(f"`{name}` is a key of every environment, so rename that parameter of {build.__name__}")
+
+
 @dataclass
 class Resolver:
     """Remembers its answers, since the points of a sweep share most of their sections."""
@@ -90,7 +99,7 @@ class Resolver:
         identity = section, json.dumps(written, sort_keys=True)
         if identity not in self._answers:
             self._answers[identity] = resolved = Resolved()
-            with resolved.collecting((section, schema.SELECTORS[section]) if section in BUNDLED else (section,)):
+            with resolved.collecting((section, SELECTORS[section]) if section in BUNDLED else (section,)):
                 if not isinstance(written, dict):
                     raise InputError("must be a mapping of keys to values")
                 if section in BUNDLED:
@@ -100,7 +109,7 @@ class Resolver:
         return self._answers[identity]
 
     def _plug_in(self, section: str, written: dict[str, Any], resolved: Resolved) -> None:
-        selector, shared, files = schema.SELECTORS[section], _SHARED[section], self.attachments.files
+        selector, shared, files = SELECTORS[section], _SHARED[section], self.attachments.files
         reference = self._reference(section, written.get(selector, _DEFAULT_CHOICE[section]), resolved)
         with explained(files):
             resolved.build = build = find_builder(section, reference, files)
@@ -146,7 +155,7 @@ class Resolver:
                 typed = isinstance(parameters[key].default, PurePath) or "Path" in str(parameters[key].annotation)
                 if typed or ("." in value and self.attachments.locate(tidy(value))):
                     with resolved.collecting((section, key)):
-                        own[key] = tidy(value)
+                        own[key] = beside_source(value, self.attachments.files) or tidy(value)
                         resolved.digests |= self.attachments.data(own[key])
 
     def _with_system_defaults(
@@ -156,9 +165,14 @@ class Resolver:
         check_system(system, build)
         resolved.system = system
         defaults = {key: plain(getattr(system, key)) for key in SYSTEM_KEYS} | {"arena": plain(system.cells.arena)}
+        _check_shared_parameters(build, defaults)
         merged = defaults | given
         merged["noise"] = _noise_over(defaults["noise"], given.get("noise", {}))
         if isinstance(start := merged["start"], dict) and set(start) == {"low", "high"}:
+            if "start_spread" in given:
+                raise Invalid(
+                    Problem(("environment", "start_spread"), "cannot go with a `start` of low and high. Keep one.")
+                )
             corners = validated(schema.StartBox, start, ("environment", "start"))
             pairs = list(zip(corners["low"], corners["high"], strict=True))
             merged["start"] = [(low + high) / 2 for low, high in pairs]

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mppilab.study import limits
+from mppilab.study.description import SELECTORS
+from mppilab.study.labels import spelled
 from mppilab.study.spec.document import Document
 from mppilab.study.spec.problems import Key, dotted, suggestion
-from mppilab.study.spec.schema import SECTIONS, SELECTORS, SWEEPABLE, Header
+from mppilab.study.spec.schema import SECTIONS, SWEEPABLE, Header
 
 _RANGES = ("linspace", "logspace")
 
@@ -47,6 +49,8 @@ def assigned(settings: Any, key: tuple[str, ...], value: Any) -> Any:
     if not key:
         return value
     mapping = settings if isinstance(settings, dict) else {}
+    if key[0] == "noise" and len(key) > 1 and type(mapping.get("noise")) in (int, float):
+        mapping = {**mapping, "noise": {"std": mapping["noise"]}}  # what `noise: 0.1` is short for
     return {**mapping, key[0]: assigned(mapping.get(key[0]), key[1:], value)}
 
 
@@ -64,13 +68,13 @@ def read_axes(sweep: Any, document: Document) -> list[WrittenAxis]:
         return []
     axes = [axis for name, value in sweep.items() for axis in _read(name, value, ("sweep", name), document)]
     for earlier, later in itertools.combinations(axes, 2):
-        if shared := _keys_set(earlier) & _keys_set(later):
+        if shared := keys_set(earlier) & keys_set(later):
             message = f"sets {dotted(min(shared))}, and so does the axis {earlier.key}. Keep it on one."
             document.complain(later.written[0][:2], message)
     return axes
 
 
-def _keys_set(axis: WrittenAxis) -> set[tuple[str, ...]]:
+def keys_set(axis: WrittenAxis) -> set[tuple[str, ...]]:
     return {assignment.key for choice in axis.choices for assignment in choice}
 
 
@@ -85,6 +89,11 @@ def _read(name: str, value: Any, written: Key, document: Document) -> Iterator[W
         holds_cases = all(case is None or isinstance(case, dict) for case in value.values())
         if holds_cases and (not _is_setting(name) or any(_is_setting(k) for c in value.values() for k in c or ())):
             yield _cases(name, value, written, document)
+        elif holds_cases and name in SELECTORS and any(SELECTORS[name] in (case or ()) for case in value.values()):
+            cases = {label: {name: case} for label, case in value.items()}
+            document.complain(
+                written, f"to name cases, give the axis a name of its own, as in `choice: {spelled(cases)}`."
+            )
         elif _is_setting(name) and not any("space" in inner for inner in value):
             for inner, each in value.items():
                 yield from _read(f"{name}.{inner}", each, (*written, inner), document)

@@ -8,11 +8,13 @@ import re
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import PurePath
-from typing import Any
+from typing import Annotated, Any
 
+import jax
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError, create_model
+from pydantic import AfterValidator, BaseModel, Field, ValidationError, create_model
 
+from mppilab.control.parameters import is_array_typed
 from mppilab.study.spec.problems import Invalid, Key, Problem, suggestion
 from mppilab.study.spec.schema import Section
 
@@ -41,36 +43,57 @@ def plain(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def as_floats(value: Any) -> Any:
-    """Untyped numbers become floats, so that 1 and 1.0 are the same setting."""
+def _numbers_as(whole: bool, value: Any) -> Any:
+    """1 and 1.0 become the same setting: an int if `whole`, and else a float."""
     if isinstance(value, dict):
-        return {key: as_floats(each) for key, each in value.items()}
+        return {key: _numbers_as(whole, each) for key, each in value.items()}
     if isinstance(value, list):
-        return [as_floats(each) for each in value]
-    return float(value) if type(value) is int else value
+        return [_numbers_as(whole, each) for each in value]
+    if type(value) not in (int, float):
+        return value
+    return int(value) if whole and value == int(value) else float(value)
+
+
+def _is_data(value: Any) -> bool:
+    """Whether a spec could hold it and give it back as it was."""
+    if type(value) in (list, tuple, dict):
+        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
+    return (
+        value is None
+        or type(value) in (bool, int, float, str)
+        or isinstance(value, PurePath | np.ndarray | np.number | jax.Array)
+    )
 
 
 def _type_of(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> Any:
-    """The annotation if a spec can hold it, or else the type of the default."""
-    hint = hints.get(parameter.name)
+    """The annotation if a spec can hold it, or else what the default suggests."""
+    hint, default = hints.get(parameter.name, Any), plain(parameter.default)
     if isinstance(parameter.default, PurePath) or "Path" in str(hint):
         return str | None
-    if hint is not None and not re.search(r"Array|ndarray", str(hint)):
+    if hint not in (Any, list, tuple, dict, collections.abc.Sequence) and not is_array_typed(parameter):
         return hint
-    return type(parameter.default) if type(parameter.default) in (bool, int, float, str) else Any
+    if type(default) in (bool, float, str):
+        return type(default)
+    whole = not any(isinstance(each, float) for each in jax.tree.leaves(default))
+    return Annotated[float if type(default) is int else Any, AfterValidator(functools.partial(_numbers_as, whole))]
 
 
 @functools.lru_cache(maxsize=256)
 def parameter_model(build: Callable[..., Any], context: int, taken: tuple[str, ...]) -> type[Section]:
-    """A model of the parameters of `build` after its first `context`, without the `taken` names."""
+    """A model of the parameters of `build` after its first `context`, without the `taken` names.
+
+    One whose default is a function or an object is no key of the spec, and keeps that default.
+    """
     try:
         hints = typing.get_type_hints(build, include_extras=True)
-    except NameError:
+    except (NameError, TypeError):
         hints = {}
     fields: dict[str, Any] = {}
     for position, parameter in enumerate(list(inspect.signature(build).parameters.values())[context:]):
-        if parameter.name not in taken and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
-            default = ... if parameter.default is parameter.empty else plain(parameter.default)
+        required = parameter.default is parameter.empty
+        is_named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        if parameter.name not in taken and is_named and (required or _is_data(parameter.default)):
+            default = ... if required else plain(parameter.default)
             # Under an alias, since a user's name may be one that pydantic keeps for itself.
             fields[f"parameter_{position}"] = _type_of(parameter, hints), Field(default, alias=parameter.name)
     return create_model("Parameters", __base__=Section, **fields)
@@ -82,13 +105,9 @@ def names_of(model: type[BaseModel]) -> list[str]:
 
 def validated(model: type[BaseModel], data: Any, key: Key) -> dict[str, Any]:
     try:
-        checked = plain(model.model_validate(data).model_dump(by_alias=True, warnings=False))
+        return plain(model.model_validate(data).model_dump(by_alias=True, warnings=False))
     except ValidationError as error:
         raise Invalid(*_problems(model, data, key, error)) from None
-    for name, field in model.model_fields.items():
-        if field.annotation in (Any, list, tuple, dict, collections.abc.Sequence):
-            checked[field.alias or name] = as_floats(checked[field.alias or name])
-    return checked
 
 
 def _problems(model: type[BaseModel], data: Any, key: Key, error: ValidationError) -> Iterator[Problem]:

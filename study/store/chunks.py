@@ -107,8 +107,19 @@ def set_marks(backend: Backend, layout: Layout, spans: Iterable[tuple[Point, int
     _apply(backend, layout, _edits(layout, pieces))
 
 
+def _completed(layout: Layout, piece: Piece) -> Piece:
+    """With blanks for the metrics of other points' systems, since a done trial has a chunk in every array."""
+    point, values = piece.point, dict(piece.values)
+    count = len(next(iter(values.values())))
+    for name in layout.variables.keys() - values.keys() - {"done"}:
+        array = layout.variables[name]
+        inner = (extent(point.settings, dim) for dim in array.dims[len(point.index) + 1 :])
+        values[name] = np.full((count, *inner), array.fill, array.dtype)
+    return piece._replace(values=values)
+
+
 def write_pieces(backend: Backend, layout: Layout, pieces: list[Piece]) -> None:
-    _apply(backend, layout, _edits(layout, pieces))
+    _apply(backend, layout, _edits(layout, (_completed(layout, piece) for piece in pieces)))
     spans = [(point, first, first + len(next(iter(values.values())))) for point, first, values in pieces]
     set_marks(backend, layout, spans, True)
 

@@ -6,14 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from mppilab.study.description import Axis, Label, Point, Settings, Study, flatten
-from mppilab.study.errors import InputError
+from mppilab.study.description import SELECTORS, Axis, Label, Point, Settings, Study
 from mppilab.study.labels import as_labels, named, spelled
+from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
 
 Labels = dict[str, str]  # spelled, by axis key
 
-_SELECTED = {"environment": "base", "controller": "kind", "estimator": "rule", "route": "kind"}
-_MOST_SHOWN = 12
 _MOST_COMPARED = 200  # points, in search of the smallest change to report
 
 
@@ -21,28 +19,6 @@ class Growth(NamedTuple):
     study: Study
     stored: list[int]  # where each stored point now is in `study.points`
     asked: list[int]  # and each asked point
-
-
-def _refusal(changes: Sequence[str], fix: str = "") -> InputError:
-    fix = fix or "Undo the change, sweep the key with its stored value among the values, or use a new --store."
-    lines = "".join(f"\n  {line}" for line in changes[:_MOST_SHOWN])
-    return InputError(f"this spec would change the meaning of the stored results:{lines}\n{fix}")
-
-
-def _differences(old: Settings, new: Settings, excused: Sequence[str] = ()) -> list[str]:
-    before, after = flatten(old), flatten(new)
-    keys = [key for key in before | after if before.get(key) != after.get(key)]
-    keys = [key for key in keys if not any(f"{key}.".startswith(f"{prefix}.") for prefix in excused)]
-    # Another system or controller brings other defaults with it, which would bury the one real change.
-    for section, selector in _SELECTED.items():
-        if f"{section}.{selector}" in keys:
-            keys = [key for key in keys if not key.startswith(f"{section}.") or key == f"{section}.{selector}"]
-    keys = [key for key in keys if not key.startswith(("system.", "files"))] or keys * (not excused)
-
-    def shown(flat: Mapping[str, Any], key: str) -> str:
-        return spelled(flat[key])[:100] if key in flat else "not set"
-
-    return [f"{key}: stored {shown(before, key)}, now {shown(after, key)}" for key in keys]
 
 
 def _labels(study: Study) -> list[Labels]:
@@ -62,12 +38,15 @@ def _identities(study: Study) -> list[tuple[str, ...]]:
     return [tuple(texts[id(point.settings[key])] for key in sorted(point.settings)) for point in study.points]
 
 
-def _own_label(axis: Axis, settings: Settings) -> str | None:
-    """The label that a point has on an axis that its own study lacks, if its settings show it."""
-    value: Any = settings
-    for part in [axis.key, _SELECTED[axis.key]] if axis.key in _SELECTED else axis.key.split("."):
-        value = value.get(part) if isinstance(value, Mapping) else None
-    return spelled(value) if not axis.cases and spelled(value) in map(spelled, axis.labels) else None
+def _values_set(axis: Axis, settings: Settings) -> str:
+    """What a point has at the keys that the axis sets."""
+    values = []
+    for key in axis.sets:
+        value: Any = settings
+        for part in [key, SELECTORS[key]] if key in SELECTORS else key.split("."):
+            value = value.get(part) if isinstance(value, Mapping) else None
+        values.append(value)
+    return spelled(values)
 
 
 def _placed(study: Study, other: Study, reverse: bool) -> list[Labels]:
@@ -85,15 +64,24 @@ def _placed(study: Study, other: Study, reverse: bool) -> list[Labels]:
         for identity, labels in zip(_identities(study), own, strict=True)
     ]
     usual = next((twin for twin in found if twin), {})
+    alike = {
+        (axis.key, _values_set(axis, point.settings)): labels[axis.key]
+        for axis in lacking
+        for point, labels in zip(other.points[::-1], theirs[::-1], strict=True)
+    }
     for point, labels, twin in zip(study.points, own, found, strict=True):
         for axis in lacking:
-            label = _own_label(axis, point.settings) or (twin or usual).get(axis.key)
+            label = (
+                twin[axis.key]
+                if twin
+                else alike.get((axis.key, _values_set(axis, point.settings)), usual.get(axis.key))
+            )
             if label is None:
                 others = [each.settings for each in other.points[:_MOST_COMPARED]]
                 pairs = [(each, point.settings) if reverse else (point.settings, each) for each in others]
-                changes = min((_differences(old, new) for old, new in pairs), key=len)
+                changes = min((differences(old, new) for old, new in pairs), key=len)
                 fix = f"Keep the axis {axis.key}" if reverse else f"Add the stored setting to the axis {axis.key}"
-                raise _refusal(changes, f"{fix}, or use a new --store.")
+                raise refusal(changes, f"{fix}, or use a new --store.")
             labels[axis.key] = label
     return own
 
@@ -114,6 +102,13 @@ def _joined_labels(old: Sequence[Label], new: Sequence[Label]) -> tuple[Label, .
 
 def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
     old, new = ({axis.key: axis for axis in study.axes} for study in (stored, asked))
+    for dropped, added in itertools.product(old.keys() - new.keys(), new.keys() - old.keys()):
+        pairs = itertools.product(old[dropped].sets, new[added].sets)
+        if any(a == b or (not {a, b} & SELECTORS.keys() and (covers([a], b) or covers([b], a))) for a, b in pairs):
+            raise refusal(
+                [f"the axis {added} sets what the stored axis {dropped} does"],
+                f"Keep it as {dropped}, or use a new --store.",
+            )
     # A new axis takes its place from the spec; a spec that only reorders its axes changes nothing.
     order = list(new | old) if [key for key in new if key in old] == list(old) else list(old | new)
     return [
@@ -131,10 +126,10 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
 def grown(stored: Study, asked: Study) -> Growth:
     """The study that holds both. It has only the points that one of them asks for."""
     if stored.protocol != asked.protocol:
-        raise _refusal([f"protocol: stored {stored.protocol}, now {asked.protocol}"], "Use a new --store.")
+        raise refusal([f"protocol: stored {stored.protocol}, now {asked.protocol}"], "Use a new --store.")
     if edited := [name for name, content in asked.files.items() if stored.files.get(name, content) != content]:
         lines = [f"{name}: was edited since the stored trials ran" for name in edited]
-        raise _refusal(lines, "Restore the file, or use a new --store.")
+        raise refusal(lines, "Restore the file, or use a new --store.")
     axes = _joined_axes(stored, asked)
     positions = [{spelled(label): i for i, label in enumerate(axis.labels)} for axis in axes]
     old, new = (
@@ -143,11 +138,12 @@ def grown(stored: Study, asked: Study) -> Growth:
     )
     points = {index: replace(point, index=index) for index, point in zip(old, stored.points, strict=True)}
     if not points.keys() & set(new):
-        _check_neighbours(axes, list(points.values()), replace(asked.points[0], index=new[0]))
+        moved = [replace(point, index=index) for index, point in zip(new, asked.points, strict=True)]
+        check_neighbours(axes, list(points.values()), moved, {*stored.written, *asked.written})
     for index, point in zip(new, asked.points, strict=True):
         before = points.get(index, point)
         if before.settings != point.settings:
-            raise _refusal(_differences(before.settings, point.settings))
+            raise refusal(differences(before.settings, point.settings))
         points[index] = Point(index, before.settings, max(before.trials, point.trials))
 
     variables = {each.name: each for each in stored.variables}
@@ -160,18 +156,8 @@ def grown(stored: Study, asked: Study) -> Growth:
         points=tuple(points[index] for index in numbers),
         variables=tuple(variables.values()),
         files={**stored.files, **asked.files},
+        written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),
+        # A short run does not change what the stored, larger count of trials means.
+        precision=asked.precision if asked.trials >= stored.trials else stored.precision,
     )
     return Growth(study, [numbers[index] for index in old], [numbers[index] for index in new])
-
-
-def _check_neighbours(axes: Sequence[Axis], stored: Sequence[Point], new: Point) -> None:
-    """With no point in common, a new point may differ from its nearest stored one only by its labels."""
-
-    def differing(point: Point) -> list[Axis]:
-        return [axis for axis, i, j in zip(axes, point.index, new.index, strict=True) if i != j]
-
-    nearest = min(stored, key=lambda point: len(differing(point)))
-    if changes := _differences(
-        nearest.settings, new.settings, [key for axis in differing(nearest) for key in axis.sets]
-    ):
-        raise _refusal(changes)

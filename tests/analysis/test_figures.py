@@ -77,7 +77,9 @@ def test_a_replay_matches_the_store_and_shows_the_crash(demo_store, tmp_path):
 def test_a_replay_notices_a_store_that_is_wrong(tmp_path):
     spec = {**SMALL, "protocol": "learning", "learning": {"episodes": 4}, "sweep": {}}
     with writing(open_backend(run_inline(spec, tmp_path / "store"))) as writer:
-        writer.write([Piece(writer.manifest.study.points[0], 3, {"reward": np.zeros((1, 4), np.float32)})])
+        point = writer.manifest.study.points[0]
+        values = writer.reader().read(point, list(writer.manifest.layout.variables)[:-1]).values
+        writer.write([Piece(point, 0, values | {"reward": 0 * values["reward"]})])
     path = replay(tmp_path / "store", 3, episode=2)
     assert (path.matches, path.differing) == (False, ["reward"])
     assert np.abs(np.diff(path.state[:, :2], axis=0)).max() < 0.6  # one episode, without a jump back to the start

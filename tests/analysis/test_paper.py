@@ -89,8 +89,10 @@ def test_contraction_constants_give_the_rest():
 
 
 def test_the_fitted_constant_and_the_papers_prediction(calibration_store, tmp_path):
-    steps = np.arange(0, 1000, 10)
+    steps = np.arange(1000)
     assert theory.fitted_rate_constant(steps, 57.3 / np.sqrt(np.maximum(steps, 1)) + 0.3, 0.3) == pytest.approx(57.3)
+    fits = [theory.fitted_rate_constant(steps[::stride], 5 - steps[::stride] / 300, 0.3) for stride in (1, 111)]
+    assert fits[0] == pytest.approx(fits[1])
     rows = certificate("convergence", store=calibration_store, where=["environment=uav"], out=tmp_path / "payoff.svg")
     margin = rows.value["fixed_mismatch"] - rows.value["bias_bound"]
     assert theory.predicted_crossover(57.3, margin) == pytest.approx(12_856, rel=2e-3)

@@ -11,6 +11,8 @@ from mppilab import analysis
 from mppilab.analysis.stats.curves import CurveSums
 from mppilab.analysis.stats.paired import trials_to_settle
 from mppilab.study import InputError
+from mppilab.study.description import Precision
+from mppilab.study.precision import trials_wanted
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, 200)
 
@@ -147,3 +149,23 @@ def test_curves_reduce_the_same_in_chunks():
 )
 def test_intervals_cover(cases):
     assert min(case.covered for case in cases()) >= 0.93
+
+
+def test_a_plain_difference_gets_a_p_value_beyond_the_resamples():
+    assert analysis.paired_statistic(SAMPLE + 3, SAMPLE[::-1], lambda each: np.median(each, axis=-1)).p_value < 1e-9
+
+
+def test_a_difference_of_censored_times_is_a_bound():
+    early, never = 10 + SAMPLE, np.full(200, np.inf)
+
+    def median(values):
+        return np.quantile(values, 0.5, axis=-1, method="lower")
+
+    result = analysis.paired_statistic(never, early, median, horizons=(500, 500))
+    assert result.low < result.estimate == 500 - median(early)
+    assert (result.high, result.p_value < 1e-6) == (np.inf, True)
+    assert np.isnan(analysis.paired_statistic(never, never, median, horizons=(500, 500)).p_value)
+
+
+def test_a_mean_that_has_not_varied_does_not_stop():
+    assert trials_wanted(Precision("steps", 0.01), 5000, np.zeros(4000))[0] > 4000

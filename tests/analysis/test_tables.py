@@ -60,6 +60,7 @@ def test_every_metric_of_every_protocol_has_an_estimate_and_a_comparison(demo_st
     ):
         estimates = table(store, metrics=["all"])
         assert estimates.estimate.notna().all()
+        assert (estimates.query("metric == 'terminal_cost'").eval("high - low") > 0).all()
         assert estimates.method.str.len().all()
         differences = compare(store, along, baseline, metrics=["all"])
         assert set(differences.metric) == set(estimates.metric)

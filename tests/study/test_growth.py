@@ -4,6 +4,7 @@ from helpers import SMALL, assert_same_results, execute_inline, files_of, run_in
 
 from mppilab.study import InputError, load_results, status, verify
 from mppilab.study.spec.load import load_study
+from mppilab.study.store.growth import grown
 
 COVARIANCES = SMALL["sweep"]
 
@@ -31,13 +32,13 @@ def swept(**axes):
     ],
 )
 def test_a_grown_store_equals_a_fresh_one_and_recomputes_nothing(tmp_path, first, then, computed):
-    grown = run_inline(first, tmp_path / "grown")
-    assert execute_inline(load_study(then), grown) == computed
+    store = run_inline(first, tmp_path / "grown")
+    assert execute_inline(load_study(then), store) == computed
     fresh = run_inline(then, tmp_path / "fresh")
-    assert_same_results(grown, fresh)
-    xr.testing.assert_equal(xr.open_zarr(grown), xr.open_zarr(fresh))
-    assert len(files_of(grown)) == len(files_of(fresh))
-    assert verify(grown).empty
+    assert_same_results(store, fresh)
+    xr.testing.assert_equal(xr.open_zarr(store), xr.open_zarr(fresh))
+    assert len(files_of(store)) == len(files_of(fresh))
+    assert verify(store).empty
 
 
 @pytest.mark.parametrize(
@@ -90,3 +91,57 @@ def test_a_named_case_cannot_be_redefined(tmp_path):
     store = run_inline(swept(mood={"hot": {"controller.temperature": 2}}), tmp_path / "store")
     with pytest.raises(InputError, match="temperature: stored 2, now 3"):
         run_inline(swept(mood={"hot": {"controller.temperature": 3}}), store)
+
+
+def test_systems_with_different_metrics_share_a_store(tmp_path):
+    both = {**swept(environment=["uav", "pendulum"]), "controller": {"horizon": 2, "rollouts": 8}}
+    store = run_inline({**both, "sweep": {}}, tmp_path / "grown")
+    assert execute_inline(load_study(both), store) == 12
+    assert verify(store).empty
+    assert list(load_results(store).peak_speed.count("trial")) == [0, 12]
+    assert_same_results(store, run_inline(both, tmp_path / "fresh"))
+
+
+MOODS = {"a": {"controller.temperature": 1}, "z": {"controller.temperature": 2}}
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "message"),
+    [
+        (swept(controller=["mppi"]), {**swept(controller=["cem"]), "controller": {"rollouts": 8}}, "stored 128, now 8"),
+        (swept(environment=["uav"]), {**swept(environment=["ugv"]), "environment": {}}, "stored 60, now 500"),
+        (
+            swept(seed=[0], mood=MOODS),
+            swept(seed=[1], mood=MOODS | {"z": {"controller.temperature": 9}}),
+            "stored 2, now 9",
+        ),
+        (
+            swept(controller=["mppi", "cem"], seed=[0]),
+            {**swept(controller=["cem", "mppi"], seed=[1]), "controller.temperature": 5},
+            "now 5",
+        ),
+        (swept(mood=MOODS), swept(temper=MOODS), "Keep it as mood"),
+    ],
+)
+def test_a_change_is_refused_also_where_no_point_is_shared(first, then, message):
+    with pytest.raises(InputError, match=message):
+        grown(load_study(first), load_study(then))
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "points"),
+    [
+        (swept(environment=["uav"]), swept(environment=["ugv", "drone"]), 3),
+        (swept(controller=["mppi"], seed=[0]), swept(controller=["cem"], seed=[1]), 2),
+        (swept(seed=[0]), swept(seed=[1], environment__grid=[5, 10]), 3),
+        (swept(seed=[0]), swept(seed=[1], mood=MOODS), 3),
+        (swept(), swept(plant__parameters__dt=[0.1, 0.15]), 2),
+    ],
+)
+def test_ordinary_growth_is_accepted(first, then, points):
+    assert len(grown(load_study(first), load_study(then)).study.points) == points
+
+
+def test_a_short_run_keeps_the_stored_stopping_rule(tmp_path):
+    store = run_inline({**SMALL, "trials": 3000, "precision": {"metric": "goal_rate", "half_width": 0.2}}, tmp_path)
+    assert status(run_inline(SMALL, store)).values.tolist() == [["adaptive", 128, 0], ["fixed", 128, 0]]

@@ -57,6 +57,8 @@ def write(folder, system=SYSTEM, spec="environment: robot.py:build"):
         ("x + gain * jnp.array([u[0], 0.0, 0.0])", "x[:2]", r"robot.py:8: `dynamics` must return shape \(3,\)"),
         ("[1, 0, offset]", "[1, 0, np.nan]", r"robot.py:7: `start` must be a list of finite"),
         ("def build", "def built", r"robot.py has no function 'build'. Did you mean 'built'"),
+        ("steps=1,", "noise=0.1,", "`noise` is a key of every environment"),
+        ("import math", "import jax; jax.config.update('jax_enable_x64', True)", "trials run in float32"),
         ('"third"', '"steps"', "cannot name a metric 'steps'"),
     ],
 )
@@ -92,6 +94,32 @@ def test_own_systems_controllers_estimators_and_data_plug_in(tmp_path):
         (tmp_path / name).write_text(original)
     (tmp_path / "robot.py").write_bytes(b"\xef\xbb\xbf" + SYSTEM.replace("\n", "\r\n").encode())
     assert execute_inline(load_study(path), store) == 0
+
+
+STYLED = """\
+from pathlib import Path
+import numpy as np
+import jax.numpy as jnp
+from mppilab.control import System
+from .constants import HALF
+
+def build(w=np.array([1.0, 2.0]), b=jnp.ones(2), mass=1, cells=(0, 1), act=jnp.tanh, start=(0.0, 0.0),
+          table=Path(__file__).parent / "offset.txt"):
+    offset = float(table.read_text())
+    value = lambda x, u: jnp.sum(2 * w + b) * mass + act(0.0) + offset * HALF
+    return System(dynamics=lambda x, u: x + u, cost=lambda x, u: x @ (w * x), start=start, control_limits=[1, 1],
+                  cell_coordinates=cells, max_steps=2, metrics={"worth": (value, "last")})
+"""
+
+
+def test_parameters_arrive_as_their_defaults_suggest(tmp_path):
+    for name, text in (("constants.py", "HALF = 0.5"), ("offset.txt", "200"), ("__init__.py", "")):
+        (tmp_path / name).write_text(text)
+    spec = (
+        "environment: {base: robot.py, mass: 1.5}\ncontroller: {horizon: 1}\nsweep: {environment.w: [[1, 2], [3, 4]]}"
+    )
+    assert list(simulate(write(tmp_path, STYLED, spec), 1)["worth"][:, 0]) == [112, 124]
+    assert set(load_study(tmp_path / "spec.yaml").files) == {"robot.py", "constants.py", "offset.txt"}
 
 
 def test_an_importable_module_plugs_in(tmp_path, monkeypatch):

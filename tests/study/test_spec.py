@@ -49,6 +49,7 @@ TYPED = [
     ("uav", "“uav”"),
     ("uav", "{base: uav, goal: [3.5, 3.5], grid: 10, control_limits: [3, 3]}"),
     ("adaptive", "Adaptive"),
+    ("rollouts: 32,", "rollouts: 32, exploration: none, noise_correlation: None,"),
     ("é", "e\u0301"),
     ("  beta", "\u00a0\u00a0beta"),
     ("beta: ", "beta:\t"),
@@ -65,6 +66,9 @@ MISTAKES = [
     ("sweep:\n  controller.temprature: [1, 2]", ":2: controller.temprature: .*'temperature'"),
     ("sweep:\n  controler.horizon: [1, 2]", ":2: .*Did you mean 'controller'"),
     ("seed: 1\ntrials: 5\nseed: 2", ":3: seed: is repeated from line 1"),
+    ("controller: {rollouts: 32}\ncontroller.rollouts: 64", ":2: controller.rollouts: is repeated from line 1"),
+    ("environment: {start: {low: [-4, -4, 0, 0], high: [-4, -3, 0, 0]}, start_spread: 1}", "cannot go with"),
+    ("sweep: {controller: {a: {kind: mppi}, b: {kind: cem}}}", "a name of its own"),
     ("controller:\n\trollouts: 5", ":2: rollouts: is indented with a tab"),
     ("controller:\n  temperature: 0,5", ":2: controller.temperature: 0,5 has a comma"),
     ("controller: {temperature: 0,5}", "controller.temperature: has a comma"),
@@ -211,6 +215,23 @@ def test_overrides_set_keys_and_narrow_axes(load):
     )
     with pytest.raises(InputError, match="KEY=VALUE"):
         load(CLEAN, overrides=["rollouts"])
+
+
+def test_an_override_reaches_a_nested_axis_and_is_never_shadowed(load):
+    spec = "sweep: {controller: {rollouts: [32, 64]}, mood: {a: {controller.temperature: 2}, b: {}}}"
+    study = load(spec, overrides=["controller={rollouts: 256}", "mood=b"])
+    assert [axis.labels for axis in study.axes] == [(256,), ("b",)]
+    with pytest.raises(InputError, match="the axis mood sets it too"):
+        load(spec, overrides=["controller.temperature=5"])
+
+
+def test_a_part_of_the_noise_joins_the_whole_in_any_order(load):
+    for spec in (
+        "environment.noise.scale: 3\nenvironment: {noise: 0.05}",
+        "environment.noise: 0.05\nsweep: {environment.noise.scale: [3]}",
+    ):
+        noise = load(spec).points[0].settings["environment"]["noise"]
+        assert (noise["std"], noise["scale"], noise["regions"]) == (0.05, 3, [])
 
 
 def test_a_key_of_another_controller_is_passed_over():
