@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
-from results import heading, row
+from timing import heading, row
 
 COMMAND = [sys.executable, "-P", "-m", "mppilab.cli"]
 UAV = {"name": "bench", "sweep": {"controller.covariance": ["adaptive", "fixed", "oracle"]}}

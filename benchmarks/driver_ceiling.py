@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from results import heading, row
+from timing import heading, row
 
 from mppilab.study.description import Study
 from mppilab.study.size import one_trial_bytes

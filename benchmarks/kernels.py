@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import plain_jax
-from results import best_seconds, heading, row, seconds
+from timing import best_seconds, heading, row, seconds
 
 from mppilab.study.compute import program_for
 from mppilab.study.spec.load import load_study

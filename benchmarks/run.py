@@ -10,7 +10,7 @@ from pathlib import Path
 
 import commands
 import driver_ceiling
-from results import heading
+from timing import heading
 
 from mppilab.control.tuned.runtime import jax_environment
 from mppilab.workers.devices import Device, has_cuda_plugin
