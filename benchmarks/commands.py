@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -38,24 +39,26 @@ class Usage(NamedTuple):
     seconds: float
     first_stored: float  # seconds until the first results were in the store
     driver_bytes: int
-    worker_bytes: int
+    worker_bytes: list[int]  # of the largest worker, every two seconds from the first stored results
     started_ray: bool
 
 
 def measured(*arguments: Any, store: Path | None = None) -> Usage:
-    started, first, driver_bytes, worker_bytes, ray = time.perf_counter(), float("nan"), 0, 0, False
+    started, first, driver_bytes, worker_bytes, ray = time.perf_counter(), float("nan"), 0, [], False
     with subprocess.Popen(
         [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
     ) as command:
         driver, looks = psutil.Process(command.pid), 0
         while command.poll() is None:
-            if store and first != first and any(store.glob("computed_by/c*")):
+            if store and math.isnan(first) and any(store.glob("computed_by/c*")):
                 first = time.perf_counter() - started
             with contextlib.suppress(psutil.Error):
                 driver_bytes = max(driver_bytes, driver.memory_info().rss)
-                for child in driver.children(recursive=True) if (looks := looks + 1) % 20 == 0 else ():
-                    ray |= child.name() == "raylet"
-                    worker_bytes = max(worker_bytes, child.memory_info().rss * ("run_block" in child.name()))
+                if (looks := looks + 1) % 20 == 0:
+                    children = driver.children(recursive=True)
+                    ray |= any(child.name() == "raylet" for child in children)
+                    sizes = [child.memory_info().rss for child in children if "run_block" in child.name()]
+                    worker_bytes += [max(sizes)] if sizes and not math.isnan(first) else []
             time.sleep(0.1)
         if command.returncode:
             raise RuntimeError(command.communicate()[1].decode())
@@ -95,8 +98,9 @@ def throughput(folder: Path, device: str, workers: int) -> None:
     share = 3 * trials / minute.seconds / rate
     text = f"{3 * trials:,} trials in {minute.seconds:.1f} s in all, against {rate:,.0f} a second: **{share:.0%}**"
     row("a one-minute study against the bare kernel", text, "at least 85%", share >= 0.85)
-    flat = minute.worker_bytes < min(1e9, 1.1 * second.worker_bytes)
-    text = f"{megabytes(minute.worker_bytes)}, against {megabytes(second.worker_bytes)} at 3,000 trials"
+    early, most = minute.worker_bytes[0], max(minute.worker_bytes)
+    flat = most < min(1e9, 1.1 * early)
+    text = f"{megabytes(early)} at its first results, and at most {megabytes(most)}"
     row("a worker's memory", text, "under 1 GB, and flat", flat)
     if workers > 1:
         two = minute if workers == 2 else run(folder, UAV, trials, device, "--workers", 2)

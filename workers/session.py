@@ -32,7 +32,8 @@ class Session:
     def computed(self, block: Block, result: Computed) -> None:
         platform = np.full(block.count, self.writer.platform_number(result.platform), np.int16)
         for row, number in enumerate(block.points):
-            values = {name: array[row] for name, array in result.arrays.items()} | {"computed_by": platform}
+            # Copies, or results that wait for the disk would fill Ray's object store and stall the workers.
+            values = {name: array[row].copy() for name, array in result.arrays.items()} | {"computed_by": platform}
             self.recorder.add(Piece(self._study.points[number], block.first, values))
             further = self.demand.received(number, block.first, values)
             self.plan.add(number, further)
