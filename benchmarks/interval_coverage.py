@@ -37,7 +37,6 @@ Generator = np.random.Generator
 class Coverage(NamedTuple):
     covered: float
     warned: float = 0.0
-    missed_in_silence: float = float("nan")
 
 
 def holds(interval: Any, truth: float) -> bool:
@@ -96,7 +95,7 @@ def simulated(repeats: int, truth: float, interval: Callable[[Generator], Any]) 
     generator = np.random.default_rng(1)
     intervals = [interval(generator) for _ in range(repeats)]
     held, warned = np.transpose([(holds(each, truth), "too few" in each.note) for each in intervals])
-    return Coverage(held.mean(), warned.mean(), np.mean(~held & ~warned))
+    return Coverage(held.mean(), warned.mean())
 
 
 def paired_cost_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
