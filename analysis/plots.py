@@ -10,7 +10,7 @@ from mppilab.analysis.figures.curves import curve_figure
 from mppilab.analysis.figures.estimates import heat_map, interval_figure, line_figure
 from mppilab.analysis.figures.style import PICTURES, save, styled
 from mppilab.analysis.files import Out, suffix_of
-from mppilab.analysis.selection import Where, select
+from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.tables import estimates, main_metric
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
@@ -30,7 +30,7 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
         raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
     tail(confidence)
     study = store.study
-    sizes = {axis.dim: len({point.index[i] for point in points}) for i, axis in enumerate(study.axes)}
+    sizes = {axis.dim: count for axis, count in zip(study.axes, label_counts(points), strict=True)}
     varied = [dim for dim, size in sizes.items() if size > 1]
     numbers = [axis.dim for axis in study.axes if type(axis.labels[0]) in (int, float) and axis.key != "seed"]
     numeric = sorted((dim for dim in varied if dim in numbers), key=lambda dim: -sizes[dim])

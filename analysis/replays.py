@@ -9,7 +9,7 @@ import xarray as xr
 from mppilab.analysis.figures.path import path_figure, save_animation
 from mppilab.analysis.figures.style import PICTURES, save, styled
 from mppilab.analysis.files import Out, suffix_of
-from mppilab.analysis.selection import Where, select
+from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
 from mppilab.study.isolated import isolated
@@ -28,7 +28,7 @@ _DRAWN_CELLS = {1: 10, 2: 200, 3: 40}  # along each coordinate
 def _only_point(study: Study, where: Where) -> Point:
     points = select(study, where)
     if len(points) > 1:
-        loose = [axis for i, axis in enumerate(study.axes) if len({point.index[i] for point in points}) > 1]
+        loose = [axis for axis, count in zip(study.axes, label_counts(points), strict=True) if count > 1]
         example = " ".join(f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose)
         raise InputError(f"{len(points)} points have that trial. Choose one, as in {example}")
     return points[0]

@@ -17,7 +17,7 @@ from mppilab.analysis.files import Out, replacing, suffix_of
 from mppilab.analysis.formats import split_sheet
 from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.plots import figure_of
-from mppilab.analysis.selection import Where, find_axis, find_label, select
+from mppilab.analysis.selection import Where, find_axis, find_label, label_counts, select
 from mppilab.analysis.sheets import sheets_of
 from mppilab.analysis.tables import differences, estimates, main_metric
 from mppilab.study.description import Point
@@ -61,7 +61,7 @@ def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline
     if along is not None:
         position = find_axis(store.study, along)
     else:
-        varied = [i for i in range(len(axes)) if len({point.index[i] for point in points}) > 1]
+        varied = [i for i, count in enumerate(label_counts(points)) if count > 1]
         worded = [i for i in varied if isinstance(axes[i].labels[0], str) and axes[i].key != "environment"]
         if not varied or (len(points) > _MOST_COMPARED and baseline is None):
             return None

@@ -58,3 +58,8 @@ def select(study: Study, where: Where = ()) -> list[Point]:
     if not points:
         raise InputError("no point of the study has all those labels. `mppilab status` lists the points.")
     return points
+
+
+def label_counts(points: Sequence[Point]) -> list[int]:
+    """For each axis, how many of its labels the points have."""
+    return [len(set(positions)) for positions in zip(*(point.index for point in points), strict=True)]

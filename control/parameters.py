@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping
+from pathlib import PurePath
 from typing import Annotated, Any, TypeVar
 
 import jax
@@ -26,6 +27,10 @@ def is_array_typed(parameter: inspect.Parameter) -> bool:
     return isinstance(parameter.default, np.ndarray | jax.Array) or bool(
         re.search("Array|ndarray", str(parameter.annotation))
     )
+
+
+def is_path_typed(default: Any, annotation: Any) -> bool:
+    return isinstance(default, PurePath) or "Path" in str(annotation)
 
 
 def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:

@@ -24,7 +24,7 @@ SLOTS = 16  # points that share one draw of a trial's noise
 _WINDOW_STEPS = 10
 _WINDOW_BYTES = 1 << 18  # of noise, so that a window stays in a core's cache
 _RESULT_BYTES = 1 << 20  # of results in one call on a CPU
-_WORKING_COPIES = 6  # of a step's noise: words, normals, samples, weighted samples, and room to spare
+WORKING_COPIES = 6  # of a step's noise: words, normals, samples, weighted samples, and room to spare
 _WIDEST = 4096
 _TRIALS_A_LANE = 8  # in one call on a GPU, so that the lanes idle at its end are a small share
 
@@ -40,7 +40,7 @@ class Program:
         self._compiled: Any = None
         noise, state, results = jax.eval_shape(self._shapes, example, np.uint32(0))
         self.result_bytes = size_in_bytes(results)
-        self.working_bytes = _WORKING_COPIES * size_in_bytes(noise) + 3 * size_in_bytes(state)
+        self.working_bytes = WORKING_COPIES * size_in_bytes(noise) + 3 * size_in_bytes(state)
         self.slots = shared_slots(join(outline, example)["protocol"])
         if device_bytes is None:
             self.width = 1

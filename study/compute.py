@@ -20,7 +20,7 @@ from mppilab.study.variables import extent
 
 Files = Mapping[str, bytes]
 
-_NEVER = 2**31 - 1
+NEVER = 2**31 - 1
 _PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
 
 _programs: dict[Hashable, Program] = {}
@@ -46,7 +46,7 @@ def prepared_environment(environment: Settings, size: int, files: Files) -> dict
     return {**_fed(with_paths(environment, files), "max_steps"), "noise": noise}
 
 
-def prepared(settings: Settings, files: Files, halt: int = _NEVER) -> dict[str, Any]:
+def prepared(settings: Settings, files: Files, halt: int = NEVER) -> dict[str, Any]:
     """The settings as a protocol takes them. The trial stands still after `halt` steps."""
     controller = with_paths(settings["controller"], files)
     controller["covariance"] = np.int32(COVARIANCES.index(controller["covariance"]))
@@ -97,7 +97,7 @@ def _program(builders: Builders, outline: Hashable, example: Operands, device_by
 
 
 def program_for(
-    points: Sequence[Settings], files: Files, device_bytes: int | None = None, halt: int = _NEVER
+    points: Sequence[Settings], files: Files, device_bytes: int | None = None, halt: int = NEVER
 ) -> tuple[Program, list[Operands]]:
     """The program of one sharing group, and the numbers of each of its points."""
     parts = []
@@ -124,7 +124,7 @@ def burn_in(settings: Settings, files: Files, device_bytes: int | None = None) -
     passive = {"rule": "running_mean", "visits": "uniform", "burn_in_trials": 1}
     scout = {**settings, "controller": {**settings["controller"], "covariance": "fixed"}, "estimator": passive}
     if settings["protocol"] == "calibration":
-        scout["record"] = {"every": _NEVER}
+        scout["record"] = {"every": NEVER}
     else:
         scout |= {"protocol": "learning", "learning": {"episodes": 1, "penalty_weight": 0.0, "psi": 0.0}}
     identity = json.dumps(scout, sort_keys=True), estimator["burn_in_trials"], device_bytes

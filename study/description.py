@@ -1,5 +1,6 @@
 """A validated study as plain data: what the spec reader makes, and the store and the workers take."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -91,6 +92,9 @@ class Study:
             raise InputError(
                 f"this would run Python code that the store holds ({names}). If you trust it, add --trust-code."
             )
+
+    def resume_command(self, location: str) -> str:
+        return f"mppilab resume {shlex.quote(location)}" + " --trust-code" * self.has_user_code
 
     def labels(self, point: Point) -> dict[str, Label]:
         return {axis.dim: axis.labels[i] for axis, i in zip(self.axes, point.index, strict=True)}

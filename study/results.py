@@ -1,6 +1,5 @@
 """A store's progress, integrity and data, for `status`, `verify` and Python."""
 
-import shlex
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
@@ -23,7 +22,7 @@ Result = TypeVar("Result")
 
 
 def resume_command(store: Store) -> str:
-    return f"mppilab resume {shlex.quote(store.backend.location)}" + " --trust-code" * store.study.has_user_code
+    return store.study.resume_command(store.backend.location)
 
 
 def reading(location: Location, work: Callable[[Store], Result], warn: bool = True) -> Result:
@@ -53,7 +52,7 @@ def _shortfall(store: Store) -> str:
 def progress(store: Store) -> pd.DataFrame:
     study, rows = store.study, []
     for point, done in zip(study.points, survey(store).done, strict=True):
-        count = wanted(store, point)[0]
+        count = wanted(store, point)
         missing = ranges.count(ranges.gaps(done, 0, count))
         rows.append({**study.labels(point), "done": ranges.count(done), "missing": missing})
     frame = pd.DataFrame(rows)

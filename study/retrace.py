@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mppilab.control.program import PROTOCOLS
-from mppilab.study.compute import prepared, program_for
+from mppilab.study.compute import NEVER, prepared, program_for
 from mppilab.study.description import Settings
 from mppilab.study.errors import MppilabError
 from mppilab.study.plugins import builders_of, describe_failure
@@ -48,7 +48,7 @@ def _retrace(
 
     # A program that recorded the path would be other machine code, and the closed loop is chaotic. So the
     # stored program itself is run again and again, and stopped a step later each time.
-    results = halted(2**31 - 1)
+    results = halted(NEVER)
     lengths = np.atleast_1d(results.get("steps", total_steps(settings)))
     steps = np.unique(np.linspace(0, lengths[episode], _MOST_STATES).round().astype(int))
     world = PROTOCOLS[settings["protocol"]](builders_of(settings, files), prepared(settings, files), jnp.uint32(trial))

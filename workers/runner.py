@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import shlex
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -134,7 +133,6 @@ def execute(
     study: Study, store: Location, options: Options, progress: bool = True, open_pool: OpenPool = ray_pool
 ) -> None:
     backend, interrupts = open_backend(store), Interrupts()
-    go_on = f"mppilab resume {shlex.quote(backend.location)}" + " --trust-code" * study.has_user_code
     try:
         with interrupts.caught(), writing(backend) as writer:
             numbers, found = writer.prepare(study)
@@ -146,6 +144,7 @@ def execute(
                     return
                 failures = _compute(writer, demand, options, display, interrupts, open_pool)
     except KeyboardInterrupt:
+        go_on = study.resume_command(backend.location)
         raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None
     if failures:
         count = f"{len(failures)} of {len(study.points)} points"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mppilab.control.program import WORKING_COPIES
 from mppilab.control.stream import MAX_ROWS
 from mppilab.control.system import System
 from mppilab.study import limits
@@ -75,8 +76,7 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
         yield Problem((key,), f"makes a trial of {total_steps(settings):,} steps. Keep it below 2³¹.")
     if settings["protocol"] == "calibration":
         return
-    # Six arrays of the samples' size are alive at once.
-    if (working := 6 * 4 * math.prod(noise_shape)) > limits.TRIAL_WORKING_BYTES:
+    if (working := WORKING_COPIES * 4 * math.prod(noise_shape)) > limits.TRIAL_WORKING_BYTES:
         need, limit = limits.in_units(working), limits.in_units(limits.TRIAL_WORKING_BYTES)
         message = f"one trial would need {need} of memory, and the limit is {limit}. Use fewer rollouts or steps."
         yield Problem(("controller", "rollouts"), message)

@@ -5,10 +5,9 @@ import inspect
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import PurePath
 from typing import Any
 
-from mppilab.control.parameters import build_from
+from mppilab.control.parameters import build_from, is_path_typed
 from mppilab.control.protocols.base import SYSTEM_KEYS
 from mppilab.control.system import System
 from mppilab.study.description import SELECTORS
@@ -152,7 +151,7 @@ class Resolver:
         parameters = inspect.signature(build).parameters
         for key, value in own.items():
             if isinstance(value, str) and resolved.digests:
-                typed = isinstance(parameters[key].default, PurePath) or "Path" in str(parameters[key].annotation)
+                typed = is_path_typed(parameters[key].default, parameters[key].annotation)
                 if typed or ("." in value and self.attachments.locate(tidy(value))):
                     with resolved.collecting((section, key)):
                         own[key] = beside_source(value, self.attachments.files) or tidy(value)

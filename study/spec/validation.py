@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, create_model
 
-from mppilab.control.parameters import is_array_typed
+from mppilab.control.parameters import is_array_typed, is_path_typed
 from mppilab.study.spec.problems import Invalid, Key, Problem, suggestion
 from mppilab.study.spec.schema import Section
 
@@ -68,7 +68,7 @@ def _is_data(value: Any) -> bool:
 def _type_of(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> Any:
     """The annotation if a spec can hold it, or else what the default suggests."""
     hint, default = hints.get(parameter.name, Any), plain(parameter.default)
-    if isinstance(parameter.default, PurePath) or "Path" in str(hint):
+    if is_path_typed(parameter.default, hint):
         return str | None
     if hint not in (Any, list, tuple, dict, collections.abc.Sequence) and not is_array_typed(parameter):
         return hint

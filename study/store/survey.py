@@ -51,6 +51,8 @@ def _check_data(store: Store, found: Survey) -> None:
     lost: dict[int, Ranges] = defaultdict(list)
     vouched: dict[tuple[int, ...], dict[Chunk, list[int]]] = {}
     for name, array in store.layout.variables.items():
+        if name == "done":
+            continue
         tile = array.chunk_shape[: axes + 1]
         if tile not in vouched:
             vouched[tile] = defaultdict(list)
@@ -61,10 +63,9 @@ def _check_data(store: Store, found: Survey) -> None:
                 }:
                     vouched[tile][*corner, along].append(number)
         chunks = [(*leading, *[0] * (len(array.shape) - axes - 1)) for leading in vouched[tile]]
-        if name != "done":
-            store.backend.each(lambda chunk, name=name: store.read_chunk(name, chunk) is None, chunks)  # type: ignore[misc]
+        store.backend.each(lambda chunk, name=name: store.read_chunk(name, chunk) is None, chunks)  # type: ignore[misc]
         for chunk in chunks:
-            if name != "done" and array.key(chunk) in store.damage:
+            if array.key(chunk) in store.damage:
                 span = chunk[axes] * tile[-1], (chunk[axes] + 1) * tile[-1]
                 for number in vouched[tile][chunk[: axes + 1]]:
                     trials = ranges.gaps(ranges.gaps(found.done[number], *span), *span)
@@ -100,10 +101,10 @@ def first_values(store: Store, point: Point, name: str) -> np.ndarray:
     return values[name][: np.sum(trials == np.arange(len(trials)))]
 
 
-def wanted(store: Store, point: Point) -> tuple[int, bool]:
-    """How many trials the point needs for now, and whether that count is final."""
+def wanted(store: Store, point: Point) -> int:
+    """How many trials the point needs for now."""
     if (precision := store.study.precision) is None:
-        return point.trials, True
+        return point.trials
     from mppilab.study.precision import source_variable, trials_wanted  # scipy is slow to import
 
-    return trials_wanted(precision, point.trials, first_values(store, point, source_variable(precision.metric)))
+    return trials_wanted(precision, point.trials, first_values(store, point, source_variable(precision.metric)))[0]
