@@ -1,14 +1,13 @@
-from .certificate import certify as certify
-from .certificate import fixed_point as fixed_point
+from .bands import cell_errors as cell_errors
+from .bands import curves as curves
 from .exports import export as export
 from .exports import trials as trials
-from .fields import cell_errors as cell_errors
-from .fields import curves as curves
-from .formats import render as render
+from .figures.plots import plot as plot
+from .paper.certificate import certify as certify
+from .paper.certificate import fixed_point as fixed_point
 from .paper.reproduction import reproduce as reproduce
-from .plots import plot as plot
 from .replays import replay as replay
-from .reports import report as report
+from .reporting.page import report as report
 from .stats.curves import Band as Band
 from .stats.curves import crossover_interval as crossover_interval
 from .stats.curves import curve_band as curve_band
@@ -27,3 +26,4 @@ from .stats.paired import paired_scores as paired_scores
 from .stats.paired import paired_statistic as paired_statistic
 from .tables import compare as compare
 from .tables import table as table
+from .text.formats import render as render

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mppilab.analysis.escaping import for_spreadsheet
-from mppilab.analysis.files import Out, replacing, suffix_of
+from mppilab.analysis.output_files import Out, replacing, suffix_of
 from mppilab.analysis.samples import PointData, quantities
 from mppilab.analysis.selection import Where, select
+from mppilab.analysis.text.escaping import for_spreadsheet
 from mppilab.study.description import OUTCOMES
-from mppilab.study.results import reading
-from mppilab.study.store.backend import Location
+from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
 
 _DERIVED = {
     "episode": (),

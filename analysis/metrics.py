@@ -10,16 +10,9 @@ import numpy as np
 from mppilab.analysis.samples import CROSSOVERS, PointData, Quantity, quantities
 from mppilab.analysis.stats import distribution, paired
 from mppilab.analysis.stats.curves import paired_crossovers
-from mppilab.study.description import Study
+from mppilab.analysis.stats.means import Interval, bounded_mean_interval, mean_interval, notes, rate_interval
+from mppilab.study.description import TERMINAL_COST_RANGE, Study
 from mppilab.study.errors import InputError
-from mppilab.study.intervals import (
-    TERMINAL_COST_RANGE,
-    Interval,
-    bounded_mean_interval,
-    mean_interval,
-    notes,
-    rate_interval,
-)
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.variables import RESERVED_NAMES
 

@@ -8,19 +8,19 @@ import xarray as xr
 
 from mppilab.analysis.figures.path import path_figure, save_animation
 from mppilab.analysis.figures.style import PICTURES, save, styled
-from mppilab.analysis.files import Out, suffix_of
+from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
-from mppilab.study.isolated import isolated
 from mppilab.study.labels import spelled
-from mppilab.study.provenance import layout_bytes
-from mppilab.study.results import reading
-from mppilab.study.retrace import Retraced, retrace
-from mppilab.study.store.backend import Location
+from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
 from mppilab.study.text import one_line
-from mppilab.study.truth import truth_of
+from mppilab.study.trials.fresh_process import isolated
+from mppilab.study.trials.provenance import layout_bytes
+from mppilab.study.trials.replayed_path import Retraced, retrace
+from mppilab.study.trials.true_noise import truth_of
 
 _DRAWN_CELLS = {1: 10, 2: 200, 3: 40}  # along each coordinate
 

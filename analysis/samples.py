@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mppilab.analysis.stats.curves import CurveSums, crossover_steps
-from mppilab.study.description import OUTCOMES, Point, Study
-from mppilab.study.intervals import TERMINAL_COST_RANGE
-from mppilab.study.precision import RATES
+from mppilab.study.description import OUTCOMES, RATES, TERMINAL_COST_RANGE, Point, Study
 from mppilab.study.store.reader import Store
 from mppilab.study.variables import RESERVED_NAMES, coordinate, total_steps
 
@@ -104,7 +102,7 @@ class PointData:
     @functools.cached_property
     def fixed_errors(self) -> tuple[np.ndarray, np.ndarray]:
         """The fixed controller's mean and largest error over cells, at each recorded step."""
-        from mppilab.study.truth import truth_of  # it imports JAX
+        from mppilab.study.trials.true_noise import truth_of  # it imports JAX
 
         settings = self.point.settings
         return truth_of(settings, self.store.study.files).mismatch(settings["controller"]["fixed_std"], self.steps)

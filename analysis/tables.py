@@ -9,13 +9,13 @@ import pandas as pd
 from mppilab.analysis.metrics import default_metrics, find_metrics
 from mppilab.analysis.samples import PointData, Quantity, quantities
 from mppilab.analysis.selection import Where, find_axis, find_label, select
+from mppilab.analysis.stats.means import notes, tail
 from mppilab.analysis.stats.paired import holm, trials_to_settle
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.intervals import notes, tail
-from mppilab.study.results import reading
-from mppilab.study.store.backend import Location
+from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
 
 ESTIMATE_COLUMNS = ["metric", "n", "estimate", "low", "high", "method"]
 

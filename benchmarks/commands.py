@@ -20,10 +20,10 @@ SHORT = {"name": "bench", "environment": {"max_steps": 5}}
 # Runs the trials of a spec with nothing around them, and prints the trials a second.
 BARE = """
 import json, sys, time
-from mppilab.workers.devices import Device
-from mppilab.workers.task import start_jax
+from mppilab.workers.cluster.devices import Device
+from mppilab.workers.cluster.task import start_jax
 device_bytes = start_jax(Device(sys.argv[2]))
-from mppilab.study.compute import program_for
+from mppilab.study.trials.compute import program_for
 from mppilab.study.spec.load import load_study
 points = [each.settings for each in load_study(json.loads(sys.argv[1])).points]
 program, operands = program_for(points, {}, device_bytes)

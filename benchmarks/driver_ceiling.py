@@ -13,14 +13,14 @@ import numpy as np
 from timing import heading, row
 
 from mppilab.study.description import Study
-from mppilab.study.size import one_trial_bytes
 from mppilab.study.spec.load import load_study
-from mppilab.workers.connection import connected
-from mppilab.workers.devices import Device
-from mppilab.workers.dispatch import Pool
+from mppilab.study.stored_size import one_trial_bytes
+from mppilab.workers.cluster.connection import connected
+from mppilab.workers.cluster.devices import Device
+from mppilab.workers.cluster.task import Computed, run_block
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
-from mppilab.workers.task import Computed, run_block
+from mppilab.workers.schedule.dispatch import Pool
 
 WORKERS = 250
 _SAMPLE_TRIALS = 2000
@@ -56,7 +56,7 @@ def ceiling(folder: Path) -> None:
 
     @contextlib.contextmanager
     def instant_pool(study: Study, options: Options) -> Iterator[Pool]:
-        from mppilab.workers.pool import RayPool
+        from mppilab.workers.cluster.pool import RayPool
 
         class Wide(RayPool):
             def slots(self) -> int:

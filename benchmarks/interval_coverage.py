@@ -13,9 +13,10 @@ from scipy import stats
 
 from mppilab.analysis.stats import distribution, paired
 from mppilab.analysis.stats.curves import CurveSums, crossover_interval, crossover_steps, curve_band, paired_crossovers
-from mppilab.study.description import Precision
-from mppilab.study.intervals import TERMINAL_COST_RANGE, bounded_mean_interval, mean_interval, rate_interval
-from mppilab.study.precision import is_precise, looks, metric_interval, trials_wanted
+from mppilab.analysis.stats.means import bounded_mean_interval, mean_interval, rate_interval
+from mppilab.study.description import TERMINAL_COST_RANGE, Precision
+from mppilab.study.store.stops import looks
+from mppilab.workers.schedule.stopping_rule import is_precise, metric_interval, trials_wanted
 
 SIZES = (20, 100, 1000)
 RATES = np.arange(1, 51) / 100

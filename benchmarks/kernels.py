@@ -13,10 +13,10 @@ import jax
 import plain_jax
 from timing import best_seconds, heading, row, seconds
 
-from mppilab.study.compute import program_for
 from mppilab.study.spec.load import load_study
-from mppilab.workers.devices import Device
-from mppilab.workers.task import start_jax
+from mppilab.study.trials.compute import program_for
+from mppilab.workers.cluster.devices import Device
+from mppilab.workers.cluster.task import start_jax
 
 HERE = Path(__file__).parent
 DEVICE = sys.argv[1]

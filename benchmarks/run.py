@@ -13,15 +13,15 @@ import driver_ceiling
 from timing import heading
 
 from mppilab.control.tuned.runtime import jax_environment
-from mppilab.workers.devices import Device, has_cuda_plugin
-from mppilab.workers.task import start_jax
+from mppilab.workers.cluster.devices import Device, has_cuda_plugin
+from mppilab.workers.cluster.task import start_jax
 
 PARTS = ("peers", "compile", "growth", "throughput", "scale", "driver")
 
 
 def describe(device: str) -> str:
-    script = "from mppilab.workers.task import start_jax; from mppilab.workers.devices import Device\n"
-    script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.provenance import describe_platform\n"
+    script = "from mppilab.workers.cluster.task import start_jax; from mppilab.workers.cluster.devices import Device\n"
+    script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.trials.provenance import describe_platform\n"
     script += "print('{hardware}; Python {python}, jax {jax}'.format(**describe_platform(size)))"
     platform = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip()
     return f"{os.cpu_count()} cores; {platform}, ray {importlib.metadata.version('ray')}"

@@ -39,7 +39,7 @@ def stoppable(go_on: str | None = None) -> Iterator[None]:
 
 
 def follow_job(job: str, address: str | None, write: Callable[[str], None]) -> None:
-    from mppilab.workers.submission import follow
+    from mppilab.workers.submitted.commands import follow
 
     try:
         follow(job, address, write)

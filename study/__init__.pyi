@@ -4,6 +4,6 @@ from .checking import check as check
 from .errors import InputError as InputError
 from .errors import MppilabError as MppilabError
 from .errors import MppilabWarning as MppilabWarning
-from .results import load_results as load_results
-from .results import status as status
-from .results import verify as verify
+from .store.results import load_results as load_results
+from .store.results import status as status
+from .store.results import verify as verify

@@ -9,14 +9,14 @@ import pandas as pd
 from ruamel.yaml import YAML
 
 from mppilab.study.errors import InputError
-from mppilab.study.spec.source import BUNDLED_STUDIES, bundled_names, read_source
+from mppilab.study.spec.files.source import BUNDLED_STUDIES, bundled_names, read_source
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
 
 def bundled() -> pd.DataFrame:
     """The bundled studies, systems, controllers and estimators, by `kind` and `name`."""
-    from mppilab.study.plugins import BUNDLED, find_builder
+    from mppilab.study.trials.plugins import BUNDLED, find_builder
 
     yaml = YAML(typ="safe", pure=True)
     rows = [("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"]) for name in bundled_names()]

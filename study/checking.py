@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from mppilab.study.compute import sharing_groups
-from mppilab.study.conditions import warn_of_failed_conditions
-from mppilab.study.size import stored_bytes
+from mppilab.study.spec.files.source import Spec
 from mppilab.study.spec.load import load_study
 from mppilab.study.spec.overrides import Overrides
-from mppilab.study.spec.source import Spec
+from mppilab.study.stored_size import stored_bytes
+from mppilab.study.trials.compute import sharing_groups
+from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 from mppilab.study.variables import total_steps
 
 

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mppilab.study.errors import InputError
 
@@ -19,6 +19,8 @@ SELECTORS = {"environment": "base", "controller": "kind", "estimator": "rule", "
 
 # An outcome's code is its position here. An unfinished trial reads -1.
 OUTCOMES = ("goal", "collision", "timeout", "diverged")
+RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
+TERMINAL_COST_RANGE = (-100.0, 100.0)
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,13 @@ class Point:
     index: tuple[int, ...]  # position on each axis
     settings: Settings
     trials: int
+
+
+class Group(NamedTuple):
+    """Points that one compiled program runs on one draw of each trial's noise."""
+
+    program: int
+    points: tuple[int, ...]
 
 
 @dataclass(frozen=True)

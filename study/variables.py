@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mppilab.control.protocols.schedule import recorded_steps, route_steps
-from mppilab.study.description import Settings, Variable
+from mppilab.study.description import RATES, Settings, Variable
 
 CELL_DIMS = ("cell_x", "cell_y", "cell_z")
 
@@ -113,3 +113,13 @@ def joint_coordinate(points: Iterable[Settings], dim: str) -> np.ndarray:
 
 def trial_bytes(variables: Iterable[Variable], sizes: Mapping[str, int]) -> int:
     return sum(np.dtype(each.dtype).itemsize * math.prod(sizes[dim] for dim in each.dims) for each in variables)
+
+
+def precision_metrics(variables: Iterable[Variable]) -> list[str]:
+    scalars = [each.name for each in variables if not each.dims]
+    rates = list(RATES) if "outcome" in scalars else []
+    return rates + [name for name in scalars if name not in ("outcome", "diverged")]
+
+
+def source_variable(metric: str) -> str:
+    return "outcome" if metric in RATES else metric

@@ -10,12 +10,12 @@ from pathlib import Path
 import xarray as xr
 
 from mppilab.study import load_results
-from mppilab.study.compute import compute
 from mppilab.study.spec.load import load_study
-from mppilab.workers.devices import Device
+from mppilab.study.trials.compute import compute
+from mppilab.workers.cluster.devices import Device
+from mppilab.workers.cluster.task import run_block
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
-from mppilab.workers.task import run_block
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [str(Path(sys.executable).with_name("mppilab"))]

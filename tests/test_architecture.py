@@ -1,27 +1,28 @@
 import ast
 import subprocess
 import sys
+import tomllib
+from graphlib import TopologicalSorter
 
 import pytest
 from helpers import ROOT
 
-MAY_IMPORT = {
-    "control": {"control"},
-    "study": {"control", "study"},
-    "workers": {"control", "study", "workers"},
-    "analysis": {"control", "study", "analysis"},
-    "cli": {"control", "study", "workers", "analysis", "cli"},
-}
+LINE = ["cli", "workers", "analysis", "study", "control"]
 
 
-def imported_by(package):
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path} must import by the full name"
-                yield node.module
+def modules_of(package):
+    paths = (ROOT / package).rglob("*.py")
+    return {".".join(["mppilab", *path.relative_to(ROOT).with_suffix("").parts]): path for path in paths}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} must import by the full name"
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def loaded_by(code):
@@ -30,13 +31,26 @@ def loaded_by(code):
     return {name.partition(".")[0] for name in output.split()}
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_go_one_way(package):
-    names = set(imported_by(package))
+@pytest.mark.parametrize("package", LINE)
+def test_imports_go_down_one_line(package):
+    names = {name for path in modules_of(package).values() for name in imports_of(path)}
     own = {name.split(".")[1] for name in names if name.startswith("mppilab.")}
     assert package in own
-    assert own <= MAY_IMPORT[package]
+    assert own <= set(LINE[LINE.index(package) :])
     assert package == "workers" or not any(name.partition(".")[0] == "ray" for name in names)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {name: set(imports_of(path)) for package in LINE for name, path in modules_of(package).items()}
+    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_every_folder_is_installed_and_has_about_a_dozen_files():
+    folders = {path.parent for package in LINE for path in modules_of(package).values()}
+    installed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {".".join(["mppilab", *folder.relative_to(ROOT).parts]) for folder in folders} == set(installed)
+    # `cli` has a file for each command.
+    assert not [each for each in folders - {ROOT / "cli"} if len(list(each.glob("[!_]*.py"))) > 14]
 
 
 def test_an_agent_needs_neither_ray_nor_zarr():

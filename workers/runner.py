@@ -7,28 +7,28 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from mppilab.study import limits
-from mppilab.study.demand import Demand
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.study.plan import Plan
-from mppilab.study.size import one_trial_bytes
-from mppilab.study.store.backend import Location, open_backend
+from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
 from mppilab.study.store.writer import Writer, writing
-from mppilab.workers.connection import connected
-from mppilab.workers.devices import check_supply, choose_device
-from mppilab.workers.dispatch import Dispatcher, Pool
+from mppilab.study.stored_size import one_trial_bytes
+from mppilab.workers.cluster.connection import connected
+from mppilab.workers.cluster.devices import check_supply, choose_device
 from mppilab.workers.interrupts import Interrupted, Interrupts
 from mppilab.workers.options import DEFAULT_WAIT_SECONDS, Options
 from mppilab.workers.progress import Display
 from mppilab.workers.recorder import Recorder
-from mppilab.workers.session import Session
+from mppilab.workers.result_flow import ResultFlow
+from mppilab.workers.schedule.dispatch import Dispatcher, Pool
+from mppilab.workers.schedule.missing_trials import MissingTrials
+from mppilab.workers.schedule.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mppilab.study.spec.files.source import Spec
     from mppilab.study.spec.overrides import Overrides
-    from mppilab.study.spec.source import Spec
 
 OpenPool = Callable[[Study, Options], contextlib.AbstractContextManager[Pool]]
 
@@ -50,9 +50,9 @@ def run(
 
     `spec` is a file, a bundled study's name or a mapping. Raises MppilabError if any trial is left undone.
     """
-    from mppilab.study.conditions import warn_of_failed_conditions
-    from mppilab.study.results import status
     from mppilab.study.spec.load import load_study
+    from mppilab.study.store.results import status
+    from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 
     options = Options(workers, device, gpu_fraction, address, wait)
     study = load_study(spec, trials=trials, overrides=overrides)
@@ -74,7 +74,7 @@ def resume(
     progress: bool = True,
 ) -> "pd.DataFrame":
     """The same as `run`, from the store alone. Code that the store holds runs only with `trust_code`."""
-    from mppilab.study.results import status
+    from mppilab.study.store.results import status
 
     options = Options(workers, device, gpu_fraction, address, wait)
     execute(stored_study(store, trials, trust_code), store, options, progress)
@@ -83,8 +83,8 @@ def resume(
 
 def run_all(studies: Mapping[str, Location], *, trials: int | None = None, workers: int | None = None) -> None:
     """Runs several specs, each into its store, on one embedded Ray that starts only if there is work."""
-    from mppilab.study.conditions import warn_of_failed_conditions
     from mppilab.study.spec.load import load_study
+    from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 
     options = Options(workers)
     with contextlib.ExitStack() as stack:
@@ -114,7 +114,7 @@ def stored_study(store: Location, trials: int | None, trust_code: bool) -> Study
 def _pool_on_cluster(study: Study, options: Options) -> Pool:
     import ray
 
-    from mppilab.workers.pool import RayPool, possible_resources
+    from mppilab.workers.cluster.pool import RayPool, possible_resources
 
     supply = ray.cluster_resources(), possible_resources(), options.address is None
     device = choose_device(options.device, options.gpu_fraction, *supply)
@@ -137,7 +137,7 @@ def execute(
         with interrupts.caught(), writing(backend) as writer:
             numbers, found = writer.prepare(study)
             caps = {number: point.trials for number, point in zip(numbers, study.points, strict=True)}
-            demand = Demand(writer.reader(), study.precision, caps, found.done)
+            demand = MissingTrials(writer.reader(), study.precision, caps, found.done)
             with Display(study.name, progress) as display:
                 if not any(demand.missing.values()):
                     display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
@@ -152,9 +152,14 @@ def execute(
 
 
 def _compute(
-    writer: Writer, demand: Demand, options: Options, display: Display, interrupts: Interrupts, open_pool: OpenPool
+    writer: Writer,
+    demand: MissingTrials,
+    options: Options,
+    display: Display,
+    interrupts: Interrupts,
+    open_pool: OpenPool,
 ) -> list[str]:
-    from mppilab.study.compute import sharing_groups
+    from mppilab.study.trials.compute import sharing_groups
 
     study = writer.manifest.study
     unfinished = ((number, study.points[number].settings) for number, trials in demand.missing.items() if trials)
@@ -163,10 +168,10 @@ def _compute(
     with interrupts.deferred(), open_pool(study, options) as pool, Recorder(writer) as recorder:
         interrupts.check()
         display.say(f"{study.name}: {plan.waiting:,} trials to compute{' at first' if study.precision else ''}")
-        session = Session(writer, demand, plan, recorder, display, interrupts)
+        flow = ResultFlow(writer, demand, plan, recorder, display, interrupts)
         wait = DEFAULT_WAIT_SECONDS if options.wait is None else options.wait
         # An embedded Ray already has as many cores as there are to be workers.
         most_workers = options.workers if options.address or pool.slots() > (options.workers or 0) else None
-        Dispatcher(plan, pool, session, most_workers, wait).run()
-    display.finish(session.done)
-    return session.failures
+        Dispatcher(plan, pool, flow, most_workers, wait).run()
+    display.finish(flow.done)
+    return flow.failures

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mppilab.analysis.fields import cell_error_band
+from mppilab.analysis.bands import cell_error_band
 from mppilab.analysis.figures.style import COLOUR_MAP, described, panels, with_units
 from mppilab.analysis.samples import PointData
 from mppilab.study.description import Point

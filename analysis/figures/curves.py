@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mppilab.analysis.figures.style import add_legend, described, look, panels, plain_log_ticks, with_units
-from mppilab.analysis.rounding import plain_number
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.stats.curves import Band
+from mppilab.analysis.text.rounding import plain_number
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.store.reader import Store

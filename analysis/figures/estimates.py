@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mppilab.analysis.figures.style import COLOUR_MAP, add_legend, described, look, panels, plain_log_ticks, with_units
-from mppilab.analysis.rounding import plain_number, with_interval
-from mppilab.analysis.sheets import label_text
+from mppilab.analysis.text.rounding import plain_number, with_interval
+from mppilab.analysis.text.table_layout import label_text
 from mppilab.study.errors import InputError
 
 _MOST_ROWS = 80

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mppilab.analysis.figures.style import COLOURS, add_legend, look, styled, with_units
-from mppilab.analysis.files import Out, replacing
-from mppilab.study.retrace import Retraced
-from mppilab.study.truth import Truth
+from mppilab.analysis.output_files import Out, replacing
+from mppilab.study.trials.replayed_path import Retraced
+from mppilab.study.trials.true_noise import Truth
 
 _MOST_FRAMES = 80
 _NOISE_COLOURS = LinearSegmentedColormap.from_list("noise", ["#FFFFFF", "#56B4E9"])

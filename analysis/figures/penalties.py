@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from mppilab.analysis.figures.curves import draw_band
 from mppilab.analysis.figures.style import COLOURS, add_legend, described, panels, plain_log_ticks, styled
-from mppilab.analysis.rounding import plain_number
 from mppilab.analysis.samples import PointData
+from mppilab.analysis.text.rounding import plain_number
 from mppilab.control.theory import predicted_crossover
-from mppilab.study.conditions import Design
+from mppilab.study.trials.paper_conditions import Design
 
 # A point's labels, its data, its design, the fitted C and Ψ.
 Curve = tuple[Mapping[str, Any], PointData, Design, float, float]

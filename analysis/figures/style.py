@@ -13,8 +13,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from mppilab.analysis.files import Out, replacing, suffix_of
-from mppilab.analysis.sheets import label_text
+from mppilab.analysis.output_files import Out, replacing, suffix_of
+from mppilab.analysis.text.table_layout import label_text
 from mppilab.study.errors import InputError
 from mppilab.study.text import one_line
 

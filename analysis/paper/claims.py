@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mppilab.analysis.certificate import PAPER_PSI, certify
+from mppilab.analysis.bands import curves
 from mppilab.analysis.exports import trials
-from mppilab.analysis.fields import curves
-from mppilab.analysis.rounding import plain_number, with_interval
+from mppilab.analysis.paper.certificate import PAPER_PSI, certify
 from mppilab.analysis.stats.curves import resampling_weights
 from mppilab.analysis.stats.paired import paired_statistic
 from mppilab.analysis.tables import table
+from mppilab.analysis.text.rounding import plain_number, with_interval
 
 AGREES, DIFFERS, INCOMPARABLE = "agrees", "differs", "cannot be compared"
 

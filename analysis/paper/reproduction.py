@@ -6,16 +6,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from mppilab.analysis.certificate import certify
 from mppilab.analysis.figures.cells import cell_figure
+from mppilab.analysis.figures.plots import plot
 from mppilab.analysis.figures.style import save, styled
-from mppilab.analysis.files import replacing
-from mppilab.analysis.formats import render
+from mppilab.analysis.output_files import replacing
+from mppilab.analysis.paper.certificate import certify
 from mppilab.analysis.paper.claims import all_claims
-from mppilab.analysis.plots import plot
+from mppilab.analysis.text.formats import render
 from mppilab.study.errors import InputError
-from mppilab.study.results import reading
-from mppilab.study.store.backend import is_s3
+from mppilab.study.store.backends.locations import is_s3
+from mppilab.study.store.results import reading
 
 EXPERIMENTS = (
     "convergence",

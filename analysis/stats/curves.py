@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mppilab.analysis.stats.means import Interval, no_data, notes, tail
 from mppilab.analysis.stats.paired import RESAMPLES, Difference, from_resamples
 from mppilab.study.errors import InputError
-from mppilab.study.intervals import Interval, no_data, notes, tail
 
 _MOST_GROUPS = 1024
 _GROUP_VALUES = 1 << 22  # groups × length, at most

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from mppilab.study.errors import InputError
-from mppilab.study.intervals import (
+from mppilab.analysis.stats.means import (
     Interval,
     as_sample,
     bounded_mean_interval,
@@ -16,6 +15,7 @@ from mppilab.study.intervals import (
     rate_interval,
     tail,
 )
+from mppilab.study.errors import InputError
 
 Bounds = tuple[float, float]
 

@@ -1,5 +1,143 @@
-"""Intervals for rates and means. They are written in `study`, whose stopping rule needs them too."""
+"""Intervals for rates and means."""
 
-from mppilab.study.intervals import Interval, bounded_mean_interval, mean_interval, rate_interval
+from typing import Any, NamedTuple
 
-__all__ = ["Interval", "bounded_mean_interval", "mean_interval", "rate_interval"]
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mppilab.study.errors import InputError
+
+TOO_SKEWED = "too few trials for this skew; may cover too little"
+
+_MOST_MISSED = 1.39  # times the nominal share
+
+
+class Interval(NamedTuple):
+    """An estimate from n values. `note` is empty unless the interval needs a warning or an explanation."""
+
+    estimate: float
+    low: float
+    high: float
+    n: int
+    method: str
+    note: str = ""
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
+
+
+def tail(confidence: float) -> float:
+    """The probability on each side of an interval."""
+    if not 0 < confidence < 1:
+        raise InputError(f"the confidence must lie between 0 and 1, as in 0.95, not {confidence:g}.")
+    return (1 - confidence) / 2
+
+
+def no_data(method: str) -> Interval:
+    return Interval(np.nan, np.nan, np.nan, 0, method, "no trials")
+
+
+def as_sample(values: ArrayLike) -> np.ndarray:
+    sample = np.asarray(values, float)
+    if sample.ndim != 1:
+        raise InputError(f"expected one value for each trial, and got an array of shape {sample.shape}.")
+    return sample
+
+
+def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
+    """The finite values, and a note if there were others."""
+    sample = as_sample(values)
+    kept = sample[np.isfinite(sample)]
+    return kept, f"{len(sample) - len(kept)} of {len(sample)} values are not finite" * (len(kept) < len(sample))
+
+
+def notes(*parts: str) -> str:
+    return "; ".join(part for part in parts if part)
+
+
+def _wilson_lower(count: int, trials: int, side: float) -> float:
+    """Wilson's lower limit, moved down while rates just below it would be missed too often."""
+    if count == 0:
+        return 0.0
+    z = -special.ndtri(side)
+    limit = (count + z**2 / 2 - z * np.sqrt(count * (trials - count) / trials + z**2 / 4)) / (trials + z**2)
+
+    def too_low(rate: Any) -> Any:
+        """The largest count whose interval ends below the rate."""
+        return np.ceil(trials * rate - z * np.sqrt(trials * rate * (1 - rate)) - 1e-9).astype(int) - 1
+
+    def is_safe(rate: Any) -> Any:
+        below = np.where(too_low(rate) < 0, 0, special.bdtr(too_low(rate).clip(0), trials, rate))
+        return below + special.bdtrc(count - 1, trials, rate) <= _MOST_MISSED * 2 * side
+
+    if is_safe(limit):
+        return float(limit)
+    # Where two counts share the blame, only the one nearer to 0 or n needs to give way.
+    other = int(too_low(limit))
+    if 0 <= other < min(count, trials - count) and 1 - _wilson_lower(trials - other, trials, side) >= limit:
+        return float(limit)
+    rates = np.linspace(limit, 0, 4000)
+    return float(rates[np.argmax(is_safe(rates))])
+
+
+def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Interval:
+    """Wilson's score interval, widened just where its exact coverage would dip (below 93% for 95%)."""
+    side, method = tail(confidence), "Wilson"
+    if not 0 <= successes <= trials or successes != int(successes) or trials != int(trials):
+        raise InputError(f"{successes} successes in {trials} trials is impossible.")
+    if trials == 0:
+        return no_data(method)
+    successes, trials = int(successes), int(trials)
+    low, high = _wilson_lower(successes, trials, side), 1 - _wilson_lower(trials - successes, trials, side)
+    return Interval(successes / trials, low, high, trials, method)
+
+
+def bounded_mean_interval(values: ArrayLike, bounds: tuple[float, float], confidence: float = 0.95) -> Interval:
+    """For values confined to `bounds`, such as a terminal cost.
+
+    It adds z²/2 imagined values at each bound before forming a normal interval. For two-valued data that
+    is Agresti and Coull's interval; it never has zero width, and never leaves the bounds.
+    """
+    z, method = -special.ndtri(tail(confidence)), "Agresti-Coull"
+    sample, note = finite_sample(values)
+    if not len(sample):
+        return no_data(method)
+    if sample.min() < bounds[0] or sample.max() > bounds[1]:
+        raise InputError(f"the values run from {sample.min():g} to {sample.max():g}, outside the bounds {bounds}.")
+    ends, size, mean = np.array(bounds), len(sample) + z**2, float(sample.mean())
+    centre = (sample.sum() + z**2 * ends.mean()) / size
+    margin = z * np.sqrt(np.sum((sample - centre) ** 2) + z**2 * np.mean((ends - centre) ** 2)) / size
+    limits = [centre - margin, centre + margin, mean]
+    if np.isin(sample, ends).all():  # a rate in other units, whose interval is guarded against dips in coverage
+        rate = rate_interval(int(np.sum(sample == bounds[1])), len(sample), confidence)
+        limits += list(np.interp([rate.low, rate.high], [0, 1], ends))
+    low, high = np.clip([min(limits), max(limits)], *bounds).tolist()
+    return Interval(mean, low, high, len(sample), method, note)
+
+
+def skewness(sample: np.ndarray) -> float:
+    deviations = sample - sample.mean()
+    spread = np.mean(deviations**2)
+    return float(np.mean(deviations**2 * deviations) / spread**1.5) if spread > 0 else 0.0
+
+
+def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
+    """Student's t interval. It warns where the sample is too small or too skewed for it."""
+    side, method = tail(confidence), "Student t"
+    sample, note = finite_sample(values)
+    n = len(sample)
+    if n == 0:
+        return no_data(method)._replace(note=note or "no trials")
+    mean = float(sample.mean())
+    if n == 1:
+        return Interval(mean, -np.inf, np.inf, 1, method, notes(note, "one trial gives no interval"))
+    margin = float(-special.stdtrit(n - 1, side) * sample.std(ddof=1) / np.sqrt(n))
+    if sample.min() == sample.max():
+        mean, margin = float(sample[0]), 0.0
+        warning = "every value is the same, and a rare other one cannot be ruled out"
+    else:
+        # Cochran's rule as Sugden, Smith and Jones (2000) sharpened it.
+        warning = TOO_SKEWED * (n < 28 + 25 * skewness(sample) ** 2)
+    return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from mppilab.analysis.stats.means import as_sample, bounded_mean_interval, mean_interval, no_data, notes, tail
 from mppilab.study.errors import InputError
-from mppilab.study.intervals import as_sample, bounded_mean_interval, mean_interval, no_data, notes, tail
 
 RESAMPLES = 2000
 

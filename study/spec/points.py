@@ -8,16 +8,16 @@ from typing import Any
 from mppilab.control.parameters import build_from
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import split
-from mppilab.study.compute import prepared, prepared_environment
 from mppilab.study.description import SELECTORS, Settings
-from mppilab.study.plugins import BUNDLED, builders_of, with_paths
 from mppilab.study.spec import schema
-from mppilab.study.spec.attachments import tidy
-from mppilab.study.spec.consistency import point_problems
+from mppilab.study.spec.checks.consistency import point_problems
+from mppilab.study.spec.checks.tracing import check_start, explained, trace_plugins
+from mppilab.study.spec.files.attachments import tidy
 from mppilab.study.spec.problems import Problem
 from mppilab.study.spec.sections import Resolved, Resolver, own_model
-from mppilab.study.spec.tracing import check_start, explained, trace_plugins
 from mppilab.study.spec.validation import names_of, unknown_key, validated
+from mppilab.study.trials.compute import prepared, prepared_environment
+from mppilab.study.trials.plugins import BUNDLED, builders_of, with_paths
 
 
 @dataclass

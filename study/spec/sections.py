@@ -12,13 +12,13 @@ from mppilab.control.protocols.base import SYSTEM_KEYS
 from mppilab.control.system import System
 from mppilab.study.description import SELECTORS
 from mppilab.study.errors import InputError
-from mppilab.study.plugins import BUNDLED, beside_source, find_builder, with_paths
 from mppilab.study.spec import schema
-from mppilab.study.spec.attachments import Attachments, tidy
-from mppilab.study.spec.consistency import environment_problems, noise_files
+from mppilab.study.spec.checks.consistency import environment_problems, noise_files
+from mppilab.study.spec.checks.tracing import check_system, explained
+from mppilab.study.spec.files.attachments import Attachments, tidy
 from mppilab.study.spec.problems import Invalid, Key, Problem, suggestion
-from mppilab.study.spec.tracing import check_system, explained
 from mppilab.study.spec.validation import names_of, parameter_model, plain, validated
+from mppilab.study.trials.plugins import BUNDLED, beside_source, find_builder, with_paths
 
 _DEFAULT_CHOICE = {"environment": "uav", "controller": "mppi", "estimator": "diffusion"}
 _PASSED_ON = ("start", "start_spread", "arena", "max_steps")  # the others change their form when resolved

@@ -10,7 +10,7 @@ import numpy as np
 from mppilab.study.description import Point
 from mppilab.study.errors import MppilabError
 from mppilab.study.store.arrays import Chunk, DamagedChunk, ZarrArray
-from mppilab.study.store.backend import Backend
+from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.layout import Layout
 from mppilab.study.variables import extent
 

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mppilab.study.as_json import from_data, resolved_spec, to_data
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.study.serial import from_data, resolved_spec, to_data
-from mppilab.study.store.backend import PRIVATE, Backend
+from mppilab.study.store.backends.base import PRIVATE, Backend
 from mppilab.study.store.layout import Layout
 
 FORMAT_VERSION = 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from mppilab.study.description import Point
 from mppilab.study.store.arrays import Chunk, DamagedChunk
-from mppilab.study.store.backend import Backend
+from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.manifest import Manifest
 
 _CHUNKS_KEPT = 96  # of at most 2 MB: those of a few neighbouring points

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mppilab.study import ranges
-from mppilab.study.description import Point
 from mppilab.study.ranges import Ranges
 from mppilab.study.store.arrays import Chunk, DamagedChunk
 from mppilab.study.store.manifest import encoded, parsed
@@ -93,18 +92,3 @@ def wrong_descriptions(store: Store) -> dict[str, bytes]:
         if not sound:
             wrong[array.key(chunk)] = array.encode(values)
     return wrong
-
-
-def first_values(store: Store, point: Point, name: str) -> np.ndarray:
-    """The variable for trials 0, 1, 2 … as far as none is missing."""
-    trials, values = store.read(point, [name])
-    return values[name][: np.sum(trials == np.arange(len(trials)))]
-
-
-def wanted(store: Store, point: Point) -> int:
-    """How many trials the point needs for now."""
-    if (precision := store.study.precision) is None:
-        return point.trials
-    from mppilab.study.precision import source_variable, trials_wanted  # scipy is slow to import
-
-    return trials_wanted(precision, point.trials, first_values(store, point, source_variable(precision.metric)))[0]

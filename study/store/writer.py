@@ -11,14 +11,14 @@ import numpy as np
 from mppilab.study import ranges
 from mppilab.study.description import Study
 from mppilab.study.errors import MppilabWarning
-from mppilab.study.size import check_size
-from mppilab.study.store.backend import Backend
+from mppilab.study.store.backends.base import Backend
+from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
 from mppilab.study.store.growth import Growth, grown
-from mppilab.study.store.local import UNFINISHED
 from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, read_manifest, refuse_if_occupied
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
+from mppilab.study.stored_size import check_size
 
 _COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
 

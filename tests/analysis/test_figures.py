@@ -13,7 +13,7 @@ from PIL import Image
 
 from mppilab.analysis import plot, replay, report, table
 from mppilab.study import InputError, load_results
-from mppilab.study.store.backend import open_backend
+from mppilab.study.store.backends.locations import open_backend
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import writing
 

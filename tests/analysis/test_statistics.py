@@ -12,7 +12,7 @@ from mppilab.analysis.stats.curves import CurveSums
 from mppilab.analysis.stats.paired import trials_to_settle
 from mppilab.study import InputError
 from mppilab.study.description import Precision
-from mppilab.study.precision import trials_wanted
+from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, 200)
 

@@ -11,10 +11,10 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from mppilab.analysis import compare, export, holm, render, table, trials
-from mppilab.analysis.rounding import with_interval
+from mppilab.analysis.text.rounding import with_interval
 from mppilab.study import InputError, MppilabWarning
 from mppilab.study.spec.load import load_study
-from mppilab.study.store.backend import open_backend
+from mppilab.study.store.backends.locations import open_backend
 from mppilab.study.store.writer import writing
 
 NASTY = ["=cmd|' /C calc'!A0", "a_b & 50% {x} $y$ #1 \\z", "<b>*bold*</b> [a](b)", "\x1b[31m" + "long " * 20]

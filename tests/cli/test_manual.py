@@ -12,10 +12,10 @@ import pytest
 from helpers import COMMAND, ROOT, mppilab
 
 from mppilab.cli.app import COMMANDS
-from mppilab.study.plugins import BUNDLED
 from mppilab.study.spec import schema
 from mppilab.study.spec.sections import bundled_keys
 from mppilab.study.spec.validation import names_of
+from mppilab.study.trials.plugins import BUNDLED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -12,9 +12,9 @@ from helpers import simulate
 from mppilab.control import Grid
 from mppilab.control.protocols.routes import lawnmower_order
 from mppilab.control.stream import Purpose, normals, seed_words, stream_key
-from mppilab.study.compute import burn_in, compute, program_for, sharing_groups
 from mppilab.study.description import OUTCOMES
 from mppilab.study.spec.load import load_study
+from mppilab.study.trials.compute import burn_in, compute, program_for, sharing_groups
 
 CONTROLLERS = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
 LEARNING = {"protocol": "learning", "learning": {"episodes": 4}, "environment": {"max_steps": 10}, "sweep": CONTROLLERS}

@@ -12,7 +12,7 @@ from helpers import SMALL, execute_inline, files_of
 
 from mppilab.study import InputError, load_results, verify
 from mppilab.study.spec.load import load_study
-from mppilab.study.store.local import LocalBackend
+from mppilab.study.store.backends.local import LocalBackend
 
 GROWN = {
     **SMALL,

@@ -5,7 +5,7 @@ from helpers import execute_inline, mppilab, run_inline, simulate
 from mppilab.analysis import replay, table
 from mppilab.study import InputError, check, load_results, new
 from mppilab.study.spec.load import load_study
-from mppilab.study.truth import truth_of
+from mppilab.study.trials.true_noise import truth_of
 
 SYSTEM = """\
 import math
@@ -170,7 +170,7 @@ def test_a_measured_field_reaches_the_plant(tmp_path):
 
 @pytest.mark.parametrize("name", ["pendulum", "cartpole", "drone"])
 def test_each_bundled_system_solves_its_task(name):
-    from mppilab.study.compute import compute
+    from mppilab.study.trials.compute import compute
 
     point = load_study(name).points[1]
     assert np.mean(compute([point.settings], {}, 0, 100)["outcome"] == 0) > 0.9

@@ -4,14 +4,26 @@ from helpers import assert_same_results, execute_inline, run_inline
 
 from mppilab.analysis import rate_interval, table
 from mppilab.study import MppilabWarning, load_results, status
-from mppilab.study.precision import looks
+from mppilab.study.description import Precision
 from mppilab.study.spec.load import load_study
+from mppilab.study.store.first_rule import stops_at
+from mppilab.study.store.stops import looks
 from mppilab.workers.runner import stored_study
 
 SPEC = {
     "trials": 5000,
     "precision": {"metric": "goal_rate", "half_width": 0.04},
     "sweep": {"controller.covariance": ["adaptive", "fixed"], "environment.max_steps": [10, 500]},
+}
+FROZEN_SAMPLES = {
+    "goal_rate": [[0] * hits + [1] * (128 - hits) for hits in (0, 1, 2, 40, 127)],
+    "terminal_cost": [[100] * 128, [100] * 2 + [-100] * 126, [100] * 30 + [0] * 8 + [-100] * 90],
+    "steps": [range(128), [*range(150), np.nan]],
+}
+FROZEN_HALF_WIDTHS = {
+    "goal_rate": [0.0145685, 0.0213016, 0.0259111, 0.0793079, 0.0213016],
+    "terminal_cost": [3.502079, 5.7990117, 14.6063128],
+    "steps": [6.4879937, 7.0095104],
 }
 
 
@@ -45,3 +57,12 @@ def test_where_a_point_stops_does_not_depend_on_interruptions(stopped, tmp_path)
 def test_the_cap_holds_and_a_mean_can_be_the_metric(tmp_path):
     spec = {"trials": 300, "precision": {"metric": "steps", "half_width": 1e-3}}
     assert np.all(status(run_inline(spec, tmp_path / "store")).values == [[300, 0]])
+
+
+@pytest.mark.parametrize("metric", ["goal_rate", "terminal_cost", "steps"])
+def test_the_frozen_rule_stops_where_the_released_intervals_are_narrow_enough(metric):
+    """The half-widths are those that version 0.1.0 printed for these samples."""
+    for values, half_width in zip(FROZEN_SAMPLES[metric], FROZEN_HALF_WIDTHS[metric], strict=True):
+        assert stops_at(Precision(metric, half_width * 1.0001), np.array(values))
+        assert not stops_at(Precision(metric, half_width * 0.9999), np.array(values))
+    assert not stops_at(Precision("steps", 1e9), np.array([0.0] * 127 + [1]))

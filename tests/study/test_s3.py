@@ -7,8 +7,9 @@ from helpers import COMMAND, SMALL, assert_same_results, execute_inline, run_inl
 
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
 from mppilab.study.spec.load import load_study
-from mppilab.study.store import s3
-from mppilab.study.store.backend import LOCK, open_backend
+from mppilab.study.store.backends import s3
+from mppilab.study.store.backends.base import LOCK
+from mppilab.study.store.backends.locations import open_backend
 from mppilab.workers.runner import stored_study
 
 GROWN = {**SMALL, "trials": 20, "sweep": {"controller.temperature": [2, 1], **SMALL["sweep"]}}

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from mppilab.study import InputError, MppilabWarning, check, new
-from mppilab.study.measured import read_field
+from mppilab.study.spec.files.noise_fields import read_field
+from mppilab.study.spec.files.source import bundled_names
 from mppilab.study.spec.load import load_study
-from mppilab.study.spec.source import bundled_names
 
 CLEAN = """\
 name: café study

@@ -14,9 +14,9 @@ from helpers import ROOT, SMALL, assert_same_results, execute_inline, run_inline
 from mppilab.analysis import table, trials
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
 from mppilab.study.errors import DamageWarning
-from mppilab.study.results import reading
 from mppilab.study.spec.load import load_study
-from mppilab.study.store.backend import open_backend
+from mppilab.study.store.backends.locations import open_backend
+from mppilab.study.store.results import reading
 from mppilab.study.store.writer import writing
 from mppilab.workers.runner import stored_study
 
@@ -193,7 +193,7 @@ def test_a_version_1_store_opens_whole_and_grows(tmp_path, protocol):
 
 
 def test_other_versions_warn_and_are_recorded(store, monkeypatch):
-    from mppilab.study import provenance
+    from mppilab.study.trials import provenance
 
     other = {**status(store).attrs["platforms"][0], "jax": "9.9"}
     monkeypatch.setattr(provenance, "describe_platform", lambda _: other)

@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 
 from mppilab.analysis import table
 from mppilab.study import new, status
-from mppilab.workers.connection import environment, private_home, reread_settings
+from mppilab.workers.cluster.connection import environment, private_home, reread_settings
 
 TOKEN = secrets.token_hex(32)
 NODE = {"object_store_memory": 100 << 20}
@@ -112,19 +112,19 @@ def test_run_attaches_from_the_head_and_gpu_requests_do_not_hang(cluster, tmp_pa
 def test_declared_gpus_get_warm_workers_with_capped_memory(cluster):
     import ray
 
-    from mppilab.study.plan import Block
     from mppilab.study.spec.load import load_study
-    from mppilab.workers.connection import connected
-    from mppilab.workers.devices import Device
+    from mppilab.workers.cluster.connection import connected
+    from mppilab.workers.cluster.devices import Device
+    from mppilab.workers.cluster.pool import RayPool
     from mppilab.workers.options import Options
-    from mppilab.workers.pool import RayPool
+    from mppilab.workers.schedule.plan import Block
 
     def probe(*arguments):
         import contextlib
         import os
         import time
 
-        from mppilab.workers.task import run_block
+        from mppilab.workers.cluster.task import run_block
 
         with contextlib.suppress(Exception):
             run_block(*arguments)
@@ -167,7 +167,7 @@ def test_another_version_of_ray_is_refused(cluster, tmp_path, monkeypatch):
 
 def test_a_store_inside_rays_session_is_refused(tmp_path, monkeypatch):
     from mppilab.study import InputError
-    from mppilab.workers.job import check_lasting
+    from mppilab.workers.submitted.entry_point import check_lasting
 
     folder = tmp_path / "session_1" / "runtime_resources" / "job"
     folder.mkdir(parents=True)

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mppilab.study import InputError, MppilabError, MppilabWarning, ranges
-from mppilab.study.plan import Group, Plan
-from mppilab.workers.devices import Device, check_supply, choose_device
-from mppilab.workers.dispatch import Dispatcher, Lost
-from mppilab.workers.task import Computed, Failure
+from mppilab.study.description import Group
+from mppilab.workers.cluster.devices import Device, check_supply, choose_device
+from mppilab.workers.cluster.task import Computed, Failure
+from mppilab.workers.schedule.dispatch import Dispatcher, Lost
+from mppilab.workers.schedule.plan import Plan
 
 SECONDS_A_TRIAL = 0.001
 

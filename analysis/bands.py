@@ -1,0 +1,85 @@
+"""`curves` and `cell_errors`: estimates that have a value for each step, episode or cell."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from mppilab.analysis.samples import PointData
+from mppilab.analysis.selection import Where, select
+from mppilab.analysis.stats.curves import Band, CurveSums
+from mppilab.control.theory import norms
+from mppilab.study.description import Point
+from mppilab.study.errors import InputError
+from mppilab.study.spec.problems import suggestion
+from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.layout import Layout
+from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
+from mppilab.study.variables import extent
+
+
+def curve_variable(store: Store, name: str | None) -> str:
+    names = [each.name for each in store.study.variables if len(each.dims) == 1 and each.name != "outcome"]
+    if not names:
+        raise InputError("an episode study stores no curves. The calibration and learning protocols do.")
+    if name not in (None, *names):
+        raise InputError(f"this study has no curve {name!r}. {suggestion(name, names)}")
+    return name or names[0]
+
+
+def cell_error_band(data: PointData, confidence: float) -> Band:
+    """Each cell's mean final error, shaped like the point's grid."""
+    from mppilab.study.trials.true_noise import truth_of  # it imports JAX
+
+    if "estimate" not in data.store.layout.variables:
+        raise InputError("an episode study stores no estimated field. The calibration and learning protocols do.")
+    truth = truth_of(data.point.settings, data.store.study.files)
+    sums = CurveSums(truth.grid.size)
+    for trials, values in data.store.rows(data.point, ["estimate", "visits"]):
+        steps = values["visits"].reshape(len(trials), -1).sum(axis=1)
+        true = truth.first + truth.progress(steps)[:, None, None, None] * (truth.last - truth.first)
+        sums.add(trials, norms(values["estimate"].reshape(true.shape) - true))
+    mean, low, high, n, method = sums.band(confidence)
+    return Band(*(each.reshape(truth.grid.shape) for each in (mean, low, high)), n, method)  # type: ignore[call-arg, arg-type]
+
+
+def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callable[[Point], Band]) -> xr.Dataset:
+    """The bands of the points, laid out like the variable `like` without its trials."""
+    array, axes = layout.variables[like], layout.study.axes
+    kept = [sorted({point.index[i] for point in points}) for i in range(len(axes))]
+    sweep, inner = [axis.dim for axis in axes], list(array.dims[len(axes) + 1 :])
+    values = np.full((3, *map(len, kept), *array.shape[len(axes) + 1 :]), np.nan)
+    counts = np.zeros(list(map(len, kept)), int)
+    for point in points:
+        band, place = (band_of(point), tuple(labels.index(i) for labels, i in zip(kept, point.index, strict=True)))
+        counts[place] = band.n
+        for row, each in zip(values, band[:3], strict=True):
+            row[place][layout.inner_index(array, point)] = np.reshape(
+                each, [extent(point.settings, dim) for dim in inner]
+            )
+    labels = {axis.dim: [axis.labels[i] for i in positions] for axis, positions in zip(axes, kept, strict=True)}
+    data = {name: (sweep + inner, each) for name, each in zip(("mean", "low", "high"), values, strict=True)}
+    coordinates = labels | {dim: list(layout.coordinates[dim]) for dim in inner}
+    return xr.Dataset({**data, "n": (sweep, counts)}, coordinates, {"method": "simultaneous bootstrap band"})
+
+
+def curves(store: Location, variable: str | None = None, *, where: Where = (), confidence: float = 0.95) -> xr.Dataset:
+    """The `mean` curve of each point, with a simultaneous band from `low` to `high`, read chunk by chunk."""
+
+    def work(opened: Store) -> xr.Dataset:
+        name, points = curve_variable(opened, variable), select(opened.study, where)
+        return _dataset(opened.layout, points, name, lambda point: PointData(opened, point).sums(name).band(confidence))
+
+    return reading(store, work)
+
+
+def cell_errors(store: Location, *, where: Where = (), confidence: float = 0.95) -> xr.Dataset:
+    """The `mean` final estimator error in each cell, with a band that is simultaneous over the cells."""
+
+    def work(opened: Store) -> xr.Dataset:
+        points = select(opened.study, where)
+        bands = {point.index: cell_error_band(PointData(opened, point), confidence) for point in points}
+        return _dataset(opened.layout, points, "visits", lambda point: bands[point.index])
+
+    return reading(store, work)

@@ -1,0 +1,81 @@
+"""`plot`: the figure that fits a sweep."""
+
+from collections.abc import Sequence
+
+from matplotlib.figure import Figure
+
+from mppilab.analysis.bands import curve_variable
+from mppilab.analysis.figures.cells import cell_figure
+from mppilab.analysis.figures.curves import curve_figure
+from mppilab.analysis.figures.estimates import heat_map, interval_figure, line_figure
+from mppilab.analysis.figures.style import PICTURES, save, styled
+from mppilab.analysis.output_files import Out, suffix_of
+from mppilab.analysis.selection import Where, label_counts, select
+from mppilab.analysis.stats.means import tail
+from mppilab.analysis.tables import estimates, main_metric
+from mppilab.study.description import Point
+from mppilab.study.errors import InputError
+from mppilab.study.spec.problems import suggestion
+from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
+
+KINDS = ("auto", "intervals", "line", "heatmap", "curves", "cells")
+
+_FEW_CURVES = 12
+
+
+def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float) -> Figure:
+    if kind not in KINDS:
+        raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
+    tail(confidence)
+    study = store.study
+    sizes = {axis.dim: count for axis, count in zip(study.axes, label_counts(points), strict=True)}
+    varied = [dim for dim, size in sizes.items() if size > 1]
+    numbers = [axis.dim for axis in study.axes if type(axis.labels[0]) in (int, float) and axis.key != "seed"]
+    numeric = sorted((dim for dim in varied if dim in numbers), key=lambda dim: -sizes[dim])
+    if kind == "auto":
+        curves = [each.name for each in study.variables if len(each.dims) == 1]
+        few = len(points) <= _FEW_CURVES and all(sizes[dim] <= 8 for dim in varied)
+        only_a_curve = study.protocol == "calibration" and metric in curves
+        if only_a_curve or (curves and metric in (None, *curves) and few):
+            kind = "curves"
+        else:
+            kind = ("intervals", "line", "heatmap")[min(len(numeric), 2)]
+    if len(numeric) < {"line": 1, "heatmap": 2}.get(kind, 0):
+        raise InputError(
+            f"a {kind} needs {'a numeric axis' if kind == 'line' else 'two numeric axes'}. Use --kind intervals."
+        )
+    with styled():
+        if kind == "curves":
+            return curve_figure(store, points, varied, curve_variable(store, metric), confidence)
+        if kind == "cells":
+            return cell_figure(store, points, varied)
+        frame = estimates(store, points, [metric or main_metric(store, points)], confidence)
+        if len(frame) != len(points):
+            raise InputError("a figure shows one metric. Give --metric a single name.")
+        if frame["estimate"].isna().all():
+            raise InputError(f"there is no finite value of {frame['metric'][0]} to draw. Choose another --metric.")
+        if kind == "intervals":
+            return interval_figure(frame, varied or list(sizes))
+        if kind == "line":
+            return line_figure(frame, numeric[0], [dim for dim in varied if dim != numeric[0]])
+        return heat_map(frame, numeric[0], numeric[1], [dim for dim in varied if dim not in numeric[:2]])
+
+
+def plot(
+    store: Location,
+    out: Out | None = None,
+    *,
+    metric: str | None = None,
+    kind: str = "auto",
+    where: Where = (),
+    confidence: float = 0.95,
+) -> Figure:
+    """Draws one metric or curve, and saves it if `out` names a .png, .pdf or .svg file."""
+    if out is not None:
+        suffix_of(out, PICTURES)
+    figure = reading(store, lambda opened: figure_of(opened, select(opened.study, where), kind, metric, confidence))
+    if out is not None:
+        save(figure, out)
+    return figure

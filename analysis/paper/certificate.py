@@ -1,0 +1,187 @@
+"""`certify`: the paper's constants, conditions and design rules for each point of a study."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mppilab.analysis.output_files import Out
+from mppilab.analysis.paper.contraction import Constants, Row, contraction_rows, read_constants, verdict
+from mppilab.analysis.samples import PointData
+from mppilab.analysis.selection import Where, select
+from mppilab.control import theory
+from mppilab.study.description import Point, Study
+from mppilab.study.errors import InputError
+from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
+from mppilab.study.trials.compute import burn_ins
+from mppilab.study.trials.fresh_process import isolated
+from mppilab.study.trials.paper_conditions import Design, uses_diffusion
+from mppilab.study.variables import CELL_DIMS
+
+if TYPE_CHECKING:
+    from mppilab.study.spec.files.source import Spec
+    from mppilab.study.spec.overrides import Overrides
+
+PAPER_PSI = 2.26  # the paper gives none; its figures imply 11.86 / 5.25
+
+
+def designs_of(study: Study, where: Where, trusted: bool) -> list[tuple[Point, Design]]:
+    points = [point for point in select(study, where) if uses_diffusion(point.settings)]
+    if not points:
+        raise InputError(
+            "the certificate is about the adaptive controller with `estimator.rule: diffusion`, and no point has it."
+        )
+    scouted = [point for point in points if point.settings["estimator"]["visits"] == "burn_in"]
+    visits = {}
+    if scouted:
+        study.check_trusted(trusted)
+        found = isolated("cpu", burn_ins, [point.settings for point in scouted], study.files)
+        visits = {point.index: each for point, each in zip(scouted, found, strict=True)}
+    return [(point, Design.of(point.settings, study.files, visits.get(point.index))) for point in points]
+
+
+def _design_rows(design: Design) -> Iterator[Row]:
+    diffusion, field = design.diffusion, design.truth.first
+    settled = diffusion.fixed_point(field)
+    eigenvalues, mismatch = np.linalg.eigvalsh(settled), float(design.fixed_mismatches.min())
+    yield Row("L_sigma", design.lipschitz, detail="steepest change between neighbours")
+    yield Row("d_kappa", diffusion.degree, detail=f"{design.settings['estimator']['kernel']} kernel")
+    yield Row("p_min", float(design.visits.min()), detail=f"{design.settings['estimator']['visits']} visits")
+    yield Row("bias_bound", design.bias_bound, detail="beta d_kappa L_sigma r_N / p_min")
+    spread = f"largest over cells; eigenvalues {eigenvalues.min():.3g} to {eigenvalues.max():.3g}"
+    yield Row("fixed_point_bias", float(theory.norms(settled - field).max()), detail=spread)
+    yield Row("fixed_mismatch", mismatch, detail="largest over cells")
+    yield Row("drift_rate", design.truth.drift_rate(design.horizon), detail="epsilon_v")
+    unbounded = ": q >= 1 gives no C_v" * math.isinf(design.drift_allowance)
+    detail = f"C_v epsilon_v T, T = {design.horizon}{unbounded}"
+    yield Row("drift_allowance", design.drift_allowance, verdict(design.drift_allowance < mismatch), detail)
+    conditions = {condition.name: condition for condition in design.conditions()}
+    premises = ("step_size", "chung_robbins", "detailed_balance", "admissible_field")
+    unmet = ", ".join(name for name in premises if not conditions[name].holds)
+    caveat = f"; but the theorem also needs {unmet}" * bool(unmet and conditions["payoff"].holds)
+    for name, condition in conditions.items():
+        yield Row(name, condition.value, verdict(condition.holds), condition.requirement + caveat * (name == "payoff"))
+    yield Row(
+        "payoff_margin", design.margin / mismatch if mismatch else -math.inf, detail="as a share of the fixed mismatch"
+    )
+    for rule, name, words in (
+        ("R1", "detailed_balance", "the kernel is reversible"),
+        ("R2", "payoff", f"the payoff condition{caveat}"),
+    ):
+        yield Row(rule, conditions[name].value, verdict(conditions[name].holds), words)
+
+
+def fitted_constant(data: PointData, design: Design) -> float:
+    errors = data.sums("estimator_error").mean
+    return theory.fitted_rate_constant(data.steps, errors, design.bias_bound)
+
+
+def _fitted_rows(data: PointData, design: Design, constant: float, psi: float) -> Iterator[Row]:
+    sums, predicted = data.sums("estimator_error"), theory.predicted_crossover(constant, design.margin)
+    observed = sums.crossover(data.steps, data.fixed_errors[1], 0.95).estimate
+    yield Row("fitted_C", constant, detail=f"least squares on {sums.n:,} trials; no guarantee")
+    detail = (
+        f"<= T = {design.horizon}, from the fitted C, if dual_threshold holds"
+        if design.margin > 0
+        else "none: the payoff condition fails"
+    )
+    yield Row("predicted_crossover", predicted, verdict(predicted <= design.horizon), detail)
+    yield Row(
+        "observed_crossover", observed, detail=f"> {design.horizon}" if math.isinf(observed) else "of the mean curve"
+    )
+    for name, errors in (
+        ("penalty_initial", sums.mean[0]),
+        ("penalty_final", sums.mean[-1]),
+        ("penalty_fixed", data.fixed_errors[1][-1]),
+    ):
+        yield Row(name, psi * float(errors), detail=f"at Psi = {psi:.4g}")
+
+
+def _twin(store: Store, point: Point) -> PointData:
+    if store.study.protocol != "calibration":
+        raise InputError(
+            "C is fitted to error curves, and only a calibration study's store has them. Leave out --store."
+        )
+    for stored in store.study.points:
+        if stored.settings == point.settings and (data := PointData(store, stored)).sums("estimator_error").n:
+            return data
+    raise InputError(f"{store.backend.location} has no trials of one of the spec's points. Run the spec into it first.")
+
+
+def _certificate(
+    study: Study, designs: list[tuple[Point, Design]], store: Store | None, given: Mapping[str, float], out: Out | None
+) -> pd.DataFrame:
+    records, curves = [], []
+    for point, design in designs:
+        data = store and _twin(store, point)
+        constant = fitted_constant(data, design) if data else math.nan
+        bound = constant / math.sqrt(design.horizon) + design.bias_bound + design.drift_allowance if data else None
+        rows = [*_design_rows(design), *contraction_rows(design, given, bound)]
+        if data:
+            psi = next((row.value for row in rows if row.quantity == "Psi" and math.isfinite(row.value)), PAPER_PSI)
+            rows += _fitted_rows(data, design, constant, psi)
+            curves.append((study.labels(point), data, design, constant, psi))
+        records += [study.labels(point) | row._asdict() for row in rows]
+    if out is not None:
+        from mppilab.analysis.figures.penalties import penalty_figure
+        from mppilab.analysis.figures.style import save
+
+        save(penalty_figure(curves), out)
+    return pd.DataFrame(records)
+
+
+def certify(
+    spec: "Spec | None" = None,
+    store: Location | None = None,
+    *,
+    constants: Constants = (),
+    overrides: "Overrides" = (),
+    where: Where = (),
+    out: Out | None = None,
+    trust_code: bool = False,
+) -> pd.DataFrame:
+    """A row for each point and quantity, with its `value` and, for a condition, its `verdict`.
+
+    A calibration `store` adds the fitted C and the predicted crossover, and `out` draws its penalty curves.
+    """
+    given = read_constants(constants)
+    if store is None and (spec is None or out is not None):
+        raise InputError("give a SPEC or a --store." if spec is None else "penalty curves need a --store.")
+    study = None
+    if spec is not None:
+        from mppilab.study.spec.load import load_study
+
+        study = load_study(spec, overrides=overrides)
+        if store is None:
+            return _certificate(study, designs_of(study, where, True), None, given, out)
+
+    def work(opened: Store) -> pd.DataFrame:
+        chosen = study or opened.study
+        return _certificate(chosen, designs_of(chosen, where, trust_code or spec is not None), opened, given, out)
+
+    assert store is not None
+    return reading(store, work)
+
+
+def fixed_point(spec: "Spec", *, where: Where = ()) -> xr.Dataset:
+    """For one point, the estimator's exact `fixed_point` Σ*, the `true` field and each cell's `bias`."""
+    from mppilab.study.spec.load import load_study
+
+    designs = designs_of(load_study(spec), where, True)
+    if len(designs) > 1:
+        raise InputError(f"the spec has {len(designs)} such points. Choose one with `where`.")
+    design = designs[0][1]
+    true, shape = design.truth.first, design.truth.grid.shape
+    settled, cells = design.diffusion.fixed_point(true), CELL_DIMS[: len(shape)]
+    fields = {"fixed_point": settled, "true": true, "bias": theory.norms(settled - true)}
+    return xr.Dataset(
+        {
+            name: ((*cells, "row", "column")[: len(shape) + each.ndim - 1], each.reshape(*shape, *each.shape[1:]))
+            for name, each in fields.items()
+        }
+    )

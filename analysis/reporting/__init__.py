@@ -1,0 +1,1 @@
+"""The HTML report. The public function `report` has the obvious name."""

@@ -1,0 +1,1 @@
+"""Frames as text, CSV, JSON, Markdown and LaTeX."""

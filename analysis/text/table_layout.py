@@ -1,0 +1,119 @@
+"""A tidy frame arranged for reading: rounded cells under headings, with captions. No format yet."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from mppilab.analysis.text.rounding import p_text, plain_number, with_interval
+from mppilab.study.labels import spelled
+
+
+@dataclass
+class Sheet:
+    header: list[str]
+    rows: list[list[str]]
+    keys: int  # leading columns that name a row, and are repeated if the sheet is split
+    captions: list[str] = field(default_factory=list)
+    numeric: bool = True  # whether the other columns align right
+    title: str = ""
+
+
+def label_text(value: Any) -> str:
+    return spelled(value.item() if hasattr(value, "item") else value)
+
+
+def axis_columns(frame: pd.DataFrame) -> list[str]:
+    return list(frame.columns[: list(frame.columns).index("metric")])
+
+
+class _Footnotes:
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def mark(self, note: str) -> str:
+        parts = [part for part in note.replace("; may cover", ", so it may cover").split("; ") if part]
+        marks = [str(self.numbers.setdefault(part, len(self.numbers) + 1)) for part in parts]
+        return f" ({','.join(marks)})" if marks else ""
+
+    def lines(self) -> list[str]:
+        return [f"({number}) {note}" for note, number in self.numbers.items()]
+
+
+def _methods(frame: pd.DataFrame) -> str:
+    groups = frame.groupby("method", sort=False)["metric"].unique()
+    listed = ". ".join(f"{method}: {', '.join(metrics)}" for method, metrics in groups.items())
+    return f"Brackets hold {100 * frame.attrs.get('confidence', 0.95):g}% intervals. {listed}."
+
+
+def _estimates(frame: pd.DataFrame) -> Sheet:
+    axes, metrics, footnotes = axis_columns(frame), list(frame["metric"].unique()), _Footnotes()
+    points: dict[tuple[str, ...], dict[str, dict[Any, Any]]] = {}
+    for row in frame.to_dict("records"):
+        points.setdefault(tuple(label_text(row[axis]) for axis in axes), {})[row["metric"]] = row
+    rows = []
+    for labels, found in points.items():
+        most, cells = max(row["n"] for row in found.values()), []
+        for row in (found.get(metric) for metric in metrics):
+            if row is None:
+                cells.append("")
+                continue
+            text = with_interval(row["estimate"], row["low"], row["high"], row["censored_at"])
+            cells.append(text + f" n={row['n']}" * (row["n"] != most) + footnotes.mark(row["note"]))
+        rows.append([*labels, str(most), *cells])
+    return Sheet([*axes, "n", *metrics], rows, len(axes) + 1, [_methods(frame), *footnotes.lines()])
+
+
+def _differences(frame: pd.DataFrame) -> list[Sheet]:
+    axes, footnotes, sheets = axis_columns(frame), _Footnotes(), []
+    for metric, part in frame.groupby("metric", sort=False):
+        rows = [
+            [
+                *(label_text(row[axis]) for axis in axes),
+                str(row["n"]),
+                with_interval(row["estimate"], row["low"], row["high"]) + footnotes.mark(row["note"]),
+                p_text(row["p_value"]),
+                p_text(row["p_adjusted"]),
+                "" if math.isnan(row["trials_needed"]) else f"{row['trials_needed']:.0f}",
+            ]
+            for row in part.to_dict("records")
+        ]
+        sheets.append(Sheet([*axes, "n", str(metric), "p", "Holm p", "needs"], rows, len(axes) + 1))
+    against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
+    sheets[-1].captions = [
+        f"Each row minus {against}, paired by trial. Holm's correction is within each metric. Where a row is "
+        "inconclusive, the last column is about how many trials would settle a difference of that size.",
+        _methods(frame),
+        *footnotes.lines(),
+    ]
+    return sheets
+
+
+def _plain(frame: pd.DataFrame) -> Sheet:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return "" if math.isnan(value) else plain_number(value)
+        return label_text(value)
+
+    rows = [[cell(value) for value in row] for row in frame.itertuples(index=False)]
+    return Sheet(list(map(str, frame.columns)), rows, len(frame.columns), numeric=False)
+
+
+def _certificates(frame: pd.DataFrame) -> list[Sheet]:
+    axes = list(frame.columns[: list(frame.columns).index("quantity")])
+    sheets = []
+    for labels, part in frame.groupby(axes, sort=False) if axes else [((), frame)]:
+        sheets.append(_plain(part.drop(columns=axes)))
+        sheets[-1].title = ", ".join(f"{axis}={label_text(label)}" for axis, label in zip(axes, labels, strict=True))
+    return sheets
+
+
+def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
+    if "p_adjusted" in frame:
+        return _differences(frame)
+    if {"metric", "censored_at"} <= set(frame.columns):
+        return [_estimates(frame)]
+    if "verdict" in frame and "quantity" in frame:
+        return _certificates(frame)
+    return [_plain(frame)]

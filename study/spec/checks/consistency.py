@@ -1,0 +1,84 @@
+"""Mistakes that lie between keys: a list of the wrong length, a start inside an obstacle, too much memory."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mppilab.control.program import WORKING_COPIES
+from mppilab.control.stream import MAX_ROWS
+from mppilab.control.system import System
+from mppilab.study import limits
+from mppilab.study.description import Settings
+from mppilab.study.errors import InputError
+from mppilab.study.spec.files.noise_fields import read_field
+from mppilab.study.spec.problems import Key, Problem
+from mppilab.study.variables import RESERVED_NAMES, total_steps
+
+_NOISE: Key = ("environment", "noise")
+
+
+def _length(key: Key, value: Any, size: int, meaning: str) -> Iterator[Problem]:
+    if isinstance(value, list) and len(value) != size:
+        yield Problem(key, f"needs {size} entries, {meaning}, and has {len(value)}.")
+
+
+def _fields(noise: Settings) -> list[tuple[Key, Settings]]:
+    return [(_NOISE, noise), *([((*_NOISE, "drift", "to"), noise["drift"]["to"])] if noise["drift"] else [])]
+
+
+def noise_files(noise: Settings) -> list[tuple[Key, str]]:
+    return [((*key, "file"), field["file"]) for key, field in _fields(noise) if field["file"]]
+
+
+def environment_problems(values: Settings, system: System, files: Mapping[str, bytes]) -> Iterator[Problem]:
+    axes, size, each_axis = (len(system.cell_coordinates), system.disturbance_size, "one for each cell coordinate")
+    for name in ("start", "start_spread"):
+        yield from _length(("environment", name), values[name], system.state_size, "one for each state variable")
+    yield from _length(
+        ("environment", "control_limits"), values["control_limits"], system.control_size, "one a control"
+    )
+    for name in ("arena", "grid"):
+        yield from _length(("environment", name), values[name], axes, each_axis)
+    if math.prod(values["grid"]) > limits.CELLS:
+        yield Problem(("environment", "grid"), f"has more than {limits.CELLS:,} cells. Use a coarser grid.")
+    for key, field in _fields(values["noise"]):
+        layers = [(key, field)]
+        for kind, place in (("regions", "box"), ("bumps", "centre")):
+            for i, layer in enumerate(field[kind]):
+                layers.append(((*key, kind, i), layer))
+                yield from _length((*key, kind, i, place), layer[place], axes, each_axis)
+        for where, layer in layers:
+            for name in ("std", "covariance"):
+                yield from _length((*where, name), layer[name], size, "one for each component of the disturbance")
+    for key, name in noise_files(values["noise"]):
+        try:
+            read_field(name, files[name], axes, size)
+        except InputError as error:
+            yield Problem(key, f"{str(error).rstrip('.')}.")
+    for name in system.metrics:
+        if name in RESERVED_NAMES or not name.isidentifier() or name.startswith("_"):
+            yield Problem(("environment", "base"), f"cannot name a metric {name!r}. Choose another plain name.")
+
+
+def point_problems(settings: Settings, system: System, noise_shape: tuple[int, ...]) -> Iterator[Problem]:
+    estimator, plant = settings["estimator"], settings["plant"]
+    low, high = estimator["bounds"]
+    if not low * (1 - 1e-9) <= estimator["initial_std"] ** 2 <= high * (1 + 1e-9):
+        message = f"squared, it must lie within estimator.bounds, [{low:g}, {high:g}]. Change one of them."
+        yield Problem(("estimator", "initial_std"), message)
+    yield from _length(
+        ("plant", "observation_std"), plant["observation_std"], system.state_size, "one a state variable"
+    )
+    for i, waypoint in enumerate(settings.get("route", {}).get("waypoints") or ()):
+        yield from _length(("route", "waypoints", i), waypoint, len(system.cell_coordinates), "one a cell coordinate")
+    if total_steps(settings) >= 2**31:
+        key = "route" if "route" in settings else "learning"
+        yield Problem((key,), f"makes a trial of {total_steps(settings):,} steps. Keep it below 2³¹.")
+    if settings["protocol"] == "calibration":
+        return
+    if (working := WORKING_COPIES * 4 * math.prod(noise_shape)) > limits.TRIAL_WORKING_BYTES:
+        need, limit = limits.in_units(working), limits.in_units(limits.TRIAL_WORKING_BYTES)
+        message = f"one trial would need {need} of memory, and the limit is {limit}. Use fewer rollouts or steps."
+        yield Problem(("controller", "rollouts"), message)
+    elif math.prod(noise_shape[:-1]) > MAX_ROWS:
+        yield Problem(("controller", "horizon"), f"a rollout may draw at most {MAX_ROWS:,} numbers a step. Shorten it.")

@@ -1,0 +1,1 @@
+"""Reading the spec's text and the files that it names."""

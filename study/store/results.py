@@ -1,0 +1,122 @@
+"""A store's progress, integrity and data, for `status`, `verify` and Python."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mppilab.study import ranges
+from mppilab.study.errors import DamageWarning, InputError, MppilabWarning
+from mppilab.study.spec.problems import suggestion
+from mppilab.study.store.backends.locations import Location, open_backend
+from mppilab.study.store.manifest import existing_manifest
+from mppilab.study.store.reader import Store
+from mppilab.study.store.stops import wanted
+from mppilab.study.store.survey import survey, wrong_descriptions
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Result = TypeVar("Result")
+
+
+def resume_command(store: Store) -> str:
+    return store.study.resume_command(store.backend.location)
+
+
+def reading(location: Location, work: Callable[[Store], Result], warn: bool = True) -> Result:
+    """Does the work on the store, again if the store was laid out anew meanwhile."""
+    backend = open_backend(location)
+    manifest = existing_manifest(backend)
+    while True:
+        store = Store(backend, manifest)
+        result = work(store)
+        shortfall = _shortfall(store) if warn else ""
+        manifest = existing_manifest(backend)
+        if manifest.generation == store.manifest.generation:
+            break
+    if shortfall:
+        warnings.warn(f"partial results: {shortfall}.", MppilabWarning, stacklevel=3)
+    if warn and store.damage and manifest.platforms:
+        message = f"{len(store.damage)} damaged file(s), such as {min(store.damage)}: their trials are left out."
+        warnings.warn(f"{message} `{resume_command(store)}` computes them again.", DamageWarning, stacklevel=3)
+    return result
+
+
+def _shortfall(store: Store) -> str:
+    missing = progress(store)["missing"].sum()
+    return f"{missing:,} trials are not finished" if missing else ""
+
+
+def progress(store: Store) -> pd.DataFrame:
+    study, rows = store.study, []
+    for point, done in zip(study.points, survey(store).done, strict=True):
+        count = wanted(store, point)
+        missing = ranges.count(ranges.gaps(done, 0, count))
+        rows.append({**study.labels(point), "done": ranges.count(done), "missing": missing})
+    frame = pd.DataFrame(rows)
+    frame.attrs.update(name=study.name, protocol=study.protocol, resume=resume_command(store))
+    frame.attrs.update(platforms=list(store.manifest.platforms), points=len(rows))
+    return frame
+
+
+def status(store: Location) -> pd.DataFrame:
+    """A row for each point, with its labels and its `done` and `missing` trials. It reads only the marks."""
+    return reading(store, progress, warn=False)
+
+
+def verify(store: Location) -> pd.DataFrame:
+    """Reads every file. A row for each damaged `file` and point, with the `problem` and the `trials` lost."""
+
+    def check(opened: Store) -> pd.DataFrame:
+        study, found = opened.study, survey(opened, check_data=True)
+        rows = [
+            {
+                "file": key,
+                "problem": opened.damage[key],
+                "point": study.describe(study.points[number]),
+                "trials": ranges.spelled(trials),
+            }
+            for key, number, trials in found.losses
+        ]
+        harmless = dict.fromkeys(wrong_descriptions(opened), "missing or altered") | opened.damage
+        costly = {loss.key for loss in found.losses}
+        rows += [
+            {"file": key, "problem": problem, "point": "", "trials": ""}
+            for key, problem in harmless.items()
+            if key not in costly
+        ]
+        frame = pd.DataFrame(rows, columns=["file", "problem", "point", "trials"])
+        frame.attrs.update(sound=sum(map(ranges.count, found.done)), resume=resume_command(opened))
+        return frame
+
+    return reading(store, check, warn=False)
+
+
+def load_results(store: Location, variables: Sequence[str] | None = None) -> "xr.Dataset":
+    """The store in memory, checked as it is read: a damaged trial reads as not `done`, and as NaN."""
+    import xarray as xr
+
+    def load(opened: Store) -> xr.Dataset:
+        layout = opened.layout
+        names = [name for name in variables or layout.variables if name != "done"]
+        if unknown := [name for name in names if name not in layout.variables]:
+            raise InputError(f"the store has no variable {unknown[0]!r}. {suggestion(unknown[0], layout.variables)}")
+        arrays = {name: layout.variables[name] for name in (*names, "done")}
+        data = {name: np.full(array.shape, array.fill, array.dtype) for name, array in arrays.items()}
+        for point in opened.study.points:
+            for trials, values in opened.rows(point, names):
+                data["done"][point.index][trials] = True
+                for name, rows in values.items():
+                    placed = np.full((len(trials), *arrays[name].shape[len(point.index) + 1 :]), arrays[name].fill)
+                    placed[:, *layout.inner_index(arrays[name], point)] = rows
+                    data[name][point.index][trials] = placed
+        labels = {dim: list(values) for dim, values in layout.coordinates.items()} | {"trial": np.arange(layout.trials)}
+        return xr.Dataset(
+            {name: (array.dims, data[name], dict(array.attributes)) for name, array in arrays.items()},
+            {dim: (dim, values, dict(layout.coordinate_arrays[dim].attributes)) for dim, values in labels.items()},
+        )
+
+    return reading(store, load)

@@ -1,0 +1,38 @@
+"""How many trials each point of a store wants, which under a stopping rule is fewer than its cap."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mppilab.study.description import Point
+from mppilab.study.store.reader import Store
+from mppilab.study.variables import source_variable
+
+# Stopping on a small sample that happens to look calm is what costs a sequential interval its coverage.
+_FIRST_LOOK = 128
+
+
+def looks(cap: int) -> Iterator[int]:
+    """128, then a quarter more each time, and last the cap."""
+    count = _FIRST_LOOK
+    while count < cap:
+        yield count
+        count += count // 4
+    yield cap
+
+
+def first_values(store: Store, point: Point, name: str) -> np.ndarray:
+    """The variable for trials 0, 1, 2 … as far as none is missing."""
+    trials, values = store.read(point, [name])
+    return values[name][: np.sum(trials == np.arange(len(trials)))]
+
+
+def wanted(store: Store, point: Point) -> int:
+    """How many trials the point needs for now."""
+    if (precision := store.study.precision) is None:
+        return point.trials
+    from mppilab.study.store.first_rule import stops_at  # scipy is slow to import
+
+    values = first_values(store, point, source_variable(precision.metric))
+    ends = (look for look in looks(point.trials) if look > len(values) or stops_at(precision, values[:look]))
+    return next(ends, point.trials)

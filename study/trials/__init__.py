@@ -1,0 +1,1 @@
+"""From a point's settings to its trials' results."""

@@ -1,0 +1,1 @@
+"""The connection to Ray, and what runs on its workers."""

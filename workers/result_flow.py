@@ -1,0 +1,51 @@
+"""One run's flow of results: from the workers to the store, the stopping rule and the display."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mppilab.study import ranges
+from mppilab.study.store.chunks import Piece
+from mppilab.study.store.writer import Writer
+from mppilab.workers.cluster.task import Computed
+from mppilab.workers.interrupts import Interrupts
+from mppilab.workers.progress import Display
+from mppilab.workers.recorder import Recorder
+from mppilab.workers.schedule.missing_trials import MissingTrials
+from mppilab.workers.schedule.plan import Block, Plan
+
+
+@dataclass
+class ResultFlow:
+    writer: Writer
+    demand: MissingTrials
+    plan: Plan
+    recorder: Recorder
+    display: Display
+    interrupts: Interrupts
+    done: int = 0
+    failures: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._study, self._total = self.writer.manifest.study, self.plan.waiting
+
+    def computed(self, block: Block, result: Computed) -> None:
+        platform = np.full(block.count, self.writer.platform_number(result.platform), np.int16)
+        for row, number in enumerate(block.points):
+            # Copies, or results that wait for the disk would fill Ray's object store and stall the workers.
+            values = {name: array[row].copy() for name, array in result.arrays.items()} | {"computed_by": platform}
+            self.recorder.add(Piece(self._study.points[number], block.first, values))
+            further = self.demand.received(number, block.first, values)
+            self.plan.add(number, further)
+            self._total += ranges.count(further)
+        self.done += block.size
+
+    def failed(self, point: int, block: Block, message: str) -> None:
+        trials = ranges.spelled([(block.first, block.first + block.count)])
+        self.failures.append(f"{self._study.describe(self._study.points[point])}, trials {trials}: {message}")
+        self.display.say(f"error at {self.failures[-1]}")
+
+    def tick(self, slots: int) -> None:
+        self.recorder.check()
+        self.interrupts.check()
+        self.display.update(self.done, self._total, slots)

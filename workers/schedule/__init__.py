@@ -1,0 +1,1 @@
+"""Which trial runs next. Nothing here knows of Ray."""

@@ -1,0 +1,1 @@
+"""Studies as Ray jobs. The public function `jobs` has the obvious name."""
