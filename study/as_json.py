@@ -1,16 +1,16 @@
 """A study as JSON data, for a store's root and for a submitted job."""
 
-import base64
 import dataclasses
 import json
-import zlib
+from collections.abc import Callable
 from typing import Any
 
 from mppilab.study.description import Axis, Point, Precision, Study, Variable, flatten
+from mppilab.study.held_files import HeldFiles
 
 
 def to_data(study: Study) -> dict[str, Any]:
-    """Each distinct section is written once, and a point lists the positions of its own."""
+    """Each distinct section is written once, and a point lists the positions of its own. Files go by digest."""
     parts: dict[str, int] = {}
     seen: dict[tuple[str, int], int] = {}
 
@@ -33,26 +33,17 @@ def to_data(study: Study) -> dict[str, Any]:
         "written": study.written,
         "sections": [json.loads(part) for part in parts],
         "points": points,
-        "files": {name: _packed(name, study.files[name]) for name in sorted(study.files)},
+        "files": dict(sorted(study.files.digests.items())),
     }
     return json.loads(json.dumps(data))
-
-
-def _packed(name: str, content: bytes) -> dict[str, str]:
-    if name.endswith(".py"):
-        return {"text": content.decode()}
-    return {"zlib_base64": base64.b64encode(zlib.compress(content)).decode()}
-
-
-def _unpacked(file: dict[str, str]) -> bytes:
-    return file["text"].encode() if "text" in file else zlib.decompress(base64.b64decode(file["zlib_base64"]))
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
 
 
-def from_data(data: dict[str, Any]) -> Study:
+def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
+    """`fetch` gives the content of a file by its name."""
     sections = data["sections"]
     return Study(
         name=data["name"],
@@ -66,7 +57,7 @@ def from_data(data: dict[str, Any]) -> Study:
             Point(tuple(index), {key: value for i in parts for key, value in sections[i].items()}, trials)
             for index, trials, parts in data["points"]
         ),
-        files={name: _unpacked(file) for name, file in data["files"].items()},
+        files=HeldFiles(data["files"], fetch),
     )
 
 
@@ -74,7 +65,7 @@ def resolved_spec(study: Study) -> dict[str, Any]:
     """For people to read: the settings that all points share, defaults included, and the sweep's labels."""
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if study.precision:
-        spec["precision"] = dataclasses.asdict(study.precision)
+        spec["precision"] = {key: getattr(study.precision, key) for key in ("metric", "half_width", "confidence")}
     for name in ("seed", "environment", "controller", "estimator", "plant", "route", "record", "learning", "files"):
         distinct = {id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings}
         shared: dict[str, Any] | None = None

@@ -9,6 +9,7 @@ import pandas as pd
 from ruamel.yaml import YAML
 
 from mppilab.study.errors import InputError
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.files.source import BUNDLED_STUDIES, bundled_names, read_source
 
 _TEMPLATES = Path(__file__).parent / "templates"
@@ -21,7 +22,9 @@ def bundled() -> pd.DataFrame:
     yaml = YAML(typ="safe", pure=True)
     rows = [("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"]) for name in bundled_names()]
     for section, (_, names) in BUNDLED.items():
-        rows += [(section, name, (find_builder(section, name, {}).__doc__ or "").splitlines()[0]) for name in names]
+        rows += [
+            (section, name, (find_builder(section, name, HeldFiles()).__doc__ or "").splitlines()[0]) for name in names
+        ]
     return pd.DataFrame(rows, columns=["kind", "name", "description"])
 
 

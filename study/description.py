@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mppilab.study.errors import InputError
+from mppilab.study.held_files import HeldFiles
 
 Label = str | int | float | bool
 
@@ -68,6 +69,7 @@ class Precision:
     metric: str
     half_width: float
     confidence: float = 0.95
+    rule: int = 2  # a store keeps the rule that it began with; 1 is that of format version 1
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,7 @@ class Study:
     variables: tuple[Variable, ...]
     precision: Precision | None = None
     description: str = ""
-    # The user's code and data, by the relative names that the settings use.
-    files: Mapping[str, bytes] = field(default_factory=dict)
+    files: HeldFiles = field(default_factory=HeldFiles)
     # The dotted keys that the spec gave, and did not leave to a default. They change no result.
     written: tuple[str, ...] = field(default=(), compare=False, repr=False)
 

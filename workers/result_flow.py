@@ -1,5 +1,6 @@
 """One run's flow of results: from the workers to the store, the stopping rule and the display."""
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,8 @@ from mppilab.workers.progress import Display
 from mppilab.workers.recorder import Recorder
 from mppilab.workers.schedule.missing_trials import MissingTrials
 from mppilab.workers.schedule.plan import Block, Plan
+
+_STOPS_SECONDS = 5.0  # between records of where points have stopped, which `status` reads
 
 
 @dataclass
@@ -28,6 +31,7 @@ class ResultFlow:
 
     def __post_init__(self) -> None:
         self._study, self._total = self.writer.manifest.study, self.plan.waiting
+        self._stops_recorded = time.monotonic()
 
     def computed(self, block: Block, result: Computed) -> None:
         platform = np.full(block.count, self.writer.platform_number(result.platform), np.int16)
@@ -47,5 +51,8 @@ class ResultFlow:
 
     def tick(self, slots: int) -> None:
         self.recorder.check()
+        if self.demand.follows_stored_rule and time.monotonic() - self._stops_recorded > _STOPS_SECONDS:
+            self.writer.record_stops({**self.writer.manifest.stops, **self.demand.stops})
+            self._stops_recorded = time.monotonic()
         self.interrupts.check()
         self.display.update(self.done, self._total, slots)

@@ -10,6 +10,7 @@ from mppilab.study import limits
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.store.backends.locations import Location, open_backend
+from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.manifest import existing_manifest
 from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
@@ -21,7 +22,7 @@ from mppilab.workers.progress import Display
 from mppilab.workers.recorder import Recorder
 from mppilab.workers.result_flow import ResultFlow
 from mppilab.workers.schedule.dispatch import Dispatcher, Pool
-from mppilab.workers.schedule.missing_trials import MissingTrials
+from mppilab.workers.schedule.missing_trials import MissingTrials, stored_stops
 from mppilab.workers.schedule.plan import Plan
 
 if TYPE_CHECKING:
@@ -137,12 +138,16 @@ def execute(
         with interrupts.caught(), writing(backend) as writer:
             numbers, found = writer.prepare(study)
             caps = {number: point.trials for number, point in zip(numbers, study.points, strict=True)}
-            demand = MissingTrials(writer.reader(), study.precision, caps, found.done)
+            precision = under_stored_rule(study.precision, writer.manifest.study)
+            demand = MissingTrials(writer.reader(), precision, caps, found.done)
             with Display(study.name, progress) as display:
-                if not any(demand.missing.values()):
+                if any(demand.missing.values()):
+                    failures = _compute(writer, demand, options, display, interrupts, open_pool)
+                else:
+                    failures = []
                     display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
-                    return
-                failures = _compute(writer, demand, options, display, interrupts, open_pool)
+            if writer.manifest.study.precision:
+                writer.record_stops(stored_stops(writer.reader()))
     except KeyboardInterrupt:
         go_on = study.resume_command(backend.location)
         raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None

@@ -24,7 +24,6 @@ from mppilab.study.as_json import resolved_spec
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.store.backends.locations import Location
-from mppilab.study.store.manifest import FORMAT_VERSION
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import progress, reading
 from mppilab.study.version import VERSION
@@ -112,7 +111,7 @@ def _page(
         "diagnostics": findings.diagnostics(store, points),
         "provenance": sheets_of(_provenance(store, points)) if store.manifest.platforms else [],
         "spec": _spec_text(store),
-        "sources": {name: source.decode() for name, source in study.files.items() if name.endswith(".py")},
+        "sources": {name: study.files[name].decode() for name in study.files if name.endswith(".py")},
     }
     counts = progress(store)
     alerts = [f"These results are partial: {counts['missing'].sum():,} trials are not finished."] * int(
@@ -139,7 +138,7 @@ def _page(
         alerts=alerts,
         most_rows=_MOST_ROWS,
         version=VERSION,
-        format_version=FORMAT_VERSION,
+        format_version=store.manifest.format_version,
     )
 
 

@@ -12,6 +12,7 @@ from mppilab.control.protocols.base import SYSTEM_KEYS
 from mppilab.control.system import System
 from mppilab.study.description import SELECTORS
 from mppilab.study.errors import InputError
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec import schema
 from mppilab.study.spec.checks.consistency import environment_problems, noise_files
 from mppilab.study.spec.checks.tracing import check_system, explained
@@ -60,7 +61,7 @@ def own_model(section: str, build: Callable[..., Any]) -> type[schema.Section]:
 
 def bundled_keys(section: str) -> set[str]:
     """The keys of all the bundled choices for a section."""
-    builders = [find_builder(section, name, {}) for name in BUNDLED[section][1]]
+    builders = [find_builder(section, name, HeldFiles()) for name in BUNDLED[section][1]]
     return {key for build in builders for key in names_of(own_model(section, build))}
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from mppilab.study.description import SELECTORS, Axis, Label, Point, Settings, Study
+from mppilab.study.description import SELECTORS, Axis, Label, Point, Precision, Settings, Study
 from mppilab.study.labels import as_labels, named, spelled
 from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
 
@@ -123,11 +123,17 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
     ]
 
 
+def under_stored_rule(precision: Precision | None, stored: Study) -> Precision | None:
+    return replace(precision, rule=stored.precision.rule) if precision and stored.precision else precision
+
+
 def grown(stored: Study, asked: Study) -> Growth:
     """The study that holds both. It has only the points that one of them asks for."""
     if stored.protocol != asked.protocol:
         raise refusal([f"protocol: stored {stored.protocol}, now {asked.protocol}"], "Use a new --store.")
-    if edited := [name for name, content in asked.files.items() if stored.files.get(name, content) != content]:
+    if edited := [
+        name for name, known_as in asked.files.digests.items() if stored.files.digests.get(name, known_as) != known_as
+    ]:
         lines = [f"{name}: was edited since the stored trials ran" for name in edited]
         raise refusal(lines, "Restore the file, or use a new --store.")
     axes = _joined_axes(stored, asked)
@@ -155,9 +161,9 @@ def grown(stored: Study, asked: Study) -> Growth:
         axes=named(axes, list(variables)),
         points=tuple(points[index] for index in numbers),
         variables=tuple(variables.values()),
-        files={**stored.files, **asked.files},
+        files=stored.files.joined(asked.files),
         written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),
         # A short run does not change what the stored, larger count of trials means.
-        precision=asked.precision if asked.trials >= stored.trials else stored.precision,
+        precision=under_stored_rule(asked.precision, stored) if asked.trials >= stored.trials else stored.precision,
     )
     return Growth(study, [numbers[index] for index in old], [numbers[index] for index in new])

@@ -3,17 +3,20 @@
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from mppilab.study.as_json import from_data, resolved_spec, to_data
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.store import version_1
 from mppilab.study.store.backends.base import PRIVATE, Backend
 from mppilab.study.store.layout import Layout
+from mppilab.study.store.stored_files import fetch_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
 SPARE_ROOT = f"{PRIVATE}/root.json"
@@ -30,6 +33,19 @@ class Manifest:
     platforms: tuple[Mapping[str, str], ...] = ()  # the versions and devices that `computed_by` points at
     retired: tuple[str, ...] = ()  # arrays that an earlier generation had
     foreign: Mapping[str, Any] = field(default_factory=dict)  # attributes that the user added
+    stops: Mapping[int, int] = field(default_factory=dict)  # by point, the trials that the stopping rule settled on
+    older_root: Mapping[str, Any] | None = (
+        None  # the sealed attributes of an earlier format, until a write upgrades them
+    )
+
+    @property
+    def format_version(self) -> int:
+        return self.older_root["format_version"] if self.older_root else FORMAT_VERSION
+
+    @property
+    def separate_files(self) -> HeldFiles:
+        """Those that the store keeps outside its root."""
+        return HeldFiles() if self.format_version == 1 else self.study.files
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -38,11 +54,16 @@ class Manifest:
     @functools.cached_property
     def documents(self) -> dict[str, Any]:
         """Every JSON file of the store, by key. The root comes first."""
-        sealed = {
+        sealed = self.older_root or {
             "format_version": FORMAT_VERSION,
             "spec": resolved_spec(self.study),
             "platforms": [dict(each) for each in self.platforms],
-            "mppilab": {"generation": self.generation, "retired": list(self.retired), **to_data(self.study)},
+            "mppilab": {
+                "generation": self.generation,
+                "retired": list(self.retired),
+                "stops": [list(each) for each in sorted(self.stops.items())],
+                **to_data(self.study),
+            },
         }
         members = {name: array.metadata() for name, array in self.layout.arrays.items()}
         attributes = {**sealed, "mppilab_sha256": _seal(sealed)}
@@ -72,6 +93,23 @@ def _seal(attributes: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(sealed, sort_keys=True).encode()).hexdigest()
 
 
+def _manifest(backend: Backend, attributes: dict[str, Any]) -> Manifest:
+    data, older_root = attributes["mppilab"], None
+    fetch: Callable[[str], bytes] = functools.partial(fetch_file, backend, data["files"])
+    if attributes["format_version"] == 1:
+        data, files = version_1.upgraded(data)
+        fetch, older_root = files.__getitem__, {name: attributes[name] for name in _OWN_ATTRIBUTES[:-1]}
+    return Manifest(
+        study=from_data(data, fetch),
+        generation=data["generation"],
+        platforms=tuple(attributes["platforms"]),
+        retired=tuple(data["retired"]),
+        foreign={name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES},
+        stops=dict(data["stops"]),
+        older_root=older_root,
+    )
+
+
 def read_manifest(backend: Backend) -> Manifest | None:
     """From the root, or from its spare if the root is damaged. None if there is no study yet."""
     ours = False
@@ -86,12 +124,10 @@ def read_manifest(backend: Backend) -> Manifest | None:
         if isinstance(version := attributes.get("format_version"), int) and version > FORMAT_VERSION:
             raise InputError(
                 f"{backend.location} has format version {version}, from a newer mppilab. This one reads "
-                f"version {FORMAT_VERSION}. Upgrade mppilab to open it."
+                f"up to version {FORMAT_VERSION}. Upgrade mppilab to open it."
             )
         if attributes.get("mppilab_sha256") == _seal(attributes):
-            data, platforms = attributes["mppilab"], tuple(attributes["platforms"])
-            foreign = {name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES}
-            return Manifest(from_data(data), data["generation"], platforms, tuple(data["retired"]), foreign)
+            return _manifest(backend, attributes)
     if ours:
         raise MppilabError(
             f"both {ROOT} and {SPARE_ROOT} in {backend.location} are damaged. Restore one from a backup."

@@ -14,6 +14,7 @@ from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
 from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import wanted
+from mppilab.study.store.stored_files import damaged_copies
 from mppilab.study.store.survey import survey, wrong_descriptions
 
 if TYPE_CHECKING:
@@ -52,8 +53,8 @@ def _shortfall(store: Store) -> str:
 
 def progress(store: Store) -> pd.DataFrame:
     study, rows = store.study, []
-    for point, done in zip(study.points, survey(store).done, strict=True):
-        count = wanted(store, point)
+    for number, (point, done) in enumerate(zip(study.points, survey(store).done, strict=True)):
+        count = wanted(store, number, done)
         missing = ranges.count(ranges.gaps(done, 0, count))
         rows.append({**study.labels(point), "done": ranges.count(done), "missing": missing})
     frame = pd.DataFrame(rows)
@@ -81,7 +82,8 @@ def verify(store: Location) -> pd.DataFrame:
             }
             for key, number, trials in found.losses
         ]
-        harmless = dict.fromkeys(wrong_descriptions(opened), "missing or altered") | opened.damage
+        wrong = [*wrong_descriptions(opened), *damaged_copies(opened.backend, opened.manifest.separate_files)]
+        harmless = dict.fromkeys(wrong, "missing or altered") | opened.damage
         costly = {loss.key for loss in found.losses}
         rows += [
             {"file": key, "problem": problem, "point": "", "trials": ""}

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mppilab.study.description import Point
+from mppilab.study.ranges import Ranges
 from mppilab.study.store.reader import Store
 from mppilab.study.variables import source_variable
 
@@ -27,10 +28,15 @@ def first_values(store: Store, point: Point, name: str) -> np.ndarray:
     return values[name][: np.sum(trials == np.arange(len(trials)))]
 
 
-def wanted(store: Store, point: Point) -> int:
-    """How many trials the point needs for now."""
-    if (precision := store.study.precision) is None:
+def wanted(store: Store, number: int, done: Ranges) -> int:
+    """How many trials the point needs for now. The writer records where a rule has stopped it."""
+    point, precision = store.study.points[number], store.study.precision
+    if precision is None:
         return point.trials
+    if precision.rule > 1:
+        unbroken = done[0][1] if done and done[0][0] == 0 else 0
+        next_look = next((look for look in looks(point.trials) if look > unbroken), point.trials)
+        return store.manifest.stops.get(number, next_look)
     from mppilab.study.store.first_rule import stops_at  # scipy is slow to import
 
     values = first_values(store, point, source_variable(precision.metric))

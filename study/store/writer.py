@@ -11,6 +11,7 @@ import numpy as np
 from mppilab.study import ranges
 from mppilab.study.description import Study
 from mppilab.study.errors import MppilabWarning
+from mppilab.study.store import stored_files
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
@@ -55,6 +56,7 @@ class Writer:
             return list(range(len(asked.points))), Survey([[] for _ in asked.points])
         growth = grown(self.manifest.study, asked)
         check_size(growth.study)
+        self._mend_files(asked)
         found = self._mend()
         if growth.study != self.manifest.study:
             self._grow(growth)
@@ -80,8 +82,18 @@ class Writer:
                     MppilabWarning,
                     stacklevel=2,
                 )
-            self._commit(replace(self.manifest, platforms=(*platforms, platform)), ROOT, SPARE_ROOT)
+            self._change(replace(self.manifest, platforms=(*platforms, platform)), ROOT, SPARE_ROOT)
         return self.manifest.platforms.index(platform)
+
+    def record_stops(self, stops: Mapping[int, int]) -> None:
+        if stops != self.manifest.stops:
+            self._change(replace(self.manifest, stops=dict(stops)), ROOT, SPARE_ROOT)
+
+    def _change(self, manifest: Manifest, *keys: str) -> None:
+        """Commits it in today's format, once the files that it names are durable."""
+        files, stored = manifest.study.files, self._manifest.separate_files.digests.values() if self._manifest else ()
+        stored_files.write_copies(self.backend, files, stored_files.new_copies(files, set(stored)))
+        self._commit(replace(manifest, older_root=None), *keys)
 
     def _commit(self, manifest: Manifest, *keys: str) -> None:
         for key in keys:
@@ -90,8 +102,8 @@ class Writer:
         self._manifest = manifest
 
     def _create(self, study: Study) -> None:
-        """The spare root comes first, to claim the folder, and the real one last, for other readers."""
-        self._commit(Manifest(study), SPARE_ROOT)
+        """The spare root comes before the arrays, to claim the folder, and the real one last, for other readers."""
+        self._change(Manifest(study), SPARE_ROOT)
         write_blank_marks(self.backend, self.manifest.layout, self.manifest.layout.done.chunks())
         self._describe(self.reader())
 
@@ -102,6 +114,10 @@ class Writer:
         self.backend.sync()
         if root:
             self._commit(self.manifest, ROOT)
+
+    def _mend_files(self, asked: Study) -> None:
+        damaged = stored_files.damaged_copies(self.backend, self.manifest.separate_files)
+        stored_files.write_copies(self.backend, self.manifest.study.files.joined(asked.files), damaged)
 
     def _mend(self) -> Survey:
         """Gives up the trials in damaged chunks, and finishes whatever an earlier writer left half done."""
@@ -126,6 +142,8 @@ class Writer:
 
         def is_leftover(key: str) -> bool:
             name, _, rest = key.partition("/")
+            if key.startswith(f"{stored_files.FOLDER}/"):
+                return key.endswith(UNFINISHED)
             if name in arrays:
                 return rest.endswith(UNFINISHED) or other.fullmatch(rest) is not None
             return name in retired or key in (ROOT + UNFINISHED, SPARE_ROOT + UNFINISHED)
@@ -135,7 +153,7 @@ class Writer:
 
     def _grow(self, growth: Growth) -> None:
         """Writes all that the larger study needs beside the old files, and then switches the root to it."""
-        old, new = self.reader(), replace(self.manifest, study=growth.study)
+        old, new = self.reader(), replace(self.manifest, study=growth.study, stops={})
         if in_place := new.layout.holds_same_chunks(old.layout):
             blank = set(new.layout.done.chunks()) - set(old.layout.done.chunks())
         else:
@@ -148,7 +166,7 @@ class Writer:
         if not in_place:
             for pieces in _batches(old, growth):
                 write_pieces(self.backend, new.layout, pieces)
-        self._commit(new, ROOT)
+        self._change(new, ROOT)
         self._describe(self.reader())
         self._delete_leftovers()
 

@@ -1,7 +1,7 @@
 """From a point's settings to its trials' results. This is all that a worker does."""
 
 import json
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,10 @@ from mppilab.control.protocols.base import Builders
 from mppilab.control.stream import FIRST_BURN_IN_TRIAL, seed_words
 from mppilab.control.tuned.operands import Operands, split
 from mppilab.study.description import Group, Settings
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.files.noise_fields import read_field
 from mppilab.study.trials.plugins import builders_of, with_paths
 from mppilab.study.variables import extent
-
-Files = Mapping[str, bytes]
 
 NEVER = 2**31 - 1
 _PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
@@ -31,7 +30,7 @@ def _fed(section: Settings, *names: str) -> dict[str, Any]:
     return {**section, **{name: np.int32(section[name]) for name in names}}
 
 
-def prepared_noise(noise: Settings, axes: int, size: int, files: Files) -> dict[str, Any]:
+def prepared_noise(noise: Settings, axes: int, size: int, files: HeldFiles) -> dict[str, Any]:
     noise = dict(noise)
     if name := noise.pop("file"):
         noise["measured"] = read_field(name, files[name], axes, size)
@@ -40,12 +39,12 @@ def prepared_noise(noise: Settings, axes: int, size: int, files: Files) -> dict[
     return noise
 
 
-def prepared_environment(environment: Settings, size: int, files: Files) -> dict[str, Any]:
+def prepared_environment(environment: Settings, size: int, files: HeldFiles) -> dict[str, Any]:
     noise = prepared_noise(environment["noise"], len(environment["grid"]), size, files)
     return {**_fed(with_paths(environment, files), "max_steps"), "noise": noise}
 
 
-def prepared(settings: Settings, files: Files, halt: int = NEVER) -> dict[str, Any]:
+def prepared(settings: Settings, files: HeldFiles, halt: int = NEVER) -> dict[str, Any]:
     """The settings as a protocol takes them. The trial stands still after `halt` steps."""
     controller = with_paths(settings["controller"], files)
     controller["covariance"] = np.int32(COVARIANCES.index(controller["covariance"]))
@@ -69,7 +68,7 @@ def prepared(settings: Settings, files: Files, halt: int = NEVER) -> dict[str, A
     return ready
 
 
-def sharing_groups(points: Iterable[tuple[int, Settings]], files: Files) -> list[Group]:
+def sharing_groups(points: Iterable[tuple[int, Settings]], files: HeldFiles) -> list[Group]:
     """Numbered points, in groups that one program runs on one draw of each trial's noise."""
     programs: dict[Hashable, int] = {}
     alike: dict[tuple[int, int], list[int]] = {}
@@ -96,7 +95,7 @@ def _program(builders: Builders, outline: Hashable, example: Operands, device_by
 
 
 def program_for(
-    points: Sequence[Settings], files: Files, device_bytes: int | None = None, halt: int = NEVER
+    points: Sequence[Settings], files: HeldFiles, device_bytes: int | None = None, halt: int = NEVER
 ) -> tuple[Program, list[Operands]]:
     """The program of one sharing group, and the numbers of each of its points."""
     parts = []
@@ -109,14 +108,14 @@ def program_for(
 
 
 def compute(
-    points: Sequence[Settings], files: Files, first: int, count: int, device_bytes: int | None = None
+    points: Sequence[Settings], files: HeldFiles, first: int, count: int, device_bytes: int | None = None
 ) -> dict[str, np.ndarray]:
     """Every result of `count` trials of one sharing group, as (points, count, ...)."""
     program, operands = program_for(points, files, device_bytes)
     return program.run(operands, first, count)
 
 
-def burn_in(settings: Settings, files: Files, device_bytes: int | None = None) -> np.ndarray:
+def burn_in(settings: Settings, files: HeldFiles, device_bytes: int | None = None) -> np.ndarray:
     """p_s, from trials of the point's route or of its fixed controller, on random numbers of their own."""
     estimator = settings["estimator"]
     # The estimator cannot change where these trials go, so all estimators share one burn-in.
@@ -133,5 +132,5 @@ def burn_in(settings: Settings, files: Files, device_bytes: int | None = None) -
     return visit_probabilities(_burn_ins[identity], estimator["visit_floor"])
 
 
-def burn_ins(points: Sequence[Settings], files: Files) -> list[np.ndarray]:
+def burn_ins(points: Sequence[Settings], files: HeldFiles) -> list[np.ndarray]:
     return [burn_in(settings, files) for settings in points]

@@ -3,7 +3,7 @@
 import functools
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from mppilab.control import theory
 from mppilab.control.estimators.kernels import kernel_weights
 from mppilab.study.description import Settings, Study
 from mppilab.study.errors import MppilabWarning
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.trials.true_noise import Truth, truth_of
 from mppilab.study.variables import total_steps
 
@@ -54,7 +55,7 @@ class Design:
     visits: np.ndarray
 
     @classmethod
-    def of(cls, settings: Settings, files: Mapping[str, bytes], visits: np.ndarray | None = None) -> "Design":
+    def of(cls, settings: Settings, files: HeldFiles, visits: np.ndarray | None = None) -> "Design":
         truth = truth_of(settings, files)
         return cls(settings, truth, np.full(truth.grid.size, 1 / truth.grid.size) if visits is None else visits)
 

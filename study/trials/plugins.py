@@ -3,7 +3,6 @@
 import atexit
 import builtins
 import functools
-import hashlib
 import importlib
 import linecache
 import posixpath
@@ -12,7 +11,7 @@ import sys
 import tempfile
 import traceback
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ import jax
 from mppilab.control.protocols.base import Builders
 from mppilab.study.description import Settings
 from mppilab.study.errors import InputError
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.problems import suggestion
 
 # By section: the package that holds the bundled functions, each in a module of its own name.
@@ -50,10 +50,6 @@ _HINTS: tuple[tuple[Any, str], ...] = (
 _modules: dict[tuple[str, str], types.ModuleType] = {}
 
 
-def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
 def source_name(reference: str) -> str:
     """Where the study keeps the code of `robot.py:build` or of `package.module:build`."""
     place = reference.rpartition(":")[0]
@@ -64,7 +60,7 @@ def sibling_name(importer: str, module: str) -> str:
     return posixpath.join(posixpath.dirname(importer), f"{module}.py")
 
 
-def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Callable[..., Any]:
+def find_builder(section: str, reference: str, files: HeldFiles) -> Callable[..., Any]:
     if ":" not in reference:
         return getattr(importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference)
     place, _, name = reference.rpartition(":")
@@ -74,7 +70,7 @@ def find_builder(section: str, reference: str, files: Mapping[str, bytes]) -> Ca
     return functions[name]
 
 
-def builders_of(settings: Settings, files: Mapping[str, bytes]) -> Builders:
+def builders_of(settings: Settings, files: HeldFiles) -> Builders:
     return Builders(
         find_builder("environment", settings["environment"]["base"], files),
         find_builder("controller", settings["controller"]["kind"], files),
@@ -82,16 +78,16 @@ def builders_of(settings: Settings, files: Mapping[str, bytes]) -> Builders:
     )
 
 
-def _module(name: str, files: Mapping[str, bytes]) -> types.ModuleType:
+def _module(name: str, files: HeldFiles) -> types.ModuleType:
     """Runs the held source, never the file on disk, which may have changed or be on another machine."""
-    sources = {other: content for other, content in files.items() if other.endswith(".py")}
-    identity = name, digest(b"\0".join(sources[other] for other in sorted(sources)))
+    sources = {other: files.digests[other] for other in files if other.endswith(".py")}
+    identity = name, repr(sorted(sources.items()))
     if identity in _modules:
         return _modules[identity]
 
     def import_(target: str, scope: Any = None, local: Any = None, names: Any = (), level: int = 0) -> Any:
         if level <= 1 and sibling_name(name, target) in sources.keys() - {name}:
-            return _module(sibling_name(name, target), sources)
+            return _module(sibling_name(name, target), files)
         return builtins.__import__(target, scope, local, names, level)
 
     module = types.ModuleType(f"_mppilab_user_{len(sys.modules)}")
@@ -119,16 +115,16 @@ def _scratch() -> Path:
     return Path(folder)
 
 
-def on_disk(name: str, files: Mapping[str, bytes]) -> Path:
+def on_disk(name: str, files: HeldFiles) -> Path:
     """A private copy of one of the study's files, for code that wants a path."""
-    path = _scratch() / digest(files[name]) / Path(name).name
+    path = _scratch() / files.digests[name] / Path(name).name
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(files[name])
     return path
 
 
-def beside_source(path: str, files: Mapping[str, bytes]) -> str | None:
+def beside_source(path: str, files: HeldFiles) -> str | None:
     """The study's name for a path that a plug-in built from its own `__file__`."""
     for name in files:
         if name.endswith(".py") and Path(path).is_relative_to(folder := on_disk(name, files).parent):
@@ -136,7 +132,7 @@ def beside_source(path: str, files: Mapping[str, bytes]) -> str | None:
     return None
 
 
-def with_paths(section: Settings, files: Mapping[str, bytes]) -> dict[str, Any]:
+def with_paths(section: Settings, files: HeldFiles) -> dict[str, Any]:
     """The section, with each value that names one of the study's files turned into a path."""
     return {
         key: on_disk(value, files) if isinstance(value, str) and value in files else value
@@ -144,7 +140,7 @@ def with_paths(section: Settings, files: Mapping[str, bytes]) -> dict[str, Any]:
     }
 
 
-def _user_line(error: BaseException, files: Mapping[str, bytes]) -> str | None:
+def _user_line(error: BaseException, files: HeldFiles) -> str | None:
     """`robot.py:12`, with the text of that line, for the innermost frame in the user's code."""
     if isinstance(error, SyntaxError) and error.filename in files:
         return f"{error.filename}:{error.lineno}: `{(error.text or '').strip()}`"
@@ -152,7 +148,7 @@ def _user_line(error: BaseException, files: Mapping[str, bytes]) -> str | None:
     return f"{frames[-1].filename}:{frames[-1].lineno}: `{frames[-1].line}`" if frames else None
 
 
-def describe_failure(error: BaseException, files: Mapping[str, bytes]) -> str:
+def describe_failure(error: BaseException, files: HeldFiles) -> str:
     cause = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None)
     if cause is None:
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"

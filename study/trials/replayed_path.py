@@ -1,6 +1,5 @@
 """One trial again, with its path. Call it through `isolated`, so that it runs as a worker would."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from mppilab.control.program import PROTOCOLS
 from mppilab.study.description import Settings
 from mppilab.study.errors import MppilabError
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.trials.compute import NEVER, prepared, program_for
 from mppilab.study.trials.plugins import builders_of, describe_failure
 from mppilab.study.trials.provenance import describe_platform
@@ -30,18 +30,14 @@ class Retraced(NamedTuple):
     platform: dict[str, str]
 
 
-def retrace(
-    settings: Settings, files: Mapping[str, bytes], trial: int, episode: int, device_bytes: int | None
-) -> Retraced:
+def retrace(settings: Settings, files: HeldFiles, trial: int, episode: int, device_bytes: int | None) -> Retraced:
     try:
         return _retrace(settings, files, trial, episode, device_bytes)
     except Exception as error:
         raise MppilabError(f"the trial cannot be computed here: {describe_failure(error, files)}") from None
 
 
-def _retrace(
-    settings: Settings, files: Mapping[str, bytes], trial: int, episode: int, device_bytes: int | None
-) -> Retraced:
+def _retrace(settings: Settings, files: HeldFiles, trial: int, episode: int, device_bytes: int | None) -> Retraced:
     def halted(steps: int) -> dict[str, np.ndarray]:
         program, operands = program_for([settings], files, device_bytes, steps)
         return {name: values[0, 0] for name, values in program.run(operands, trial, 1).items()}

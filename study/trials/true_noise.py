@@ -1,7 +1,7 @@
 """A point's true noise field, from its settings alone: no code of the user's is needed."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import jax
@@ -12,6 +12,7 @@ from mppilab.control.noise_field import NoiseField
 from mppilab.control.theory import norms
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.description import Settings
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.trials.compute import prepared_noise
 from mppilab.study.trials.cpu_only import on_the_cpu
 
@@ -61,7 +62,7 @@ def _field_program(outline: Hashable) -> Callable[[Operands], tuple[jax.Array, .
 
 
 @on_the_cpu()
-def truth_of(settings: Settings, files: Mapping[str, bytes], shape: tuple[int, ...] | None = None) -> Truth:
+def truth_of(settings: Settings, files: HeldFiles, shape: tuple[int, ...] | None = None) -> Truth:
     """On the point's own cells, or on a finer grid for drawing."""
     environment, size = settings["environment"], settings["system"]["disturbance_size"]
     grid = Grid(

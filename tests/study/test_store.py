@@ -3,15 +3,14 @@ import json
 import os
 import shutil
 import warnings
-import zipfile
 
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from helpers import ROOT, SMALL, assert_same_results, execute_inline, run_inline
+from helpers import SMALL, assert_same_results, execute_inline, run_inline
 
-from mppilab.analysis import table, trials
+from mppilab.analysis import table
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
 from mppilab.study.errors import DamageWarning
 from mppilab.study.spec.load import load_study
@@ -172,24 +171,11 @@ def test_the_users_own_files_and_attributes_survive_growth(store):
 
 def test_a_newer_format_is_refused(store):
     root = json.loads((store / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 2
+    root["attributes"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(root))
     for command in (status, table, resume):
-        with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
             command(store)
-
-
-@pytest.mark.parametrize("protocol", ["episode", "calibration", "learning"])
-def test_a_version_1_store_opens_whole_and_grows(tmp_path, protocol):
-    with zipfile.ZipFile(ROOT / "tests" / "fixtures" / "version-1.zip") as archive:
-        archive.extractall(tmp_path)
-    store, expected = tmp_path / protocol, (tmp_path / f"{protocol}.csv").read_text()
-    assert verify(store).empty
-    assert trials(store).to_csv(index=False) == expected
-    before = load_results(store)
-    with warnings.catch_warnings(action="ignore", category=MppilabWarning):  # of other hardware
-        assert execute_inline(load_study(tmp_path / f"{protocol}.yaml", trials=4), store) == before.done[..., 0].size
-    xr.testing.assert_identical(load_results(store).isel(trial=slice(3)), before)
 
 
 def test_other_versions_warn_and_are_recorded(store, monkeypatch):

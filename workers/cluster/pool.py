@@ -29,7 +29,7 @@ def possible_resources() -> dict[str, float]:
 
 class RayPool:
     def __init__(self, study: Study, device: Device, function: Callable[..., Any] = run_block) -> None:
-        self.device, self._study, self._files = device, study, ray.put(dict(study.files))
+        self.device, self._study, self._files = device, study, ray.put(study.files)
         # max_calls=0 keeps GPU workers warm. Retries are ours, since Ray's are endless after memory kills.
         self._task = ray.remote(max_calls=0, max_retries=0, **device.request)(function)  # type: ignore[call-overload]
         self._slots, self._counted = 0, -_SLOTS_FRESH_SECONDS

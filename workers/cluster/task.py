@@ -3,11 +3,12 @@
 import functools
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mppilab.control.tuned.runtime import jax_environment
 from mppilab.study.description import Settings
+from mppilab.study.held_files import HeldFiles
 from mppilab.workers.cluster.devices import Device
 
 _USABLE_GPU_MEMORY = 0.9  # the rest is for the CUDA contexts
@@ -40,7 +41,7 @@ def start_jax(device: Device) -> int | None:
 
 
 def run_block(
-    points: Sequence[Settings], files: Mapping[str, bytes], first: int, count: int, device: Device
+    points: Sequence[Settings], files: HeldFiles, first: int, count: int, device: Device
 ) -> Computed | Failure:
     try:
         device_bytes = start_jax(device)

@@ -9,6 +9,7 @@ from mppilab.study import ranges
 from mppilab.study.description import Precision
 from mppilab.study.ranges import Ranges
 from mppilab.study.store.reader import Store
+from mppilab.study.store.survey import survey
 from mppilab.study.variables import source_variable
 from mppilab.workers.schedule.stopping_rule import trials_wanted
 
@@ -24,8 +25,10 @@ class MissingTrials:
     def __init__(self, store: Store, precision: Precision | None, caps: Mapping[int, int], done: list[Ranges]) -> None:
         """`caps` gives the most trials of each point that this run is asked for."""
         self._precision, self._caps = precision, caps
+        self.follows_stored_rule = precision is not None and precision == store.study.precision
         self._undecided: dict[int, _Undecided] = {}
         self.missing: dict[int, Ranges] = {}
+        self.stops: dict[int, int] = {}  # the counts that the rule has settled on, where they are below the cap
         for number, cap in caps.items():
             if self._precision is None:
                 self.missing[number] = ranges.gaps(done[number], 0, cap)
@@ -55,4 +58,15 @@ class MissingTrials:
         state.values = np.pad(state.values, (0, max(state.wanted - len(state.values), 0)))
         if final:
             del self._undecided[point]
+            if state.wanted < self._caps[point]:
+                self.stops[point] = state.wanted
         return ranges.gaps(state.known, 0, state.wanted)
+
+
+def stored_stops(store: Store) -> dict[int, int]:
+    """Where the store's own rule stops each of its points, from all that it holds."""
+    precision = store.study.precision
+    if precision is None or precision.rule == 1:
+        return {}
+    caps = {number: point.trials for number, point in enumerate(store.study.points)}
+    return MissingTrials(store, precision, caps, survey(store).done).stops

@@ -5,6 +5,7 @@ import numpy as np
 
 from mppilab.analysis.stats.means import TOO_SKEWED, Interval, bounded_mean_interval, mean_interval, rate_interval
 from mppilab.study.description import RATES, TERMINAL_COST_RANGE, Precision
+from mppilab.study.store import first_rule
 from mppilab.study.store.stops import looks
 
 
@@ -18,6 +19,8 @@ def metric_interval(metric: str, values: np.ndarray, confidence: float) -> Inter
 
 
 def is_precise(precision: Precision, values: np.ndarray) -> bool:
+    if precision.rule == 1:
+        return first_rule.stops_at(precision, values)
     interval = metric_interval(precision.metric, values, precision.confidence)
     # A mean goes on until it has varied, and has enough trials for its skew.
     return 0 < interval.half_width <= precision.half_width and TOO_SKEWED not in interval.note

@@ -19,7 +19,7 @@ from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.store.backends.locations import Location, is_s3
 from mppilab.workers.options import Options
 from mppilab.workers.submitted.client import check_ray_version, jobs_client
-from mppilab.workers.submitted.entry_point import REQUEST, versions
+from mppilab.workers.submitted.entry_point import FILES, REQUEST, versions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,6 +74,10 @@ def submit(
     with jobs_client(address) as client, tempfile.TemporaryDirectory() as folder:
         check_ray_version(client)
         _copy_code(Path(folder))
+        if study:
+            Path(folder, FILES).mkdir()
+            for name, known_as in study.files.digests.items():
+                Path(folder, FILES, known_as).write_bytes(study.files[name])
         Path(folder, REQUEST).write_text(json.dumps({**request, "options": options, "versions": versions()}))
         for noisy in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
             logging.getLogger(noisy).setLevel(logging.ERROR)

@@ -13,6 +13,7 @@ from mppilab.study.store.backends.locations import is_s3
 from mppilab.workers.options import Options
 
 REQUEST = "request.json"
+FILES = "files"  # a folder of the study's files, each named by its digest
 
 
 def versions() -> dict[str, str]:
@@ -41,7 +42,7 @@ def _run(request: dict) -> None:
     store = request["store"]
     check_lasting(store)
     study = (
-        from_data(request["study"])
+        from_data(request["study"], lambda name: Path(FILES, request["study"]["files"][name]).read_bytes())
         if request["study"]
         else stored_study(store, request["trials"], request["trust_code"])
     )

@@ -1,7 +1,7 @@
 """Mistakes that lie between keys: a list of the wrong length, a start inside an obstacle, too much memory."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from mppilab.control.program import WORKING_COPIES
@@ -10,6 +10,7 @@ from mppilab.control.system import System
 from mppilab.study import limits
 from mppilab.study.description import Settings
 from mppilab.study.errors import InputError
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.files.noise_fields import read_field
 from mppilab.study.spec.problems import Key, Problem
 from mppilab.study.variables import RESERVED_NAMES, total_steps
@@ -30,7 +31,7 @@ def noise_files(noise: Settings) -> list[tuple[Key, str]]:
     return [((*key, "file"), field["file"]) for key, field in _fields(noise) if field["file"]]
 
 
-def environment_problems(values: Settings, system: System, files: Mapping[str, bytes]) -> Iterator[Problem]:
+def environment_problems(values: Settings, system: System, files: HeldFiles) -> Iterator[Problem]:
     axes, size, each_axis = (len(system.cell_coordinates), system.disturbance_size, "one for each cell coordinate")
     for name in ("start", "start_spread"):
         yield from _length(("environment", name), values[name], system.state_size, "one for each state variable")

@@ -18,6 +18,7 @@ from mppilab.control.protocols.base import Builders, build_system
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.study.errors import InputError
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.problems import Invalid, Problem
 from mppilab.study.trials.plugins import describe_failure
 
@@ -25,7 +26,7 @@ _REDUCTIONS = ("mean", "sum", "min", "max", "last")
 
 
 @contextlib.contextmanager
-def explained(files: Mapping[str, bytes], silent: bool = False) -> Iterator[None]:
+def explained(files: HeldFiles, silent: bool = False) -> Iterator[None]:
     """Turns any failure of a plug-in into an InputError that names the line."""
     try:
         yield

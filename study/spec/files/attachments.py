@@ -10,9 +10,10 @@ from pathlib import Path
 
 from mppilab.study import limits
 from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.text import decode
-from mppilab.study.trials.plugins import digest, sibling_name, source_name
+from mppilab.study.trials.plugins import sibling_name, source_name
 
 
 def tidy(name: str) -> str:
@@ -23,7 +24,7 @@ def tidy(name: str) -> str:
 @dataclass
 class Attachments:
     folder: Path  # the spec's
-    files: dict[str, bytes] = field(default_factory=dict)
+    files: HeldFiles = field(default_factory=HeldFiles)
 
     def locate(self, name: str) -> Path | None:
         spellings = (name, unicodedata.normalize("NFD", name))
@@ -35,8 +36,8 @@ class Attachments:
     def data(self, name: str) -> dict[str, str]:
         """Holds the file, and returns its digest by name."""
         if name not in self.files:
-            self.files[name] = self._read(name, self.locate(name))
-        return {name: digest(self.files[name])}
+            self.files.add(name, self._read(name, self.locate(name)))
+        return {name: self.files.digests[name]}
 
     def code(self, reference: str) -> dict[str, str]:
         """Holds the source of `file.py:name` or `module:name`, and of the files beside it that it imports."""
@@ -46,8 +47,8 @@ class Attachments:
         while waiting:
             name, path = waiting.popitem()
             if name not in self.files:
-                self.files[name] = decode(self._read(name, path), name).encode()
-            digests[name] = digest(self.files[name])
+                self.files.add(name, decode(self._read(name, path), name).encode())
+            digests[name] = self.files.digests[name]
             assert path is not None
             # An installed package's other modules are imported as installed.
             in_package = name.startswith("<") and (path.parent / "__init__.py").exists()
