@@ -1,0 +1,1 @@
+"""Reading the files that a system is given: tables and maps."""
