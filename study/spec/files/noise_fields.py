@@ -1,28 +1,46 @@
 """A measured noise field, from a `.npy` or CSV file."""
 
-import csv
 import functools
 import io
-import math
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from mppilab.control.files.cells import is_number
+from mppilab.control.files.tables import Block, find_block
 from mppilab.study.errors import InputError
-from mppilab.study.text import decode, number
+from mppilab.study.text import number
+
+_LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+_AS_NPY = "If these are all standard deviations, save them with numpy.save"
+
+
+class _Reading(NamedTuple):
+    values: np.ndarray
+    place_of: Callable[[np.ndarray], str]  # the first entry of a mask
+    origin: str = ""  # where in the file they stand
 
 
 @functools.lru_cache(maxsize=8)
 def read_field(name: str, content: bytes, coordinates: int, size: int) -> np.ndarray:
     """(*cells, d, d). The file holds a standard deviation for each cell, or a d × d covariance."""
-    values = _array(name, content) if content.startswith(b"\x93NUMPY") else _table(name, decode(content, name))
-    if coordinates == 1 and values.ndim == 2 and 1 in values.shape:
-        values = values.ravel()
-    if values.size == 0 or not np.isfinite(values).all():
-        raise InputError(f"{name} is empty or holds NaN or infinity. Give every cell a value")
-    if values.ndim == coordinates:
+    values, place_of, _ = _read(name, content, coordinates)
+    are_deviations = values.ndim == coordinates
+    if values.size == 0:
+        raise InputError(f"{name} is empty. Give every cell a value")
+    if (wrong := ~np.isfinite(values)).any():
+        raise InputError(f"{name} holds NaN or infinity, at {place_of(wrong)}. Give every cell a value")
+    if (wrong := np.abs(values) > _LARGEST_FLOAT32 ** (0.5 if are_deviations else 1)).any():
+        raise InputError(f"in {name}, the variance at {place_of(wrong)} overflows float32. Give the true value there")
+    if are_deviations:
         if (values < 0).any():
-            raise InputError(f"{name} holds a negative standard deviation, at {_first(values < 0)}")
+            raise InputError(
+                f"{name} holds a negative standard deviation, at {place_of(values < 0)}. "
+                "Leave out coordinates, and codes for missing values"
+            )
         return (values[..., None, None] ** 2 * np.eye(size)).astype(np.float32)
     if values.shape[coordinates:] != (size, size):
         raise InputError(
@@ -31,48 +49,122 @@ def read_field(name: str, content: bytes, coordinates: int, size: int) -> np.nda
         )
     lopsided = ~np.isclose(values, values.swapaxes(-1, -2), rtol=1e-5, atol=1e-9).all(axis=(-1, -2))
     if (wrong := lopsided | (np.linalg.eigvalsh(values)[..., 0] <= 0)).any():
-        raise InputError(f"in {name}, the covariance at {_first(wrong)} is not symmetric positive definite")
+        raise InputError(f"in {name}, the covariance at {place_of(wrong)} is not symmetric positive definite")
     return values.astype(np.float32)
 
 
-def _first(mask: np.ndarray) -> list[int]:
-    return np.argwhere(mask)[0].tolist()
+def describe_field(name: str, content: bytes, coordinates: int) -> str:
+    """What `read_field` takes from the file, for the user to check."""
+    values, _, origin = _read(name, content, coordinates)
+    cells, what = " × ".join(map(str, values.shape[:coordinates])), "standard deviations"
+    if values.ndim > coordinates:
+        values, what = np.einsum("...ii->...i", values), "covariances with variances"
+    return f"{name}: {cells} cells, {what} from {values.min():.4g} to {values.max():.4g}{origin}"
 
 
-def _array(name: str, content: bytes) -> np.ndarray:
+def _read(name: str, content: bytes, coordinates: int) -> _Reading:
+    reading = _array(name, content) if content.startswith(b"\x93NUMPY") else _table(name, content, coordinates)
+    if coordinates == 1 and reading.values.ndim == 2 and 1 in reading.values.shape:
+        return reading._replace(values=reading.values.ravel())
+    return reading
+
+
+def _array(name: str, content: bytes) -> _Reading:
     try:
-        return np.load(io.BytesIO(content), allow_pickle=False).astype(float, casting="same_kind")
+        values = np.load(io.BytesIO(content), allow_pickle=False).astype(float, casting="same_kind")
     except (ValueError, TypeError, EOFError, MemoryError) as error:
         raise InputError(f"{name} is not an array of numbers ({error}). Write it with numpy.save") from None
+    return _Reading(values, lambda mask: str(np.argwhere(mask)[0].tolist()))
 
 
-def _table(name: str, text: str) -> np.ndarray:
-    """Titles, headers and row labels are passed over. With semicolons or tabs, 0,5 is a half."""
-    lines = {i: line for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"') and line[0] != "#"}
-    numeric = [line for line in reversed(lines.values()) if re.search(r"\d[\s\";,|]*$", line)][:2]
-    separator = next((mark for line in numeric for mark in ";\t|," if mark in line), " ")
-    rows = {
-        i: [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))]
-        for i, line in lines.items()
-    }
-    table: list[list[float]] = []
-    labelled = False
-    for i, cells in rows.items():
-        while cells and not cells[-1]:
-            cells.pop()
-        values = [number(cell.replace(",", ".")) for cell in cells]
-        if not table:
-            # A header under an empty corner, as spreadsheets and pandas write it, or the column numbers.
-            corner = not cells[0] and not labelled and None not in values[1:]
-            counts = len(cells) > 2 and cells == [str(column) for column in range(len(cells))]
-            labelled |= not cells[0] and len(cells) > 1 and (corner or set(values) == {None})
-            if corner or counts or set(values) == {None}:
-                continue
-            labelled |= values[0] is None and cells[0][:1].isalpha()
-        for cell, value in zip(cells[labelled:], values[labelled:], strict=True):
-            if value is None or math.isnan(value):
-                raise InputError(f"{name}:{i}: {cell!r} is not a number. Give every cell a standard deviation")
-        table.append([float(value or 0) for value in values[labelled:]])
-        if len(table[-1]) != len(table[0]):
-            raise InputError(f"{name}:{i}: has {len(table[-1])} values, and the first row {len(table[0])}")
-    return np.array(table)
+def _table(name: str, content: bytes, coordinates: int) -> _Reading:
+    try:
+        block = find_block(name, content)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if not block.row_labels and not _is_long_form(block) and _is_row_number(block.values):
+        block = replace(block, values=block.values[:, 1:], columns=block.columns[1:], names=block.names[1:])
+    if problem := _layout_problem(block, coordinates):
+        raise InputError(f"{name} {problem}")
+    skipped = block.skipped_lines
+    listed = ", ".join(map(str, skipped[:5])) + f" and {len(skipped) - 5} more" * (len(skipped) > 5)
+    origin = f", in {block.cell(0, 0)}:{block.cell(-1, -1)}"
+    origin += f"; line{'s' * (len(skipped) > 1)} {listed} skipped" * bool(skipped)
+    return _Reading(
+        block.values, lambda mask: f"cell {block.cell(*np.argwhere(mask.reshape(block.values.shape))[0])}", origin
+    )
+
+
+def _layout_problem(block: Block, coordinates: int) -> str:
+    """Why these numbers may not be a grid with a row for each cell of the first coordinate."""
+    if _is_long_form(block) or (coordinates == 1 and min(block.values.shape) == 2):
+        return (
+            "is in long form, with coordinates beside each value. Give the values alone, as a grid with a row "
+            "for each cell of the first coordinate; pandas' pivot makes one"
+        )
+    if coordinates > 1 and re.match(r"p?y(?![a-z])", block.corner, re.IGNORECASE):
+        return f"has a row for each {block.corner!r}. Transpose it: the rows are the cells of the first coordinate"
+    for line, labels in (("row", block.row_labels), ("column", block.names)):
+        places = [number(label.replace(",", ".")) for label in labels if is_number(label)]
+        if len(places) == len(labels) > 1 and (None in places or _even_step(np.array(places)) <= 0):
+            return f"has {line} labels that do not rise in even steps. Sort the {line}s, and leave none out"
+    for line, values, first, last in (
+        ("row", block.values, block.cell(0, -1), block.cell(-1, 0)),
+        ("column", block.values.T, block.cell(-1, 0), block.cell(0, -1)),
+    ):
+        if not (block.names if line == "row" else block.row_labels) and _starts_with_coordinates(values):
+            return f"seems to have coordinates in the {line} {block.cell(0, 0)}:{first}. Delete it. {_AS_NPY}"
+        if _ends_with_summary(values):
+            return f"seems to have totals or means in the {line} {last}:{block.cell(-1, -1)}. Delete it. {_AS_NPY}"
+    return ""
+
+
+def _even_step(values: np.ndarray) -> float:
+    """0 if the steps differ by more than rounding."""
+    steps = np.diff(values)
+    return float(steps.mean()) if np.allclose(steps, steps.mean(), rtol=0.05, atol=0) else 0.0
+
+
+def _is_row_number(values: np.ndarray) -> bool:
+    first, others = values[:, 0], values[:, 1:]
+    counts = first[0] in (0, 1) and len(first) > 2 and (np.diff(first) == 1).all()
+    return bool(counts and others.size and np.mean(others % 1 != 0) > 0.5 and _even_step(others[:, 0]) < 0.5)
+
+
+def _is_long_form(block: Block) -> bool:
+    coordinate = r"(?:p?[xy]|[ij]|row|col(?:umn)?|lat(?:itude)?|lon(?:gitude)?)(?:[ _\[(].*)?"
+    named = [bool(re.fullmatch(coordinate, each, re.IGNORECASE)) for each in (block.corner, *block.names) if each]
+    if 2 <= sum(named) < len(named) and not any(re.search(r"\d", each) for each in block.names):
+        return True
+    rows, columns = block.values.shape
+    if columns < 3 or rows < 4:
+        return False
+    # Two columns that list the places of a grid, each place once.
+    for start in range(min(columns - 2, 2)):
+        pairs = block.values[:, start : start + 2]
+        counts = [len(np.unique(each)) for each in pairs.T]
+        if len(np.unique(pairs, axis=0)) == rows >= 0.8 * counts[0] * counts[1] and min(counts) > 1:
+            return True
+    return False
+
+
+def _starts_with_coordinates(values: np.ndarray) -> bool:
+    """The first row climbs evenly, and is on another scale than the rest. Its first entry may be a corner."""
+    if len(values) < 2 or values.shape[1] < 2:
+        return False
+    first, others = values[0], values[1:]
+    if len(first) == 2:
+        return bool(first.tolist() in ([0, 1], [1, 2]) and (others < 1).all())
+    step = abs(_even_step(first) or (len(first) > 3 and _even_step(first[1:])))
+    return bool(step > 2 * np.median(np.abs(np.diff(others[0]))) and np.abs(first).max() > 2 * np.median(others))
+
+
+def _ends_with_summary(values: np.ndarray) -> bool:
+    """A typed field can do so by chance, as 0.1, 0.2, 0.3 does, so the evidence must be more than that."""
+    others, last = values[:-1], values[-1]
+    if len(others) < 2 or not last.any():
+        return False
+    varied = np.linalg.matrix_rank(others, tol=1e-3 * np.abs(others).max()) > 1 and len(np.unique(last)) > 1
+    is_sum = np.allclose(last, others.sum(axis=0), rtol=0.005, atol=0) and (varied or len(others) > 3)
+    is_mean = np.allclose(last, others.mean(axis=0), rtol=0.005, atol=0) and varied
+    return bool(is_sum or (is_mean and not np.allclose(others, last, rtol=0.05)))
