@@ -56,10 +56,11 @@ def _separator(lines: Sequence[str]) -> str:
     sample = [line for line in lines if not line.lstrip().startswith("#")][-50:]
 
     def digits_read(separator: str) -> int:
-        cells = (cell for line in sample for cell in _split(line, separator))
         # 1,234.5 is two cells unless it is quoted or another separator is in use.
-        in_use = any(separator in line.strip() for line in sample if separator != " " or ", " not in line)
-        return in_use * sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+        rows = [_split(line, separator) for line in sample if separator in line.strip()]
+        if separator == " ":  # which also stands after a comma, and before a unit
+            rows = [row for row in rows if not any("," in cell and not is_number(cell) for cell in row)]
+        return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
 
     counts = {separator: digits_read(separator) for separator in _SEPARATORS}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else ","
