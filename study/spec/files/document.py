@@ -44,6 +44,12 @@ class Document:
     def parse(self, text: str, key: Key = ()) -> Any:
         """The data in `text`, which stands at `key` in the spec. A syntax error is raised at once."""
         text = self._tidied(_ODD_SPACES.sub(" ", text).replace("\u200b", ""))
+        for line, content in enumerate(text.split("\n"), 1):
+            if re.match(r"%YAML\s+(?!1\.[12](?!\S))", content):
+                self.report.add(
+                    line, key, f"{content.strip()} is no version that can be read. Write %YAML 1.2, or omit it."
+                )
+                self.report.raise_any()
         try:
             with warnings.catch_warnings(action="ignore"):  # such as for an anchor that is used twice
                 roots = [node for node in YAML(typ="safe", pure=True).compose_all(text) if node.value != ""]

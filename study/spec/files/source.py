@@ -46,7 +46,7 @@ def read_source(spec: Spec) -> Source:
         return Source(as_text(spec), "spec", Path.cwd(), "study")
     if os.fspath(spec) == "-":
         return Source(_text(sys.stdin.buffer, "stdin"), "stdin", Path.cwd(), "study")
-    shown, path = os.fspath(spec), Path(spec).expanduser()
+    shown, path = os.fspath(spec), Path(os.path.expanduser(spec))  # Path's own fails on ~name of no user
     if not path.is_file() and shown.lower() in bundled_names():
         path = BUNDLED_STUDIES / f"{shown.lower()}.yaml"
     if path.is_dir():
