@@ -14,6 +14,8 @@ def command(spec: options.Spec, trials: options.Trials = None, overrides: option
     for dim, labels in about["axes"].items():
         listed = [*labels[:4], "...", labels[-1]] if len(labels) > 6 else labels
         show(f"  {dim} ({len(labels)}): {', '.join(map(spelled, listed))}")
+    for sentence in about["files_read"]:
+        show(sentence)
     show(f"points: {len(points):,}")
     show(f"trials: {'at most ' * about['capped']}{points['trials'].sum():,} ({trials_each:,} a point)")
     show(f"steps: at most {(points['trials'] * points['most_steps'].astype(float)).sum():,.0f}")

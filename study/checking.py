@@ -2,6 +2,9 @@
 
 import pandas as pd
 
+from mppilab.study.description import Study
+from mppilab.study.spec.checks.consistency import noise_files
+from mppilab.study.spec.files.noise_fields import describe_field
 from mppilab.study.spec.files.source import Spec
 from mppilab.study.spec.load import load_study
 from mppilab.study.spec.overrides import Overrides
@@ -11,10 +14,22 @@ from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 from mppilab.study.variables import total_steps
 
 
+def files_read(study: Study) -> list[str]:
+    """A sentence for each noise file: its cells, their range, and the lines that were passed over."""
+    environments = {id(point.settings["environment"]): point.settings["environment"] for point in study.points}
+    fields = {
+        (name, len(environment["grid"])): None
+        for environment in environments.values()
+        for _, name in noise_files(environment["noise"])
+    }
+    return [f"read {describe_field(name, study.files[name], coordinates)}" for name, coordinates in fields]
+
+
 def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -> pd.DataFrame:
     """Raises InputError with every mistake, or returns a row for each point.
 
-    The frame's `attrs` give the study's `name`, its `programs` to compile and its `stored_bytes` at most.
+    The frame's `attrs` give the study's `name`, its `programs` to compile, its `stored_bytes` at most, and
+    `files_read`, which says what each noise file was read as.
     """
     study = load_study(spec, trials=trials, overrides=overrides)
     warn_of_failed_conditions(study)
@@ -32,5 +47,6 @@ def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -
         capped=study.precision is not None,
         programs=len({group.program for group in groups}),
         stored_bytes=stored_bytes(study),
+        files_read=files_read(study),
     )
     return frame

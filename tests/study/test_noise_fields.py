@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mppilab.study import InputError
+from mppilab.study import InputError, check
 from mppilab.study.spec.files.noise_fields import describe_field, read_field
 
 # Its first row and column rise evenly, as labels would.
@@ -100,6 +100,13 @@ def test_a_field_over_one_coordinate_is_a_row_or_a_column():
 def test_what_was_read_is_said():
     said = describe_field("wind.csv", f"Wind\n{NAMED.to_csv()}Total,1,1,1,2\n".encode(), 2)
     assert said == "wind.csv: 3 × 4 cells, standard deviations from 0.12 to 1.3, in B3:E5; lines 1, 2, 6 skipped"
+
+
+def test_check_says_what_was_read(tmp_path):
+    (tmp_path / "wind.csv").write_text(bare(FIELD))
+    (tmp_path / "spec.yaml").write_text("environment: {noise: {file: wind.csv}}\ncontroller: {covariance: fixed}")
+    (said,) = check(tmp_path / "spec.yaml").attrs["files_read"]
+    assert said == "read wind.csv: 3 × 4 cells, standard deviations from 0.12 to 1.3, in A1:D3"
 
 
 def test_an_array_that_overflows_is_refused():
