@@ -8,8 +8,8 @@ from .paper.certificate import fixed_point as fixed_point
 from .paper.reproduction import reproduce as reproduce
 from .replays import replay as replay
 from .reporting.page import report as report
+from .stats.crossovers import crossover_interval as crossover_interval
 from .stats.curves import Band as Band
-from .stats.curves import crossover_interval as crossover_interval
 from .stats.curves import curve_band as curve_band
 from .stats.distribution import quantile_interval as quantile_interval
 from .stats.distribution import std_interval as std_interval
@@ -23,7 +23,7 @@ from .stats.paired import holm as holm
 from .stats.paired import paired_means as paired_means
 from .stats.paired import paired_rates as paired_rates
 from .stats.paired import paired_scores as paired_scores
-from .stats.paired import paired_statistic as paired_statistic
+from .stats.resampling import paired_statistic as paired_statistic
 from .tables import compare as compare
 from .tables import table as table
 from .text.formats import render as render

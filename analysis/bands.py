@@ -1,5 +1,6 @@
 """`curves` and `cell_errors`: estimates that have a value for each step, episode or cell."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from mppilab.analysis.selection import Where, select
 from mppilab.analysis.stats.curves import Band, CurveSums
 from mppilab.control.theory import norms
 from mppilab.study.description import Point
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.layout import Layout
@@ -51,13 +52,18 @@ def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callab
     sweep, inner = [axis.dim for axis in axes], list(array.dims[len(axes) + 1 :])
     values = np.full((3, *map(len, kept), *array.shape[len(axes) + 1 :]), np.nan)
     counts = np.zeros(list(map(len, kept)), int)
+    doubts: dict[str, list[str]] = {}
     for point in points:
         band, place = (band_of(point), tuple(labels.index(i) for labels, i in zip(kept, point.index, strict=True)))
         counts[place] = band.n
+        if band.note:
+            doubts.setdefault(band.note, []).append(layout.study.describe(point))
         for row, each in zip(values, band[:3], strict=True):
             row[place][layout.inner_index(array, point)] = np.reshape(
                 each, [extent(point.settings, dim) for dim in inner]
             )
+    for note, (first, *others) in doubts.items():
+        warnings.warn(f"at {first}{f' and {len(others)} more' * bool(others)}: {note}.", MppilabWarning, stacklevel=5)
     labels = {axis.dim: [axis.labels[i] for i in positions] for axis, positions in zip(axes, kept, strict=True)}
     data = {name: (sweep + inner, each) for name, each in zip(("mean", "low", "high"), values, strict=True)}
     coordinates = labels | {dim: list(layout.coordinates[dim]) for dim in inner}

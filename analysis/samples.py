@@ -1,14 +1,15 @@
 """One point's stored trials as samples: a number for each trial, or sums of curves."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mppilab.analysis.stats.curves import CurveSums, crossover_steps
+from mppilab.analysis.stats.crossovers import Crossing, crossover_steps
+from mppilab.analysis.stats.curves import CurveSums
 from mppilab.study.description import OUTCOMES, RATES, TERMINAL_COST_RANGE, Point, Study
-from mppilab.study.store.reader import Store
+from mppilab.study.store.reader import Rows, Store
 from mppilab.study.variables import RESERVED_NAMES, coordinate, total_steps
 
 # The adaptive curve, and whether it meets the fixed controller's mean (0) or largest (1) error over cells.
@@ -37,6 +38,9 @@ class Quantity(NamedTuple):
     units: str
     kind: str = "real"  # or rate, bounded, score (three-valued), time (∞ if never)
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    follows_outcome: bool = False  # it is taken over an episode, however soon that ends
+    given: str = ""  # the outcome of the trials that count
+    in_seconds: bool = False
 
 
 def _per_trial(values: np.ndarray) -> np.ndarray:
@@ -56,7 +60,10 @@ def quantities(study: Study) -> dict[str, Quantity]:
             kind = {"terminal_cost": "score" if in_episodes else "bounded"}.get(each.name, "real")
             is_signed = each.name in _SIGNED or each.name not in RESERVED_NAMES
             bounds = _BOUNDS.get(each.name, (-np.inf if is_signed else 0.0, np.inf))
-            found[each.name] = Quantity((each.name,), lambda _, values: _per_trial(values), each.units, kind, bounds)
+            follows_outcome = study.protocol != "calibration" and each.name != "terminal_cost"
+            found[each.name] = Quantity(
+                (each.name,), lambda _, values: _per_trial(values), each.units, kind, bounds, follows_outcome
+            )
     if study.protocol != "calibration":
         for name, code in RATES.items():
             rate = functools.partial(lambda code, _, outcome: _per_trial(outcome == code), code)
@@ -81,8 +88,9 @@ def quantities(study: Study) -> dict[str, Quantity]:
 
 
 class PointData:
-    def __init__(self, store: Store, point: Point) -> None:
-        self.store, self.point = store, point
+    def __init__(self, store: Store, point: Point, every: int = 1) -> None:
+        """With `every`, curves are read only at its multiples and at their last step."""
+        self.store, self.point, self._every = store, point, every
         self._samples: dict[Quantity, Sample] = {}
         self._sums: dict[str, CurveSums] = {}
 
@@ -93,11 +101,23 @@ class PointData:
     @property
     def stride(self) -> int:
         """The steps that a stored time is resolved to."""
-        return min(self.point.settings.get("record", {}).get("every", 1), self.horizon)
+        return min(max(self.point.settings.get("record", {}).get("every", 1), self._every), self.horizon)
+
+    def step_length(self, in_seconds: bool) -> float:
+        return self.point.settings["system"]["dt"] if in_seconds else 1
+
+    @functools.cached_property
+    def _read_steps(self) -> np.ndarray:
+        recorded = coordinate(self.point.settings, "step")
+        return (recorded % self._every == 0) | (recorded == self.horizon)
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
-        return coordinate(self.point.settings, "step")
+        return coordinate(self.point.settings, "step")[self._read_steps]
+
+    @functools.cached_property
+    def outcomes(self) -> Rows:
+        return self.store.read(self.point, ["outcome"])
 
     @functools.cached_property
     def fixed_errors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -110,13 +130,34 @@ class PointData:
     def crossovers(self, errors: np.ndarray) -> np.ndarray:
         return crossover_steps(errors, self.steps, self.fixed_errors[1])
 
+    def crossing(self, kind: str = "crossover", in_seconds: bool = False, only: np.ndarray | None = None) -> Crossing:
+        variable, which = CROSSOVERS[kind]
+        return Crossing(self.sums(variable, only), self.steps, self.fixed_errors[which], self.step_length(in_seconds))
+
+    def _chunks(self, variables: Sequence[str]) -> Iterator[Rows]:
+        for trials, values in self.store.rows(self.point, variables):
+            if self._every > 1:
+                values = {name: curves[:, self._read_steps] for name, curves in values.items()}
+            yield Rows(trials, values)
+
+    def _piece(self, quantity: Quantity, rows: Rows) -> Sample:
+        arrays = [rows.values[name] for name in quantity.variables]
+        if not quantity.given:
+            return Sample(rows.trials, quantity.value(self, *arrays))
+        matches = rows.values["outcome"] == OUTCOMES.index(quantity.given)
+        if matches.ndim == 1:
+            return Sample(rows.trials[matches], quantity.value(self, *arrays)[matches])
+        # Each episode counts as a trial, and a trial's value is the mean over those that match.
+        episodes = quantity.value(self, *(each.ravel() for each in arrays)).reshape(matches.shape)
+        kept = matches.any(axis=1)
+        return Sample(rows.trials[kept], np.mean(episodes[kept], axis=1, dtype=float, where=matches[kept]))
+
     def sample(self, quantity: Quantity) -> Sample:
         if quantity not in self._samples:
-            trials, values = [np.zeros(0, int)], [np.zeros(0)]
-            for rows in self.store.rows(self.point, quantity.variables):
-                trials.append(rows.trials)
-                values.append(quantity.value(self, *rows.values.values()))
-            self._samples[quantity] = Sample(np.concatenate(trials), np.concatenate(values))
+            variables = list(dict.fromkeys(quantity.variables + ("outcome",) * bool(quantity.given)))
+            pieces = [self._piece(quantity, rows) for rows in self._chunks(variables)]
+            trials, values = map(np.concatenate, zip(Sample(np.zeros(0, int), np.zeros(0)), *pieces, strict=True))
+            self._samples[quantity] = Sample(trials, values * self.step_length(quantity.in_seconds))
         return self._samples[quantity]
 
     def sums(self, variable: str, only: np.ndarray | None = None) -> CurveSums:
@@ -124,8 +165,8 @@ class PointData:
         if only is None and variable in self._sums:
             return self._sums[variable]
         dim = self.store.layout.variables[variable].dims[-1]
-        sums = CurveSums(len(coordinate(self.point.settings, dim)))
-        for trials, values in self.store.rows(self.point, [variable]):
+        sums = CurveSums(len(self.steps if dim == "step" else coordinate(self.point.settings, dim)))
+        for trials, values in self._chunks([variable]):
             kept = slice(None) if only is None else np.isin(trials, only)
             sums.add(trials[kept], values[variable][kept])
         if only is None:

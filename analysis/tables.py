@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mppilab.analysis import caveats
 from mppilab.analysis.metrics import default_metrics, find_metrics
-from mppilab.analysis.samples import PointData, Quantity, quantities
+from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, find_axis, find_label, select
 from mppilab.analysis.stats.means import notes, tail
 from mppilab.analysis.stats.paired import holm, trials_to_settle
-from mppilab.study.description import Point, Study
+from mppilab.study.description import Axis, Point, Study
 from mppilab.study.errors import InputError
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -32,25 +33,26 @@ def _frame(study: Study, rows: list[dict[str, Any]], columns: list[str], **about
     return frame
 
 
-def _diverged(data: PointData, quantity: Quantity) -> str:
-    count = int(data.sample(quantity).values.sum())
-    return f"{count:,} of {len(data.sample(quantity).values):,} trials diverged" * bool(count)
+def _about(data: PointData, prefix: str = "") -> str:
+    return notes(*(prefix + note for note in (caveats.diverged(data), caveats.capped(data)) if note))
+
+
+def is_replication(axis: Axis) -> bool:
+    """Whether its labels differ in nothing but their random numbers."""
+    return set(axis.sets) == {"seed"}
 
 
 def estimates(store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float) -> pd.DataFrame:
     tail(confidence)
     study, rows = store.study, []
-    chosen, diverged = (find_metrics(study, metrics or default_metrics(study)), quantities(study)["diverged_rate"])
+    chosen = find_metrics(study, metrics or default_metrics(study))
     for point in points:
         data = PointData(store, point)
-        warning = _diverged(data, diverged)
+        warning = _about(data)
         for metric in chosen:
             interval = metric.estimate(data, confidence)
             row = {**study.labels(point), "metric": metric.name, **interval._asdict()}
-            rows.append(
-                row
-                | {"note": notes(warning, interval.note), "censored_at": data.horizon if metric.censored else np.nan}
-            )
+            rows.append(row | {"note": notes(warning, interval.note), "censored_at": metric.censored_at(data)})
     units = {metric.name: metric.units for metric in chosen}
     return _frame(study, rows, [*ESTIMATE_COLUMNS, "note", "censored_at"], confidence=confidence, units=units)
 
@@ -78,14 +80,14 @@ def differences(
     study, axis = store.study, store.study.axes[position]
     own = [name for name in default_metrics(study) if name in {each.name for each in study.variables}]
     chosen = find_metrics(study, metrics or [*_COMPARED[study.protocol], *own])
-    by_index, diverged = {point.index: point for point in study.points}, quantities(study)["diverged_rate"]
+    by_index, by_chance = {point.index: point for point in study.points}, is_replication(axis)
     rows, results = [], []
     for point in points:
         baseline = by_index.get((*point.index[:position], base, *point.index[position + 1 :]))
         if baseline is None or baseline is point:
             continue
         sides = PointData(store, point), PointData(store, baseline)
-        warning = notes(_diverged(sides[0], diverged), (text := _diverged(sides[1], diverged)) and f"baseline: {text}")
+        warning = notes("seeds differ by chance alone" * by_chance, _about(sides[0]), _about(sides[1], "baseline: "))
         for metric in chosen:
             results.append(result := metric.difference(*sides, confidence))
             rows.append(
@@ -97,7 +99,7 @@ def differences(
     frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)
     tests = max(len(rows) // len(chosen), 1)
     frame["trials_needed"] = [
-        trials_to_settle(result, confidence, tests) if adjusted > 1 - confidence else np.nan
+        trials_to_settle(result, confidence, tests) if adjusted > 1 - confidence and not by_chance else np.nan
         for result, adjusted in zip(results, frame["p_adjusted"], strict=True)
     ]
     return frame

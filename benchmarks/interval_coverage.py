@@ -1,22 +1,29 @@
 """How often each nominal 95% interval holds the true value. Prints the table in docs/statistics.md.
 
-A cell is the worst of its cases. Discrete cases are enumerated exactly, and the rest simulated.
+A cell is the worst of its cases, over the intervals that carry no warning. Discrete cases are enumerated
+exactly, and the rest simulated. Words on the command line choose the rows whose names hold one of them.
 """
 
 import functools
 import itertools
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from mppilab.analysis.methods import paired_test
 from mppilab.analysis.stats import distribution, paired
-from mppilab.analysis.stats.curves import CurveSums, crossover_interval, crossover_steps, curve_band, paired_crossovers
-from mppilab.analysis.stats.means import bounded_mean_interval, mean_interval, rate_interval
+from mppilab.analysis.stats.crossovers import Crossing, crossover_interval, crossover_steps, paired_crossovers
+from mppilab.analysis.stats.curves import CurveSums, curve_band
+from mppilab.analysis.stats.means import bounded_mean_interval, mean_interval, rate_interval, unseen_shift
+from mppilab.analysis.stats.stopping import is_precise, metric_interval
+from mppilab.study import MppilabWarning
 from mppilab.study.description import TERMINAL_COST_RANGE, Precision
 from mppilab.study.store.stops import looks
-from mppilab.workers.schedule.stopping_rule import is_precise, metric_interval, trials_wanted
+from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 SIZES = (20, 100, 1000)
 RATES = np.arange(1, 51) / 100
@@ -32,16 +39,19 @@ COSTS = np.array([-100.0, 100.0, 0.0])
 STEPS = np.arange(0, 400, 10)
 TRUE_CURVE = 0.3 + 2 * np.exp(-STEPS / 80)
 
+FEWEST_UNWARNED = 30
+
 Generator = np.random.Generator
 
 
 class Coverage(NamedTuple):
-    covered: float
+    covered: float  # of the intervals without a warning; NaN if they are too few to tell
     warned: float = 0.0
+    overall: float = np.nan  # warned or not
 
 
-def holds(interval: Any, truth: float) -> bool:
-    return bool(interval.low - 1e-9 <= truth <= interval.high + 1e-9)
+def holds(interval: Any, truth: Any) -> bool:
+    return bool(np.all((interval.low - 1e-9 <= truth) & (truth <= interval.high + 1e-9)))
 
 
 def rate_coverage(n: int, rates: Iterable[float] = RATES) -> Iterator[Coverage]:
@@ -92,11 +102,13 @@ def paired_rate_coverage(n: int) -> Iterator[Coverage]:
     return trinomial(n, DISCORDS, lambda kinds: paired.paired_rates(kinds == 0, kinds == 1), lambda p: p[0] - p[1])
 
 
-def simulated(repeats: int, truth: float, interval: Callable[[Generator], Any]) -> Coverage:
+def simulated(repeats: int, truth: Any, interval: Callable[[Generator], Any]) -> Coverage:
     generator = np.random.default_rng(1)
-    intervals = [interval(generator) for _ in range(repeats)]
-    held, warned = np.transpose([(holds(each, truth), "too few" in each.note) for each in intervals])
-    return Coverage(held.mean(), warned.mean())
+    with warnings.catch_warnings(action="ignore", category=MppilabWarning):
+        intervals = [interval(generator) for _ in range(repeats)]
+    held = np.array([holds(each, truth) for each in intervals])
+    warned = np.array(["too few" in each.note or "ruled out" in each.note for each in intervals])
+    return Coverage(held[~warned].mean() if np.sum(~warned) >= FEWEST_UNWARNED else np.nan, warned.mean(), held.mean())
 
 
 def paired_cost_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
@@ -117,7 +129,7 @@ def of_samples(law: Any, interval: Callable[[np.ndarray], Any], truth: float, n:
 def of_pairs(test: Callable[..., Any], truth: float, repeats: int, n: int) -> Iterator[Coverage]:
     def interval(generator: Generator) -> Any:
         shared, own = generator.normal(size=(2, n))
-        return test(1 + 2 * (0.6 * shared + 0.8 * own), shared)
+        return test(1 + 2 * (0.6 * shared + 0.8 * own), shared, confidence=0.95)
 
     yield simulated(repeats, truth, interval)
 
@@ -128,10 +140,40 @@ def noisy_curves(generator: Generator, n: int, spread: float = 0.3) -> np.ndarra
     return TRUE_CURVE * np.exp(spread * walk - spread**2 / 2)
 
 
-def band_coverage(n: int, repeats: int = 1000) -> Iterator[Coverage]:
-    generator = np.random.default_rng(1)
-    bands = (curve_band(noisy_curves(generator, n)) for _ in range(repeats))
-    yield Coverage(float(np.mean([np.all((band.low <= TRUE_CURVE) & (band.high >= TRUE_CURVE)) for band in bands])))
+def episode_lengths(generator: Generator, size: Any, timeouts: float = 0.015) -> np.ndarray:
+    """Like the ugv's: most arrive near step 45, and a few time out at 500."""
+    return np.where(generator.random(size) < timeouts, 500, generator.normal(45, 5, size))
+
+
+def paired_tail_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
+    test = paired_test("cvar", 0.99)
+    # The top hundredth is all timeouts on one side, and half timeouts on the other.
+    share = 0.005 / 0.995
+    truth = 500 - (500 + 45 + 5 * stats.norm.pdf(stats.norm.isf(share)) / share) / 2
+    yield simulated(
+        repeats, truth, lambda g: test(episode_lengths(g, n), episode_lengths(g, n, 0.005), confidence=0.95)
+    )
+
+
+def equal_tails_kept(n: int, repeats: int = 400) -> Iterator[Coverage]:
+    """How often the test does not reject two equal laws."""
+    generator, test = np.random.default_rng(1), paired_test("cvar", 0.99)
+    for draw in (generator.exponential, functools.partial(episode_lengths, generator)):
+        yield Coverage(
+            float(np.mean([test(*draw(size=(2, n)), confidence=0.95).p_value > 0.05 for _ in range(repeats)]))
+        )
+
+
+def band_coverage(n: int, repeats: int = 1000, spread: float = 0.3) -> Iterator[Coverage]:
+    yield simulated(repeats, TRUE_CURVE, lambda generator: curve_band(noisy_curves(generator, n, spread)))
+
+
+def rare_band_coverage(n: int, size: float = 1, repeats: int = 500) -> Iterator[Coverage]:
+    """Events that come and go from step to step, and events that last once they have come."""
+    for rates, steps in ((np.full(len(STEPS), 0.02), len(STEPS)), (np.linspace(0.001, 0.1, len(STEPS)), 1)):
+        yield simulated(
+            repeats, size * rates, lambda g, rates=rates, steps=steps: curve_band(size * (g.random((n, steps)) < rates))
+        )
 
 
 def crossover_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
@@ -146,7 +188,7 @@ def paired_crossover_coverage(n: int) -> Iterator[Coverage]:
     def interval(generator: Generator) -> Any:
         first, second = noisy_curves(generator, n), noisy_curves(generator, n)
         return paired_crossovers(
-            [(CurveSums.of(0.6 * (first + second)), STEPS, 0.5), (CurveSums.of(second), STEPS, 0.5)], 0.95
+            [Crossing(CurveSums.of(each), STEPS, 0.5) for each in (0.6 * (first + second), second)], 0.95
         )
 
     truth = crossover_steps(1.2 * TRUE_CURVE, STEPS, 0.5) - crossover_steps(TRUE_CURVE, STEPS, 0.5)
@@ -170,14 +212,22 @@ def stopped_rate_coverage(half_width: float, rates: Iterable[float] = RATES) -> 
         yield Coverage(covered)
 
 
-def stopped_coverage(metric: str, half_width: float, truth: float, draw: Callable[[Generator], np.ndarray]) -> Coverage:
+def stopped_coverage(
+    metric: str,
+    half_width: float,
+    truth: float,
+    draw: Callable[[Generator], np.ndarray],
+    bounds: tuple[float, float] | None = None,
+    repeats: int = 2000,
+) -> Coverage:
     def interval(generator: Generator) -> Any:
         values = draw(generator)
-        return metric_interval(
-            metric, values[: trials_wanted(Precision(metric, half_width), len(values), values)[0]], 0.95
-        )
+        values = values[: trials_wanted(Precision(metric, half_width), len(values), values, bounds)[0]]
+        result = metric_interval(metric, values, 0.95)
+        is_open = bounds and unseen_shift(values, bounds, 0.95) > result.half_width
+        return result._replace(note="a rare value cannot be ruled out") if is_open else result
 
-    return simulated(2000, truth, interval)
+    return simulated(repeats, truth, interval)
 
 
 def stopped_cost_coverage(half_width: float) -> Iterator[Coverage]:
@@ -193,6 +243,13 @@ def stopped_cost_coverage(half_width: float) -> Iterator[Coverage]:
 def stopped_mean_coverage(half_width: float) -> Iterator[Coverage]:
     yield stopped_coverage("steps", 4 * half_width, 0, lambda generator: generator.normal(size=5000))
     yield stopped_coverage("steps", 4 * half_width, 1, lambda generator: generator.exponential(size=5000))
+
+
+def stopped_rare_coverage(half_width: float, repeats: int = 2000) -> Iterator[Coverage]:
+    """With the step limit known, as for `steps`, and without, as for a metric of the user's own."""
+    for timeouts, bounds in ((0.015, (0, 500)), (0.003, (0, 500)), (0.015, None)):
+        draw = functools.partial(episode_lengths, size=30_000, timeouts=timeouts)
+        yield stopped_coverage("steps", 200 * half_width, 45 + 455 * timeouts, draw, bounds, repeats)
 
 
 def rows() -> dict[str, Callable[[int], Iterator[Coverage]]]:
@@ -216,40 +273,46 @@ def rows() -> dict[str, Callable[[int], Iterator[Coverage]]]:
         "paired rates (exact)": paired_rate_coverage,
         "paired terminal costs": paired_cost_coverage,
         "paired means": bind(of_pairs, paired.paired_means, 1, 3000),
-        "paired medians": bind(
-            of_pairs, bind(paired.paired_statistic, statistic=bind(distribution.quantile, level=0.5)), 1, 400
-        ),
-        "paired standard deviations": bind(
-            of_pairs, bind(paired.paired_statistic, statistic=bind(np.std, axis=-1)), 1, 400
-        ),
+        "paired medians": bind(of_pairs, paired_test("median", 0.5), 1, 400),
+        "paired standard deviations": bind(of_pairs, paired_test("std", 0.5), 1, 1000),
+        "paired CVaR 90, normal": bind(of_pairs, paired_test("cvar", 0.9), 1 + upper_tenth, 1000),
+        "paired CVaR 99, rare timeouts": paired_tail_coverage,
+        "equal CVaR 99, not rejected at 5%": equal_tails_kept,
         "curve band, simultaneous": band_coverage,
+        "curve band, very skewed": bind(band_coverage, spread=1.0),
+        "curve band, rare events as 0 or 1": rare_band_coverage,
+        "curve band, rare events of another size": bind(rare_band_coverage, size=100),
         "crossover": crossover_coverage,
         "paired crossovers": paired_crossover_coverage,
     }
 
 
 def cell(cases: Iterable[Coverage]) -> str:
-    worst = min(cases)
-    return f"{worst.covered:.1%}" + (f", warns in {worst.warned:.0%}" if worst.warned >= 0.005 else "")
+    cases = list(cases)
+    if not (judged := [case for case in cases if not np.isnan(case.covered)]):
+        worst = min(cases, key=lambda case: case.overall)
+        return f"warns in {worst.warned:.0%} ({worst.overall:.1%})"
+    worst = min(judged)
+    return f"{worst.covered:.1%}" + f", warns in {worst.warned:.0%}" * bool(worst.warned >= 0.005)
+
+
+def print_table(title: str, columns: dict[str, Any], table: dict[str, Callable[[Any], Iterator[Coverage]]]) -> None:
+    print(f"| {title} |", " | ".join(columns), "|\n|" + " --- |" * (len(columns) + 1))
+    for name, coverage in table.items():
+        if any(word in f"{title}: {name}" for word in sys.argv[1:] or [""]):
+            print(f"| {name} |", " | ".join(cell(coverage(each)) for each in columns.values()), "|", flush=True)
+    print()
 
 
 def main() -> None:
-    print("| interval |", " | ".join(f"n = {n:,}" for n in SIZES), "|\n| --- | --- | --- | --- |")
-    for name, coverage in rows().items():
-        print(f"| {name} |", " | ".join(cell(coverage(n)) for n in SIZES), "|", flush=True)
-    widths = (0.05, 0.02, 0.01)
-    print(
-        "\n| under the stopping rule |",
-        " | ".join(f"±{each:.0%} of the range" for each in widths),
-        "|\n| --- | --- | --- | --- |",
-    )
+    print_table("interval", {f"n = {n:,}": n for n in SIZES}, rows())
     stopped = {
         "rate, 0.01 to 0.5 (exact)": stopped_rate_coverage,
         "terminal cost": stopped_cost_coverage,
         "mean, normal and exponential (range 4σ)": stopped_mean_coverage,
+        "mean with 0.3% or 1.5% of timeouts (±10, 4 and 2 steps)": stopped_rare_coverage,
     }
-    for name, at_width in stopped.items():
-        print(f"| {name} |", " | ".join(cell(at_width(each)) for each in widths), "|", flush=True)  # type: ignore[operator]
+    print_table("under the stopping rule", {f"±{each:.0%} of the range": each for each in (0.05, 0.02, 0.01)}, stopped)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,28 @@
+from typing import TYPE_CHECKING
+
 import typer
 
 from mppilab.cli import options
 from mppilab.cli.output import say, show, show_frame
 
+if TYPE_CHECKING:
+    from mppilab.study.store.reader import Store
+
 _MOST_SHOWN = 40
+
+
+def _shortfalls(store: "Store") -> list[str]:
+    if store.study.precision is None:
+        return []
+    from mppilab.analysis.caveats import precision_shortfalls  # scipy is slow to import
+
+    return precision_shortfalls(store)
 
 
 def command(store: options.Store, format: options.Format = options.Formats.TEXT) -> None:
     """Show a store's progress. The exit status is 1 while it is partial."""
     from mppilab.study import status
+    from mppilab.study.store.results import reading
 
     points = status(store)
     about, done, missing = points.attrs, points["done"].sum(), points["missing"].sum()
@@ -19,6 +33,8 @@ def command(store: options.Store, format: options.Format = options.Formats.TEXT)
     show_frame(points, format)
     if len(points) < about["points"]:
         say(f"These are the first {len(points)} of {about['points']:,} points. --format csv lists them all.")
+    for sentence in reading(store, _shortfalls, warn=False):
+        say(sentence)
     if missing:
         say(f"The results are partial. Unless a run is writing, go on with: {about['resume']}")
         raise typer.Exit(1)

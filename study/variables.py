@@ -123,3 +123,8 @@ def precision_metrics(variables: Iterable[Variable]) -> list[str]:
 
 def source_variable(metric: str) -> str:
     return "outcome" if metric in RATES else metric
+
+
+def known_bounds(name: str, settings: Settings) -> tuple[float, float] | None:
+    """For a mean whose rare values lie at a bound, as an episode's length does when it times out."""
+    return (0, settings["environment"]["max_steps"]) if name == "steps" else None

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mppilab.analysis.figures.style import add_legend, described, look, panels, plain_log_ticks, with_units
+from mppilab.analysis.figures.style import add_legend, add_title, described, look, panels, plain_log_ticks, with_units
 from mppilab.analysis.samples import PointData
+from mppilab.analysis.stats.crossovers import Crossing
 from mppilab.analysis.stats.curves import Band
 from mppilab.analysis.text.rounding import plain_number
 from mppilab.study.description import Point
@@ -30,9 +31,9 @@ def draw_band(axes: Axes, x: np.ndarray, band: Band, series: int, scale: float =
     return axes.plot(x[kept], scale * band.mean[kept], linewidth=1.4, **style)[0]
 
 
-def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, series: int, confidence: float) -> Any:
+def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, series: int) -> Any:
     threshold, colour = data.fixed_errors[1], look(series)["color"]
-    step = data.sums(variable).crossover(data.steps, threshold, confidence).estimate
+    step = Crossing(data.sums(variable), data.steps, threshold).estimate
     if np.isfinite(step):
         axes.plot(step, np.interp(step, data.steps, threshold), look(series)["marker"], color=colour, zorder=5)
     text = f"{f'{name[:24]}: ' * bool(name)}crossover {plain_number(step, data.horizon)}"
@@ -63,16 +64,17 @@ def curve_figure(
     if len(series) > _MOST_LINES:
         raise InputError(f"{len(series)} curves cannot be told apart. Choose at most {_MOST_LINES} with --where.")
     figure, every = panels(len(by_panel), sharey=True)
-    legend, guides, counts, positive = {}, {}, [], True
+    legend, guides, counts, notes, positive = {}, {}, [], [], True
     for axes, (title, panel) in zip(every, by_panel.items(), strict=True):
         for name, point in panel.items():
             data = PointData(store, point)
             band = data.sums(variable).band(confidence)
             counts.append(band.n)
+            notes.append(band.note if band.high.any() else "")
             positive &= bool((band.mean > 0).all())
             legend[name or "mean"] = draw_band(axes, coordinate(point.settings, dim), band, series.index(name))
             if dim == "step" and variable != "visited_error" and band.n:
-                guide = _mark_crossover(axes, data, variable, name, series.index(name), confidence)
+                guide = _mark_crossover(axes, data, variable, name, series.index(name))
                 guides["fixed controller's largest error"] = guide
             # Episodes that end early would move the drift to later episodes.
             if point.settings["environment"]["noise"]["drift"] and (dim == "step" or _runs_full_episodes(data)):
@@ -85,7 +87,7 @@ def curve_figure(
         plain_log_ticks(every[0].yaxis)
     count = f"{max(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
     title = f"{described({'': study.name})}: means with simultaneous {100 * confidence:g}% bands, n = {count}"
-    figure.suptitle(title, fontsize=10)
+    add_title(figure, title, notes)
     add_legend(figure, legend | guides)
     return figure
 

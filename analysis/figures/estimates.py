@@ -8,7 +8,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mppilab.analysis.figures.style import COLOUR_MAP, add_legend, described, look, panels, plain_log_ticks, with_units
+from mppilab.analysis.figures.style import (
+    COLOUR_MAP,
+    add_legend,
+    add_title,
+    described,
+    look,
+    panels,
+    plain_log_ticks,
+    with_units,
+)
 from mppilab.analysis.text.rounding import plain_number, with_interval
 from mppilab.analysis.text.table_layout import label_text
 from mppilab.study.errors import InputError
@@ -29,7 +38,7 @@ def _titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
     metric, fewest, most = frame["metric"].iloc[0], frame["n"].min(), frame["n"].max()
     count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     level = f"{100 * frame.attrs['confidence']:g}%"
-    figure.suptitle(f"{described({'': frame.attrs['name']})}: {shown.format(level)}, n = {count}", fontsize=10)
+    add_title(figure, f"{described({'': frame.attrs['name']})}: {shown.format(level)}, n = {count}", frame["note"])
     return with_units(metric, frame.attrs["units"][metric])
 
 
@@ -73,7 +82,9 @@ def _line(axes: Axes, part: pd.DataFrame, along: str, series: int) -> Any:
     x, (estimate, low, high) = part[along].to_numpy(float), _drawable(part)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
     for where, horizon in part.loc[part["estimate"] == np.inf, [along, "censored_at"]].to_numpy():
-        axes.annotate(f"> {horizon:.0f}", (where, horizon), (0, 5), textcoords="offset points", ha="center", fontsize=8)
+        axes.annotate(
+            f"> {horizon:.10g}", (where, horizon), (0, 5), textcoords="offset points", ha="center", fontsize=8
+        )
     return axes.plot(x, estimate, markersize=4 if len(x) <= 30 else 0, **style)[0]
 
 

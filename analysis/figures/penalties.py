@@ -32,7 +32,7 @@ def penalty_figure(curves: Sequence[Curve]) -> Figure:
                 if constant:
                     bound = psi * (constant / np.sqrt(steps[1:]) + floor)
                     (legend["fitted C / √k + bias bound"],) = axes.plot(steps[1:], bound, "--", color=COLOURS[2])
-            observed = sums.crossover(steps, data.fixed_errors[1], 0.95).estimate
+            observed = data.crossing().estimate
             if np.isfinite(observed):
                 legend["crossover"] = axes.axvline(observed, color="0.3", linestyle="-.", linewidth=0.9)
             predicted = plain_number(predicted_crossover(constant, design.margin)) if design.margin > 0 else "none"

@@ -4,7 +4,7 @@ import contextlib
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mppilab.analysis.output_files import Out, replacing, suffix_of
-from mppilab.analysis.text.table_layout import label_text
+from mppilab.analysis.text.table_layout import label_text, note_parts
 from mppilab.study.errors import InputError
 from mppilab.study.text import one_line
 
@@ -24,6 +24,7 @@ COLOUR_MAP = "cividis"
 MOST_PANELS = 12
 PICTURES = ("png", "pdf", "svg")
 
+_MOST_NOTES = 3
 _MARKERS = "osD^vPX"
 _DASHES = ("-", "--", "-.", ":")
 _SETTINGS: dict[Any, Any] = {
@@ -86,6 +87,16 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def add_title(figure: Figure, title: str, notes: Iterable[str]) -> None:
+    """A figure travels without its table, so the table's notes go under its title."""
+    parts = list(
+        dict.fromkeys(part for note in notes for part in note_parts(note) if not part.startswith("resolution"))
+    )
+    listed = "; ".join(parts[:_MOST_NOTES] + ["and more in the table"] * (len(parts) > _MOST_NOTES))
+    lines = textwrap.wrap(one_line(f"Note: {listed}."), int(12.5 * figure.get_figwidth())) if parts else []
+    figure.suptitle("\n".join([title, *lines]), fontsize=10)
 
 
 def add_legend(figure: Figure, entries: Mapping[str, Any], columns: int = 4) -> None:

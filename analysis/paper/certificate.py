@@ -83,7 +83,7 @@ def fitted_constant(data: PointData, design: Design) -> float:
 
 def _fitted_rows(data: PointData, design: Design, constant: float, psi: float) -> Iterator[Row]:
     sums, predicted = data.sums("estimator_error"), theory.predicted_crossover(constant, design.margin)
-    observed = sums.crossover(data.steps, data.fixed_errors[1], 0.95).estimate
+    observed = data.crossing().estimate
     yield Row("fitted_C", constant, detail=f"least squares on {sums.n:,} trials; no guarantee")
     detail = (
         f"<= T = {design.horizon}, from the fitted C, if dual_threshold holds"

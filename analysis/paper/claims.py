@@ -11,7 +11,7 @@ from mppilab.analysis.bands import curves
 from mppilab.analysis.exports import trials
 from mppilab.analysis.paper.certificate import PAPER_PSI, certify
 from mppilab.analysis.stats.curves import resampling_weights
-from mppilab.analysis.stats.paired import paired_statistic
+from mppilab.analysis.stats.resampling import paired_statistic
 from mppilab.analysis.tables import table
 from mppilab.analysis.text.rounding import plain_number, with_interval
 

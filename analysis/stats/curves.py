@@ -1,21 +1,26 @@
-"""Mean curves with bands, and crossover times, from trials that are seen a chunk at a time."""
+"""Mean curves with bands, from trials that are seen a chunk at a time."""
 
 import functools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mppilab.analysis.stats.means import Interval, no_data, notes, tail
-from mppilab.analysis.stats.paired import RESAMPLES, Difference, from_resamples
-from mppilab.study.errors import InputError
+from mppilab.analysis.stats.arguments import as_array
+from mppilab.analysis.stats.means import TOO_SKEWED, notes, tail
+from mppilab.analysis.stats.resampling import RESAMPLES
+from mppilab.study.errors import InputError, MppilabWarning
 
 _MOST_GROUPS = 1024
 _GROUP_VALUES = 1 << 22  # groups × length, at most
 _RESAMPLED_VALUES = 1 << 21  # at a time
-_FEWEST_TO_RESAMPLE = 10
+_FEWEST_TO_RESAMPLE = 5
+FEWEST_TO_TRUST = 20
+_FEWEST_EVENTS = 10  # k rare events in n trials have a squared skew of about n / k
+_ALL_ALIKE = "every curve is the same, and a rare other one cannot be ruled out"
 
 
 class Band(NamedTuple):
@@ -25,7 +30,11 @@ class Band(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     n: int
-    method: str = "bootstrap sup-t"
+    method: str = "bootstrap sup-t"  # and after a colon, any warning
+
+    @property
+    def note(self) -> str:
+        return self.method.partition(": ")[2]
 
 
 @functools.lru_cache(maxsize=2)
@@ -45,11 +54,12 @@ class CurveSums:
         self._counts = np.zeros(self._groups)
         self._sums, self._squares = np.zeros((2, self._groups, length))
         self._origin: np.ndarray | None = None  # subtracted first, so that a constant has exactly no variance
+        self._cubes, self._least, self._most = np.zeros((3, length))
         self.dropped = 0
 
     @classmethod
     def of(cls, curves: ArrayLike) -> "CurveSums":
-        values = np.asarray(curves, float)
+        values = as_array(curves, "the curves")
         if values.ndim != 2 or not values.shape[1]:
             raise InputError(f"curves must be (trials, steps), not of shape {values.shape}.")
         sums = cls(values.shape[1])
@@ -68,6 +78,8 @@ class CurveSums:
             self._counts[groups] += 1
             self._sums[groups] += values
             self._squares[groups] += values**2
+            self._cubes += np.sum(values**2 * values, axis=0)
+            self._least, self._most = np.minimum(self._least, values.min(0)), np.maximum(self._most, values.max(0))
 
     @property
     def n(self) -> int:
@@ -100,77 +112,83 @@ class CurveSums:
     def _extremes(self) -> np.ndarray:
         """(2, resamples): the largest and the negated smallest t statistic along each resampled curve."""
         varies, extremes = self._observed[1] > 0, []
+        floor = 1 / 16 if self.n < FEWEST_TO_TRUST else 1 / 4
         for weights in self._resampled():
             mean, error = self._moments(weights)
             # A resample of a rare value can have no spread at all.
-            t = (mean - self.mean)[:, varies] / np.maximum(error, self._observed[1] / 4)[:, varies]
+            t = (mean - self.mean)[:, varies] / np.maximum(error, self._observed[1] * floor)[:, varies]
             extremes.append([t.max(axis=1, initial=0), -t.min(axis=1, initial=0)])
         return np.concatenate(extremes, axis=1)
+
+    def resampled_means(self) -> Iterator[np.ndarray]:
+        """Two sums over the same trials resample the same ones, so their results are paired."""
+        return (self._moments(weights)[0] for weights in self._resampled())
+
+    @functools.cached_property
+    def _skew(self) -> np.ndarray:
+        mean, squares = self._sums.sum(axis=0) / self.n, self._squares.sum(axis=0) / self.n
+        variance = self._observed[1] ** 2 * (self.n - 1)
+        third = self._cubes / self.n - 3 * mean * squares + 2 * mean**3
+        return np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance**1.5 > 0)
+
+    def _rare_margins(self, side: float) -> np.ndarray:
+        """(2, length): score margins down and up, where a step has met few of its far values, or none."""
+        (mean, error), z = self._observed, -special.ndtri(side / len(self.mean))
+        centre = mean - self._origin
+        reach = np.array([centre - self._least, self._most - centre])
+        rare = np.array([-self._skew, self._skew]) > np.sqrt(self.n / _FEWEST_EVENTS)
+        # What has happened at one such step may happen at the others.
+        furthest = np.where(rare.any(axis=1), np.max(reach * rare, axis=1), reach.max(axis=1))[:, None]
+        pull = z**2 * furthest / (2 * self.n)
+        return (rare | (error == 0)) * (pull + np.hypot(z * error, pull))
+
+    @property
+    def left_out(self) -> str:
+        return f"{self.dropped} non-finite curve{'s' * (self.dropped > 1)} left out" * bool(self.dropped)
+
+    @property
+    def doubt(self) -> str:
+        """Why a band from these trials may be too narrow."""
+        if self.n < FEWEST_TO_TRUST:
+            return "too few trials for a band; may cover too little"
+        skews = self._skew[self._observed[1] > 0]
+        return TOO_SKEWED * bool(skews.size and self.n < 28 + 50 * np.mean(skews**2))
 
     def band(self, confidence: float) -> Band:
         side, (mean, error), method = tail(confidence), self._observed, "bootstrap sup-t"
         if self.n < 2:
-            return Band(mean, mean - np.inf, mean + np.inf, self.n)
+            return Band(mean, mean - np.inf, mean + np.inf, self.n, f"{method}: {notes(self.left_out, self.doubt)}")
+        # Few trials give few distinct resamples, so Bonferroni's factor is then the least.
+        factors = np.full(2, -special.stdtrit(self.n - 1, side / (len(mean) if self.n < FEWEST_TO_TRUST else 1)))
         if self.n < _FEWEST_TO_RESAMPLE:
-            below = above = -special.stdtrit(self.n - 1, side / len(mean))
             method = "Bonferroni t"
         else:
-            pointwise = -special.stdtrit(self.n - 1, side)
-            below, above = np.maximum(np.quantile(self._extremes, 1 - side, axis=1), pointwise)
-        return Band(mean, mean - below * error, mean + above * error, self.n, method)
-
-    def crossover(self, steps: np.ndarray, threshold: ArrayLike, confidence: float) -> Interval:
-        """The crossovers of the band's two edges bound the true one.
-
-        A percentile interval would not: noise on a flat curve moves the last crossing only later.
-        """
-        if not self.n:
-            return no_data("bootstrap band")
-        band = self.band(confidence)
-        estimate, high = (float(crossover_steps(curve, steps, threshold)) for curve in (band.mean, band.high))
-        # The true crossing may lie anywhere after the recorded step before it.
-        low = float(crossover_steps(band.low, np.append(steps[0], steps[:-1] + 1), threshold))
-        stride = int(np.diff(steps).max(initial=1))
-        note = notes(
-            f"{self.dropped} non-finite curves left out" * bool(self.dropped),
-            f"resolution {stride} step{'s' * (stride > 1)}",
-        )
-        return Interval(estimate, low, high, self.n, "bootstrap band", note)
-
-    def resampled_crossovers(self, steps: np.ndarray, threshold: ArrayLike) -> np.ndarray:
-        """Two sums over the same trials resample the same ones, so their results are paired."""
-        return np.concatenate([crossover_steps(self._moments(each)[0], steps, threshold) for each in self._resampled()])
+            factors = np.maximum(np.quantile(self._extremes, 1 - side, axis=1), factors)
+        below, above = np.maximum(factors[:, None] * error, self._rare_margins(side))
+        same = _ALL_ALIKE * (not error.any())
+        note = notes(self.left_out, same or self.doubt)
+        return Band(mean, mean - below, mean + above, self.n, method + f": {note}" * bool(note))
 
 
-def crossover_steps(curves: np.ndarray, steps: np.ndarray, threshold: ArrayLike) -> np.ndarray:
-    """The step from which each curve stays below the threshold, and ∞ if it does not end below it."""
-    not_below = ~(curves < threshold)
-    after_last = np.where(not_below.any(axis=-1), len(steps) - np.argmax(not_below[..., ::-1], axis=-1), 0)
-    return np.append(steps, np.inf)[after_last]
-
-
-def paired_crossovers(sides: Sequence[tuple[CurveSums, np.ndarray, ArrayLike]], confidence: float) -> Difference:
-    """Each side is its sums over the same trials, its steps and its threshold."""
-    n = sides[0][0].n
-    if not n:
-        return Difference(*no_data("paired bootstrap"), np.nan)
-    first, second = (
-        np.append(crossover_steps(sums.mean, steps, level), sums.resampled_crossovers(steps, level))
-        for sums, steps, level in sides
+def _rate_band(events: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's limits at each step, with Bonferroni's correction."""
+    n, counts, side = len(events), events.sum(axis=0), tail(confidence) / events.shape[1]
+    low, short = (
+        np.nan_to_num(special.betaincinv(each, n - each + 1, side)) * (each > 0) for each in (counts, n - counts)
     )
-    result = from_resamples(first, second, n, confidence, (sides[0][1][-1], sides[1][1][-1]))
-    slack = max(np.diff(steps).max(initial=1) for _, steps, _ in sides) - 1
-    return result._replace(low=result.low - slack, high=result.high + slack)
+    return low, 1 - short
 
 
 def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
-    """The mean of (trials, steps) curves, with a simultaneous band from a bootstrap over trials."""
-    return CurveSums.of(curves).band(confidence)
-
-
-def crossover_interval(curves: ArrayLike, steps: ArrayLike, threshold: ArrayLike, confidence: float = 0.95) -> Interval:
-    """The step from which the mean of (trials, steps) curves stays below `threshold`; ∞ means not by the end."""
-    sums, steps = CurveSums.of(curves), np.asarray(steps)
-    if steps.shape != sums.mean.shape:
-        raise InputError(f"the curves have {len(sums.mean)} points, and there are {steps.size} steps.")
-    return sums.crossover(steps, threshold, confidence)
+    """The mean of (trials, steps) curves, with a simultaneous band. It also warns of the band's `note`."""
+    sums, values = CurveSums.of(curves), as_array(curves, "the curves")
+    values = values[np.isfinite(values).all(axis=1)]
+    if len(values) and np.isin(values, (0, 1)).all():
+        note = notes(sums.left_out, _ALL_ALIKE * (not np.ptp(values)))  # zeros alone may be no rates
+        method = "Bonferroni Clopper-Pearson" + f": {note}" * bool(note)
+        band = Band(values.mean(axis=0), *_rate_band(values, confidence), sums.n, method)
+    else:
+        band = sums.band(confidence)
+    if band.note:
+        warnings.warn(f"curve_band: {band.note}.", MppilabWarning, stacklevel=2)
+    return band

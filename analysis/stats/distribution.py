@@ -4,28 +4,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from mppilab.analysis.stats.arguments import Bounds, as_bounds, as_sample, as_share
 from mppilab.analysis.stats.means import (
+    TOO_SKEWED,
     Interval,
-    as_sample,
     bounded_mean_interval,
     finite_sample,
     mean_interval,
     no_data,
     notes,
     rate_interval,
+    skewness,
     tail,
 )
-from mppilab.study.errors import InputError
-
-Bounds = tuple[float, float]
 
 _UNBOUNDED = (-np.inf, np.inf)
 _FEWEST_IN_A_TAIL = 100
-
-
-def _check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"the level must lie between 0 and 1, as in 0.9, not {level:g}.")
 
 
 def quantile(values: np.ndarray, level: float) -> np.ndarray:
@@ -35,7 +29,7 @@ def quantile(values: np.ndarray, level: float) -> np.ndarray:
 
 def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float = 0.95) -> Interval:
     """The exact interval between two order statistics. A value may be ∞, for an event that never came."""
-    _check_level(level)
+    level = as_share(level, "the level", 0.9)
     tail(confidence)
     every, method = as_sample(values), "order statistics"
     sample = every[~np.isnan(every)]
@@ -64,11 +58,17 @@ def tail_mean(values: np.ndarray, level: float) -> np.ndarray:
     return _tail_scores(values, level).mean(axis=-1) if level >= 0.5 else -tail_mean(-values, 1 - level)
 
 
+def _thin_tail(sample: np.ndarray, level: float) -> str:
+    thin = len(sample) * min(level, 1 - level) < _FEWEST_IN_A_TAIL - 1e-6
+    return "too few trials in the tail; may cover too little" * thin
+
+
 def tail_mean_interval(
     values: ArrayLike, level: float = 0.9, confidence: float = 0.95, bounds: Bounds | None = None
 ) -> Interval:
     """CVaR: the mean beyond the `level` quantile. That is the upper tail from 0.5 up, and else the lower."""
-    _check_level(level)
+    level, bounds = as_share(level, "the level", 0.9), None if bounds is None else as_bounds(bounds)
+    tail(confidence)
     if level < 0.5:
         upper = tail_mean_interval(-as_sample(values), 1 - level, confidence, bounds and (-bounds[1], -bounds[0]))
         return upper._replace(estimate=-upper.estimate, low=-upper.high, high=-upper.low)
@@ -86,10 +86,13 @@ def tail_mean_interval(
         beyond = np.array([(each.low, each.high) for each in (*shares, rate_interval(0, size, confidence))])
         low, high = (bounds[0] + steps @ np.minimum(beyond / (1 - level), 1)).tolist()
         return Interval(estimate, low, high, size, method, note)
-    scores = mean_interval(_tail_scores(sample, level), confidence)
-    thin = len(sample) * (1 - level) < _FEWEST_IN_A_TAIL - 1e-6
-    warning = "too few trials in the tail; may cover too little" if thin else scores.note
-    return scores._replace(method=method, note=notes(note, warning))
+    scores = _tail_scores(sample, level)
+    plain, skew = mean_interval(scores, confidence), skewness(scores)
+    # The scores are always skewed, so the far end moves out by the first term of the Cornish-Fisher expansion.
+    z = -special.ndtri(tail(confidence))
+    high = plain.high + (plain.half_width / z * skew * (2 * z**2 + 1) / (6 * np.sqrt(len(scores))) if skew > 0 else 0)
+    warning = _thin_tail(sample, level) or (TOO_SKEWED * (len(scores) < 30 * skew**2) if skew else plain.note)
+    return plain._replace(high=float(high), method=method, note=notes(note, warning))
 
 
 def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
@@ -107,7 +110,9 @@ def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
     inflation = n / (n - z)
     margin = z * inflation * np.sqrt((kurtosis - (n - 3) / n) / (n - 1))
     low, high = (std * np.sqrt(inflation * np.exp([-margin, margin]))).tolist()
-    warning = "too few trials for these tails; may cover too little" * bool(n < 100 * max(kurtosis - 3, 1) ** 1.5)
+    # A sample that has missed its tail hides its kurtosis better than its skew.
+    excess = max(kurtosis - 3, 3 * skewness(sample) ** 2, 1)
+    warning = "too few trials for these tails; may cover too little" * bool(n < 100 * excess**1.5)
     return Interval(std, min(low, std), high, n, method, notes(note, warning))
 
 

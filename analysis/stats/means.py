@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mppilab.analysis.stats.arguments import Bounds, as_bounds, as_number, as_sample, as_share
 from mppilab.study.errors import InputError
 
 TOO_SKEWED = "too few trials for this skew; may cover too little"
@@ -30,20 +31,11 @@ class Interval(NamedTuple):
 
 def tail(confidence: float) -> float:
     """The probability on each side of an interval."""
-    if not 0 < confidence < 1:
-        raise InputError(f"the confidence must lie between 0 and 1, as in 0.95, not {confidence:g}.")
-    return (1 - confidence) / 2
+    return (1 - as_share(confidence, "the confidence", 0.95)) / 2
 
 
 def no_data(method: str) -> Interval:
     return Interval(np.nan, np.nan, np.nan, 0, method, "no trials")
-
-
-def as_sample(values: ArrayLike) -> np.ndarray:
-    sample = np.asarray(values, float)
-    if sample.ndim != 1:
-        raise InputError(f"expected one value for each trial, and got an array of shape {sample.shape}.")
-    return sample
 
 
 def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
@@ -54,15 +46,20 @@ def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
 
 
 def notes(*parts: str) -> str:
-    return "; ".join(part for part in parts if part)
+    return "; ".join(dict.fromkeys(part for part in parts if part))
+
+
+def _wilson_limit(count: int, trials: int, side: float) -> float:
+    z = -special.ndtri(side)
+    spread = z * np.sqrt(count * (trials - count) / trials + z**2 / 4)
+    return float((count + z**2 / 2 - spread) / (trials + z**2)) if count else 0.0
 
 
 def _wilson_lower(count: int, trials: int, side: float) -> float:
     """Wilson's lower limit, moved down while rates just below it would be missed too often."""
     if count == 0:
         return 0.0
-    z = -special.ndtri(side)
-    limit = (count + z**2 / 2 - z * np.sqrt(count * (trials - count) / trials + z**2 / 4)) / (trials + z**2)
+    z, limit = -special.ndtri(side), _wilson_limit(count, trials, side)
 
     def too_low(rate: Any) -> Any:
         """The largest count whose interval ends below the rate."""
@@ -84,23 +81,24 @@ def _wilson_lower(count: int, trials: int, side: float) -> float:
 
 def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Interval:
     """Wilson's score interval, widened just where its exact coverage would dip (below 93% for 95%)."""
-    side, method = tail(confidence), "Wilson"
-    if not 0 <= successes <= trials or successes != int(successes) or trials != int(trials):
+    side, hits, size = tail(confidence), as_number(successes, "the successes"), as_number(trials, "the trials")
+    if not 0 <= hits <= size or hits % 1 or size % 1:
         raise InputError(f"{successes} successes in {trials} trials is impossible.")
-    if trials == 0:
-        return no_data(method)
-    successes, trials = int(successes), int(trials)
-    low, high = _wilson_lower(successes, trials, side), 1 - _wilson_lower(trials - successes, trials, side)
-    return Interval(successes / trials, low, high, trials, method)
+    if size == 0:
+        return no_data("Wilson")
+    trials, counts = int(size), (int(hits), int(size - hits))
+    limits = [_wilson_lower(count, trials, side) for count in counts]
+    method = "Wilson" if limits == [_wilson_limit(count, trials, side) for count in counts] else "widened score"
+    return Interval(hits / size, limits[0], 1 - limits[1], trials, method)
 
 
-def bounded_mean_interval(values: ArrayLike, bounds: tuple[float, float], confidence: float = 0.95) -> Interval:
+def bounded_mean_interval(values: ArrayLike, bounds: Bounds, confidence: float = 0.95) -> Interval:
     """For values confined to `bounds`, such as a terminal cost.
 
     It adds z²/2 imagined values at each bound before forming a normal interval. For two-valued data that
     is Agresti and Coull's interval; it never has zero width, and never leaves the bounds.
     """
-    z, method = -special.ndtri(tail(confidence)), "Agresti-Coull"
+    z, method, bounds = -special.ndtri(tail(confidence)), "Agresti-Coull", as_bounds(bounds)
     sample, note = finite_sample(values)
     if not len(sample):
         return no_data(method)
@@ -113,6 +111,8 @@ def bounded_mean_interval(values: ArrayLike, bounds: tuple[float, float], confid
     if np.isin(sample, ends).all():  # a rate in other units, whose interval is guarded against dips in coverage
         rate = rate_interval(int(np.sum(sample == bounds[1])), len(sample), confidence)
         limits += list(np.interp([rate.low, rate.high], [0, 1], ends))
+        if np.ptp(np.clip(limits, *bounds)) > np.ptp(np.clip(limits[:3], *bounds)) * (1 + 1e-9):
+            method = "widened score"
     low, high = np.clip([min(limits), max(limits)], *bounds).tolist()
     return Interval(mean, low, high, len(sample), method, note)
 
@@ -121,6 +121,14 @@ def skewness(sample: np.ndarray) -> float:
     deviations = sample - sample.mean()
     spread = np.mean(deviations**2)
     return float(np.mean(deviations**2 * deviations) / spread**1.5) if spread > 0 else 0.0
+
+
+def _trials_for_skew(skew: float) -> float:
+    """Cochran's rule as Sugden, Smith and Jones (2000) sharpened it, with more to spare in a small sample.
+
+    A small sample that has missed its tail understates its skew, and is the one whose interval misses.
+    """
+    return 28 + 25 * skew**2 + min(150 * skew**2, 450)
 
 
 def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
@@ -138,6 +146,16 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
         mean, margin = float(sample[0]), 0.0
         warning = "every value is the same, and a rare other one cannot be ruled out"
     else:
-        # Cochran's rule as Sugden, Smith and Jones (2000) sharpened it.
-        warning = TOO_SKEWED * (n < 28 + 25 * skewness(sample) ** 2)
+        warning = TOO_SKEWED * (n < _trials_for_skew(skewness(sample)))
     return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))
+
+
+def unseen_shift(values: np.ndarray, bounds: Bounds, confidence: float) -> float:
+    """How far the mean may move through values at a bound that are too rare for this sample to have met."""
+    sample = finite_sample(values)[0]
+    if not len(sample):
+        return np.inf
+    mean, rarest = sample.mean(), 1 - (1 - confidence) ** (1 / len(sample))
+    reaches = [(mean - bounds[0], mean - sample.min()), (bounds[1] - mean, sample.max() - mean)]
+    # Once values have come half way to a bound, the sample's own skew tells of them.
+    return float(rarest * max((room for room, seen in reaches if seen < room / 2), default=0))

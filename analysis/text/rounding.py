@@ -7,7 +7,7 @@ def plain_number(value: float, censored_at: float = math.nan, decimals: int | No
     if math.isnan(value):
         return "n/a"
     if math.isinf(value):
-        return f"> {censored_at:.0f}" if value > 0 and math.isfinite(censored_at) else str(value)
+        return f"> {censored_at:.10g}" if value > 0 and math.isfinite(censored_at) else str(value)
     if decimals is None:
         return f"{value:.0f}" if value == round(value) and abs(value) < 1e10 else f"{value:.4g}"
     if value and not (decimals <= 7 and abs(value) < 1e10):

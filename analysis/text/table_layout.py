@@ -28,13 +28,16 @@ def axis_columns(frame: pd.DataFrame) -> list[str]:
     return list(frame.columns[: list(frame.columns).index("metric")])
 
 
+def note_parts(note: str) -> list[str]:
+    return list(dict.fromkeys(part for part in note.replace("; may cover", ", so it may cover").split("; ") if part))
+
+
 class _Footnotes:
     def __init__(self) -> None:
         self.numbers: dict[str, int] = {}
 
     def mark(self, note: str) -> str:
-        parts = [part for part in note.replace("; may cover", ", so it may cover").split("; ") if part]
-        marks = [str(self.numbers.setdefault(part, len(self.numbers) + 1)) for part in parts]
+        marks = [str(self.numbers.setdefault(part, len(self.numbers) + 1)) for part in note_parts(note)]
         return f" ({','.join(marks)})" if marks else ""
 
     def lines(self) -> list[str]:

@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
-from helpers import assert_same_results, execute_inline, run_inline
+from helpers import assert_same_results, execute_inline, mppilab, run_inline
 
 from mppilab.analysis import rate_interval, table
+from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.study import MppilabWarning, load_results, status
 from mppilab.study.description import Precision
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.first_rule import stops_at
+from mppilab.study.store.results import reading
 from mppilab.study.store.stops import looks
 from mppilab.workers.runner import stored_study
+from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 SPEC = {
     "trials": 5000,
@@ -57,6 +60,40 @@ def test_where_a_point_stops_does_not_depend_on_interruptions(stopped, tmp_path)
 def test_the_cap_holds_and_a_mean_can_be_the_metric(tmp_path):
     spec = {"trials": 300, "precision": {"metric": "steps", "half_width": 1e-3}}
     assert np.all(status(run_inline(spec, tmp_path / "store")).values == [[300, 0]])
+    assert "reached the cap before steps was known to ±0.001" in table(tmp_path / "store").note[0]
+    assert "1 point reached the cap" in mppilab("status", tmp_path / "store").stderr
+
+
+def test_only_the_points_that_fall_short_are_named(stopped, tmp_path):
+    assert reading(stopped, precision_shortfalls) == []
+    (sentence,) = reading(run_inline(SPEC, tmp_path / "store", trials=130), precision_shortfalls)
+    assert sentence.startswith("2 points reached the cap")
+    assert (sentence.count("max_steps=500"), sentence.count("max_steps=10")) == (2, 0)
+
+
+def test_a_mean_does_not_stop_on_trials_that_missed_its_timeouts(tmp_path):
+    """With this seed the first 128 trials all end near step 45. Of 20,000 trials, 1.5% time out."""
+    spec = {"seed": 10, "environment": "ugv", "controller": {"covariance": "fixed"}}
+    spec |= {"trials": 4000, "precision": {"metric": "steps", "half_width": 3}}
+    store = run_inline(spec, tmp_path / "store", trials=128)
+    assert "rule out a rare episode" in table(store, metrics=["steps"]).note[0]
+    row = table(run_inline(spec, store), metrics=["steps"]).iloc[0]
+    assert row.low < 52.3 < row.high < row.low + 6
+    assert 600 < row.n < 4000
+
+
+def test_a_mean_waits_for_what_its_bounds_leave_open():
+    """An unmet timeout may be as common as 3 in n, and lies 455 steps off."""
+    calm = np.random.default_rng(0).normal(45, 5, 5000)
+    assert trials_wanted(Precision("steps", 1, rule=1), 5000, calm, (0, 500)) == (128, True)
+    assert trials_wanted(Precision("steps", 1), 5000, calm) == (600, True)
+    assert 3 * 455 < trials_wanted(Precision("steps", 1), 5000, calm, (0, 500))[0] < 1.25 * 3 * 455
+
+
+def test_a_stopped_mean_without_bounds_says_what_it_cannot_rule_out(tmp_path):
+    spec = {"trials": 700, "environment": {"max_steps": 10}, "precision": {"metric": "path_length", "half_width": 9}}
+    row = table(run_inline(spec, tmp_path / "store"), metrics=["path_length"]).iloc[0]
+    assert (row.n, "as rare as 1 in 200" in row.note) == (600, True)
 
 
 @pytest.mark.parametrize("metric", ["goal_rate", "terminal_cost", "steps"])

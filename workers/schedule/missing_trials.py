@@ -10,7 +10,7 @@ from mppilab.study.description import Precision
 from mppilab.study.ranges import Ranges
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import survey
-from mppilab.study.variables import source_variable
+from mppilab.study.variables import known_bounds, source_variable
 from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 
@@ -18,6 +18,7 @@ from mppilab.workers.schedule.stopping_rule import trials_wanted
 class _Undecided:
     values: np.ndarray  # of the rule's variable, by trial
     known: Ranges
+    bounds: tuple[float, float] | None
     wanted: int = 0
 
 
@@ -33,11 +34,11 @@ class MissingTrials:
             if self._precision is None:
                 self.missing[number] = ranges.gaps(done[number], 0, cap)
                 continue
-            name = source_variable(self._precision.metric)
-            trials, rows = store.read(store.study.points[number], [name])
+            name, point = source_variable(self._precision.metric), store.study.points[number]
+            trials, rows = store.read(point, [name])
             values = np.zeros(trials.max(initial=-1) + 1, rows[name].dtype)
             values[trials] = rows[name]
-            self._undecided[number] = _Undecided(values, done[number])
+            self._undecided[number] = _Undecided(values, done[number], known_bounds(name, point.settings))
             self.missing[number] = self._look(number)
 
     def received(self, point: int, first: int, results: Mapping[str, np.ndarray]) -> Ranges:
@@ -54,7 +55,7 @@ class MissingTrials:
         assert self._precision is not None
         state = self._undecided[point]
         unbroken = state.known[0][1] if state.known and state.known[0][0] == 0 else 0
-        state.wanted, final = trials_wanted(self._precision, self._caps[point], state.values[:unbroken])
+        state.wanted, final = trials_wanted(self._precision, self._caps[point], state.values[:unbroken], state.bounds)
         state.values = np.pad(state.values, (0, max(state.wanted - len(state.values), 0)))
         if final:
             del self._undecided[point]
