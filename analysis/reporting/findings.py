@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mppilab.analysis.samples import PointData, quantities
-from mppilab.analysis.text.rounding import p_text, with_interval
-from mppilab.analysis.text.table_layout import axis_columns, label_text
+from mppilab.analysis.text.rounding import p_text, plain_number, with_interval
+from mppilab.analysis.text.table_layout import axis_columns, label_text, note_parts
 from mppilab.study.description import Point
 from mppilab.study.store.reader import Store
 from mppilab.study.trials.paper_conditions import failed_conditions
 
 _MOST_SENTENCES = 8
 _COLLAPSED_SHARE = 0.05  # of the rollouts
+_UNIFORM_SHARE = 0.9
 _SATURATED_SHARE = 0.2
 
 
@@ -33,17 +34,34 @@ def _capped(sentences: list[str]) -> list[str]:
     return sentences[:_MOST_SENTENCES] + [f"{rest:,} more are in the tables."] * (rest > 0)
 
 
+def _ending(*rows: dict[Any, Any]) -> str:
+    """A sentence may be quoted alone, so it carries its rows' notes."""
+    parts = note_parts("; ".join(row["note"] for row in rows))
+    return f" (note: {'; '.join(parts)})." if parts else "."
+
+
 def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
+    """The frame's intervals must hold for all its points at once, since the extremes are picked from them."""
     dims, words = axis_columns(frame), metric.replace("_", " ")
     rows = frame[(frame["metric"] == metric) & frame["estimate"].notna()].sort_values("estimate").to_dict("records")
     if not rows:
         return [f"No finished trial has a finite {words}."]
+    first, last = rows[0], rows[-1]
     if len(rows) == 1:
-        return [f"The {words} is {_value(rows[0])}, from {rows[0]['n']:,} trials."]
-    if rows[0]["estimate"] == rows[-1]["estimate"]:
-        return [f"The {words} is the same at every point: {_value(rows[0])} at {_where(rows[0], dims)}."]
-    lowest, highest = (f"{_value(row)} at {_where(row, dims)}" for row in (rows[0], rows[-1]))
-    return [f"The {words} runs from {lowest} to {highest}."]
+        return [f"The {words} is {_value(first)}, from {first['n']:,} trials{_ending(first)}"]
+    if first["estimate"] == last["estimate"]:
+        value = plain_number(first["estimate"], first["censored_at"])
+        return [f"The {words} is estimated at {value} at every point{_ending(*rows)}"]
+    if not max(row["low"] for row in rows) > min(row["high"] for row in rows):
+        return [
+            f"No point stands out by its own {words}: once widened to allow for there being {len(rows):,}, "
+            f"the points' intervals all overlap{_ending(first, last)}"
+        ]
+    lowest, highest = (f"{_value(row)} at {_where(row, dims)}" for row in (first, last))
+    return [
+        f"The {words} runs from {lowest} to {highest}, with intervals widened to hold at all {len(rows):,} points "
+        f"at once{_ending(first, last)}"
+    ]
 
 
 def comparisons(frame: pd.DataFrame, metric: str) -> list[str]:
@@ -53,7 +71,8 @@ def comparisons(frame: pd.DataFrame, metric: str) -> list[str]:
         opening = f"With {_where(row, others)}, the" if others else "The"
         subject = f"{opening} {words} of {_where(row, [along])}"
         p_value = p_text(row["p_adjusted"])
-        evidence = f"a difference of {_value(row)}, adjusted p {'' if p_value.startswith('<') else '= '}{p_value}."
+        evidence = f"a difference of {_value(row)}, adjusted p {'' if p_value.startswith('<') else '= '}{p_value}"
+        evidence += _ending(row)
         if row["p_adjusted"] <= 1 - frame.attrs["confidence"]:
             verdict = "is higher than" if row["estimate"] > 0 else "is lower than"
         else:
@@ -71,10 +90,13 @@ def crossovers(frame: pd.DataFrame) -> list[str]:
         subject = f"{f'With {where}, the' if where else 'The'} mean error"
         if math.isinf(row["estimate"]):
             sentences.append(
-                f"{subject} does not end below the fixed controller's largest error (crossover {_value(row)})."
+                f"{subject} does not end below the fixed controller's largest error "
+                f"(crossover {_value(row)}){_ending(row)}"
             )
         else:
-            sentences.append(f"{subject} stays below the fixed controller's largest error from step {_value(row)}.")
+            sentences.append(
+                f"{subject} stays below the fixed controller's largest error from step {_value(row)}{_ending(row)}"
+            )
     return _capped(sentences)
 
 
@@ -107,6 +129,12 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
             finding = (
                 "The weights collapse onto a few rollouts, as they do at the paper's settings, so MPPI follows "
                 "little more than its best sample. A higher temperature spreads them"
+            )
+            flag(finding, point, f"{mean('effective_samples'):.1f} of {rollouts} effective")
+        if rollouts > 1 and mean("effective_samples") > _UNIFORM_SHARE * rollouts:
+            finding = (
+                "The weights are nearly uniform, so the plan is an average of noise that the cost hardly steers. "
+                "A lower temperature or a wider sampler sharpens them"
             )
             flag(finding, point, f"{mean('effective_samples'):.1f} of {rollouts} effective")
         if mean("saturation") > _SATURATED_SHARE:

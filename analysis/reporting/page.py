@@ -11,13 +11,14 @@ import jinja2
 import pandas as pd
 from ruamel.yaml import YAML
 
+from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.analysis.figures.plots import figure_of
 from mppilab.analysis.figures.style import styled
 from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.output_files import Out, replacing, suffix_of
 from mppilab.analysis.reporting import findings
 from mppilab.analysis.selection import Where, find_axis, find_label, label_counts, select
-from mppilab.analysis.tables import differences, estimates, main_metric
+from mppilab.analysis.tables import differences, estimates, is_replication, main_metric
 from mppilab.analysis.text.formats import split_sheet
 from mppilab.analysis.text.table_layout import sheets_of
 from mppilab.study.as_json import resolved_spec
@@ -61,6 +62,7 @@ def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline
         position = find_axis(store.study, along)
     else:
         varied = [i for i, count in enumerate(label_counts(points)) if count > 1]
+        varied = [i for i in varied if not is_replication(axes[i])] or varied
         worded = [i for i in varied if isinstance(axes[i].labels[0], str) and axes[i].key != "environment"]
         if not varied or (len(points) > _MOST_COMPARED and baseline is None):
             return None
@@ -97,7 +99,8 @@ def _page(
     table = estimates(store, points, metrics, confidence)
     metrics = metrics and list(table["metric"].unique())
     main = (metrics or default_metrics(study))[0]
-    sentences, paired = findings.extremes(table, main), []
+    simultaneous = estimates(store, points, [main], 1 - (1 - confidence) / len(points))
+    sentences, paired = findings.extremes(simultaneous, main), []
     if contrast := _contrast(store, points, along, baseline):
         frame = differences(store, points, *contrast, metrics, confidence)
         if not frame.empty:
@@ -120,6 +123,7 @@ def _page(
     alerts += [f"{len(store.damage)} file(s) of the store are damaged, and their trials are left out."] * bool(
         store.damage
     )
+    alerts += precision_shortfalls(store, points)
     rule, trials = study.precision, table.groupby("metric")["n"].sum().max()
     extent = (
         f"{len(points):,} of {len(study.points):,} points and {trials:,} trials of the "
