@@ -88,6 +88,19 @@ def fitted_rate_constant(steps: np.ndarray, errors: np.ndarray, floor: float) ->
     return max(float(np.sum((np.interp(k, steps, errors) - floor) / np.sqrt(k)) / np.sum(1 / k)), 0.0)
 
 
+def explained_by_rate(steps: np.ndarray, errors: np.ndarray) -> float:
+    """The share of the errors' variance over steps that a fall as 1 / √k accounts for."""
+    k = np.arange(1, steps[-1] + 1, dtype=float)
+    curve = np.interp(k, steps, errors)
+    return max(float(np.corrcoef(curve, k**-0.5)[0, 1]), 0.0) ** 2 if np.ptp(curve) > 0 else 0.0
+
+
+def largest_admissible_error(field: np.ndarray, low: float, high: float) -> float:
+    """The farthest that an estimate with eigenvalues in [low, high] can lie from a cell of the field."""
+    eigenvalues = np.linalg.eigvalsh(field)
+    return float(np.linalg.norm(np.maximum(high - eigenvalues, eigenvalues - low), axis=-1).max())
+
+
 def predicted_crossover(constant: float, margin: float) -> float:
     """k* = ⌈C² / (Δ_fix − B_sm − C_v ε_v T)²⌉, given the margin in those brackets."""
     return math.ceil((constant / margin) ** 2) if margin > 0 else math.inf

@@ -1,7 +1,7 @@
 """`certify`: the paper's constants, conditions and design rules for each point of a study."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from mppilab.analysis.output_files import Out
-from mppilab.analysis.paper.contraction import Constants, Row, contraction_rows, read_constants, verdict
+from mppilab.analysis.paper import assumptions
+from mppilab.analysis.paper.contraction import (
+    FAILS,
+    HOLDS,
+    NEEDS_A_STORE,
+    NOT_COVERED,
+    Constants,
+    Row,
+    contraction_rows,
+    read_constants,
+    verdict,
+)
+from mppilab.analysis.paper.evidence import Evidence
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, select
+from mppilab.analysis.stats.means import notes
 from mppilab.control import theory
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
@@ -28,6 +41,8 @@ if TYPE_CHECKING:
     from mppilab.study.spec.overrides import Overrides
 
 PAPER_PSI = 2.26  # the paper gives none; its figures imply 11.86 / 5.25
+
+_BOUNDS = ("bias_bound", "fixed_point_bias", "stability_", "sample_scaling")
 
 
 def designs_of(study: Study, where: Where, trusted: bool) -> list[tuple[Point, Design]]:
@@ -76,30 +91,40 @@ def _design_rows(design: Design) -> Iterator[Row]:
         yield Row(rule, conditions[name].value, verdict(conditions[name].holds), words)
 
 
-def fitted_constant(data: PointData, design: Design) -> float:
-    errors = data.sums("estimator_error").mean
-    return theory.fitted_rate_constant(data.steps, errors, design.bias_bound)
+def _unless(rows: Iterable[Row], reasons: Sequence[str], detail: str = "") -> list[Row]:
+    """With any reason against it, nothing holds and no bound applies. What fails still fails."""
+
+    def is_void(row: Row) -> bool:
+        return row.verdict in (HOLDS, NEEDS_A_STORE) or (row.quantity.startswith(_BOUNDS) and not row.verdict)
+
+    return [
+        row._replace(verdict=NOT_COVERED, detail=detail or row.detail) if reasons and is_void(row) else row
+        for row in rows
+    ]
 
 
-def _fitted_rows(data: PointData, design: Design, constant: float, psi: float) -> Iterator[Row]:
-    sums, predicted = data.sums("estimator_error"), theory.predicted_crossover(constant, design.margin)
-    observed = data.crossing().estimate
-    yield Row("fitted_C", constant, detail=f"least squares on {sums.n:,} trials; no guarantee")
-    detail = (
-        f"<= T = {design.horizon}, from the fitted C, if dual_threshold holds"
-        if design.margin > 0
-        else "none: the payoff condition fails"
+def _rows(design: Design, evidence: Evidence | None, given: Mapping[str, float]) -> tuple[list[Row], float]:
+    """And the Ψ of the penalties."""
+    rows, mismatched = list(_design_rows(design)), list(assumptions.of_the_controller(design.settings))
+    rows += _unless(
+        contraction_rows(design, given, evidence.worst_errors() if evidence else None), mismatched, notes(*mismatched)
     )
-    yield Row("predicted_crossover", predicted, verdict(predicted <= design.horizon), detail)
-    yield Row(
-        "observed_crossover", observed, detail=f"> {design.horizon}" if math.isinf(observed) else "of the mean curve"
-    )
-    for name, errors in (
-        ("penalty_initial", sums.mean[0]),
-        ("penalty_final", sums.mean[-1]),
-        ("penalty_fixed", data.fixed_errors[1][-1]),
-    ):
-        yield Row(name, psi * float(errors), detail=f"at Psi = {psi:.4g}")
+    psi = next((row.value for row in rows if row.quantity == "Psi" and math.isfinite(row.value)), PAPER_PSI)
+    reasons = list(assumptions.of_the_plant(design.settings))
+    if evidence:
+        rows += evidence.rows(psi)
+        reasons += evidence.uncovered
+    rows = _unless(rows, reasons)
+    if refutation := evidence and evidence.against_payoff():
+        rows = [
+            row._replace(
+                verdict=FAILS if row.verdict == HOLDS else row.verdict, detail=f"{row.detail}; but {refutation}"
+            )
+            if row.quantity in ("payoff", "R2") and row.verdict != FAILS
+            else row
+            for row in rows
+        ]
+    return [Row("assumptions", math.nan, NOT_COVERED, notes(*reasons))] * bool(reasons) + rows, psi
 
 
 def _twin(store: Store, point: Point) -> PointData:
@@ -118,14 +143,9 @@ def _certificate(
 ) -> pd.DataFrame:
     records, curves = [], []
     for point, design in designs:
-        data = store and _twin(store, point)
-        constant = fitted_constant(data, design) if data else math.nan
-        bound = constant / math.sqrt(design.horizon) + design.bias_bound + design.drift_allowance if data else None
-        rows = [*_design_rows(design), *contraction_rows(design, given, bound)]
-        if data:
-            psi = next((row.value for row in rows if row.quantity == "Psi" and math.isfinite(row.value)), PAPER_PSI)
-            rows += _fitted_rows(data, design, constant, psi)
-            curves.append((study.labels(point), data, design, constant, psi))
+        evidence = Evidence(_twin(store, point), design) if store else None
+        rows, psi = _rows(design, evidence, given)
+        curves += [(study.labels(point), evidence, psi)] if evidence else []
         records += [study.labels(point) | row._asdict() for row in rows]
     if out is not None:
         from mppilab.analysis.figures.penalties import penalty_figure

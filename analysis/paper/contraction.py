@@ -16,6 +16,7 @@ from mppilab.study.spec.validation import validated
 from mppilab.study.trials.paper_conditions import Design
 
 HOLDS, FAILS, NEEDS = "holds", "fails", "needs a constant"
+NEEDS_A_STORE, NOT_COVERED, NO_PREDICTION = "needs a store", "not covered", "no prediction"
 
 # By name, or "NAME=VALUE" as the command line takes them.
 Constants = Mapping[str, float] | Sequence[str]
@@ -29,6 +30,13 @@ class Row(NamedTuple):
     value: float
     verdict: str = ""
     detail: str = ""
+
+
+class Errors(NamedTuple):
+    """A store's error in the worst cell: its peak over time, and Φ or its final value if that is larger."""
+
+    largest: float
+    final: float
 
 
 class Given(Section):
@@ -63,8 +71,23 @@ def verdict(holds: bool) -> str:
     return HOLDS if holds else FAILS
 
 
-def contraction_rows(design: Design, given: Mapping[str, float], final_error_bound: float | None) -> Iterator[Row]:
-    """`final_error_bound` is Φ at the horizon, which takes a fitted C."""
+def _dual_threshold(design: Design, stored: Errors | None, delta: float, sensitivity: float, limit: float) -> Row:
+    """The theorem takes each controller's largest error over the horizon, and the adaptive one may rise first."""
+    estimator, truth = design.settings["estimator"], design.truth
+    initial = float(truth.mismatch(estimator["initial_std"], np.array([0]))[1][0])
+    error = stored.largest if stored else max(initial, design.bias_bound + design.drift_allowance)
+    adaptive, fixed = (delta + sensitivity * each for each in (error, float(design.fixed_mismatches.max())))
+    at = "its largest in the store" if stored else "its initial error or its floor"
+    detail, value = f"adaptive {adaptive:.4g} (at {at}) and fixed {fixed:.4g} < {limit:.4g}", max(adaptive, fixed)
+    if stored or value >= limit:
+        return Row("dual_threshold", value, verdict(value < limit), detail)
+    farthest = max(theory.largest_admissible_error(truth.at(k), *estimator["bounds"]) for k in (0, design.horizon))
+    ceiling = delta + sensitivity * farthest
+    detail += f"; estimator.bounds allow up to {ceiling:.4g}"
+    return Row("dual_threshold", value, HOLDS if ceiling < limit else NEEDS_A_STORE, detail)
+
+
+def contraction_rows(design: Design, given: Mapping[str, float], stored: Errors | None) -> Iterator[Row]:
     settings, nan = design.settings, math.nan
     controller, lowest, system = (settings["controller"], settings["estimator"]["bounds"][0], settings["system"])
 
@@ -96,16 +119,14 @@ def contraction_rows(design: Design, given: Mapping[str, float], final_error_bou
         "stability_adaptive", theory.stability_floor(gamma, trace, psi, settled), needs, f"{decay} + Psi C / sqrt(k)"
     )
 
-    initial = float(design.truth.mismatch(settings["estimator"]["initial_std"], np.array([0]))[1][0])
-    adaptive, fixed = (delta + sensitivity * error for error in (max(initial, settled), worst_fixed))
-    detail = f"adaptive {adaptive:.4g} (at its initial error) and fixed {fixed:.4g} < {delta_star:.4g}"
     needs = (*_FOR_SENSITIVITY, "delta", "delta_star")
-    yield row("dual_threshold", max(adaptive, fixed), needs, detail, max(adaptive, fixed) < delta_star)
+    lacking = row("dual_threshold", nan, needs, "")
+    yield lacking if lacking.verdict else _dual_threshold(design, stored, delta, sensitivity, delta_star)
 
-    error = settled if final_error_bound is None else final_error_bound
+    error = stored.final if stored else settled
     scaling = theory.sample_scaling(system["control_size"], given["eta"], delta_star, sensitivity, error)
     needs = (*_FOR_SENSITIVITY, "delta_star")
-    yield row("sample_scaling", scaling, needs, f"log(2m/eta) / (delta* - L_w Phi)^2 at Phi = {error:.4g}")
+    yield row("sample_scaling", scaling, needs, f"log(2m/eta) / (delta* - L_w Phi)^2 at the final Phi = {error:.4g}")
     rollouts = controller.get("rollouts", 0)
     yield row(
         "R3", scale * scaling, (*needs, "sample_constant"), f"<= the {rollouts} rollouts", scale * scaling <= rollouts

@@ -126,8 +126,7 @@ def failed_conditions(study: Study) -> list[str]:
     designs = {
         (
             id(point.settings["environment"]),
-            json.dumps(point.settings["estimator"]),
-            point.settings["controller"]["fixed_std"],
+            json.dumps([point.settings["estimator"], point.settings["controller"]["fixed_std"]]),
         ): point
         for point in reversed(study.points)
         if uses_diffusion(point.settings)

@@ -1,7 +1,7 @@
 """A point's true noise field, from its settings alone: no code of the user's is needed."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -12,6 +12,7 @@ from mppilab.control.noise_field import NoiseField
 from mppilab.control.theory import norms
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.description import Settings
+from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.trials.compute import prepared_noise
 from mppilab.study.trials.cpu_only import on_the_cpu
@@ -35,10 +36,15 @@ class Truth:
     def at(self, step: int) -> np.ndarray:
         return self.first + self.progress(np.array([step]))[0] * (self.last - self.first)
 
-    def mismatch(self, std: float, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """‖std² I − Σ_w(s)‖_F at each step: its mean over cells, and its maximum."""
+    def mismatch(self, std: float | Sequence[float], steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """‖diag(std²) − Σ_w(s)‖_F at each step: its mean over cells, and its maximum."""
         stages, stage_of = np.unique(self.progress(steps), return_inverse=True)
-        guess = std**2 * np.eye(self.first.shape[-1])
+        if np.size(std) not in (1, size := self.first.shape[-1]):
+            raise InputError(
+                f"controller.fixed_std has {np.size(std)} entries, and the disturbance that it is compared with "
+                f"has {size} components. Give it one number."
+            )
+        guess = np.square(std) * np.eye(size)
         errors = (norms(guess - self.first - stage * (self.last - self.first)) for stage in stages)
         means, maxima = np.transpose([(each.mean(), each.max()) for each in errors])
         return means[stage_of], maxima[stage_of]

@@ -1,0 +1,58 @@
+"""Why the paper's theorems may say nothing about a point, whatever its conditions come to."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mppilab.study.description import Settings
+
+# For a key of `plant`: its value in the paper's world, and what any other breaks.
+_IDEAL_PLANT: dict[str, tuple[Any, str]] = {
+    "observation_std": (0, "sensor noise enters the residuals"),
+    "actuator_lag": (0, "the actuators lag, and the model does not"),
+    "delay": (0, "commands act late, and the model's do not"),
+    "substeps": (1, "the plant is integrated more finely than the model"),
+    "disturbance_correlation": (0, "the disturbance is correlated in time"),
+    "disturbance_dof": (None, "the disturbance has heavy tails, and is not Gaussian"),
+}
+_LEAST_SHARE_OF_VISITS = 0.5  # of those that the design assumes
+
+
+def _differs(value: Any, ideal: Any) -> bool:
+    return value is not None if ideal is None else bool(np.any(np.asarray(value) != ideal))
+
+
+def _has_mean(noise: Settings) -> bool:
+    return bool(np.any(noise.get("mean") or 0)) or bool(noise.get("drift") and _has_mean(noise["drift"]["to"]))
+
+
+def of_the_plant(settings: Settings) -> Iterator[str]:
+    """The paper takes x' = f(x, u) + w, with f known, x observed, and w Gaussian, white and of zero mean."""
+    plant, environment = settings["plant"], settings["environment"]
+    for key, (ideal, broken) in _IDEAL_PLANT.items():
+        if _differs(plant.get(key, ideal), ideal):
+            yield f"{broken} (plant.{key})"
+    if wrong := [name for name, value in plant["parameters"].items() if value != environment.get(name)]:
+        yield f"the model is wrong about {', '.join(wrong)} (plant.parameters)"
+    if _has_mean(environment["noise"]):
+        yield "the disturbance has a mean (environment.noise.mean)"
+
+
+def of_the_controller(settings: Settings) -> Iterator[str]:
+    """The stability bounds are for MPPI that samples with the estimate itself."""
+    controller = settings["controller"]
+    if controller["kind"] != "mppi":
+        yield f"the controller is {controller['kind']}, not the paper's MPPI"
+    exploration = controller["exploration"]
+    if exploration["scale"] != 1 or exploration["floor_std"] or exploration["obstacle_std"]:
+        yield "the samples are wider than the estimate (controller.exploration)"
+
+
+def of_the_route(visits: np.ndarray, assumed: np.ndarray) -> Iterator[str]:
+    """`visits` are a store's steps in each cell, and `assumed` the design's probabilities."""
+    expected = assumed * visits.sum()
+    if unseen := int(np.sum(visits == 0)):
+        yield f"the store's trials never visit {unseen} of the {len(visits)} cells"
+    elif rare := int(np.sum(visits < _LEAST_SHARE_OF_VISITS * expected - 3 * np.sqrt(expected))):
+        yield f"the store's trials visit {rare} cells less than half as often as estimator.visits assumes"
