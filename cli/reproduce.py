@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from mppilab.cli import options
-from mppilab.cli.output import say, show_frame, stoppable
+from mppilab.cli.output import say, stoppable
 
 
 def command(
@@ -16,9 +16,10 @@ def command(
 ) -> None:
     """Run every experiment of the paper, and set its values against ours."""
     from mppilab.analysis import reproduce
+    from mppilab.analysis.paper.reproduction import in_sections
     from mppilab.workers import run_all
 
     with stoppable(go_on="run the same command again"):
         claims = reproduce(out, functools.partial(run_all, workers=workers), quick=quick)
-    show_frame(claims[["claim", "published", "ours", "verdict"]].replace("cannot be compared", "n/c"), "text")
+    print(in_sections(claims, "text"), flush=True)
     say(f"n/c: cannot be compared, because the paper omits the set-up. The figures and the reasons are in {out}")

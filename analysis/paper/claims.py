@@ -1,7 +1,6 @@
 """Each value that the paper publishes, beside ours."""
 
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,15 @@ import pandas as pd
 from mppilab.analysis.bands import curves
 from mppilab.analysis.exports import trials
 from mppilab.analysis.paper.certificate import PAPER_PSI, certify
+from mppilab.analysis.paper.qualitative import Stores, all_findings
 from mppilab.analysis.stats.curves import resampling_weights
+from mppilab.analysis.stats.means import notes
 from mppilab.analysis.stats.resampling import paired_statistic
 from mppilab.analysis.tables import table
 from mppilab.analysis.text.rounding import plain_number, with_interval
 
 AGREES, DIFFERS, INCOMPARABLE = "agrees", "differs", "cannot be compared"
+DIRECTION, CONSTANT, MEASURED = "direction", "constant", "measured"
 
 _NO_ROUTE = "the paper omits the route"
 _NO_MAP = "the paper omits the map and the cost"
@@ -28,8 +30,6 @@ _TERMINAL = {  # mean terminal cost, its standard deviation, and goals in 20
     ("ugv", "fixed"): ("-50.0", "86.6", 15),
     ("ugv", "oracle"): ("-10.0", "99.5", 11),
 }
-
-Stores = Mapping[str, Path]
 
 
 class Ours(NamedTuple):
@@ -58,6 +58,11 @@ class Claim(NamedTuple):
             if self.ours.low - rounding <= float(self.published.replace(",", "")) <= self.ours.high + rounding
             else DIFFERS
         )
+
+    @property
+    def kind(self) -> str:
+        """A constant follows from the definitions with no trial, so it checks our reading and not the method."""
+        return CONSTANT if self.ours.low == self.ours.high and not self.omitted else MEASURED
 
     @property
     def shown(self) -> str:
@@ -187,5 +192,12 @@ def _discussion(stores: Stores) -> Iterator[Claim]:
 
 def all_claims(stores: Stores) -> pd.DataFrame:
     claims = [claim for part in (_calibration, _kernels, _terminal, _scenarios, _discussion) for claim in part(stores)]
-    rows = [(each.claim, each.published, each.shown, each.verdict, each.omitted, *each.ours[:3]) for each in claims]
-    return pd.DataFrame(rows, columns=["claim", "published", "ours", "verdict", "why", "estimate", "low", "high"])
+    rows = [
+        (each.claim, each.published, each.shown, each.verdict, each.omitted, *each.ours[:3], each.kind)
+        for each in claims
+    ]
+    for finding in all_findings(stores):
+        ours, why = finding.ours[:3], notes(finding.measure, finding.ours.note)
+        rows.append((finding.claim, "above 0", with_interval(*ours), finding.verdict, why, *ours, DIRECTION))
+    columns = ["claim", "published", "ours", "verdict", "why", "estimate", "low", "high", "kind"]
+    return pd.DataFrame(rows, columns=columns)

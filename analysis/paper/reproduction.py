@@ -1,6 +1,7 @@
 """`reproduce`: every experiment of the paper, its figures, and one table of published values against ours."""
 
 import os
+import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -11,8 +12,9 @@ from mppilab.analysis.figures.plots import plot
 from mppilab.analysis.figures.style import save, styled
 from mppilab.analysis.output_files import replacing
 from mppilab.analysis.paper.certificate import certify
-from mppilab.analysis.paper.claims import all_claims
-from mppilab.analysis.text.formats import render
+from mppilab.analysis.paper.claims import CONSTANT, DIRECTION, INCOMPARABLE, MEASURED, all_claims
+from mppilab.analysis.paper.qualitative import CONFIDENCE
+from mppilab.analysis.text.formats import WIDTH, render
 from mppilab.study.errors import InputError
 from mppilab.study.store.backends.locations import is_s3
 from mppilab.study.store.results import reading
@@ -28,6 +30,24 @@ EXPERIMENTS = (
     "obstacle-dense",
 )
 _QUICK_TRIALS = 20
+_SECTIONS = {
+    DIRECTION: f"Claims of direction, on our set-up. Each says that ours is above 0; {CONFIDENCE:.1%} intervals.",
+    MEASURED: "Measured values, with 95% intervals.",
+    CONSTANT: "Constants that the definitions fix. They check our reading of the paper, and not its method.",
+}
+
+
+def in_sections(claims: pd.DataFrame, format: str) -> str:
+    """The table of `reproduce` for reading, with each kind of claim apart. Plain text leaves out the reasons."""
+    blocks = []
+    for kind, title in _SECTIONS.items():
+        columns = ["claim", *["published"] * (kind != DIRECTION), "ours", "verdict"]
+        rows = claims.loc[claims["kind"] == kind, columns + ["why"] * (format != "text" and kind != CONSTANT)]
+        shown = rows.replace(INCOMPARABLE, "n/c") if format == "text" else rows
+        blocks += [textwrap.fill(title, WIDTH), render(shown, format)]
+        if thin := claims.loc[rows.index, "why"].str.contains("too few").sum():
+            blocks.append(f"{thin} of these intervals rest on too few trials, and may cover too little.")
+    return "\n\n".join(blocks)
 
 
 def _draw(stores: Mapping[str, Path], out: Path) -> None:
@@ -58,7 +78,7 @@ def reproduce(out: str | os.PathLike[str], run_all: Callable[..., None], *, quic
     run_all(stores, trials=_QUICK_TRIALS if quick else None)
     _draw(stores, folder)
     frame = all_claims(stores)
-    for name, text in (("md", render(frame.iloc[:, :5], "markdown")), ("csv", render(frame, "csv"))):
+    for name, text in (("md", in_sections(frame, "markdown")), ("csv", render(frame, "csv"))):
         with replacing(folder / f"reproduction.{name}") as path:
             path.write_text(text + "\n", encoding="utf-8")
     return frame

@@ -5,6 +5,7 @@ import pytest
 from helpers import run_inline
 
 from mppilab.analysis import cell_errors, certify, curves, fixed_point, table
+from mppilab.analysis.paper import qualitative
 from mppilab.analysis.paper.claims import Claim, Ours
 from mppilab.control import theory
 from mppilab.study import InputError, MppilabWarning, check
@@ -82,7 +83,7 @@ def test_contraction_constants_give_the_rest():
         "R3": 1e5 * scaling,
     }
     assert rows.value[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
-    assert set(rows.verdict[["dual_threshold", "R3"]]) == {"holds"}
+    assert list(rows.verdict[["dual_threshold", "R3"]]) == ["needs a store", "holds"]
     assert set(certificate({}, constants=CONSTANTS | {"c_j": 1}).verdict[["dual_threshold", "R3"]]) == {"fails"}
     with pytest.raises(InputError, match="Did you mean 'delta_star'"):
         certify({}, constants=["delta_str=1"])
@@ -143,3 +144,17 @@ def test_a_claim_agrees_only_within_the_interval_and_the_printed_digits():
         "differs",
     ] * 2
     assert Claim("", "1", Ours(1, 1, 1), "no map").verdict == "cannot be compared"
+
+
+def test_the_papers_claims_of_direction_are_judged_on_our_trials(demo_store, calibration_store):
+    stores = {"terminal-cost": demo_store, "convergence": calibration_store}
+    verdicts = {each.claim: each.verdict for each in qualitative._controllers(stores)}
+    # As the separate implementation's goal rates have it.
+    assert verdicts == {
+        "uav: oracle beats adaptive": "undecided",
+        "uav: adaptive beats fixed": "supported",
+        "ugv: adaptive beats oracle": "supported",
+        "ugv: adaptive beats fixed": "contradicted",
+    }
+    assert [each.verdict for each in qualitative._convergence(stores)] == ["supported"] * 5
+    assert [Claim("", "1", Ours(1, *ends)).kind for ends in ((1, 1), (0, 2))] == ["constant", "measured"]
