@@ -1,5 +1,7 @@
 """Intervals for a distribution's quantiles, tail means and spread."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
@@ -24,7 +26,8 @@ _FEWEST_IN_A_TAIL = 100
 
 def quantile(values: np.ndarray, level: float) -> np.ndarray:
     """Always one of the values, along the last axis, so that ∞ for "never" does no harm."""
-    return np.quantile(values, level, axis=-1, method="inverted_cdf")
+    rank = max(math.ceil(values.shape[-1] * level - 1), 0)
+    return np.partition(values, rank, axis=-1)[..., rank]  # several times faster than numpy.quantile
 
 
 def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float = 0.95) -> Interval:
