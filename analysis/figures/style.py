@@ -95,7 +95,9 @@ def add_title(figure: Figure, title: str, notes: Iterable[str]) -> None:
         dict.fromkeys(part for note in notes for part in note_parts(note) if not part.startswith("resolution"))
     )
     listed = "; ".join(parts[:_MOST_NOTES] + ["and more in the table"] * (len(parts) > _MOST_NOTES))
-    lines = textwrap.wrap(one_line(f"Note: {listed}."), int(12.5 * figure.get_figwidth())) if parts else []
+    lines = (
+        textwrap.wrap(one_line(f"At one point or more: {listed}."), int(12.5 * figure.get_figwidth())) if parts else []
+    )
     figure.suptitle("\n".join([title, *lines]), fontsize=10)
 
 

@@ -42,13 +42,17 @@ class Evidence:
         return [*route, *[f"{lost:,} of the store's trials turned non-finite"] * bool(lost)]
 
     @property
+    def is_covered(self) -> bool:
+        return not (self.uncovered or any(assumptions.of_the_plant(self.design.settings)))
+
+    @property
     def fits(self) -> bool:
         return self.explained >= _LEAST_EXPLAINED
 
     @property
     def prediction(self) -> float:
         """k*: ∞ if the payoff condition fails, and NaN if there is no ground for one."""
-        if not self.fits or self.uncovered or any(assumptions.of_the_plant(self.design.settings)):
+        if not (self.fits and self.is_covered):
             return math.nan if self.design.margin > 0 else math.inf
         return theory.predicted_crossover(self.constant, self.design.margin)
 
