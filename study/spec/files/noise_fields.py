@@ -149,14 +149,16 @@ def _is_long_form(block: Block) -> bool:
 
 
 def _starts_with_coordinates(values: np.ndarray) -> bool:
-    """The first row climbs evenly, and is on another scale than the rest. Its first entry may be a corner."""
-    if len(values) < 2 or values.shape[1] < 2:
+    """The first row runs one way, in round steps or on another scale than the rest. It may begin with a corner."""
+    if min(values.shape) < 2:
         return False
-    first, others = values[0], values[1:]
+    first, others = values[0, int(values.shape[1] > 3) :], values[1:]
+    steps = np.diff(first) * np.sign(first[-1] - first[0])
     if len(first) == 2:
-        return bool(first.tolist() in ([0, 1], [1, 2]) and (others < 1).all())
-    step = abs(_even_step(first) or (len(first) > 3 and _even_step(first[1:])))
-    return bool(step > 2 * np.median(np.abs(np.diff(others[0]))) and np.abs(first).max() > 2 * np.median(others))
+        return bool(steps[0] and not (first % 1).any() and (others % 1).all() and first.max() > others.max())
+    is_ruled = np.ptp(steps) == 0 < steps[0] and steps[0] % 0.25 == 0 and (others % 0.25).any()
+    stands_out = steps.min() > 2 * np.median(np.abs(np.diff(others[0]))) and np.abs(first).max() > 2 * np.median(others)
+    return bool(stands_out or (is_ruled and not _even_step(others[0])))
 
 
 def _ends_with_summary(values: np.ndarray) -> bool:
@@ -165,6 +167,6 @@ def _ends_with_summary(values: np.ndarray) -> bool:
     if len(others) < 2 or not last.any():
         return False
     varied = np.linalg.matrix_rank(others, tol=1e-3 * np.abs(others).max()) > 1 and len(np.unique(last)) > 1
-    is_sum = np.allclose(last, others.sum(axis=0), rtol=0.005, atol=0) and (varied or len(others) > 3)
+    is_sum = np.allclose(last, others.sum(axis=0), rtol=0.03, atol=0) and (varied or len(others) > 3)
     is_mean = np.allclose(last, others.mean(axis=0), rtol=0.005, atol=0) and varied
     return bool(is_sum or (is_mean and not np.allclose(others, last, rtol=0.05)))
