@@ -1,6 +1,6 @@
 """What a reader of an estimate should know about the trials behind it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -20,6 +20,14 @@ _MOST_NAMED = 6
 def diverged(data: PointData) -> str:
     values = data.sample(quantities(data.store.study)["diverged_rate"]).values
     return f"{int(values.sum()):,} of {len(values):,} trials diverged" * bool(values.any())
+
+
+def other_clock(data: PointData) -> str:
+    """For a time in seconds, where the plant's steps are not all of the model's length."""
+    settings = data.point.settings
+    dt = settings["plant"]["parameters"].get("dt", settings["environment"].get("dt"))
+    is_other = isinstance(dt, Mapping) or dt != settings["environment"].get("dt")
+    return f"seconds count {settings['system']['dt']:g} a step, and the plant's dt differs" * is_other
 
 
 def _like_for_like(name: str, *outcomes: np.ndarray) -> str:

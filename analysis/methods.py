@@ -106,6 +106,7 @@ def _of_values(name: str, quantity: Quantity, interval: Callable, test: Callable
             reworded(result.note, "failed trials are left out")
             or "tied values close the interval" * (low == high < np.inf),
             rare_values(data, result, confidence),
+            caveats.other_clock(data) * quantity.in_seconds,
             caveats.cut_short(name, quantity, data),
         )
         return result._replace(low=low, high=high, note=note)
@@ -121,6 +122,7 @@ def _of_values(name: str, quantity: Quantity, interval: Callable, test: Callable
             resolution,
             reworded(result.note, "only the trials in which both reached the goal"),
             *(rare_values(data, result, confidence) for data in sides),
+            *(caveats.other_clock(data) * quantity.in_seconds for data in sides),
             caveats.outcomes_differ(name, quantity, first, second),
         )
         return result._replace(note=note)

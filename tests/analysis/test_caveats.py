@@ -49,7 +49,9 @@ def test_seconds_follow_each_points_own_step(tmp_path):
     assert list(table(store, metrics=["time_to_goal_seconds"]).censored_at) == [0.5, 0.25]
     row = one(compare(store, "dt", 0.1, metrics=["seconds"]))
     assert row.estimate == pytest.approx(-0.25)
-    assert "outcomes differ" not in row.note
+    assert "outcomes differ" not in row.note and "dt differs" not in row.note
+    drifting = run_inline({**spec, "sweep": {}, "plant": {"parameters": {"dt": 0.2}}}, tmp_path / "drifting")
+    assert "the plant's dt differs" in one(table(drifting, metrics=["seconds"])).note
 
 
 def test_a_learning_trial_is_the_mean_of_its_episodes_with_the_outcome(tmp_path):
