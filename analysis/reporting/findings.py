@@ -59,7 +59,7 @@ def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
         ]
     lowest, highest = (f"{_value(row)} at {_where(row, dims)}" for row in (first, last))
     return [
-        f"The {words} runs from {lowest} to {highest}, with intervals widened to hold at all {len(rows):,} points "
+        f"The {words} runs from {lowest} to {highest}, with intervals widened to hold at every point "
         f"at once{_ending(first, last)}"
     ]
 
