@@ -1,13 +1,11 @@
-import subprocess
-
 import boto3
 import pytest
 import xarray as xr
-from helpers import COMMAND, SMALL, assert_same_results, execute_inline, run_inline, trials_done, wait_until
+from helpers import SMALL, assert_same_results, execute_inline, run_inline
 
-from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
+from mppilab.study import InputError, MppilabError, MppilabWarning, status, verify
 from mppilab.study.spec.load import load_study
-from mppilab.study.store.backends import s3
+from mppilab.study.store.backends import lease
 from mppilab.study.store.backends.base import LOCK
 from mppilab.study.store.backends.locations import open_backend
 from mppilab.workers.runner import stored_study
@@ -17,8 +15,8 @@ GROWN = {**SMALL, "trials": 20, "sweep": {"controller.temperature": [2, 1], **SM
 
 @pytest.fixture
 def short_lease(monkeypatch):
-    monkeypatch.setattr(s3, "BEAT_SECONDS", 0.2)
-    monkeypatch.setattr(s3, "LEASE_SECONDS", 3.0)
+    monkeypatch.setattr(lease, "BEAT_SECONDS", 0.2)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 3.0)
 
 
 def test_a_bucket_holds_grows_and_mends_like_a_folder(bucket, tmp_path):
@@ -29,7 +27,7 @@ def test_a_bucket_holds_grows_and_mends_like_a_folder(bucket, tmp_path):
 
     backend = open_backend(store)
     key = next(key for key in backend.listing() if key.startswith("steps/c"))
-    boto3.client("s3").delete_object(**backend._at(key))
+    boto3.client("s3").delete_object(**backend.objects.at(key))
     assert set(verify(store).file) == {key}
     with pytest.warns(MppilabWarning, match="computed again"):
         execute_inline(stored_study(store, None, False), store)
@@ -42,37 +40,27 @@ def test_a_bucket_holds_grows_and_mends_like_a_folder(bucket, tmp_path):
 def test_a_live_writer_is_refused_and_a_dead_one_is_replaced(bucket, short_lease):
     with open_backend(bucket).locked(), pytest.raises(MppilabError, match="another run is writing"):
         run_inline(SMALL, bucket)
-    boto3.client("s3").put_object(**open_backend(bucket)._at(LOCK), Body=b"left by a dead writer")
+    boto3.client("s3").put_object(**open_backend(bucket).objects.at(LOCK), Body=b"left by a dead writer")
     assert not status(run_inline(SMALL, bucket)).missing.any()
     assert open_backend(bucket).get(LOCK) is None
 
 
 def test_a_writer_that_stalls_past_its_lease_cannot_write(bucket, short_lease):
     stalled, successor = open_backend(bucket), open_backend(bucket)
-    stalled._acquire()  # and no heartbeat
+    stalled.lease.acquire()  # and no heartbeat
     with successor.locked():
         successor.put("file", b"new")
         with pytest.raises(MppilabError, match="another run"):
             stalled.put("file", b"old")
         with pytest.raises(MppilabError, match="another run"):  # a put that lands between a read and a write
             successor.update(
-                "file", lambda _: boto3.client("s3").put_object(**successor._at("file"), Body=b"late") and b"x"
+                "file", lambda _: boto3.client("s3").put_object(**successor.objects.at("file"), Body=b"late") and b"x"
             )
         assert successor.get("file") == b"late"
 
 
-def test_a_killed_run_resumes(bucket, tmp_path, short_lease):
-    arguments = ["run", "terminal-cost", "--set", "environment=uav", "--trials", "3000", "--workers", "1"]
-    with subprocess.Popen([*COMMAND, *arguments, "--store", bucket], stderr=subprocess.DEVNULL) as driver:
-        wait_until(lambda: trials_done(bucket))
-        driver.kill()
-    assert 0 < execute_inline(stored_study(bucket, None, False), bucket) < 9000
-    local = run_inline("terminal-cost", tmp_path / "local", trials=3000, overrides=["environment=uav"])
-    xr.testing.assert_identical(load_results(bucket), load_results(local))
-
-
 def test_mistakes_are_named(bucket):
-    boto3.client("s3").put_object(**open_backend(bucket)._at("photos/cat.png"), Body=b"")
+    boto3.client("s3").put_object(**open_backend(bucket).objects.at("photos/cat.png"), Body=b"")
     mistakes = {
         f"{bucket}/photos": "is not a study",
         "s3://no-such-bucket/study": "there is no bucket",

@@ -21,6 +21,7 @@ class Backend(abc.ABC):
 
     location: str
     threads: int
+    is_remote = False
 
     @abc.abstractmethod
     def get(self, key: str) -> bytes | None: ...

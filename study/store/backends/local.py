@@ -7,12 +7,30 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
-
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.store.backends.base import LOCK, Backend
+from mppilab.study.store.backends.folder_lock import folder_lock
+from mppilab.study.store.backends.lease import Lease
 
 UNFINISHED = ".partial"
+
+
+def folder_of(location: str) -> Path:
+    try:
+        folder = Path(location).expanduser().absolute()
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            folder.stat()
+    except RuntimeError:
+        raise InputError(
+            f"the store's path {location} starts with the home of a user who does not exist. "
+            f"Write ~/{location[1:]} for your own home, or ./{location} for that very name."
+        ) from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"the store's path {location[:200]!r} cannot be used: {cause}. Choose another.") from None
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{location} is a file, not a store. A store is a folder that `mppilab run` makes.")
+    return folder
 
 
 class LocalBackend(Backend):
@@ -20,11 +38,10 @@ class LocalBackend(Backend):
 
     def __init__(self, location: str) -> None:
         self.location = location
-        self._root = Path(location).expanduser().absolute()
+        self._root = folder_of(location)
         self._unsynced: set[Path] = set()
         self._guard = threading.Lock()
-        if self._root.exists() and not self._root.is_dir():
-            raise InputError(f"{location} is a file, not a store. A store is a folder that `mppilab run` makes.")
+        self._lease: Lease | None = None
 
     def get(self, key: str) -> bytes | None:
         try:
@@ -37,11 +54,13 @@ class LocalBackend(Backend):
         path = self._root / key
         unfinished = path.with_name(path.name + UNFINISHED)
         try:
+            self._confirm_lease()
             self._make(path.parent)
             with unfinished.open("wb") as stream:
                 stream.write(content)
                 stream.flush()
                 os.fsync(stream.fileno())
+            self._confirm_lease()
             unfinished.replace(path)
         except OSError as error:
             with contextlib.suppress(OSError):
@@ -49,6 +68,10 @@ class LocalBackend(Backend):
             raise self._cannot_write(error) from error
         with self._guard:
             self._unsynced.add(path.parent)
+
+    def _confirm_lease(self) -> None:
+        if self._lease:
+            self._lease.confirm()
 
     def _make(self, folder: Path) -> None:
         if not folder.is_dir():
@@ -59,6 +82,7 @@ class LocalBackend(Backend):
 
     def delete(self, key: str) -> None:
         path = self._root / key
+        self._confirm_lease()
         path.unlink(missing_ok=True)
         with self._guard:
             self._unsynced.add(path.parent)
@@ -92,19 +116,13 @@ class LocalBackend(Backend):
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The system's file lock, which ends with the process that holds it."""
-        lock = filelock.FileLock(self._root / LOCK, timeout=1)
-        try:
-            self._make((self._root / LOCK).parent)
-            lock.acquire()
-        except filelock.Timeout:
-            raise self.busy() from None
-        except OSError as error:
-            raise self._cannot_write(error) from error
-        try:
+        with contextlib.ExitStack() as stack:
+            try:
+                self._make((self._root / LOCK).parent)
+                self._lease = stack.enter_context(folder_lock(self._root / LOCK, self.busy))
+            except OSError as error:
+                raise self._cannot_write(error) from error
             yield
-        finally:
-            lock.release()
 
     def _cannot_write(self, error: OSError) -> MppilabError:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

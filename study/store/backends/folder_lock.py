@@ -1,0 +1,89 @@
+"""The writer's lock in a folder: the system's, which ends with its process, or else a lease."""
+
+import contextlib
+import errno
+import os
+import re
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from mppilab.study.errors import MppilabError
+from mppilab.study.store.backends.lease import Lease, Version
+
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
+_TRIES, _PAUSE_SECONDS = 10, 0.1  # a writer that was just killed takes a moment to let go
+
+
+class FolderLease(Lease):
+    """Each beat creates the file with the next number, which only one process can do. The highest counts."""
+
+    def __init__(self, path: Path, busy: Callable[[], MppilabError]) -> None:
+        super().__init__(busy)
+        self._path = path
+
+    def _file(self, number: int | str) -> Path:
+        return self._path.with_name(f"{self._path.name}.{number}")
+
+    def _numbers(self) -> list[int]:
+        found = (re.fullmatch(rf"{self._path.name}\.(\d+)", name) for name in os.listdir(self._path.parent))
+        return sorted(int(each[1]) for each in found if each)
+
+    def read(self) -> Version | None:
+        while numbers := self._numbers():
+            with contextlib.suppress(FileNotFoundError):
+                return Version(self._file(numbers[-1]).read_bytes(), str(numbers[-1]))
+        return None
+
+    def swap(self, old: Version | None, content: bytes) -> Version | None:
+        number = int(old.tag) + 1 if old else 0
+        if self.read() != old:
+            return None
+        try:
+            with self._file(number).open("xb") as stream:
+                stream.write(content)
+        except FileExistsError:
+            return None
+        *earlier, highest = self._numbers() or [-1]
+        if highest != number or (old and number - 1 not in earlier):  # others went past while this process stalled
+            self._file(number).unlink(missing_ok=True)
+            return None
+        for each in earlier:
+            self._file(each).unlink(missing_ok=True)
+        return Version(content, str(number))
+
+    def remove(self) -> None:
+        if self._held:
+            self._file(self._held.tag).unlink()
+
+
+def _take_system_lock(descriptor: int, busy: Callable[[], MppilabError]) -> bool:
+    """False if the system has none here."""
+    if os.name != "posix":
+        return False
+    import fcntl
+
+    for _ in range(_TRIES):
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        except BlockingIOError:
+            time.sleep(_PAUSE_SECONDS)
+        except OSError as error:
+            if error.errno in _UNSUPPORTED:
+                return False
+            raise
+    raise busy()
+
+
+@contextlib.contextmanager
+def folder_lock(path: Path, busy: Callable[[], MppilabError]) -> Iterator[Lease | None]:
+    """Gives the lease, if there is one that each write must confirm."""
+    with path.open("ab") as stream:
+        if _take_system_lock(stream.fileno(), busy):
+            yield None
+            return
+    lease = FolderLease(path, busy)
+    lease.acquire()
+    with lease.kept():
+        yield lease
