@@ -1,6 +1,7 @@
 """Reading finished, undamaged trials. It takes no lock, and never runs the code that a store holds."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,8 +12,10 @@ from mppilab.study.description import Point
 from mppilab.study.store.arrays import Chunk, DamagedChunk
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.manifest import Manifest
+from mppilab.study.store.read_ahead import ReadAhead
 
 _CHUNKS_KEPT = 96  # of at most 2 MB: those of a few neighbouring points
+_LOOK_AHEAD = 2000  # places, in search of chunks to fetch
 
 
 class Rows(NamedTuple):
@@ -28,6 +31,7 @@ class Store:
         self.study, self.layout = manifest.study, manifest.layout
         self.damage: dict[str, str] = {}  # what was passed over so far, by key
         self._recent = functools.lru_cache(_CHUNKS_KEPT)(self.read_chunk)
+        self._ahead = ReadAhead(backend)
         chunks = list(self.layout.done.chunks())
         self._marks = dict(zip(chunks, backend.each(self._packed_marks, chunks), strict=True))
 
@@ -35,7 +39,7 @@ class Store:
         """None if it is damaged. Ask only for a chunk that should exist."""
         array = self.layout.variables[name]
         try:
-            return array.decode(self.backend.get(array.key(chunk)))
+            return array.decode(self._ahead.get(array.key(chunk)))
         except DamagedChunk as damage:
             self.damage[array.key(chunk)] = str(damage)
             return None
@@ -61,6 +65,28 @@ class Store:
         values = self.marks(chunk) if name == "done" else self._recent(name, chunk)
         return None if values is None else values[tuple(within)][offset : offset + size]
 
+    @functools.cached_property
+    def _positions(self) -> dict[tuple[int, ...], int]:
+        return {point.index: number for number, point in enumerate(self.study.points)}
+
+    def _keys_from(self, point: Point, first: int, names: Sequence[str]) -> Iterator[str]:
+        """The chunks with done trials that a reader of these variables meets from here on, each once."""
+        arrays = [self.layout.variables[name] for name in names if name != "done"]
+        size = min(array.chunk_shape[len(point.index)] for array in (self.layout.done, *arrays))
+        points = (self.study.points[i] for i in range(self._positions[point.index], len(self.study.points)))
+        places = (
+            (each, start)
+            for each in points
+            for start in range(first if each.index == point.index else 0, each.trials, size)
+        )
+        seen: set[str] = set()
+        for each, start in itertools.islice(places, _LOOK_AHEAD):
+            keys = dict.fromkeys(array.key(array.locate((*each.index, start))[0]) for array in arrays)
+            done = None if seen.issuperset(keys) else self._piece("done", each, start, size)
+            if not seen or (done is not None and done.any()):
+                yield from (key for key in keys if key not in seen)
+                seen.update(keys)
+
     def rows(self, point: Point, names: Sequence[str]) -> Iterator[Rows]:
         """A chunk at a time, the trials that are done and sound in all the named variables."""
         arrays = [self.layout.variables[name] for name in names]
@@ -71,6 +97,9 @@ class Store:
             if done is None or not done.any():
                 continue
             kept, values = np.flatnonzero(done), {}
+            for name in names if self.backend.is_remote else ():
+                if name != "done":
+                    self._ahead.fetch(self._keys_from(point, first, [name, *names]))
             for name in names:
                 piece = self._piece(name, point, first, size)
                 if piece is None:

@@ -84,9 +84,11 @@ def wrong_descriptions(store: Store) -> dict[str, bytes]:
         for (key, each), found in zip(documents.items(), stored, strict=True)
         if parsed(found) != each
     }
-    for array, chunk, values in store.layout.coordinate_chunks():
+    coordinates = list(store.layout.coordinate_chunks())
+    contents = backend.each(backend.get, (array.key(chunk) for array, chunk, _ in coordinates))
+    for (array, chunk, values), content in zip(coordinates, contents, strict=True):
         try:
-            sound = np.array_equal(array.decode(backend.get(array.key(chunk))), values)
+            sound = np.array_equal(array.decode(content), values)
         except DamagedChunk:
             sound = False
         if not sound:
