@@ -15,6 +15,8 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a loop that touches fewer bytes than this into one kernel. Otherwise it schedules every
 # operation of a control step on its own, which costs several times the step's arithmetic.
 _WHOLE_LOOPS = f"xla_cpu_small_while_loop_byte_threshold={2**50}"
+# Atomic additions, and kernels chosen by timing them, would change low bits from run to run.
+_REPEATABLE_GPU = ("--xla_gpu_deterministic_ops=true", "--xla_gpu_autotune_level=0")
 _CACHE_BYTES = 1 << 30
 
 
@@ -26,10 +28,16 @@ def _with_whole_loops(flags: str) -> str:
     return f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()
 
 
+def _with_repeatable_gpu(flags: str) -> str:
+    return " ".join([flags, *(own for own in _REPEATABLE_GPU if own.partition("=")[0] not in flags)]).strip()
+
+
 def users_xla_flags() -> str:
     """XLA's flags without our own."""
     flags = os.environ.get("XLA_FLAGS", "").replace(f"{_WHOLE_LOOPS},", "")
-    return flags.replace(_EXTRA_OPTIONS + _WHOLE_LOOPS, "").strip()
+    for own in (_EXTRA_OPTIONS + _WHOLE_LOOPS, *_REPEATABLE_GPU):
+        flags = flags.replace(own, "")
+    return flags.strip()
 
 
 def cache_folder() -> Path:
@@ -58,4 +66,6 @@ def jax_environment(device: str, current: Mapping[str, str] = os.environ) -> dic
     variables |= _cache_variables()
     if device == "cpu":
         variables |= {"PJRT_NPROC": "1", "XLA_FLAGS": _with_whole_loops(current.get("XLA_FLAGS", ""))}
+    else:
+        variables["XLA_FLAGS"] = _with_repeatable_gpu(current.get("XLA_FLAGS", ""))
     return variables
