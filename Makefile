@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 PACKAGES := control study workers analysis cli
 
-.PHONY: demo test test-install lint bench coverage-table
+.PHONY: demo test test-cluster test-install lint bench coverage-table
 
 demo: $(VENV)/.installed
 	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
@@ -13,6 +13,10 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest --numprocesses 2 --dist loadfile
+
+# Clusters of several nodes, Ray's autoscaler, and runs that are killed or never end.
+test-cluster: $(VENV)/.installed-test
+	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
 
 # Installs a wheel and a git URL into new environments, so it needs the package index.
 test-install: $(VENV)/.installed-test

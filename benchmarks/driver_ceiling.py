@@ -1,10 +1,10 @@
-"""How many workers one driver can feed. Real Ray tasks return real results at once, into a real store."""
+"""How many workers one driver can feed. A real Ray actor returns real results at once, into a real store."""
 
 import contextlib
 import pickle
-import sys
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,12 @@ from timing import heading, row
 from mppilab.study.description import Study
 from mppilab.study.spec.load import load_study
 from mppilab.study.stored_size import one_trial_bytes
-from mppilab.workers.cluster.connection import connected
+from mppilab.workers.cluster.connection import Connection
 from mppilab.workers.cluster.devices import Device
-from mppilab.workers.cluster.task import Computed, run_block
+from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
-from mppilab.workers.schedule.dispatch import Pool
+from mppilab.workers.schedule.pool import Computed, Joined, Loaded, Pool, Reply, Supply
 
 WORKERS = 250
 _SAMPLE_TRIALS = 2000
@@ -36,43 +36,89 @@ def _stock(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: each[:, picks] * jitter if name in smooth else each[:, picks] for name, each in arrays.items()}
 
 
+class _ManyAsOne:
+    """Many workers to the dispatcher, whose requests all go to one real actor."""
+
+    on_gpus = False
+
+    def __init__(self, real: Any, sizes: list[int]) -> None:
+        self._real, self._sizes, self._actor = real, sizes, real.hire()
+        self._points: dict[int, int] = {}
+        self._askers: deque[int] = deque()
+        self._joined: list[tuple[int, Reply]] = []
+        while not real.replies(1):
+            pass
+
+    def supply(self) -> Supply:
+        return Supply(WORKERS)
+
+    def hire(self) -> int:
+        self._points[worker := len(self._points)] = 0
+        self._joined.append((worker, Joined("bench")))
+        return worker
+
+    def dismiss(self, worker: int) -> None:
+        """The crew passes over its late replies."""
+
+    def load(self, worker: int, points: Sequence[Any]) -> None:
+        self._points[worker] = len(points)
+        self._askers.append(worker)
+        self._real.load(self._actor, points)
+
+    def run(self, worker: int, first: int, count: int) -> None:
+        self._sizes.append(self._points[worker] * count)
+        self._askers.append(worker)
+        self._real.run(self._actor, first, (self._points[worker], count))
+
+    def replies(self, timeout: float) -> list[tuple[int, Reply]]:
+        replies, self._joined = self._joined, []
+        while self._askers and (more := self._real.replies(0 if replies else timeout)):
+            replies += [(self._askers.popleft(), reply) for _, reply in more]
+        return replies
+
+
 def ceiling(folder: Path) -> None:
     """The blocks are sized as for 250 workers that run at this machine's speed."""
     study = load_study("terminal-cost", trials=3_000_000)
-    pairs = [[point.settings for point in study.points[first : first + 3]] for first in (0, 3)]
-    samples: list[Any] = [run_block(points, {}, 0, _SAMPLE_TRIALS, Device("cpu")) for points in pairs]
+    runner, samples = TrialRunner(study.files, Device("cpu")), []
+    for first in (0, 3):
+        runner.load([point.settings for point in study.points[first : first + 3]])
+        samples.append(runner.run(0, _SAMPLE_TRIALS))
     trial_seconds = sum(each.seconds for each in samples) / (6 * _SAMPLE_TRIALS)
-    arrays, platform, blocks, started = samples[0].arrays, samples[0].platform, [], []
+    platform, blocks, started = samples[0].platform, [], []
 
     stock = folder / "stock.pickle"
-    stock.write_bytes(pickle.dumps(_stock(arrays)))
+    stock.write_bytes(pickle.dumps(_stock(samples[0].arrays)))
 
-    def at_once(points: list[Any], files: Any, first: int, count: int, device: Device) -> Computed:
-        # Ray sends this function anew, so the worker keeps the stock on a module that lasts.
-        held = vars(sys).get("stock") or vars(sys).setdefault("stock", pickle.loads(stock.read_bytes()))
-        start = first % (_STOCK_TRIALS // 2)
-        results = {name: each[: len(points), start : start + count].copy() for name, each in held.items()}
-        return Computed(results, trial_seconds * count * len(points), 1, platform)
+    class AtOnce:
+        def __init__(self, *_: Any) -> None:
+            self.held = pickle.loads(stock.read_bytes())
+
+        def set_up(self) -> Joined:
+            return Joined("bench")
+
+        def load(self, points: list[Any]) -> Loaded:
+            return Loaded()
+
+        def run(self, first: int, request: tuple[int, int]) -> Computed:
+            (points, count), start = request, first % (_STOCK_TRIALS // 2)
+            results = {name: each[:points, start : start + count].copy() for name, each in self.held.items()}
+            return Computed(results, trial_seconds * count * points, 1, platform)
 
     @contextlib.contextmanager
     def instant_pool(study: Study, options: Options) -> Iterator[Pool]:
-        from mppilab.workers.cluster.pool import RayPool
+        with Connection(replace(options, workers=1)) as connection:
+            connection.connect()
+            from mppilab.workers.cluster.pool import RayPool
 
-        class Wide(RayPool):
-            def slots(self) -> int:
-                return WORKERS
-
-            def start(self, block: Any) -> Any:
-                blocks.append(block)
-                return super().start(block)
-
-        with connected(replace(options, workers=1)):
+            real = RayPool(Device("cpu"), lambda: Supply(1), AtOnce).serving(study.files)
+            pool = _ManyAsOne(real, blocks)
             started.append(time.perf_counter())
-            yield Wide(study, Device("cpu"), at_once)
+            yield pool
             started.append(time.perf_counter())
 
     execute(study, folder / "ceiling", Options(), progress=False, open_pool=instant_pool)
-    elapsed, trials = started[1] - started[0], sum(block.size for block in blocks)
+    elapsed, trials = started[1] - started[0], sum(blocks)
     fed = trials * trial_seconds / elapsed
     heading("the driver's ceiling")
     megabytes = trials * one_trial_bytes(study) / 1e6

@@ -42,6 +42,10 @@ Workers = Annotated[int | None, Option(metavar="N", help="At most this many work
 Device = Annotated[Devices, Option(case_sensitive=False, help="What the workers compute on.")]
 GpuFraction = Annotated[float, Option(help="The share of a GPU, and of its memory, for each worker.")]
 Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long a cluster may have no worker.")]
+Timeout = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="How long one trial may take. By default 120 s or more, by its size."),
+]
 Head = Annotated[str | None, Option("--address", help="On a cluster's head: `auto` or HOST:PORT.")]
 Dashboard = Annotated[
     str | None, Option("--address", metavar="URL", help="The Ray dashboard, or else $MPPILAB_ADDRESS.")

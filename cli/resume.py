@@ -11,6 +11,7 @@ def command(
     gpu_fraction: options.GpuFraction = 1.0,
     wait: options.Wait = None,
     address: options.Head = None,
+    timeout: options.Timeout = None,
 ) -> None:
     """Compute what a store is missing, from the store alone."""
     from mppilab.workers import resume
@@ -25,4 +26,5 @@ def command(
             device=device.value,
             gpu_fraction=gpu_fraction,
             wait=wait,
+            timeout=timeout,
         )

@@ -17,6 +17,7 @@ def command(
     gpu_fraction: options.GpuFraction = 1.0,
     wait: options.Wait = None,
     address: options.Head = None,
+    timeout: options.Timeout = None,
 ) -> None:
     """Start, resume or extend a study."""
     from mppilab.workers import run
@@ -32,5 +33,6 @@ def command(
             device=device.value,
             gpu_fraction=gpu_fraction,
             wait=wait,
+            timeout=timeout,
         )
     say(f"Next: mppilab table {shlex.quote(store)}")

@@ -18,6 +18,7 @@ def command(
     device: options.Device = options.Devices.AUTO,
     gpu_fraction: options.GpuFraction = 1.0,
     wait: options.Wait = None,
+    timeout: options.Timeout = None,
 ) -> None:
     """Start a study on a Ray cluster, and print the job's id."""
     from mppilab.workers import submit
@@ -33,6 +34,7 @@ def command(
         device=device.value,
         gpu_fraction=gpu_fraction,
         wait=wait,
+        timeout=timeout,
     )
     show(job)
     if follow:

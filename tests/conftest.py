@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from mppilab.control.tuned.runtime import jax_environment
-from mppilab.workers.cluster.connection import LOOPBACK
+from mppilab.workers.cluster.embedded import LOOPBACK
 
 os.environ.update(
     LOOPBACK,

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections import deque
 from pathlib import Path
 
 import xarray as xr
@@ -13,9 +14,11 @@ from mppilab.study import load_results
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import compute
 from mppilab.workers.cluster.devices import Device
-from mppilab.workers.cluster.task import run_block
+from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
+from mppilab.workers.schedule.plan import Block
+from mppilab.workers.schedule.pool import Supply
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [str(Path(sys.executable).with_name("mppilab"))]
@@ -32,20 +35,33 @@ SMALL = {
 class InlinePool:
     """Computes blocks for real, but in this process. `blocks` keeps what it was asked for."""
 
+    on_gpus = False
+
     def __init__(self, study, blocks):
-        self.study, self.blocks = study, blocks
+        self.runner, self.blocks, self.asked = TrialRunner(study.files, Device("cpu")), blocks, deque()
+        self.worker = self.width = 0
 
-    def slots(self):
-        return 1
+    def supply(self):
+        return Supply(1)
 
-    def start(self, block):
-        self.blocks.append(block)
-        return len(self.blocks) - 1
+    def hire(self):
+        self.worker += 1
+        self.asked.append(self.runner.set_up)
+        return self.worker
 
-    def finished(self, handles, timeout):
-        block = self.blocks[handles[0]]
-        points = [self.study.points[number].settings for number in block.points]
-        return [(handles[0], run_block(points, self.study.files, block.first, block.count, Device("cpu")))]
+    def dismiss(self, worker):
+        self.asked.clear()
+
+    def load(self, worker, points):
+        self.width = len(points)
+        self.asked.append(lambda: self.runner.load(points))
+
+    def run(self, worker, first, count):
+        self.blocks.append(Block(0, tuple(range(self.width)), first, count))
+        self.asked.append(lambda: self.runner.run(first, count))
+
+    def replies(self, timeout):
+        return [(self.worker, self.asked.popleft()())] if self.asked else []
 
 
 def execute_inline(study, store):

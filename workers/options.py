@@ -14,6 +14,7 @@ class Options:
     gpu_fraction: float = 1.0
     address: str | None = None
     wait: float | None = None  # for a first worker, or after the last is lost
+    timeout: float | None = None  # for one trial; by default it follows from the trial's size
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers < 1:
@@ -24,3 +25,5 @@ class Options:
             raise InputError(f"--gpu-fraction must lie between 0.01 and 1, not {self.gpu_fraction:g}.")
         if self.wait is not None and not self.wait >= 0:
             raise InputError(f"--wait must be a number of seconds, not {self.wait:g}.")
+        if self.timeout is not None and not self.timeout > 0:
+            raise InputError(f"--timeout must be a positive number of seconds, not {self.timeout:g}.")

@@ -4,13 +4,17 @@ import sys
 import time
 from collections import deque
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
+from mppilab.workers.schedule.dispatch import Activity
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _LINE_SECONDS = 5.0
 _RATE_SECONDS = 20.0
 _SHORTEST_RATE_SECONDS = 1.0
+_FEWEST_ARRIVALS = 20
 
 
 class Display:
@@ -20,8 +24,12 @@ class Display:
         self._started = self._printed = time.monotonic()
         self._bar: Progress | None = None
         if shown and sys.stderr.isatty():
-            text = TextColumn("{task.description}", markup=False)
-            self._bar = Progress(BarColumn(16), text, console=Console(stderr=True), transient=True)
+            from rich import console, progress
+
+            text = progress.TextColumn("{task.description}", markup=False)
+            self._bar = progress.Progress(
+                progress.BarColumn(16), text, console=console.Console(stderr=True), transient=True
+            )
             self._task = self._bar.add_task("starting", total=None)
 
     def __enter__(self) -> "Display":
@@ -37,21 +45,26 @@ class Display:
         if self._shown:
             print(message, file=sys.stderr, flush=True)
 
-    def update(self, done: int, total: int, workers: int) -> None:
-        now = time.monotonic()
-        if done and self._history and done == self._history[0][1]:
-            self._history.clear()  # the clock starts when results flow, after compiling
-        if done:
-            self._history.append((now, done))
-            while now - self._history[0][0] > _RATE_SECONDS:
-                self._history.popleft()
-        then, earlier = self._history[0] if self._history else (now, done)
-        if done > earlier and now - then >= _SHORTEST_RATE_SECONDS:
-            rate = (done - earlier) / (now - then)
-            left = timedelta(seconds=round((total - done) / rate))
-            state = f"{rate:,.{1 if rate < 10 else 0}f} trials/s, {left} left"
+    def _speed(self, done: int, total: int) -> str:
+        now, history = time.monotonic(), self._history
+        if done and (not history or done > history[-1][1]):
+            history.append((now, done))
+        # Slow trials come one at a time, so a few arrivals are always kept.
+        while len(history) > _FEWEST_ARRIVALS and now - history[0][0] > _RATE_SECONDS:
+            history.popleft()
+        if len(history) < 2 or now - history[0][0] < _SHORTEST_RATE_SECONDS:
+            return "running"
+        rate = (done - history[0][1]) / (now - history[0][0])
+        shown = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
+        return f"{shown} trials/s, {timedelta(seconds=round((total - done) / rate))} left"
+
+    def update(self, done: int, total: int, activity: Activity) -> None:
+        now, (workers, compiling, awaited) = time.monotonic(), activity
+        if compiling == workers:
+            self._history.clear()  # the clock starts when results flow
+            state = "compiling" if workers else f"waiting for {awaited}"
         else:
-            state = "waiting for a worker" if not workers else "running" if done else "compiling"
+            state = self._speed(done, total) + f", {compiling} compiling" * bool(compiling)
         text = f"{done:,}/{total:,} trials, {state}"
         if self._bar:
             self._bar.update(self._task, completed=done, total=total, description=text)

@@ -8,12 +8,13 @@ import numpy as np
 from mppilab.study import ranges
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import Writer
-from mppilab.workers.cluster.task import Computed
 from mppilab.workers.interrupts import Interrupts
 from mppilab.workers.progress import Display
 from mppilab.workers.recorder import Recorder
+from mppilab.workers.schedule.dispatch import Activity
 from mppilab.workers.schedule.missing_trials import MissingTrials
 from mppilab.workers.schedule.plan import Block, Plan
+from mppilab.workers.schedule.pool import Computed
 
 _STOPS_SECONDS = 5.0  # between records of where points have stopped, which `status` reads
 
@@ -45,14 +46,22 @@ class ResultFlow:
         self.done += block.size
 
     def failed(self, point: int, block: Block, message: str) -> None:
-        trials = ranges.spelled([(block.first, block.first + block.count)])
+        trials = ranges.spelled([(block.first, block.stop)])
         self.failures.append(f"{self._study.describe(self._study.points[point])}, trials {trials}: {message}")
         self.display.say(f"error at {self.failures[-1]}")
 
-    def tick(self, slots: int) -> None:
+    def overdue(self, block: Block, message: str) -> None:
+        first, others = self._study.describe(self._study.points[block.points[0]]), len(block.points) - 1
+        company = f", or one of {others} that run with it," * bool(others)
+        self.display.say(f"warning: {first}{company} {message}. Any other points go first.")
+
+    def retired(self, host: str, message: str) -> None:
+        self.display.say(f"warning: a worker on {host} fails trials that others compute, and is retired: {message}")
+
+    def tick(self, activity: Activity) -> None:
         self.recorder.check()
         if self.demand.follows_stored_rule and time.monotonic() - self._stops_recorded > _STOPS_SECONDS:
             self.writer.record_stops({**self.writer.manifest.stops, **self.demand.stops})
             self._stops_recorded = time.monotonic()
         self.interrupts.check()
-        self.display.update(self.done, self._total, slots)
+        self.display.update(self.done, self._total, activity)

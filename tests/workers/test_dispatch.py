@@ -1,132 +1,161 @@
-"""The scheduler against a simulated pool, on a simulated clock."""
+"""Sharing out the work, and asking for workers, on a simulated clock."""
 
-from collections import Counter
+import itertools
+import random
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from simulated_pool import World, whole
 
 from mppilab.study import InputError, MppilabError, MppilabWarning, ranges
-from mppilab.study.description import Group
-from mppilab.workers.cluster.devices import Device, check_supply, choose_device
-from mppilab.workers.cluster.task import Computed, Failure
-from mppilab.workers.schedule.dispatch import Dispatcher, Lost
-from mppilab.workers.schedule.plan import Plan
-
-SECONDS_A_TRIAL = 0.001
-
-
-class World:
-    """Both the pool and the listener. `fate(block, count)` may give an outcome, or a delay in seconds."""
-
-    def __init__(self, slots=lambda now: 4, fate=lambda block, count: None):
-        self.now, self._slots, self.fate = 0.0, slots, fate
-        self.started, self.queue, self.running = [], [], {}
-        self.trials, self.failures, self.most_in_flight = Counter(), [], 0
-
-    def slots(self):
-        return self._slots(self.now)
-
-    def start(self, block):
-        self.started.append(block)
-        self.queue.append(len(self.started) - 1)
-        return len(self.started) - 1
-
-    def finished(self, handles, timeout):
-        self.most_in_flight = max(self.most_in_flight, len(handles))
-        while self.queue and len(self.running) < self.slots():
-            block = self.started[handle := self.queue.pop(0)]
-            fate, seconds = self.fate(block, handle), block.size * SECONDS_A_TRIAL
-            outcome = fate if isinstance(fate, Lost | Failure) else Computed({}, seconds, 1, {})
-            self.running[handle] = self.now + seconds + (fate if isinstance(fate, int) else 0), outcome
-        self.now = min([self.now + timeout, *(end for end, _ in self.running.values())])
-        return [
-            (handle, self.running.pop(handle)[1]) for handle, (end, _) in list(self.running.items()) if end <= self.now
-        ]
-
-    def computed(self, block, result):
-        self.trials.update((point, block.first + i) for point in block.points for i in range(block.count))
-
-    def failed(self, point, block, message):
-        self.failures.append((point, message))
-
-    def tick(self, slots):
-        pass
-
-    def run(self, missing, **options):
-        groups = [Group(first % 2, tuple(list(missing)[first : first + 3])) for first in range(0, len(missing), 3)]
-        Dispatcher(Plan(groups, missing, 50), self, self, clock=lambda: self.now, **options).run()
-        return self
-
-
-def each_once(missing):
-    return Counter((point, trial) for point, spans in missing.items() for span in spans for trial in range(*span))
-
+from mppilab.workers.cluster.devices import Device, choose_device
+from mppilab.workers.options import Options
+from mppilab.workers.progress import Display
+from mppilab.workers.schedule.dispatch import Activity
+from mppilab.workers.schedule.pool import Failure, Lost, Supply
 
 spans = st.lists(st.tuples(st.integers(0, 300), st.integers(1, 90)), max_size=4).map(
     lambda pairs: ranges.merged((start, start + size) for start, size in pairs)
 )
 
 
-@given(st.lists(spans, min_size=1, max_size=8), st.integers(1, 5))
-def test_every_missing_trial_is_computed_exactly_once_despite_losses(missing, slots):
-    missing = dict(enumerate(missing))
-    world = World(
-        lambda now: slots, lambda block, count: Lost("died") if count % 7 == 3 and not block.attempts else None
-    )
-    assert world.run(missing).trials == each_once(missing)
-    assert world.most_in_flight <= 2 * slots
+@given(st.lists(spans, min_size=1, max_size=8), st.integers(1, 5), st.integers(0, 999))
+def test_every_missing_trial_is_computed_exactly_once_despite_losses_and_stalls(missing, seats, seed):
+    missing, draws = dict(enumerate(missing)), random.Random(seed)
+    world = World(seats, lambda *_: draws.choices([None, Lost("died"), 50], [20, 2, 1])[0]).compute(missing)
+    assert world.has_each_once(missing)
+    assert not world.failures
 
 
 def test_one_point_is_shared_among_the_workers_and_they_finish_together():
-    assert World().run({0: [(0, 40_000)]}).now < 40 / 4 * 1.05
+    assert World().compute(whole([0], 40_000)).now < 40 / 4 * 1.05
 
 
 def test_workers_that_join_get_work_and_a_cap_is_kept():
     growing = World(lambda now: 0 if now < 100 else 1 if now < 102 else 20)
-    assert growing.run({0: [(0, 40_000)]}).now < 106
-    assert World(lambda now: 20).run({0: [(0, 9000)]}, most_workers=3).most_in_flight == 3
+    assert growing.compute(whole([0], 40_000)).now < 106
+    assert World(20).compute(whole([0], 9000), most=3).hired == 3
 
 
 def test_a_cluster_without_workers_gets_its_demand_and_its_time_and_no_more():
-    world = World(lambda now: 0)
+    world = World(0)
     with pytest.raises(MppilabError, match="no worker for 60 s"):
-        world.run({0: [(0, 100)]}, wait=60)
-    assert world.queue
+        world.compute(whole([0], 100), wait=60)
+    assert world.awaited
     assert 60 < world.now < 61
 
 
+def test_a_run_queues_behind_another_job():
+    world = World(start_seconds=lambda seat: 2000)
+    world.supply = lambda: Supply(4, shared=True)
+    assert world.compute(whole([0], 100), wait=60).has_each_once(whole([0], 100))
+
+
+def test_an_autoscaler_is_asked_for_what_the_work_can_use_and_released_as_it_runs_out():
+    asked = {}
+    world = World(lambda now: 8 * (now > 200), elastic=True, on_gpus=True, trial_seconds=lambda point: 3e-4)
+    world.on_tick = lambda world: asked.setdefault(int(world.now), len(world.processes))
+    world.compute(whole(range(6), 1_000_000))
+    assert asked[0] >= 8
+    assert asked[max(asked)] == 8
+    assert not world.awaited
+
+    small = World(lambda now: 8 * (now > 200), elastic=True, on_gpus=True)
+    small.on_tick = lambda world: world.now > 200 or asked.update(small=world.hired)
+    small.compute(whole(range(6), 1000))
+    assert asked["small"] == 1
+
+
+def test_idle_workers_are_released_while_one_long_trial_ends():
+    left = []
+    world = World(8, trial_seconds=lambda point: 100 if point == 3 else 0.001)
+    world.on_tick = lambda world: left.append(len(world.processes))
+    world.compute({0: [(0, 50_000)], 3: [(0, 1)]})
+    assert (max(left), left[-1]) == (8, 3)  # the trial's worker, its twin and a spare
+
+
 def test_a_slow_worker_does_not_hold_up_the_end():
-    missing = {0: [(0, 10_000)]}
-    world = World(fate=lambda block, count: 3600 if count == 12 else None).run(missing)
+    missing, count = whole([0], 10_000), itertools.count()
+    world = World(fate=lambda *_: 3600 * (next(count) == 12)).compute(missing)
     assert world.now < 10
-    assert world.trials == each_once(missing)
+    assert world.has_each_once(missing)
 
 
-@pytest.mark.parametrize("outcome", [Failure("broken"), Lost("broken")])
-def test_a_point_that_always_fails_takes_no_other_with_it(outcome):
-    missing = {point: [(0, 5000)] for point in range(3)}
-    world = World(fate=lambda block, count: outcome if 1 in block.points else None).run(missing)
-    assert world.failures == [(1, "broken")]
-    assert world.trials == each_once({0: missing[0], 2: missing[2]})
-    assert sum(1 in block.points for block in world.started) < 80
+def test_workers_compile_different_programs_and_none_waits_for_anothers_compile():
+    world = World(2, compile_seconds=lambda program: 10 + program).compute(whole(range(6), 500))
+    assert world.now < 14
 
 
-def test_a_fatal_failure_stops_the_run():
-    with pytest.raises(MppilabError, match="no GPU"):
-        World(fate=lambda block, count: Failure("no GPU", fatal=True)).run({0: [(0, 10)]})
+def test_slow_trials_come_back_one_at_a_time():
+    sizes = []
+    world = World(2, lambda seat, points, trials: sizes.append(len(points) * len(trials)), trial_seconds=lambda _: 9)
+    assert world.compute(whole(range(3), 4)).now < 6 * 9 + 1
+    assert sizes == [1] * 12
+
+
+def test_one_crew_runs_several_plans_on_the_same_workers():
+    world = World()
+    crew = world.crew()
+    world.compute(whole(range(3), 2000), crew=crew).compute(whole(range(3, 9), 2000), crew=crew)
+    assert world.has_each_once(whole(range(9), 2000))
+    assert world.hired == 4
+
+
+def test_a_later_program_is_shown_as_compiling(capsys, monkeypatch):
+    world = World(1, compile_seconds=lambda program: 5).compute(whole(range(6), 1000))
+    assert world.activities == [(0, 0), (1, 1), (1, 0), (1, 1), (1, 0)]
+
+    monkeypatch.setattr("mppilab.workers.progress._LINE_SECONDS", 0)
+    display = Display("study", True)
+    for done, workers, compiling in [(0, 0, 0), (0, 2, 2), (0, 2, 0), (5, 2, 1), (5, 2, 2)]:
+        display.update(done, 10, Activity(workers, compiling, "a GPU"))
+    states = [line.partition("trials, ")[2].rpartition(",")[0] for line in capsys.readouterr().err.splitlines()]
+    assert states == ["waiting for a GPU", "compiling", "running", "running, 1 compiling", "compiling"]
+
+
+def test_a_thousand_workers_stay_busy_though_some_are_lost_and_some_faulty():
+    """For an hour. Half of the faulty ones fail from the start, and the others turn bad on the way."""
+    seats, trial_seconds, draws = 1000, 0.01, random.Random(0)
+    turns_bad = {seat: draws.uniform(0, 3000) * (seat % 200 == 0) for seat in range(0, seats, 100)}
+    losses = sorted((draws.uniform(0, 3600), draws.randrange(seats)) for _ in range(50))
+
+    def lose_nodes(world):
+        while losses and losses[0][0] < world.now:
+            world.kill(losses.pop(0)[1])
+
+    world = World(
+        seats,
+        lambda seat, *_: Failure("ECC error") if world.now >= turns_bad.get(seat, 1e9) else None,
+        trial_seconds=lambda point: trial_seconds,
+        compile_seconds=lambda program: 30,
+        start_seconds=lambda seat: 120 if world.now > 1 else draws.uniform(5, 20),
+        seats_a_host=4,
+        on_tick=lose_nodes,
+    )
+    missing = whole(range(60), 6_000_000)
+    world.compute(missing)
+    busy = 60 * 6_000_000 * trial_seconds / (seats * world.now)
+    print(f"{busy:.1%} busy, {sum(world.blocks.values()) / world.now:.0f} blocks a second")
+    assert not losses
+    assert not world.failures
+    assert world.has_each_once(missing)
+    assert busy >= 0.9
+    assert set(world.retirements) == {f"host{seat // 4}" for seat in turns_bad}
 
 
 def test_the_device_follows_what_the_cluster_has_or_can_get():
-    head, gpus = {"CPU": 2}, {"CPU": 2, "GPU": 2}
-    assert [choose_device("auto", 1, *supply, False).kind for supply in ((head, {}), (gpus, {}), (head, gpus))] == [
-        "cpu",
-        "gpu",
-        "gpu",
-    ]
-    with pytest.warns(MppilabWarning, match="no CUDA plugin"):
-        assert choose_device("auto", 1, gpus, {}, True).kind == "cpu"
+    head, gpus, cluster = {"CPU": 2}, {"CPU": 2, "GPU": 2}, Options(address="auto")
+    assert choose_device(cluster, head, lambda device: False).kind == "cpu"
+    assert choose_device(cluster, gpus, lambda device: False).kind == "gpu"
+    assert choose_device(Options(address="auto", wait=5), {}, lambda device: True).kind == "gpu"
+    assert choose_device(cluster, {}, lambda device: device.kind == "cpu").kind == "cpu"
     assert Device("gpu", 0.3).slots(gpus) == 6
-    check_supply(Device("gpu"), head, gpus, False)
     with pytest.raises(InputError, match="no GPU, and no autoscaler"):
-        check_supply(Device("gpu"), head, head, False)
+        choose_device(Options(device="gpu", address="auto"), head, lambda device: False)
+
+
+def test_a_gpu_without_jaxs_plugin_is_passed_over(monkeypatch):
+    monkeypatch.setattr("mppilab.workers.cluster.devices.has_cuda_plugin", lambda: False)
+    with pytest.warns(MppilabWarning, match="no CUDA plugin"):
+        assert choose_device(Options(), {"CPU": 2, "GPU": 2}, lambda device: False).kind == "cpu"

@@ -1,20 +1,20 @@
 """The real command, with the Ray that it starts and stops itself."""
 
-import contextlib
-import ipaddress
 import os
-import signal
 import subprocess
 import sys
+import tempfile
+from types import SimpleNamespace
 
 import psutil
 import pytest
 import xarray as xr
-from helpers import COMMAND, assert_same_results, mppilab, run_inline, trials_done, wait_until
+from helpers import mppilab
 
-from mppilab.study import load_results, status
+from mppilab.study import InputError, MppilabError, load_results, status
+from mppilab.workers import run
+from mppilab.workers.cluster.head import default_workers, object_store_bytes
 
-UAV = ["terminal-cost", "--set", "environment=uav", "--trials", "4000"]
 FAILING = """\
 import dataclasses, sys
 from mppilab.control import pendulum
@@ -29,76 +29,66 @@ def build(fault="none"):
 """
 
 
-@pytest.fixture(scope="module")
-def clean(tmp_path_factory):
-    return run_inline(
-        "terminal-cost", tmp_path_factory.mktemp("clean") / "store", trials=4000, overrides=["environment=uav"]
-    )
+def test_a_complete_store_does_not_start_ray(demo_store):
+    script = f"""
+import sys, mppilab.workers as workers
+started = []
+sys.addaudithook(lambda event, details: event == "subprocess.Popen" and started.append(str(details[1])))
+workers.resume({str(demo_store)!r})
+workers.run("terminal-cost", {str(demo_store)!r})
+print("ray" in sys.modules, any("head.py" in each for each in started))
+"""
+    assert subprocess.check_output([sys.executable, "-P", "-c", script], text=True) == "False False\n"
 
 
-@contextlib.contextmanager
-def started(store, *arguments, **options):
-    """A run that has stored something new."""
-    before = trials_done(store)
-    with subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, **options) as driver:
-        try:
-            wait_until(lambda: trials_done(store) > before or driver.poll() is not None)
-            assert driver.poll() is None, driver.stderr.read()
-            yield driver, psutil.Process(driver.pid).children(recursive=True)
-        finally:
-            driver.kill()
+@pytest.fixture
+def scratch(monkeypatch):
+    """Where an embedded Ray will put its folder."""
+    with tempfile.TemporaryDirectory(dir="/tmp", prefix="t") as folder:
+        ours = SimpleNamespace(gettempdir=lambda: folder, mkdtemp=tempfile.mkdtemp)
+        monkeypatch.setattr("mppilab.workers.cluster.embedded.tempfile", ours)
+        yield folder
 
 
-def is_alive(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
+def left_behind(scratch):
+    processes = [each for each in psutil.process_iter(["cmdline"]) if scratch in " ".join(each.info["cmdline"] or ())]
+    return processes + [name for name in os.listdir(scratch) if name.startswith("ray")]
 
 
-def test_kills_and_interrupts_lose_nothing_and_leave_no_process(tmp_path, clean):
-    store = tmp_path / "my $store"
-    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
-        arguments = ["run", *UAV, "--store", store] if stop == signal.SIGKILL else ["resume", store]
-        with started(store, *arguments, "--workers", 1, start_new_session=True) as (driver, children):
-            stored = trials_done(store)
-            (os.killpg if stop == signal.SIGINT else os.kill)(driver.pid, stop)  # a terminal signals the whole group
-            said = driver.communicate(timeout=60)[1]
-        assert len(children) >= 3
-        wait_until(lambda children=children: not any(map(is_alive, children)), 20)
-        assert stored <= trials_done(store) < 12_000
-        if stop != signal.SIGKILL:
-            assert driver.returncode == 1
-            assert f"To go on: mppilab resume '{store}'" in said
-    assert "partial" in mppilab("status", store, status=1).stdout
-    mppilab("resume", store, "--workers", 1)
-    assert_same_results(store, clean)
+@pytest.mark.parametrize("seconds", [0, 1, 4])
+def test_bad_input_leaves_nothing_behind_however_far_ray_has_started(tmp_path, scratch, seconds):
+    (tmp_path / "robot.py").write_text(f"import time\ntime.sleep({seconds})\nraise ValueError('typo')")
+    with pytest.raises(InputError, match="typo"):
+        run({"environment": str(tmp_path / "robot.py")}, tmp_path / "store", workers=1)
+    assert not left_behind(scratch)
+    assert not (tmp_path / "store").exists()
 
 
-def test_two_workers_stay_on_loopback_survive_a_kill_and_give_the_same_bits(tmp_path, clean):
-    store, home = tmp_path / "store", tmp_path / "home"
-    home.mkdir()
-    # Without the tests' own safeguards, and with an address that must be ignored.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "XLA_", "JAX_"))}
-    environment |= {"HOME": str(home), "RAY_ADDRESS": "127.0.0.1:9"}
-    with started(store, "run", *UAV, "--store", store, "--workers", 2, env=environment) as (driver, children):
-        sockets = [each for process in (psutil.Process(driver.pid), *children) for each in process.net_connections()]
-        hosts = {
-            ipaddress.ip_address(end.ip.removeprefix("::ffff:"))
-            for each in sockets
-            for end in (each.laddr, each.raddr)
-            if end
-        }
-        assert hosts
-        assert all(host.is_loopback for host in hosts)
-        wait_until(lambda: [each for each in children if "run_block" in "".join(each.cmdline())])[0].kill()
-        assert driver.wait(timeout=200) == 0
-    assert not list(home.iterdir())
-    assert_same_results(store, clean)
+@pytest.mark.parametrize("fault", ["timed out", "Ray's own error"])
+def test_a_start_that_fails_is_explained(tmp_path, scratch, monkeypatch, fault):
+    if fault == "timed out":
+        monkeypatch.setattr("mppilab.workers.cluster.embedded._START_SECONDS", 0)
+        (tmp_path / "sitecustomize.py").write_text("import time; time.sleep(600)")
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    else:
+        monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", "not JSON")
+    with pytest.raises(MppilabError, match=r"Ray did not start on this machine \(.+run the same command again"):
+        run({"trials": 5}, tmp_path / "store", workers=1)
+    assert not left_behind(scratch)
 
 
-def test_a_complete_store_does_not_start_ray(clean):
-    script = f"import sys, mppilab.workers as w; w.resume({str(clean)!r}); print('ray' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-P", "-c", script], text=True) == "False\n"
+def test_a_large_host_or_a_small_container_gets_a_ray_that_fits():
+    assert object_store_bytes(256, 2000 << 30) == 2 << 30
+    assert default_workers(256, 2000 << 30) == 256
+    for memory in (1 << 30, 4 << 30, 64 << 30):
+        workers = default_workers(192, memory)
+        assert object_store_bytes(workers, memory) + workers * (400 << 20) < memory
+
+
+@pytest.mark.parametrize("store", ["~s.zarr", "a\0b", "x" * 5000])
+def test_a_path_that_can_be_no_folder_gets_a_message(store):
+    with pytest.raises(InputError, match="the store's path"):
+        run({}, store)
 
 
 def test_an_error_names_its_point_and_the_others_finish(tmp_path):
@@ -112,15 +102,14 @@ def test_an_error_names_its_point_and_the_others_finish(tmp_path):
     assert list(status(tmp_path / "store").missing) == [20, 0]
 
 
-def test_python_can_run_twice_and_keeps_its_environment(tmp_path, clean):
-    from mppilab.study import InputError
-    from mppilab.workers import run
-
+def test_python_can_run_twice_and_keeps_its_environment(tmp_path, demo_store):
     before = dict(os.environ)
     with pytest.raises(InputError, match="this machine has no GPU"):
         run({"trials": 5}, tmp_path / "store", device="gpu", progress=False)
     assert run({"trials": 5}, tmp_path / "store", workers=1, progress=False).values.tolist() == [[5, 0]]
     assert before.items() <= os.environ.items()
     assert "RAY_AUTH_TOKEN" not in os.environ.keys() - before.keys()
-    inside_a_sweep = load_results(clean).sel(environment="uav", covariance="adaptive", drop=True).isel(trial=slice(5))
+    inside_a_sweep = (
+        load_results(demo_store).sel(environment="uav", covariance="adaptive", drop=True).isel(trial=slice(5))
+    )
     xr.testing.assert_equal(load_results(tmp_path / "store"), inside_a_sweep)

@@ -1,35 +1,27 @@
-"""Starts an embedded Ray that stays on this machine, or attaches to a running cluster."""
+"""The driver's connection to Ray: an embedded one, or a running cluster."""
 
 import contextlib
+import functools
 import logging
 import os
-import secrets
 import signal
 import socket
 import sys
-import tempfile
 import threading
-import warnings
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
-from mppilab.control.tuned.runtime import cache_folder
+from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.workers.cluster.reaper import reaped
+from mppilab.workers.cluster.devices import choose_device
+from mppilab.workers.cluster.embedded import OTHER_CLUSTERS, EmbeddedRay, not_started
 from mppilab.workers.options import Options
+from mppilab.workers.schedule.pool import Supply
 
-# These must be set before Ray is imported.
-LOOPBACK = {
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds to loopback, on Linux too
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
-}
+if TYPE_CHECKING:
+    from mppilab.workers.cluster.pool import RayPool
+
 _NO_UV = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}  # or under `uv run` Ray uploads the working folder
-
-_CLUSTER_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
-_LONGEST_TEMP_PATH = 20  # Ray's socket paths add to it, and may have 107 bytes
-_OBJECT_STORE_BYTES_A_WORKER = 100 << 20
 
 TOKEN_FIX = "Copy the head's ~/.ray/auth_token to the same place here, or set RAY_AUTH_TOKEN."
 
@@ -51,14 +43,6 @@ def environment(changes: Mapping[str, str | None]) -> Iterator[None]:
         apply(before)
 
 
-def private_home(folder: Path) -> Path:
-    """A home for Ray's processes. Without this file in it, Ray asks cloud metadata addresses where it is."""
-    home = folder / "home"
-    home.mkdir(exist_ok=True)
-    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    return home
-
-
 def reread_settings() -> None:
     """Ray reads these once, and the caller may have imported it earlier."""
     from ray._private import ray_constants
@@ -68,70 +52,6 @@ def reread_settings() -> None:
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", default)
     ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = ray_constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
     AuthenticationTokenLoader.instance().reset_cache()
-
-
-def _init(**arguments: Any) -> None:
-    """Ray takes SIGTERM for itself, and would exit without storing what is finished."""
-    import ray
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    handler = signal.getsignal(signal.SIGTERM)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"os\.fork\(\) was called")  # JAX's; each fork execs at once
-            ray.init(logging_level=logging.ERROR, log_to_driver=False, **arguments)
-    finally:
-        if in_main_thread and handler is not None:
-            signal.signal(signal.SIGTERM, handler)
-
-
-@contextlib.contextmanager
-def _without_cluster_services() -> Iterator[None]:
-    """Three of Ray's processes serve only a cluster, and take two seconds to start. It has no switch."""
-    from ray._private.node import Node
-
-    starters = {name: getattr(Node, name) for name in _CLUSTER_SERVICES if hasattr(Node, name)}
-    try:
-        for name in starters:
-            setattr(Node, name, lambda *_, **__: None)
-        yield
-    finally:
-        for name, starter in starters.items():
-            setattr(Node, name, starter)
-
-
-@contextlib.contextmanager
-def _embedded(workers: int | None) -> Iterator[None]:
-    base = tempfile.gettempdir()
-    folder = Path(tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp"))
-    lasting = {"RAY_ADDRESS": None, "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    # Only Ray's own processes get these: the driver's home holds its storage credentials.
-    inherited = {
-        "HOME": str(private_home(folder)),
-        "MPPILAB_CACHE": str(cache_folder()),
-        "PYTHONUSERBASE": os.environ.get("PYTHONUSERBASE") or str(Path.home() / ".local"),
-        "TMPDIR": str(folder),
-        "OMP_NUM_THREADS": "1",
-    }
-    try:
-        with reaped(folder), environment(LOOPBACK | _NO_UV | lasting):
-            import ray
-
-            reread_settings()
-            try:
-                with environment(inherited), _without_cluster_services():
-                    _init(
-                        address="local",
-                        num_cpus=workers,
-                        include_dashboard=False,
-                        object_store_memory=_OBJECT_STORE_BYTES_A_WORKER * (workers or os.cpu_count() or 1),
-                        _temp_dir=str(folder),
-                    )
-                yield
-            finally:
-                ray.shutdown()
-    finally:
-        reread_settings()
 
 
 def _check_reachable(address: str) -> None:
@@ -148,32 +68,94 @@ def _check_reachable(address: str) -> None:
         raise MppilabError(f"no Ray cluster answers at {address} ({error}). Check that its head is running.") from None
 
 
-@contextlib.contextmanager
-def _attached(address: str) -> Iterator[None]:
-    if address != "auto":
-        _check_reachable(address)
-    with environment(_NO_UV):
+def _init(address: str) -> None:
+    import ray
+    from ray.job_config import JobConfig
+
+    class WithoutOurFolders(JobConfig):
+        """Ray would put the working folder first on every worker's path, where a `jax.py` shadows JAX."""
+
+        def _serialize(self) -> str:
+            self._py_driver_sys_path.clear()
+            return super()._serialize()
+
+    # Ray takes SIGTERM for itself, and would exit without storing what is finished.
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, job_config=WithoutOurFolders())
+    finally:
+        if in_main_thread and handler is not None:
+            signal.signal(signal.SIGTERM, handler)
+
+
+class Connection(contextlib.ExitStack):
+    """Nothing starts until it is asked for, and then it serves any number of studies."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__()
+        self._options = options
+        self._embedded: EmbeddedRay | None = None
+        self._pool: RayPool | None = None
+
+    def warm_up(self) -> None:
+        """Returns at once, while an embedded Ray and its workers start."""
+        if not self._options.address and not self._embedded:
+            self._embedded = EmbeddedRay(self._options)
+            self.callback(self._embedded.close)
+
+    def connect(self, tick: Callable[[], None] = lambda: None) -> None:
+        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+            raise InputError(
+                "this process is already connected to Ray, and mppilab needs workers of its own. "
+                "Call ray.shutdown() first, and pass address= to use that cluster."
+            )
+        self.warm_up()
+        address = self._options.address
+        if address and address != "auto":
+            _check_reachable(address)
+        self.callback(reread_settings)
+        self.enter_context(environment(_NO_UV))
+        if self._embedded:
+            self.enter_context(environment({**OTHER_CLUSTERS, **self._embedded.settings}))
         import ray
 
+        # Before a job connects: nodes that share a disk then unpack its code anew, over the copy that is running.
+        import mppilab.workers.cluster.autoscaler
+        import mppilab.workers.cluster.pool  # noqa: F401
+
         reread_settings()
+        address = self._embedded.address(tick) if self._embedded else str(address)
+        self.callback(ray.shutdown)
         try:
-            try:
-                _init(address=address)
-            except ray.exceptions.AuthenticationError:
+            _init(address)
+        except Exception as error:  # Ray raises plain ones too
+            cause = " ".join(str(error).split())
+            if self._embedded:
+                raise not_started(cause) from None
+            if isinstance(error, ray.exceptions.AuthenticationError):
                 raise InputError(
                     f"the cluster at {address} needs its token, and it is missing or wrong. {TOKEN_FIX}"
                 ) from None
-            except (ConnectionError, RuntimeError) as error:
-                raise MppilabError(f"cannot attach to Ray at {address}: {' '.join(str(error).split())}") from None
-            yield
-        finally:
-            ray.shutdown()
+            raise MppilabError(f"cannot attach to Ray at {address}: {cause}") from None
 
+    def pool(self, study: Study, tick: Callable[[], None] = lambda: None) -> "RayPool":
+        """`tick` is called during waits, and may raise to end them."""
+        if self._pool is None:
+            self.connect(tick)
+            self._pool = self._new_pool(tick)
+        return self._pool.serving(study.files, self._options.timeout)
 
-def connected(options: Options) -> contextlib.AbstractContextManager[None]:
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        raise InputError(
-            "this process is already connected to Ray, and mppilab needs workers of its own. "
-            "Call ray.shutdown() first, and pass address= to use that cluster."
-        )
-    return _attached(options.address) if options.address else _embedded(options.workers)
+    def _new_pool(self, tick: Callable[[], None]) -> "RayPool":
+        import ray
+
+        from mppilab.workers.cluster.pool import RayPool
+
+        present = ray.cluster_resources()
+        if self._embedded:
+            device = choose_device(self._options, present, lambda _: False)
+            return RayPool(device, lambda: Supply(device.slots(present)))
+        from mppilab.workers.cluster.autoscaler import can_add, cluster_supply
+
+        device = choose_device(self._options, present, functools.partial(can_add, tick=tick))
+        return RayPool(device, functools.partial(cluster_supply, device))

@@ -3,10 +3,11 @@
 import importlib.metadata
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.workers.options import Options
 
 
 class Device(NamedTuple):
@@ -31,26 +32,25 @@ def has_cuda_plugin() -> bool:
     return any("cuda" in plugin.name for plugin in importlib.metadata.entry_points(group="jax_plugins"))
 
 
-def choose_device(
-    asked: str, fraction: float, present: Mapping[str, float], possible: Mapping[str, float], embedded: bool
-) -> Device:
-    """`possible` is the most that the cluster's autoscaler can bring."""
-    if asked != "auto":
-        return Device(asked, fraction)
-    if present.get("GPU") and embedded and not has_cuda_plugin():
+def choose_device(options: Options, present: Mapping[str, float], can_add: Callable[[Device], bool]) -> Device:
+    """Refuses one that no node has or can get, for which Ray would wait for ever. `can_add` asks the autoscaler."""
+    gpu, embedded = Device("gpu", options.gpu_fraction), options.address is None
+    if options.device != "auto":
+        device = gpu if options.device == "gpu" else Device("cpu")
+    elif gpu.slots(present) and embedded and not has_cuda_plugin():
         message = "this machine has a GPU but JAX has no CUDA plugin, so the CPU is used. Install mppilab[cuda]."
         warnings.warn(message, MppilabWarning, stacklevel=2)
-        return Device("cpu")
-    return Device("gpu", fraction) if present.get("GPU") or possible.get("GPU") else Device("cpu")
-
-
-def check_supply(device: Device, present: Mapping[str, float], possible: Mapping[str, float], embedded: bool) -> None:
-    """Ray would wait for ever on a request that no node can meet."""
-    if not device.slots(present) and not device.slots(possible):
-        other = "cpu" if device.kind == "gpu" else "gpu"
-        if embedded:
-            raise InputError(f"this machine has no {device.resource} that Ray can see. Use --device {other}.")
-        raise InputError(
-            f"the cluster has no {device.resource}, and no autoscaler that could add one. Add a node, "
-            f"use --device {other}, or give --wait SECONDS if a node is on its way."
-        )
+        device = Device("cpu")
+    elif gpu.slots(present) or can_add(gpu):
+        return gpu
+    else:
+        device = Device("cpu")
+    if device.slots(present) or (options.wait is not None and not embedded) or can_add(device):
+        return device
+    other = "cpu" if device.kind == "gpu" else "gpu"
+    if embedded:
+        raise InputError(f"this machine has no {device.resource} that Ray can see. Use --device {other}.")
+    raise InputError(
+        f"the cluster has no {device.resource}, and no autoscaler that could add one. Add a node, "
+        f"use --device {other}, or give --wait SECONDS if a node is on its way."
+    )

@@ -1,63 +1,115 @@
-"""Blocks as Ray tasks. Tasks, unlike actors, reach new nodes and tell an autoscaler what is needed."""
+"""Workers as Ray actors. An actor keeps its lease for life, so the GPU that CUDA bound is the one it holds."""
 
+import contextlib
+import itertools
+import os
+import sys
 import time
-from collections.abc import Callable, Hashable
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
 
-from mppilab.study.description import Study
+from mppilab.study.description import Settings
+from mppilab.study.held_files import HeldFiles
 from mppilab.workers.cluster.devices import Device
-from mppilab.workers.cluster.task import Failure, run_block
-from mppilab.workers.schedule.dispatch import Lost, Outcome
-from mppilab.workers.schedule.plan import Block
+from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.schedule.pool import Failure, Joined, Lost, Reply, Supply
 
-_SLOTS_FRESH_SECONDS = 1.0
-_LOST = (
-    ray.exceptions.WorkerCrashedError,
-    ray.exceptions.NodeDiedError,
-    ray.exceptions.ObjectLostError,
-    ray.exceptions.OutOfMemoryError,
-    ray.exceptions.LocalRayletDiedError,
-)
+_SUPPLY_FRESH_SECONDS = 1.0
 
 
-def possible_resources() -> dict[str, float]:
-    """The most that the cluster's autoscaler may add. Empty without one."""
-    return dict(ray._private.state.state.get_max_resources_from_cluster_config() or {})
+def _actor_class() -> type:
+    # Ray sends a local class by value. So a node that cannot import mppilab still starts the actor and says why.
+    class Worker:
+        def __init__(self, folders: list[str]) -> None:
+            sys.path += [each for each in folders if each not in sys.path]  # last, so that they shadow no library
+
+        def set_up(self, runner: Any, *arguments: Any) -> Any:
+            self._runner = runner(*arguments)
+            return self._runner.set_up(), ray.get_runtime_context().get_node_id(), str(ray.get_gpu_ids())
+
+        def load(self, points: Any) -> Any:
+            return self._runner.load(points)
+
+        def run_block(self, first: int, count: int) -> Any:
+            return self._runner.run(first, count)
+
+    return Worker
+
+
+def _drivers_folders() -> list[str]:
+    """A plug-in may import what the driver can. Each node has its own libraries, though."""
+    libraries = tuple(os.path.join(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix))
+    folders = []
+    for entry in sys.path:
+        with contextlib.suppress(FileNotFoundError):  # the working folder is gone
+            folders.append(os.path.abspath(entry))
+    return [folder for folder in folders if not folder.startswith(libraries)]
 
 
 class RayPool:
-    def __init__(self, study: Study, device: Device, function: Callable[..., Any] = run_block) -> None:
-        self.device, self._study, self._files = device, study, ray.put(study.files)
-        # max_calls=0 keeps GPU workers warm. Retries are ours, since Ray's are endless after memory kills.
-        self._task = ray.remote(max_calls=0, max_retries=0, **device.request)(function)  # type: ignore[call-overload]
-        self._slots, self._counted = 0, -_SLOTS_FRESH_SECONDS
+    def __init__(self, device: Device, supply: Callable[[], Supply], runner: Callable[..., Any] = TrialRunner) -> None:
+        self.on_gpus = device.kind == "gpu"
+        self._device, self._read_supply, self._runner = device, supply, runner
+        self._class: Any = ray.remote(**device.request)(_actor_class())  # type: ignore[call-overload]
+        self._numbers = itertools.count()
+        self._actors: dict[int, Any] = {}
+        self._asked: dict[int, deque[Any]] = {}
+        self._warm: list[Any] = []
+        self._arguments: tuple[Any, ...] = ()
+        self._supply, self._supply_read = supply(), time.monotonic()
 
-    def slots(self) -> int:
-        if time.monotonic() - self._counted >= _SLOTS_FRESH_SECONDS:
-            self._slots, self._counted = self.device.slots(ray.cluster_resources()), time.monotonic()
-        return self._slots
+    def serving(self, files: HeldFiles, timeout: float | None = None) -> "RayPool":
+        """Readies the pool for a study, whose files go to each worker once. An earlier study's workers stay warm."""
+        self._warm += self._actors.values()
+        self._actors, self._asked, self._arguments = {}, {}, (ray.put(files), self._device, timeout)
+        return self
 
-    def start(self, block: Block) -> Hashable:
-        settings = [self._study.points[number].settings for number in block.points]
-        return self._task.remote(settings, self._files, block.first, block.count, self.device)
+    def supply(self) -> Supply:
+        if time.monotonic() - self._supply_read >= _SUPPLY_FRESH_SECONDS:
+            self._supply, self._supply_read = self._read_supply(), time.monotonic()
+        return self._supply
 
-    def finished(self, handles: list[Any], timeout: float) -> list[tuple[Hashable, Outcome]]:
-        ready = ray.wait(handles, timeout=timeout)[0]
-        if ready and len(handles) > 1:
-            ready = ray.wait(handles, num_returns=len(handles), timeout=0)[0]
-        return [(handle, self._outcome(handle)) for handle in ready]
+    def hire(self) -> int:
+        number = next(self._numbers)
+        actor = self._warm.pop() if self._warm else self._class.remote(_drivers_folders())
+        self._actors[number], self._asked[number] = actor, deque([actor.set_up.remote(self._runner, *self._arguments)])
+        return number
 
-    @staticmethod
-    def _outcome(handle: Any) -> Outcome:
+    def dismiss(self, worker: int) -> None:
+        if actor := self._actors.pop(worker, None):
+            del self._asked[worker]
+            ray.kill(actor)
+
+    def load(self, worker: int, points: Sequence[Settings]) -> None:
+        self._asked[worker].append(self._actors[worker].load.remote(points))
+
+    def run(self, worker: int, first: int, count: int) -> None:
+        self._asked[worker].append(self._actors[worker].run_block.remote(first, count))
+
+    def replies(self, timeout: float) -> list[tuple[int, Reply]]:
+        oldest = {asked[0]: worker for worker, asked in self._asked.items() if asked}
+        if not oldest:
+            time.sleep(timeout)
+            return []
+        ready = ray.wait(list(oldest), timeout=timeout)[0]
+        if ready and len(oldest) > 1:
+            ready = ray.wait(list(oldest), num_returns=len(oldest), timeout=0)[0]
+        return [(oldest[each], self._reply(oldest[each])) for each in ready]
+
+    def _reply(self, worker: int) -> Reply:
         try:
-            return ray.get(handle)
-        except _LOST as error:
-            out_of_memory = isinstance(error, ray.exceptions.OutOfMemoryError)
-            return Lost("its worker ran out of memory; use fewer --workers" if out_of_memory else "its worker died")
+            reply = ray.get(self._asked[worker].popleft())
+        except ray.exceptions.RayTaskError as error:
+            cause = str(error.cause).strip().rpartition("\n")[2] or type(error.cause).__name__
+            return Failure(f"a worker cannot run mppilab: {cause}. Install the same versions on every node.")
         except ray.exceptions.RayError as error:
-            cause = str(getattr(error, "cause", None) or error).strip().splitlines()[-1]
-            return Failure(
-                f"a worker cannot run mppilab: {cause}. Install the same versions on every node.", fatal=True
-            )
+            self.dismiss(worker)
+            out_of_memory = isinstance(error, ray.exceptions.OutOfMemoryError) or "low on memory" in str(error)
+            return Lost("its worker ran out of memory; use fewer --workers" if out_of_memory else "its worker died")
+        if type(reply) is not tuple:
+            return reply
+        joined, node, gpus = reply
+        return Joined(f"{joined.host} (node {node[:8]})", gpus) if isinstance(joined, Joined) else joined

@@ -1,68 +1,87 @@
-"""What runs on a worker. Its process outlives the task, and with it the compiled programs."""
+"""What runs on a worker. Its process lasts for the run, and with it its device and its compiled programs."""
 
 import functools
 import os
+import platform
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from mppilab.control.tuned.runtime import jax_environment
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
 from mppilab.workers.cluster.devices import Device
+from mppilab.workers.endless_code import EndlessCode, endless_code_stopped
+from mppilab.workers.schedule.patience import COMPILE_SECONDS, TRIAL_SECONDS
+from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded
 
 _USABLE_GPU_MEMORY = 0.9  # the rest is for the CUDA contexts
-
-
-class Computed(NamedTuple):
-    arrays: dict[str, Any]  # each (points, trials, ...)
-    seconds: float  # without compiling
-    fewest: int  # trials that keep the device full
-    platform: dict[str, str]
-
-
-class Failure(NamedTuple):
-    message: str
-    fatal: bool = False  # for every point, not only this block's
+_MEMORY_SHARES = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
+_UNREPORTED_GPU_BYTES = 4 << 30  # some of XLA's allocators keep no account
 
 
 @functools.cache
 def start_jax(device: Device) -> int | None:
     """Returns the memory that sizes the wide layout, or None on a CPU."""
     os.environ.update(jax_environment(device.kind))
-    if device.kind == "gpu":
-        os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_USABLE_GPU_MEMORY * device.fraction:.3f}"
+    if device.kind == "gpu" and not any(map(os.environ.get, _MEMORY_SHARES)):
+        os.environ[_MEMORY_SHARES[0]] = f"{_USABLE_GPU_MEMORY * device.fraction:.3f}"
     import jax
 
     if device.kind == "cpu":
         return None
-    limit = (jax.devices("gpu")[0].memory_stats() or {})["bytes_limit"]
+    stats = jax.devices("gpu")[0].memory_stats() or {}
+    limit = stats.get("bytes_limit") or int(_UNREPORTED_GPU_BYTES * device.fraction)
     return 1 << limit.bit_length() - 1  # rounded, so that like GPUs compile like shapes
 
 
-def run_block(
-    points: Sequence[Settings], files: HeldFiles, first: int, count: int, device: Device
-) -> Computed | Failure:
-    try:
-        device_bytes = start_jax(device)
-    except (RuntimeError, AssertionError) as error:
-        cause = str(error).partition("\n")[0] or type(error).__name__
-        return Failure(
-            f"a worker on {os.uname().nodename} was given a GPU, and JAX finds none there ({cause}). "
-            "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu.",
-            fatal=True,
-        )
-    from mppilab.study.trials.compute import program_for
-    from mppilab.study.trials.plugins import describe_failure
-    from mppilab.study.trials.provenance import describe_platform
+class TrialRunner:
+    """Answers a pool's requests."""
 
-    try:
-        program, operands = program_for(points, files, device_bytes)
-        program.compile()
-        started = time.perf_counter()
-        arrays = program.run(operands, first, count)
-    except Exception as error:
-        return Failure(describe_failure(error, files))
-    del arrays["state"]  # for replay alone
-    fewest = 1 if device_bytes is None else program.capacity
-    return Computed(arrays, time.perf_counter() - started, fewest, describe_platform(device_bytes))
+    def __init__(self, files: HeldFiles, device: Device, timeout: float | None = None) -> None:
+        self._files, self._device, self._timeout = files, device, timeout
+        self._device_bytes: int | None = None
+        self._loaded: Any = None
+
+    def set_up(self) -> Joined | Failure:
+        try:
+            self._device_bytes = start_jax(self._device)
+        except (RuntimeError, AssertionError) as error:
+            cause = str(error).partition("\n")[0] or type(error).__name__
+            return Failure(
+                f"a worker on {platform.node()} was given a GPU, and JAX finds none there ({cause}). "
+                "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu."
+            )
+        import mppilab.study.trials.compute  # noqa: F401  # a node that lacks a library fails here, not at a point
+
+        return Joined(platform.node())
+
+    def load(self, points: Sequence[Settings]) -> Loaded:
+        from mppilab.study.trials.compute import program_for
+
+        try:
+            with endless_code_stopped(self._timeout or TRIAL_SECONDS, COMPILE_SECONDS):
+                self._loaded = program, _ = program_for(points, self._files, self._device_bytes)
+                program.compile()
+        except Exception as error:
+            self._loaded = self._failure(error)
+        return Loaded()
+
+    def run(self, first: int, count: int) -> Computed | Failure:
+        from mppilab.study.trials.provenance import describe_platform
+
+        if isinstance(self._loaded, Failure):
+            return self._loaded
+        (program, operands), started = self._loaded, time.perf_counter()
+        try:
+            arrays = program.run(operands, first, count)
+        except Exception as error:
+            return self._failure(error)
+        del arrays["state"]  # for replay alone
+        fewest = 1 if self._device_bytes is None else program.capacity
+        return Computed(arrays, time.perf_counter() - started, fewest, describe_platform(self._device_bytes))
+
+    def _failure(self, error: Exception) -> Failure:
+        from mppilab.study.trials.plugins import describe_failure
+
+        return Failure(describe_failure(error, self._files), endless=isinstance(error, EndlessCode))

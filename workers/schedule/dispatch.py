@@ -1,39 +1,31 @@
-"""Keeps a pool of workers busy with a plan's blocks. It knows nothing of Ray, so it is tested without it."""
+"""Keeps a crew busy with a plan's blocks. It knows nothing of Ray, so it is tested without it."""
 
-import time
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+from weakref import WeakSet
 
-from mppilab.study.errors import MppilabError
-from mppilab.workers.cluster.task import Computed, Failure
-from mppilab.workers.options import DEFAULT_WAIT_SECONDS
+from mppilab.study.description import Settings
+from mppilab.workers.schedule.blame import Blame
+from mppilab.workers.schedule.crew import Crew, Job, Worker
+from mppilab.workers.schedule.patience import Limits, Patience
 from mppilab.workers.schedule.plan import Block, Plan
+from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded, Lost, Reply
 
 _BLOCK_SECONDS = 1.0  # what a worker's death can lose
 _BLOCKS_A_SECOND = 100  # a large cluster gets longer blocks, so that one driver keeps up
-_POLL_SECONDS = 0.2
-_ERROR_RETRIES = 1
-_LOSS_RETRIES = 5
+_POLL_SECONDS = 0.1
+_LOOKS_A_SECOND = 500  # at workers
 # A block is given to a second worker once it has taken this much longer than it should.
-_LATE_FACTOR, _LATE_SECONDS, _COMPILE_SECONDS = 3, 3.0, 30.0
+_LATE_FACTOR, _LATE_SECONDS, _UNTIMED_SECONDS = 3, 3.0, 30.0
+_RENTED_SECONDS = 60.0  # of work, for a new node to be worth its start
+_GUESSED_CPU_SECONDS, _GUESSED_GPU_SECONDS = 0.03, 3e-4  # for a trial that has not been timed
 
 
-class Lost(NamedTuple):
-    """The block's worker or node died."""
-
-    message: str
-
-
-Outcome = Computed | Failure | Lost
-
-
-class Pool(Protocol):
-    def slots(self) -> int: ...
-
-    def start(self, block: Block) -> Hashable: ...
-
-    def finished(self, handles: list[Any], timeout: float) -> list[tuple[Hashable, Outcome]]: ...
+class Activity(NamedTuple):
+    workers: int
+    compiling: int
+    awaited: str  # if there is no worker
 
 
 class Listener(Protocol):
@@ -41,86 +33,222 @@ class Listener(Protocol):
 
     def failed(self, point: int, block: Block, message: str) -> None: ...
 
-    def tick(self, slots: int) -> None:
+    def overdue(self, block: Block, message: str) -> None: ...
+
+    def retired(self, host: str, message: str) -> None: ...
+
+    def tick(self, activity: Activity) -> None:
         """Called several times a second. It may raise to stop the run."""
 
 
-@dataclass
-class _Flight:
-    since: float
-    handles: list[Hashable] = field(default_factory=list)
-
-
-@dataclass
 class Dispatcher:
-    plan: Plan
-    pool: Pool
-    listener: Listener
-    most_workers: int | None = None
-    wait: float = DEFAULT_WAIT_SECONDS
-    clock: Callable[[], float] = time.monotonic
-    _flights: dict[Block, _Flight] = field(default_factory=dict)
-    _blocks: dict[Hashable, Block] = field(default_factory=dict)
-    _failed: set[int] = field(default_factory=set)
+    """`settings` has an entry for each point that the plan numbers."""
+
+    def __init__(
+        self, plan: Plan, settings: Sequence[Settings], crew: Crew, listener: Listener, timeout: float | None = None
+    ) -> None:
+        self._plan, self._settings, self._crew, self._listener = plan, settings, crew, listener
+        self._blame, self._patience = Blame(crew), Patience(timeout)
+        self._flights: dict[Block, list[Worker]] = {}
+        self._free = dict.fromkeys(crew.workers.values())  # those that may have room for a block
+        self._doubled: WeakSet[Block] = WeakSet()
+        self._named: set[tuple[int, ...]] = set()
+        self._interrupted: set[int] = set()  # points of which a single trial did not return
+        for worker in self._free:
+            worker.loaded, worker.compiled = None, set()  # an earlier plan's numbers mean nothing here
 
     def run(self) -> None:
-        last_had_workers = self.clock()
-        while self.plan.waiting or self._flights:
-            slots = self.pool.slots()
-            if slots:
-                last_had_workers = self.clock()
-            elif self.clock() - last_had_workers > self.wait:
-                raise MppilabError(
-                    f"the cluster supplied no worker for {self.wait:g} s. Check its nodes, or raise --wait."
-                )
-            self._fill(slots)
-            for handle, outcome in self.pool.finished(list(self._blocks), _POLL_SECONDS):
-                self._land(handle, outcome)
-            self.listener.tick(min(slots, self.most_workers or slots))
+        crew, next_look = self._crew, -math.inf
+        while self._plan.waiting or self._flights or self._blame.waiting:
+            if crew.now >= next_look:
+                next_look = crew.now + max(_POLL_SECONDS, len(crew.workers) / _LOOKS_A_SECOND)
+                activity = self._look()
+            self._fill()
+            self._listener.tick(activity)
+            for worker, reply in crew.replies(_POLL_SECONDS):
+                self._receive(worker, reply)
+        crew.dismiss_all_but_idle()
 
-    def _fill(self, slots: int) -> None:
-        # A block waits behind each running one. That hides the round trip, and is an autoscaler's demand.
-        room = min(2 * max(slots, 1), self.most_workers or 2 * max(slots, 1))
-        workers = max(min(slots, room), 1)
+    def _look(self) -> Activity:
+        """All that takes a pass over the workers."""
+        crew, plan = self._crew, self._plan
+        for worker in list(crew.workers.values()):
+            if worker.jobs and crew.now - worker.since > self._patience.shortest:
+                self._watch(worker)
+        busy = sum(bool(worker.jobs or worker.doubts) for worker in crew.workers.values())
+        # One to spare, for a block that is late or has failed.
+        usable = busy + plan.waiting + len(self._blame.waiting) + 1
+        left = plan.seconds_left(_GUESSED_GPU_SECONDS if crew.pool.on_gpus else _GUESSED_CPU_SECONDS)
+        crew.adjust(usable, math.ceil(left / _RENTED_SECONDS) + bool(self._blame.waiting))
+        for block, verdict in self._blame.hearings():
+            if isinstance(verdict, Worker):
+                self._start(block, verdict)
+            else:
+                self._give_up(block, verdict)
+        idle = [worker for worker in crew.workers.values() if not worker.jobs and not worker.doubts]
+        self._free |= dict.fromkeys(idle)
+        if idle and not plan.waiting:
+            self._double_late_blocks(idle)
+        compiling = sum(worker.compiling for worker in crew.workers.values())
+        return Activity(len(crew.workers), compiling, crew.supply.awaited)
+
+    def _fill(self) -> None:
+        if not self._plan.waiting:
+            return
+        workers = len(self._crew.workers)
         seconds = max(_BLOCK_SECONDS, workers / _BLOCKS_A_SECOND)
-        while len(self._blocks) < room and (block := self.plan.next_block(seconds, workers)):
-            self._flights[block] = _Flight(self.clock())
-            self._start(block)
-        if not self.plan.waiting:
-            for block, flight in self._flights.items():
-                if len(self._blocks) < min(slots, room) and len(flight.handles) == 1 and self._is_late(block, flight):
-                    self._start(block)
+        free, self._free = [each for each in self._free if each.number in self._crew.workers and not each.doubts], {}
+        for depth in (0, 1):
+            for worker in free:
+                if len(worker.jobs) == depth and (not depth or self._is_nearly_free(worker, seconds)):
+                    warm = worker.loaded.program if worker.loaded else None
+                    if block := self._plan.next_block(seconds, workers, warm):
+                        self._start(block, worker)
 
-    def _start(self, block: Block) -> None:
-        handle = self.pool.start(block)
-        self._blocks[handle] = block
-        self._flights[block].handles.append(handle)
+    def _is_nearly_free(self, worker: Worker, seconds: float) -> bool:
+        """A block that waits behind a short one hides the round trip."""
+        expected = self._plan.expected_seconds(worker.jobs[0].block)
+        return worker.proven and not worker.compiling and expected is not None and expected <= 2 * seconds
 
-    def _is_late(self, block: Block, flight: _Flight) -> bool:
-        expected = self.plan.expected_seconds(block)
-        allowed = _COMPILE_SECONDS if expected is None else _LATE_FACTOR * expected + _LATE_SECONDS
-        return self.clock() - flight.since > allowed
+    def _start(self, block: Block, worker: Worker) -> None:
+        if loading := worker.loaded is None or worker.loaded.points != block.points:
+            self._crew.pool.load(worker.number, [self._settings[point] for point in block.points])
+        self._crew.pool.run(worker.number, block.first, block.count)
+        if not worker.jobs:
+            worker.since = self._crew.now
+        worker.loaded = block
+        worker.jobs.append(Job(block, loading))
+        self._flights.setdefault(block, []).append(worker)
 
-    def _land(self, handle: Hashable, outcome: Outcome) -> None:
-        block = self._blocks.pop(handle)
-        if (flight := self._flights.get(block)) is None:
+    def _double_late_blocks(self, idle: list[Worker]) -> None:
+        for block, (holder, *twins) in self._flights.items():
+            if twins or block in self._doubled or block in self._blame.cases:
+                continue
+            expected = self._plan.expected_seconds(holder.jobs[0].block)
+            allowed = _UNTIMED_SECONDS if expected is None or holder.compiling else _LATE_FACTOR * expected
+            late = self._crew.now - holder.since > allowed + _LATE_SECONDS
+            if late or holder.compiling:  # no one should wait for a compile that another has behind it
+                warm = (each for each in idle if each.proven and block.program in each.compiled)
+                if helper := next(warm, idle[0] if late else None):
+                    self._start(block, helper)
+                    self._doubled.add(block)
+                    idle.remove(helper)
+                    if not idle:
+                        return
+
+    def _receive(self, worker: Worker, reply: Reply) -> None:
+        if isinstance(reply, Joined):
+            self._free[worker] = None
+            return
+        taken, worker.since, worker.overdue = self._crew.now - worker.since, self._crew.now, False
+        if isinstance(reply, Loaded):
+            self._patience.saw_compile(taken)
+            worker.jobs[0].loading = False
+            worker.compiled.add(worker.jobs[0].block.program)
+        elif isinstance(reply, Failure) and reply.endless:
+            self._interrupt(worker, reply.message)
+        else:
+            block = worker.jobs.popleft().block
+            self._free[worker] = None
+            if isinstance(reply, Computed):
+                self._computed(worker, block, reply)
+            else:
+                self._failed(worker, block, reply)
+
+    def _computed(self, worker: Worker, block: Block, result: Computed) -> None:
+        self._crew.succeeded(worker)
+        self._patience.saw_trial(result.seconds / block.size)
+        if self._flights.pop(block, None) is None:
             return  # its twin came first
-        flight.handles.remove(handle)
-        if isinstance(outcome, Computed):
-            del self._flights[block]
-            self.plan.timed(block, outcome.seconds, outcome.fewest)
-            self.listener.computed(block, outcome)
-        elif isinstance(outcome, Failure) and outcome.fatal:
-            raise MppilabError(outcome.message)
-        elif not flight.handles:
-            del self._flights[block]
-            self._after_failure(block, outcome)
+        self._plan.timed(block, result.seconds, result.fewest)
+        self._listener.computed(block, result)
+        for faulty, message in self._blame.computed(block, worker):
+            if faulty.number in self._crew.workers:
+                self._listener.retired(faulty.seat.host, message)
+                self._dismiss(faulty)
 
-    def _after_failure(self, block: Block, outcome: Failure | Lost) -> None:
-        if block.attempts < (_LOSS_RETRIES if isinstance(outcome, Lost) else _ERROR_RETRIES):
-            self.plan.retry(block)
-        elif (point := block.points[0]) not in self._failed:  # a retried block has one point
-            self._failed.add(point)
-            self.listener.failed(point, block, outcome.message)
-        for point in self._failed.intersection(block.points):
-            self.plan.abandon(point)
+    def _failed(self, worker: Worker, block: Block, outcome: Failure | Lost) -> None:
+        worker.loaded = None
+        if block in self._flights:
+            self._blame.record(block, worker, outcome)
+            if self._leave(block, worker):
+                self._blame.retry(block)
+                for point in self._plan.abandoned.intersection(block.points):
+                    self._blame.drop(point)
+        if isinstance(outcome, Lost):
+            self._dismiss(worker)
+
+    def _leave(self, block: Block, worker: Worker) -> bool:
+        """Whether that leaves the block unfinished, and with no worker."""
+        if (holders := self._flights.get(block)) is None:
+            return False
+        holders.remove(worker)
+        if not holders:
+            del self._flights[block]
+        return not holders
+
+    def _dismiss(self, worker: Worker) -> None:
+        self._crew.dismiss(worker)
+        while worker.jobs:
+            if self._leave(block := worker.jobs.pop().block, worker):
+                # Behind a block that did not end, it has not been tried, so what is known of it still holds.
+                if block in self._blame.cases and not (worker.overdue and not worker.jobs):
+                    self._blame.retry(block)
+                else:
+                    self._blame.close(block)
+                    self._plan.give_back(block)
+
+    def _give_up(self, block: Block, message: str) -> None:
+        (point,) = block.points
+        if point not in self._plan.abandoned:
+            self._plan.abandon(point)
+            self._listener.failed(point, block, message)
+        self._blame.drop(point)
+
+    def _limits(self, job: Job) -> Limits:
+        if job.loading:
+            return self._patience.for_compile()
+        block = job.block
+        expected = self._plan.expected_seconds(block) or 0.0
+        return self._patience.for_trials(self._settings[block.points[0]], block.size, expected)
+
+    def _watch(self, worker: Worker) -> None:
+        job, taken = worker.jobs[0], self._crew.now - worker.since
+        block, limits = job.block, self._limits(job)
+        if not worker.overdue and taken <= limits.name:
+            return
+        if block not in self._flights or self._plan.abandoned.issuperset(block.points):
+            self._dismiss(worker)  # no one waits for what it is stuck on
+            return
+        doing = "is still compiling" if job.loading else "has returned no trial"
+        if not worker.overdue:
+            worker.overdue = True
+            self._plan.set_aside(block)
+            if block.points not in self._named:
+                self._named.add(block.points)
+                self._listener.overdue(block, f"{doing} after {taken:.0f} s, of at most {limits.give_up:,.0f} s")
+        if taken > limits.give_up:
+            cause = "did not compile" if job.loading else "did not return"
+            self._interrupt(worker, f"{cause} in {taken:,.0f} s. Look for an endless loop, or raise --timeout")
+        elif taken > limits.make_way and block.size > 1 and not job.loading:
+            self._interrupt(worker, None)  # it was meant to be short, and smaller blocks will find the cause
+        elif taken > limits.make_way and (len(worker.jobs) > 1 or self._plan.has_others(block, job.loading)):
+            at_work = [each for each in self._crew.workers.values() if each.jobs or not each.doubts]
+            if 2 * sum(each.overdue for each in at_work) > len(at_work):
+                self._patience.double()
+                self._interrupt(worker, None)
+
+    def _interrupt(self, worker: Worker, message: str | None) -> None:
+        """Ends a worker that is stuck. With a message, its time is up, and its point may be given up."""
+        job, crew = worker.jobs[0], self._crew.workers.values()
+        block, worker.overdue = job.block, True
+        stuck = [each for each in crew if each.overdue and each.jobs[0].block.points == block.points]
+        # The worker may be at fault, unless it is the only one or the point has held up another.
+        if len(block.points) == 1 and (job.loading or block.count == 1):
+            if message and (len(crew) == 1 or len(stuck) > 1 or block.points[0] in self._interrupted):
+                self._give_up(block, message)
+            self._interrupted.add(block.points[0])
+        self._plan.set_aside(block)
+        for each in stuck:
+            if each.jobs[0].block is block:
+                self._dismiss(each)

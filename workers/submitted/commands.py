@@ -17,9 +17,11 @@ from typing import TYPE_CHECKING, Any
 from mppilab.study.as_json import to_data
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.store.backends.locations import Location, is_s3
+from mppilab.workers.checked_study import checked_study
 from mppilab.workers.options import Options
 from mppilab.workers.submitted.client import check_ray_version, jobs_client
-from mppilab.workers.submitted.entry_point import FILES, REQUEST, versions
+from mppilab.workers.submitted.entry_point import REQUEST, versions
+from mppilab.workers.submitted.parcels import send_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +32,8 @@ if TYPE_CHECKING:
 _PREFIX = "mppilab-"
 _POLL_SECONDS = 0.3
 _START_SECONDS = 120.0
-_STOP_SECONDS = 30.0
+_STORING_SECONDS = 120  # that a stopped job gets to store its finished blocks; Ray's own 3 are too few for S3
+_STOP_SECONDS = _STORING_SECONDS + 30.0
 # What a run prints once it holds the store and has a device, and so can no longer fail on its set-up.
 _UNDER_WAY = re.compile(r": [\d,]+ trials to compute")
 _RAYS_OWN_LINE = re.compile(r"\d{4}-\d\d-\d\d [\d:,]+\s+INFO |Running entrypoint for job ")
@@ -48,12 +51,13 @@ def submit(
     device: str = "auto",
     gpu_fraction: float = 1.0,
     wait: float | None = None,
+    timeout: float | None = None,
 ) -> str:
     """Starts the study on a cluster, and returns the job's id once the job has opened its store.
 
     `store` is on S3 or on the cluster's head. With `spec=None`, the job resumes that store.
     """
-    options = dataclasses.asdict(Options(workers, device, gpu_fraction, None, wait))
+    options = dataclasses.asdict(Options(workers, device, gpu_fraction, None, wait, timeout))
     del options["address"]
     store = os.fspath(store)
     if not is_s3(store) and not (PurePosixPath(store).is_absolute() or store.startswith("~")):
@@ -63,29 +67,22 @@ def submit(
         )
     if spec is None and overrides:
         raise InputError("--set changes a spec. Name the spec too.")
-    study = None
-    if spec is not None:
-        from mppilab.study.spec.load import load_study
-        from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
-
-        study = load_study(spec, trials=trials, overrides=overrides)
-        warn_of_failed_conditions(study)
+    study = None if spec is None else checked_study(spec, trials, overrides, timeout)
     request = {"study": study and to_data(study), "store": store, "trials": trials, "trust_code": trust_code}
     with jobs_client(address) as client, tempfile.TemporaryDirectory() as folder:
         check_ray_version(client)
         _copy_code(Path(folder))
-        if study:
-            Path(folder, FILES).mkdir()
-            for name, known_as in study.files.digests.items():
-                Path(folder, FILES, known_as).write_bytes(study.files[name])
-        Path(folder, REQUEST).write_text(json.dumps({**request, "options": options, "versions": versions()}))
+        files = study and send_files(client, study.files)
+        Path(folder, REQUEST).write_text(
+            json.dumps({**request, "files": files, "options": options, "versions": versions()})
+        )
         for noisy in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
             logging.getLogger(noisy).setLevel(logging.ERROR)
         job = client.submit_job(
             # It goes through a shell, so it holds no user's text.
             entrypoint="exec python -m mppilab.workers.submitted.entry_point",
             submission_id=f"{_PREFIX}{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(2)}",
-            runtime_env={"working_dir": folder},
+            runtime_env={"working_dir": folder, "env_vars": {"RAY_JOB_STOP_WAIT_TIME_S": str(_STORING_SECONDS)}},
             metadata={"study": study.name if study else "", "store": store},
         )
         _await_start(client, job)

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from mppilab.study.as_json import from_data
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning, show_warnings_plainly
+from mppilab.study.store.backends.local import folder_of
 from mppilab.study.store.backends.locations import is_s3
 from mppilab.workers.options import Options
+from mppilab.workers.submitted.parcels import collect_files
 
 REQUEST = "request.json"
-FILES = "files"  # a folder of the study's files, each named by its digest
 
 
 def versions() -> dict[str, str]:
@@ -24,12 +25,13 @@ def check_lasting(store: str) -> None:
     """The job's own folder, and all else in Ray's session folder, goes when the job or the cluster does."""
     here = Path.cwd().resolve()
     session = next((folder for folder in here.parents if folder.name.startswith("session_")), here)
-    if not is_s3(store) and Path(store).expanduser().resolve().is_relative_to(session):
+    if not is_s3(store) and folder_of(store).resolve().is_relative_to(session):
         raise InputError(f"{store} is in Ray's temporary folder, and would vanish. Use s3:// or a lasting folder.")
 
 
 def _run(request: dict) -> None:
     try:
+        import mppilab.workers.filling  # noqa: F401
         from mppilab.workers.runner import execute, stored_study
 
         own = versions()
@@ -42,7 +44,7 @@ def _run(request: dict) -> None:
     store = request["store"]
     check_lasting(store)
     study = (
-        from_data(request["study"], lambda name: Path(FILES, request["study"]["files"][name]).read_bytes())
+        from_data(request["study"], collect_files(request["files"]).__getitem__)
         if request["study"]
         else stored_study(store, request["trials"], request["trust_code"])
     )

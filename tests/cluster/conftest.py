@@ -1,0 +1,58 @@
+"""A real Ray cluster of several nodes, all on loopback."""
+
+import secrets
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from faulty_s3 import faulty_s3
+from helpers import free_port, mppilab
+
+from mppilab.workers.cluster.connection import environment, reread_settings
+from mppilab.workers.cluster.embedded import private_home
+
+NODE = {"object_store_memory": 100 << 20}
+
+
+class Cluster:
+    def __init__(self, folder, s3):
+        from ray.cluster_utils import Cluster
+
+        self.s3 = s3
+        self.settings = {"HOME": str(private_home(folder)), "AWS_ENDPOINT_URL": s3.url, "XLA_FLAGS": None}
+        port = free_port()
+        head = {"num_cpus": 0, "include_dashboard": True, "dashboard_host": "127.0.0.1", "dashboard_port": port}
+        with environment(self.settings):
+            self.ray = Cluster(initialize_head=True, head_node_args=head | NODE)
+        self.url = f"http://127.0.0.1:{port}"
+
+    def add(self, variables=None, **resources):
+        with environment(self.settings | (variables or {})):
+            return self.ray.add_node(dashboard_agent_listen_port=free_port(), **NODE, **resources)
+
+    def kill(self, node):
+        self.ray.remove_node(node, allow_graceful=False)
+
+    def command(self, *arguments, **options):
+        return mppilab(*arguments, "--address", self.url, **options)
+
+
+@pytest.fixture(scope="module")
+def running(s3_server):
+    folder = Path(tempfile.mkdtemp(prefix="ray", dir="/tmp"))  # short, for the sockets' sake
+    with environment({"RAY_AUTH_TOKEN": secrets.token_hex(32), "RAY_TMPDIR": str(folder)}), faulty_s3(s3_server) as s3:
+        reread_settings()
+        cluster = Cluster(folder, s3)
+        yield cluster
+        cluster.ray.shutdown()
+    reread_settings()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.fixture
+def cluster(running):
+    yield running
+    running.s3.fault = lambda method, path: None
+    for node in list(running.ray.worker_nodes):
+        running.kill(node)

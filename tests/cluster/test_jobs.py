@@ -1,0 +1,129 @@
+"""Studies submitted to a real cluster, or attached to it."""
+
+import json
+import math
+import os
+import random
+import time
+
+import pytest
+from helpers import assert_same_results, files_of, free_port, mppilab, run_inline, trials_done, wait_until
+
+from mppilab.analysis import table
+from mppilab.study import load_results, new, status
+from mppilab.workers import stop
+
+READS_ITS_FILE = """\
+import dataclasses, pathlib
+from mppilab.control import Metric, pendulum
+
+def build(data: pathlib.Path):
+    last = float(data.read_bytes()[-1])
+    metrics = {"last_byte": Metric(lambda x, u: last + 0 * x[0], "max")}
+    return dataclasses.replace(pendulum(), max_steps=2, metrics=metrics)
+"""
+
+
+def test_a_job_survives_its_client_a_lost_node_and_a_stop(cluster, tmp_path):
+    store, first = tmp_path / 'it\'s a "store" $HOME `id`', cluster.add(num_cpus=1)
+    study = ["terminal-cost", "--set", "environment=uav", "--set", "name=$(touch x); 'quoted'", "--trials", 15_000]
+    job = cluster.command("submit", *study, "--store", store).stdout.strip()
+    wait_until(lambda: trials_done(store))
+    cluster.kill(first)
+    stored = trials_done(store)
+    cluster.add(num_cpus=1)
+    wait_until(lambda: trials_done(store) > stored + 3000)
+    assert cluster.command("stop", job).stdout == f"{job}: stopped\n"
+    assert trials_done(store) < 45_000
+    listed = json.loads(cluster.command("jobs", "--format", "json").stdout)
+    assert {"job": job, "status": "stopped", "study": "$(touch x); 'quoted'", "store": str(store)} in listed
+    log = cluster.command("logs", job).stdout
+    assert "45,000 trials to compute" in log
+    assert "To go on" in log
+
+    cluster.add(num_cpus=1)
+    assert "computed" in cluster.command("submit", "--store", store, "--follow").stderr
+    assert_same_results(
+        store, run_inline("terminal-cost", tmp_path / "local", trials=15_000, overrides=["environment=uav"])
+    )
+    token = os.environ["RAY_AUTH_TOKEN"]
+    assert token not in log
+    assert not any(token.encode() in content for content in files_of(store).values())
+
+
+def test_a_users_file_goes_to_the_cluster_and_its_results_to_s3(cluster, bucket, tmp_path):
+    cluster.add(num_cpus=1)
+    spec, _ = new(tmp_path / "my robot", system=True)
+    (tmp_path / ".gitignore").write_text("*.py\n")
+    done = cluster.command("submit", spec.name, "--store", bucket, "--trials", 40, "--follow", cwd=tmp_path)
+    assert os.environ["AWS_SECRET_ACCESS_KEY"] not in done.stderr
+    assert "top_speed" in set(table(bucket).metric)
+    mppilab("report", bucket, "--out", tmp_path / "report.html")
+    assert_same_results(bucket, run_inline(spec, tmp_path / "local", trials=40))
+
+
+def test_run_attaches_from_the_head_and_gpu_requests_do_not_hang(cluster, tmp_path):
+    run = ["run", "terminal-cost", "--set", "environment=uav", "--trials", 5, "--store", tmp_path / "store"]
+    run += ["--address", cluster.ray.address]
+    cluster.add(num_cpus=1)
+    assert "no GPU, and no autoscaler" in mppilab(*run, "--device", "gpu", status=2).stderr
+    assert "no worker for 1 s" in mppilab(*run, "--device", "gpu", "--wait", 1, status=1).stderr
+    cluster.add(num_cpus=0, num_gpus=1)
+    assert "was given a GPU, and JAX finds none" in mppilab(*run, status=1).stderr
+    mppilab(*run, "--device", "cpu")
+    assert not status(tmp_path / "store").missing.any()
+
+
+def test_mistakes_are_refused_quickly_and_clearly(cluster, tmp_path):
+    (tmp_path / "file").touch()
+    submit = ["submit", "terminal-cost", "--store"]
+    assert "temporary folder" in cluster.command(*submit, "results/store", status=2).stderr
+    assert "on the cluster: cannot write" in cluster.command(*submit, tmp_path / "file" / "store", status=2).stderr
+    assert "no such job" in cluster.command("logs", "mppilab-absent", status=2).stderr
+    assert "cannot reach" in mppilab("jobs", "--address", f"127.0.0.1:{free_port()}", status=1).stderr
+    assert "hunter2" not in mppilab("jobs", "--address", "http://me:hunter2@127.0.0.1:9", status=2).stderr
+    without = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"} | {"HOME": str(tmp_path)}
+    assert "needs a token" in cluster.command("jobs", env=without, status=2).stderr
+    wrong = cluster.command("jobs", env=without | {"RAY_AUTH_TOKEN": "f" * 64}, status=2).stderr
+    assert "refused the token" in wrong
+    assert "f" * 64 not in wrong
+    cluster.command("jobs", env=os.environ | {"RAY_ADDRESS": "http://127.0.0.1:9"})
+
+
+def test_another_version_of_ray_is_refused(cluster, tmp_path, monkeypatch):
+    from mppilab.study import InputError
+    from mppilab.workers import submit
+
+    monkeypatch.setattr("ray.__version__", "2.99.0")
+    with pytest.raises(InputError, match=r"this machine 2\.99\.0"):
+        submit({}, tmp_path / "store", cluster.url)
+
+
+def test_files_beyond_rays_upload_limit_reach_the_worker(cluster, tmp_path):
+    cluster.add(num_cpus=1)
+    (tmp_path / "robot.py").write_text(READS_ITS_FILE)
+    (tmp_path / "data.bin").write_bytes(random.Random(0).randbytes(120 << 20) + bytes([7]))
+    spec = "{trials: 3, environment: {base: robot.py, data: data.bin}, controller: {horizon: 2}}"
+    (tmp_path / "spec.yaml").write_text(spec)
+    cluster.command("submit", "spec.yaml", "--store", tmp_path / "store", "--follow", cwd=tmp_path)
+    assert load_results(tmp_path / "store").last_byte.values.tolist() == [7] * 3
+
+
+def test_a_stop_leaves_time_to_store_finished_blocks_on_a_slow_s3(cluster, bucket):
+    cluster.add(num_cpus=1)
+    study = ["terminal-cost", "--set", "environment=uav", "--trials", 100_000]
+    job = cluster.command("submit", *study, "--store", bucket).stdout.strip()
+    wait_until(lambda: trials_done(bucket))
+    held = []
+
+    def hold_a_write(method, path):
+        if method == "PUT" and "/steps/c" in path:
+            held.append(path)
+            return "503" if time.monotonic() < back else None
+
+    back, cluster.s3.fault = math.inf, hold_a_write
+    wait_until(lambda: held)
+    stored, back = trials_done(bucket), time.monotonic() + 10
+    assert stop(job, cluster.url) == "stopped"
+    assert trials_done(bucket) > stored
+    assert "To go on" in cluster.command("logs", job).stdout

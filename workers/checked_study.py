@@ -1,0 +1,40 @@
+"""The one way from a spec, or a store, to the study that a run computes."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from mppilab.study import limits
+from mppilab.study.description import Study
+from mppilab.study.errors import InputError
+from mppilab.study.store.backends.locations import Location, open_backend
+from mppilab.workers.endless_code import endless_code_stopped
+
+if TYPE_CHECKING:
+    from mppilab.study.spec.files.source import Spec
+    from mppilab.study.spec.overrides import Overrides
+
+_TRACED_SECONDS, _BUILD_SECONDS = 20.0, 600.0
+
+
+def checked_study(
+    spec: "Spec", trials: int | None = None, overrides: "Overrides" = (), timeout: float | None = None
+) -> Study:
+    from mppilab.study.spec.load import load_study
+    from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
+
+    with endless_code_stopped(timeout or _TRACED_SECONDS, timeout or _BUILD_SECONDS):
+        study = load_study(spec, trials=trials, overrides=overrides)
+        warn_of_failed_conditions(study)
+    return study
+
+
+def stored_study(store: Location, trials: int | None, trust_code: bool) -> Study:
+    from mppilab.study.store.manifest import existing_manifest
+
+    study = existing_manifest(open_backend(store)).study
+    study.check_trusted(trust_code)
+    if trials is None:
+        return study
+    if not 1 <= trials <= limits.TRIALS:
+        raise InputError(f"--trials must lie between 1 and {limits.TRIALS:,}, not {trials}.")
+    return replace(study, points=tuple(replace(point, trials=trials) for point in study.points))

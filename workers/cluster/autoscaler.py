@@ -1,0 +1,124 @@
+"""What a cluster has, and what its autoscaler can add.
+
+Ray publishes no list of the node types that it may launch. What every autoscaler does publish, KubeRay's too, is
+its answer to the present demand. So the way to learn whether it can supply a device is to ask for one.
+"""
+
+import contextlib
+import json
+import os
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ray
+from ray.core.generated import autoscaler_pb2
+
+from mppilab.workers.cluster.devices import Device
+from mppilab.workers.schedule.pool import Supply
+
+_ANSWER_SECONDS = 60.0
+_FIRST_REPORT_SECONDS = 12.0  # an autoscaler reports every 5 s
+_POLL_SECONDS = 0.25
+_REQUEST_SECONDS = 10
+_LOG_BYTES = 1 << 18
+_STARTED_BY_HAND = re.compile(r"node_[0-9a-f]{56}")  # the type that Ray makes up for such a node
+
+
+class Report(NamedTuple):
+    """The autoscaler's last. It was made from the cluster's state at `version`."""
+
+    version: float
+    elastic: bool
+    refused: set[str]  # resources that were asked for, and that no node it may launch has
+    launching: int
+    trouble: str
+
+
+def _status() -> Any:
+    reply = ray.experimental.internal_kv.internal_kv_get_gcs_client().get_cluster_status(timeout_s=_REQUEST_SECONDS)
+    return autoscaler_pb2.GetClusterStatusReply.FromString(reply)  # type: ignore[attr-defined]
+
+
+def _report(status: Any) -> Report | None:
+    state, nodes = status.autoscaling_state, status.cluster_resource_state.node_states
+    if not state.last_seen_cluster_resource_state_version:
+        return _first_generation_report()
+    failures = sorted(state.failed_instance_requests, key=lambda each: each.failed_ts)
+    return Report(
+        version=state.last_seen_cluster_resource_state_version,
+        elastic=any(node.instance_id and node.ray_node_type_name for node in nodes),
+        refused={name for request in state.infeasible_resource_requests for name in request.resources_bundle},
+        launching=len(state.pending_instances) + sum(each.count for each in state.pending_instance_requests),
+        trouble=_launch_error(failures[-1].ray_node_type_name, failures[-1].reason) if failures else "",
+    )
+
+
+def _launch_error(kind: str, reason: str) -> str:
+    """The report leaves out the cloud's own words. They are in the autoscaler's log, if this is the head."""
+    causes = [re.sub(r"^.*with request id [^:]*:\s*", "", reason) or "see monitor.log on the head"]
+    node: Any = ray._private.worker._global_node
+    with contextlib.suppress(OSError), open(Path(node.get_logs_dir_path(), "monitor.log"), "rb") as log:
+        log.seek(max(log.seek(0, os.SEEK_END) - _LOG_BYTES, 0))
+        pattern = rf"Failed to launch \d+ nodes of type {re.escape(kind)}: (.+)"
+        causes += re.findall(pattern, log.read().decode(errors="replace"))
+    return f"{kind}: {causes[-1]}"
+
+
+def _first_generation_report() -> Report | None:
+    """Ray's older autoscaler names no refusal, so demand that it launches nothing for counts as one."""
+    stored = ray.experimental.internal_kv._internal_kv_get(ray._private.ray_constants.DEBUG_AUTOSCALING_STATUS)
+    status = json.loads(stored or "{}")
+    if not (summary := status.get("autoscaler_report")):
+        return None
+    launching = len(summary["pending_nodes"]) + sum(summary["pending_launches"].values())
+    failures = [
+        f"{kind}: {record['unavailable_node_information']['description']}"
+        for kind, record in summary["node_availability_summary"]["node_availabilities"].items()
+        if not record["is_available"]
+    ]
+    asked = {name for bundle, _ in status["load_metrics_report"]["resource_demand"] for name in bundle}
+    return Report(
+        version=status["time"],
+        elastic=not all(map(_STARTED_BY_HAND.fullmatch, summary["active_nodes"])),
+        refused=set()
+        if failures or any(summary["pending_launches"].values())
+        else asked - {*summary["pending_resources"]},
+        launching=launching,
+        trouble=failures[-1] if failures else "",
+    )
+
+
+def cluster_supply(device: Device) -> Supply:
+    slots, report = device.slots(ray.cluster_resources()), _report(_status())
+    awaited = f"a free {device.resource}" if slots else f"a node with a {device.resource}"
+    if report is None:
+        return Supply(slots, shared=True, awaited=awaited)
+    if report.launching:
+        awaited += f" (the autoscaler is starting {report.launching})"
+    return Supply(slots, True, report.elastic, bool(report.launching), awaited, " ".join(report.trouble.split()))
+
+
+def can_add(device: Device, tick: Callable[[], None]) -> bool:
+    """Whether an autoscaler will launch a node with this device. If so, it has begun to."""
+    started, request = time.monotonic(), None
+    rounds: list[float] = []
+    try:
+        while (waited := time.monotonic() - started) < _ANSWER_SECONDS:
+            report = _report(_status())
+            if not report.elastic if report else waited > _FIRST_REPORT_SECONDS:
+                return False
+            if report:
+                request = request or ray.remote(**device.request)(lambda: None).remote()  # type: ignore[call-overload]
+                rounds += [report.version] * (report.version not in rounds)
+                # The first report is older than the request, and the second may have been under way.
+                if len(rounds) > 2 or device.slots(ray.cluster_resources()):
+                    return device.resource not in report.refused
+            tick()
+            time.sleep(_POLL_SECONDS)
+        return True  # it exists and is slow, so the run waits for it
+    finally:
+        if request:
+            ray.cancel(request)

@@ -1,0 +1,78 @@
+"""Brings a store to hold a study: finds what is missing, and has workers compute it."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from mppilab.study.description import Study
+from mppilab.study.errors import MppilabError
+from mppilab.study.store.backends.locations import Location, open_backend
+from mppilab.study.store.growth import under_stored_rule
+from mppilab.study.store.writer import Writer, writing
+from mppilab.study.stored_size import one_trial_bytes
+from mppilab.workers.interrupts import Interrupted, Interrupts
+from mppilab.workers.options import DEFAULT_WAIT_SECONDS, Options
+from mppilab.workers.progress import Display
+from mppilab.workers.recorder import Recorder
+from mppilab.workers.result_flow import ResultFlow
+from mppilab.workers.schedule.crew import Crew
+from mppilab.workers.schedule.dispatch import Dispatcher
+from mppilab.workers.schedule.missing_trials import MissingTrials, stored_stops
+from mppilab.workers.schedule.plan import Plan
+from mppilab.workers.schedule.pool import Pool
+
+
+class PoolSource(Protocol):
+    def warm_up(self) -> None:
+        """There will be work."""
+
+    def pool(self, study: Study, tick: Callable[[], None]) -> Pool: ...
+
+
+def fill(study: Study, store: Location, options: Options, progress: bool, source: PoolSource) -> None:
+    backend, interrupts = open_backend(store), Interrupts()
+    try:
+        with interrupts.caught(), writing(backend) as writer:
+            numbers, found = writer.prepare(study)
+            caps = {number: point.trials for number, point in zip(numbers, study.points, strict=True)}
+            precision = under_stored_rule(study.precision, writer.manifest.study)
+            demand = MissingTrials(writer.reader(), precision, caps, found.done)
+            with Display(study.name, progress) as display:
+                if any(demand.missing.values()):
+                    failures = _compute(writer, demand, options, display, interrupts, source)
+                else:
+                    failures = []
+                    display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
+            if writer.manifest.study.precision:
+                writer.record_stops(stored_stops(writer.reader()))
+    except KeyboardInterrupt:
+        go_on = study.resume_command(backend.location)
+        raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None
+    if failures:
+        count = f"{len(failures)} of {len(study.points)} points"
+        raise MppilabError(f"{count} failed; the rest is stored. The first was {failures[0]}")
+
+
+def _compute(
+    writer: Writer,
+    demand: MissingTrials,
+    options: Options,
+    display: Display,
+    interrupts: Interrupts,
+    source: PoolSource,
+) -> list[str]:
+    source.warm_up()
+    from mppilab.study.trials.compute import sharing_groups
+
+    study = writer.manifest.study
+    settings = [point.settings for point in study.points]
+    unfinished = ((number, settings[number]) for number, trials in demand.missing.items() if trials)
+    plan = Plan(sharing_groups(unfinished, study.files), demand.missing, one_trial_bytes(study))
+    with interrupts.deferred(), Recorder(writer) as recorder:
+        pool = source.pool(study, interrupts.check)
+        interrupts.check()
+        display.say(f"{study.name}: {plan.waiting:,} trials to compute{' at first' if study.precision else ''}")
+        flow = ResultFlow(writer, demand, plan, recorder, display, interrupts)
+        crew = Crew(pool, display.say, options.workers, DEFAULT_WAIT_SECONDS if options.wait is None else options.wait)
+        Dispatcher(plan, settings, crew, flow, options.timeout).run()
+    display.finish(flow.done)
+    return flow.failures

@@ -1,0 +1,61 @@
+"""How long to wait for a block. Nothing tells an endless trial from a slow one, so the wait has three stages:
+the point is named, then it makes way for the others, and only much later is it given up."""
+
+from typing import NamedTuple
+
+from mppilab.study.description import Settings
+from mppilab.study.variables import total_steps
+
+TRIAL_SECONDS = 120.0  # the least that a trial gets, unless --timeout says otherwise
+COMPILE_SECONDS = 3600.0
+
+_NAME_TRIAL_SECONDS, _NAME_COMPILE_SECONDS = 20.0, 30.0
+_YIELD_COMPILE_SECONDS = 60.0
+# For a step of one rollout. A humanoid in a physics engine takes about the first.
+_SLOW_STEP_SECONDS, _ENDLESS_STEP_SECONDS = 20e-6, 1e-3
+_LATE, _ENDLESS = 3, 20  # times what is expected, or the longest that has returned
+
+
+class Limits(NamedTuple):
+    name: float
+    make_way: float
+    give_up: float
+
+
+def _model_steps(settings: Settings) -> int:
+    controller = settings.get("controller", {})
+    sizes = [controller.get(key) for key in ("rollouts", "horizon", "iterations")]
+    steps = total_steps(settings)
+    for size in sizes:
+        steps *= size if isinstance(size, int) and size > 0 else 1
+    return steps
+
+
+class Patience:
+    def __init__(self, timeout: float | None = None) -> None:
+        self._timeout = timeout
+        self._longest_trial = self._longest_compile = 0.0
+        self._factor = 1.0
+        self.shortest = min(_NAME_TRIAL_SECONDS, timeout or _NAME_TRIAL_SECONDS)
+
+    def saw_trial(self, seconds: float) -> None:
+        self._longest_trial = max(self._longest_trial, seconds)
+
+    def saw_compile(self, seconds: float) -> None:
+        self._longest_compile = max(self._longest_compile, seconds)
+
+    def double(self) -> None:
+        """After each interruption, so that little is wasted where everything is slow."""
+        self._factor *= 2
+
+    def for_compile(self) -> Limits:
+        usual = _LATE * self._longest_compile
+        make_way = max(_YIELD_COMPILE_SECONDS * self._factor, usual)
+        return Limits(max(_NAME_COMPILE_SECONDS, usual), make_way, max(COMPILE_SECONDS, self._timeout or 0))
+
+    def for_trials(self, settings: Settings, trials: int, expected: float) -> Limits:
+        steps, name = _model_steps(settings), max(self.shortest, _LATE * self._longest_trial) + _LATE * expected
+        give_up = self._timeout or max(TRIAL_SECONDS, _ENDLESS_STEP_SECONDS * steps, _ENDLESS * self._longest_trial)
+        give_up += _ENDLESS * expected * (trials > 1)
+        make_way = max(name, _SLOW_STEP_SECONDS * steps) * (self._factor if trials == 1 else 1)
+        return Limits(min(name, give_up), make_way, give_up)
