@@ -2,8 +2,9 @@
 # zero. docs/cluster.md goes from here to a table. Launch it from the root of the checkout.
 cluster_name: mppilab
 max_workers: 8
-upscaling_speed: 2.0
+upscaling_speed: 8.0  # nodes launched at once, from none
 idle_timeout_minutes: 5
+auth_mode: token  # the launcher copies yours to every node
 
 provider:
   type: aws
@@ -21,7 +22,8 @@ available_node_types:
       # Ray's launcher gives the head alone an instance profile, which has EC2 and S3 rights. To narrow
       # them to one bucket, name a profile of your own here: IamInstanceProfile: {Name: ...}.
       InstanceType: m6i.xlarge
-      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+      # `ray up` looks this up with your own credentials. An id, ami-..., serves as well.
+      ImageId: resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
       BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 150, VolumeType: gp3}}
   gpu:
@@ -31,7 +33,7 @@ available_node_types:
     node_config:  # no instance profile: workers never touch the store
       InstanceType: g6.xlarge
       InstanceMarketOptions: {MarketType: spot}
-      ImageId: *image
+      ImageId: ami-of-the-head  # filled in on the head, which launches these and has no right to SSM
       BlockDeviceMappings: *disk
 
 file_mounts:
@@ -45,16 +47,18 @@ setup_commands:
   - test -d ~/venv || ~/.local/bin/uv venv --python 3.11.13 ~/venv
   - ~/.local/bin/uv pip install --python ~/venv -c ~/mppilab/requirements.lock ~/mppilab
   - grep -q venv/bin/activate ~/.bashrc || echo 'source ~/venv/bin/activate' >> ~/.bashrc
-head_setup_commands: []
+head_setup_commands:
+  - &fill_in_image ~/venv/bin/python -P -m mppilab.workers.cluster.head_image ~/ray_bootstrap_config.yaml
 worker_setup_commands:
   - cd ~/mppilab && ~/.local/bin/uv pip install --python ~/venv -c requirements.lock '.[cuda]'
 
 # The dashboard listens on the head's loopback only. `ray dashboard cluster.yaml` opens a tunnel to it.
 head_start_ray_commands:
+  - *fill_in_image  # again, since `ray up --restart-only` skips the set-up
   - ~/venv/bin/ray stop
   - >-
-    source ~/venv/bin/activate && ulimit -n 65536 && RAY_AUTH_MODE=token ray start --head --port=6379
+    source ~/venv/bin/activate && ulimit -n 65536 && ray start --head --port=6379
     --dashboard-host=127.0.0.1 --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ~/venv/bin/ray stop
-  - source ~/venv/bin/activate && ulimit -n 65536 && RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379
+  - source ~/venv/bin/activate && ulimit -n 65536 && ray start --address=$RAY_HEAD_IP:6379
