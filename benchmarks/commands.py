@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import shutil
+import statistics
 import subprocess
 import sys
 import time
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
-from timing import heading, row
+from timing import heading, row, seconds
 
 COMMAND = [sys.executable, "-P", "-m", "mppilab.cli"]
 UAV = {"name": "bench", "sweep": {"controller.covariance": ["adaptive", "fixed", "oracle"]}}
@@ -57,7 +58,9 @@ def measured(*arguments: Any, store: Path | None = None) -> Usage:
                 if (looks := looks + 1) % 20 == 0:
                     children = driver.children(recursive=True)
                     ray |= any(child.name() == "raylet" for child in children)
-                    sizes = [child.memory_info().rss for child in children if "run_block" in child.name()]
+                    sizes = [
+                        child.memory_info().rss for child in children if "ray::Worker" in " ".join(child.cmdline())
+                    ]
                     worker_bytes += [max(sizes)] if sizes and not math.isnan(first) else []
             time.sleep(0.1)
         if command.returncode:
@@ -77,8 +80,27 @@ def megabytes(size: int) -> str:
     return f"{size / 1e6:.0f} MB"
 
 
+def start_up(folder: Path, device: str, rounds: int = 3) -> None:
+    """The two take turns, so that a busy moment does not favour one of them."""
+
+    def timed(*command: Any) -> float:
+        return seconds(lambda: subprocess.run(list(map(str, command)), capture_output=True, check=True))
+
+    demo = [*COMMAND, "run", "terminal-cost", "--device", device, "--store"]
+    timed(*demo, folder / "cold")
+    times = [
+        (timed(*demo, folder / f"warm-{each}"), timed(sys.executable, "-P", "-c", "import jax, ray, xarray, zarr"))
+        for each in range(rounds)
+    ]
+    whole, imports = map(statistics.median, zip(*times, strict=True))
+    text = f"{whole:.1f} s against {imports:.1f} s: **{whole / imports:.1f}×**"
+    what = "the demo with a warm cache, against importing jax, ray, xarray and zarr"
+    row(what, text, "at most 5×", whole <= 5 * imports)
+
+
 def throughput(folder: Path, device: str, workers: int) -> None:
     heading(f"`mppilab run`, {workers} worker(s)")
+    start_up(folder, device)
     run(folder, UAV, 10, device)
     second = run(folder, UAV, 1000, device)
     row(
