@@ -9,6 +9,7 @@ import json
 import os
 import re
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,10 +48,15 @@ def _report(status: Any) -> Report | None:
     if not state.last_seen_cluster_resource_state_version:
         return _first_generation_report()
     failures = sorted(state.failed_instance_requests, key=lambda each: each.failed_ts)
+    # It also refuses what exceeds its limits, as another job's demand may.
+    asked: Counter[str] = Counter()
+    for each in status.cluster_resource_state.pending_resource_requests:
+        asked.update(dict.fromkeys(each.request.resources_bundle, each.count))
+    refusals = Counter(name for request in state.infeasible_resource_requests for name in request.resources_bundle)
     return Report(
         version=state.last_seen_cluster_resource_state_version,
         elastic=any(node.instance_id and node.ray_node_type_name for node in nodes),
-        refused={name for request in state.infeasible_resource_requests for name in request.resources_bundle},
+        refused={name for name, count in refusals.items() if count >= asked[name]},
         launching=len(state.pending_instances) + sum(each.count for each in state.pending_instance_requests),
         trouble=_launch_error(failures[-1].ray_node_type_name, failures[-1].reason) if failures else "",
     )

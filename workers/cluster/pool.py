@@ -18,6 +18,7 @@ from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.schedule.pool import Failure, Joined, Lost, Reply, Supply
 
 _SUPPLY_FRESH_SECONDS = 1.0
+_SUPPLY_SHARE = 0.05  # of the driver's time, since a large cluster's state is slow to read
 
 
 def _actor_class() -> type:
@@ -59,7 +60,7 @@ class RayPool:
         self._asked: dict[int, deque[Any]] = {}
         self._warm: list[Any] = []
         self._arguments: tuple[Any, ...] = ()
-        self._supply, self._supply_read = supply(), time.monotonic()
+        self._supply, self._supply_stale = Supply(0, shared=True), 0.0
 
     def serving(self, files: HeldFiles, timeout: float | None = None) -> "RayPool":
         """Readies the pool for a study, whose files go to each worker once. An earlier study's workers stay warm."""
@@ -68,8 +69,10 @@ class RayPool:
         return self
 
     def supply(self) -> Supply:
-        if time.monotonic() - self._supply_read >= _SUPPLY_FRESH_SECONDS:
-            self._supply, self._supply_read = self._read_supply(), time.monotonic()
+        if (started := time.monotonic()) >= self._supply_stale:
+            with contextlib.suppress(ray.exceptions.RayError):  # a busy head is no reason to end the run
+                self._supply = self._read_supply()
+            self._supply_stale = started + max(_SUPPLY_FRESH_SECONDS, (time.monotonic() - started) / _SUPPLY_SHARE)
         return self._supply
 
     def hire(self) -> int:

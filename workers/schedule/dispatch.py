@@ -52,7 +52,7 @@ class Dispatcher:
         self._flights: dict[Block, list[Worker]] = {}
         self._free = dict.fromkeys(crew.workers.values())  # those that may have room for a block
         self._doubled: WeakSet[Block] = WeakSet()
-        self._named: set[tuple[int, ...]] = set()
+        self._named: set[int | tuple[int, ...]] = set()  # programs and points
         self._interrupted: set[int] = set()  # points of which a single trial did not return
         for worker in self._free:
             worker.loaded, worker.compiled = None, set()  # an earlier plan's numbers mean nothing here
@@ -148,12 +148,12 @@ class Dispatcher:
         elif isinstance(reply, Failure) and reply.endless:
             self._interrupt(worker, reply.message)
         else:
-            block = worker.jobs.popleft().block
+            job = worker.jobs.popleft()
             self._free[worker] = None
             if isinstance(reply, Computed):
-                self._computed(worker, block, reply)
-            else:
-                self._failed(worker, block, reply)
+                self._computed(worker, job.block, reply)
+            else:  # a worker that fails even to load is out of step with its requests
+                self._failed(worker, job.block, Lost(reply.message) if job.loading else reply)
 
     def _computed(self, worker: Worker, block: Block, result: Computed) -> None:
         self._crew.succeeded(worker)
@@ -224,8 +224,8 @@ class Dispatcher:
         if not worker.overdue:
             worker.overdue = True
             self._plan.set_aside(block)
-            if block.points not in self._named:
-                self._named.add(block.points)
+            if (culprit := block.program if job.loading else block.points) not in self._named:
+                self._named.add(culprit)
                 self._listener.overdue(block, f"{doing} after {taken:.0f} s, of at most {limits.give_up:,.0f} s")
         if taken > limits.give_up:
             cause = "did not compile" if job.loading else "did not return"
