@@ -11,8 +11,8 @@ import numpy as np
 from mppilab.study.description import Point
 from mppilab.study.store.arrays import Chunk, DamagedChunk
 from mppilab.study.store.backends.base import Backend
+from mppilab.study.store.backends.read_ahead import ReadAhead
 from mppilab.study.store.manifest import Manifest
-from mppilab.study.store.read_ahead import ReadAhead
 
 _CHUNKS_KEPT = 96  # of at most 2 MB: those of a few neighbouring points
 _LOOK_AHEAD = 2000  # places, in search of chunks to fetch
