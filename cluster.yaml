@@ -2,7 +2,8 @@
 # zero. docs/cluster.md goes from here to a table. Launch it from the root of the checkout.
 cluster_name: mppilab
 max_workers: 8
-upscaling_speed: 8.0  # nodes launched at once, from none
+# At first one node a request, every 5 s. If EC2 fills a larger request in part, Ray waits minutes for the rest.
+upscaling_speed: 1.0
 idle_timeout_minutes: 5
 auth_mode: token  # the launcher copies yours to every node
 

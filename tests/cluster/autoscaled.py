@@ -43,10 +43,13 @@ def start_head(ec2, config):
     head = ec2.run_instances(
         ImageId=image, MinCount=1, MaxCount=1, TagSpecifications=[{"ResourceType": "instance", "Tags": tags}]
     )["Instances"][0]
+    second_generation = os.environ["RAY_enable_autoscaler_v2"] == "1"  # noqa: SIM112
+    if not second_generation:
+        config["upscaling_speed"] = 1000  # KubeRay's default
     BOOTSTRAP.write_text(json.dumps(config))
     (Path.home() / "venv").symlink_to(sys.prefix)
     variables = {"RAY_OVERRIDE_RESOURCES": '{"CPU": 0}', "RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(100 << 20)}
-    if os.environ["RAY_enable_autoscaler_v2"] == "1":  # noqa: SIM112
+    if second_generation:
         variables |= {"RAY_CLOUD_INSTANCE_ID": head["InstanceId"], "RAY_NODE_TYPE_NAME": "head"}
     for command in config["head_start_ray_commands"]:
         if "ray stop" not in command:
@@ -106,7 +109,7 @@ def main():
     await_line(job, "waiting for a node with a GPU")
     await_line(job, "no Spot capacity")
     EC2Backend.run_instances = launch
-    wait_until(lambda: len(workers()) == 8 or time.sleep(1))
+    wait_until(lambda: len(workers()) == 8 or time.sleep(1), 90)
     assert {(each["ImageId"], each["InstanceType"]) for each in workers()} == {(image, "g6.xlarge")}
     await_line(job, "the autoscaler is starting 8")
     assert stop(job) == "stopped"

@@ -63,7 +63,7 @@ def test_a_node_that_cannot_start_is_fatal_only_if_all_are_like_it():
     assert world.compute(SIX).has_each_once(SIX)
     assert [each.endswith("no GPU") for each in world.said] == [True]
     for outcome in (Failure("no GPU"), Lost("no GPU")):
-        with pytest.raises(MppilabError, match="no GPU"):
+        with pytest.raises(MppilabError, match=r"no worker could start: .*no GPU"):
             World(arrival=lambda seat, outcome=outcome: outcome).compute(SIX)
 
 

@@ -88,7 +88,7 @@ def _first_generation_report() -> Report | None:
     asked = {name for bundle, _ in status["load_metrics_report"]["resource_demand"] for name in bundle}
     return Report(
         version=status["time"],
-        elastic=not all(map(_STARTED_BY_HAND.fullmatch, summary["active_nodes"])),
+        elastic=not summary["active_nodes"] or not all(map(_STARTED_BY_HAND.fullmatch, summary["active_nodes"])),
         refused=set()
         if failures or any(summary["pending_launches"].values())
         else asked - {*summary["pending_resources"]},

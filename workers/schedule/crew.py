@@ -17,6 +17,7 @@ _START_SECONDS = 300.0
 _LONGEST_STEP_SECONDS = 2.0
 _FAULTS_A_SEAT = 2
 _FAILED_STARTS = 3  # of different messages or by death, before any worker has started
+_DEATH_FIX = "Check that its node has memory to spare, and can import jax."
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Crew:
         self._awaited: dict[int, None] = {}
         self._benched: list[int] = []  # each keeps its lease, or its replacement would get the same device
         self._faults: Counter[Joined] = Counter()
-        self._failed_starts: Counter[str] = Counter()
+        self._failed_starts: dict[str, bool] = {}  # whether the user has been told of each
         self._deaths = 0  # of workers that were starting, since one last joined
         self._anyone_joined, self._trouble = False, ""
         self._needs, self._need_since = [0, 0], 0.0
@@ -81,24 +82,21 @@ class Crew:
     def _arrive(self, number: int, reply: Reply) -> None:
         del self._awaited[number]
         self._changed = self.now
-        if isinstance(reply, Failure | Lost):
-            if reply.message not in self._failed_starts and self.workers:
-                self._say(f"warning: the run goes on without a worker that cannot start: {reply.message}")
-            self._failed_starts[reply.message] += 1
         if isinstance(reply, Lost):
             self._deaths += 1
             self._hire_after = self.now + min(2.0**self._deaths, _ARRIVAL_SECONDS) / 4
-        elif not isinstance(reply, Joined) or (self.workers and self._faults[reply] >= _FAULTS_A_SEAT):
-            self._benched.append(number)
-        else:
-            if self._failed_starts and not self._anyone_joined:
-                self._say(f"warning: the run goes on without a worker that cannot start: {self._last_failed_start}")
+            self._failed_starts.setdefault(f"a process ended as it started ({reply.message}). {_DEATH_FIX}", False)
+        elif isinstance(reply, Joined) and not (self.workers and self._faults[reply] >= _FAULTS_A_SEAT):
             self.workers[number] = Worker(number, reply, self.now)
             self._anyone_joined, self._deaths = True, 0
-
-    @property
-    def _last_failed_start(self) -> str:
-        return next(reversed(self._failed_starts))
+        else:
+            self._benched.append(number)
+            if isinstance(reply, Failure):
+                self._failed_starts.setdefault(reply.message, False)
+        for message, told in self._failed_starts.items():
+            if self.workers and not told:
+                self._failed_starts[message] = True
+                self._say(f"warning: the run goes on without a worker that cannot start: {message}")
 
     def succeeded(self, worker: Worker) -> None:
         worker.proven, worker.strikes = True, 0
@@ -159,7 +157,7 @@ class Crew:
         if self._failed_starts and not self._anyone_joined:
             everywhere = self.supply.elastic and len(self._failed_starts) >= _FAILED_STARTS
             if everywhere or not self.expecting or self._deaths >= _FAILED_STARTS * max(self.supply.slots, 1):
-                raise MppilabError(self._last_failed_start)
+                raise MppilabError(f"no worker could start: {next(iter(self._failed_starts))}")
         if not has_room and waited > self._wait:
             cause = f" The autoscaler's last error: {self._trouble}" if self._trouble else ""
             raise MppilabError(
