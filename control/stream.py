@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mppilab.control.tuned.elementary import log_of_fraction, sin_cos_of_turn
+from mppilab.control.tuned.lanes import computed_once
 
 MAX_COLUMNS = 1 << 20
 MAX_ROWS = 1 << 13
@@ -36,6 +37,8 @@ class Purpose(enum.IntEnum):
     OBSERVATION = 2
     START = 3
     PLANT = 4
+    ENVIRONMENT = 5
+    WORLD = 6
 
 
 def _word(value: ArrayLike) -> Array:
@@ -55,6 +58,12 @@ def threefry(key: Words, counter: Words) -> Words:
     return left, right
 
 
+def _in_one_loop(words: Words) -> Words:
+    """The same words. XLA would compile the rounds again for each of the two, and for each of their uses."""
+    both = computed_once(jnp.where(lax.broadcasted_iota(int, (2, *words[0].shape), 0) == 0, *words))
+    return both[0], both[1]
+
+
 def seed_words(seed: int) -> np.ndarray:
     """A 64-bit seed as two words, since JAX would drop the high one."""
     return np.array([seed & 0xFFFFFFFF, seed >> 32], np.uint32)
@@ -62,7 +71,7 @@ def seed_words(seed: int) -> np.ndarray:
 
 def stream_key(seed: ArrayLike, trial: ArrayLike, purpose: ArrayLike, episode: ArrayLike = 0) -> Words:
     low, high = _word(seed)
-    return threefry((low, high), (_word(trial), _word(purpose) << 24 | _word(episode)))
+    return _in_one_loop(threefry((low, high), (_word(trial), _word(purpose) << 24 | _word(episode))))
 
 
 def random_words(key: Words, step: ArrayLike, pairs: int, columns: int) -> Words:
@@ -101,4 +110,5 @@ def unpaired(pairs: Array, rows: int) -> Array:
 
 def normals(key: Words, step: ArrayLike, rows: int, columns: int = 1) -> Array:
     """Standard normals of shape (rows, columns)."""
-    return unpaired(lax.complex(*box_muller(random_words(key, step, (rows + 1) // 2, columns))), rows)
+    words = _in_one_loop(random_words(key, step, (rows + 1) // 2, columns))
+    return unpaired(lax.complex(*box_muller(words)), rows)

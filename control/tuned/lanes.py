@@ -44,8 +44,14 @@ def kth_smallest(values: Array, k: Array) -> Array:
 
 
 def computed_once(values: Array) -> Array:
-    """The same values. XLA repeats a cheap-looking calculation for each use, but never a division."""
-    return values / jnp.where(jnp.isnan(values), values, 1)
+    """The same values. XLA repeats a cheap-looking calculation for each use, but never a division.
+
+    The divisor is always 1. XLA cannot tell, and LLVM can, so the division costs nothing.
+    """
+    if values.dtype not in (jnp.float32, jnp.int32, jnp.uint32):
+        return values
+    is_odd = lax.bitcast_convert_type(values, jnp.int32) | 1 != 0
+    return lax.div(values, jnp.where(is_odd, 1, 2).astype(values.dtype))
 
 
 def any_negative(values: Sequence[Array]) -> Array:
