@@ -15,6 +15,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _JACOBI_SWEEPS = 6
+# Beyond these sizes a loop takes over, since compile time would grow with the cube of the size.
+_WRITTEN_OUT, _TERMS_WRITTEN_OUT = 4, 16
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -23,6 +25,8 @@ def total(terms: Iterable[Any]) -> Any:
 
 def product(left: Array, right: Array) -> Array:
     """A matrix product in full float32 on any device: GPUs would round a `dot` to TF32."""
+    if len(right) > _TERMS_WRITTEN_OUT:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
     return total(left[:, k, None] * right[None, k] for k in range(len(right)))
 
 
@@ -40,12 +44,16 @@ def trace(matrix: Array) -> Array:
 
 
 def frobenius(matrix: Array) -> Array:
+    if len(matrix) > _WRITTEN_OUT:
+        return jnp.sqrt(jnp.sum(matrix**2, axis=(0, 1)))
     return jnp.sqrt(total(matrix[i, j] ** 2 for i, j in itertools.product(range(len(matrix)), repeat=2)))
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular A with A Aᵀ = matrix. A direction without variance gets a zero column."""
     size = len(matrix)
+    if size > _WRITTEN_OUT:
+        return _cholesky_by_columns(jnp.asarray(matrix))
     factor = [[jnp.zeros_like(matrix[0, 0])] * size for _ in range(size)]
     for i in range(size):
         for j in range(i + 1):
@@ -57,9 +65,27 @@ def cholesky(matrix: Array) -> Array:
     return jnp.array(factor)
 
 
+def _cholesky_by_columns(matrix: Array) -> Array:
+    def take_column(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where((jnp.arange(len(rest)) < j) | (rest[j, j] <= 0), 0, rest[j] / jnp.sqrt(rest[j, j]))
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(take_column, matrix, jnp.arange(len(matrix)))[1].T
+
+
+def _solve_by_rows(both: Array) -> Array:
+    def eliminate(pivot: Array, rows: Array) -> Array:
+        row = jnp.where(rows[pivot, pivot] == 0, 0, rows[pivot] / rows[pivot, pivot])
+        return jnp.where(jnp.arange(len(rows))[:, None] == pivot, row, rows - rows[:, pivot, None] * row)
+
+    return lax.fori_loop(0, len(both), eliminate, both)[:, len(both) :]
+
+
 def solve(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right for a positive definite matrix, by elimination. An empty direction gives zero."""
     size = len(matrix)
+    if size > _WRITTEN_OUT:
+        return _solve_by_rows(jnp.concatenate([matrix, right], axis=1))
     rows = [[*matrix[i], *right[i]] for i in range(size)]
     for pivot in range(size):
         scale = jnp.where(rows[pivot][pivot] == 0, 0, 1 / rows[pivot][pivot])
@@ -110,11 +136,13 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
         root = jnp.sqrt(half_gap**2 + off**2)
         tangent = jnp.where(root > 0, off / (half_gap + jnp.where(half_gap < 0, -root, root)), 0)
         cosine = 1 / jnp.sqrt(1 + tangent**2)
-        at_p, at_q = identity[p], identity[q]
-        within = at_p[:, None] * at_p + at_q[:, None] * at_q
-        across = at_p[:, None] * at_q - at_q[:, None] * at_p
-        rotation = identity + (cosine - 1) * within + tangent * cosine * across
-        return product(rotation.swapaxes(0, 1), product(current, rotation)), product(vectors, rotation)
+
+        def turned(columns: Array) -> Array:
+            left, right = columns[:, p, None], columns[:, q, None]
+            at_p, at_q = cosine * (left - tangent * right), cosine * (right + tangent * left)
+            return jnp.where(identity[p] == 1, at_p, jnp.where(identity[q] == 1, at_q, columns))
+
+        return turned(turned(current).swapaxes(0, 1)), turned(vectors)
 
     start = matrix, jnp.broadcast_to(identity, matrix.shape)
     diagonal, vectors = lax.fori_loop(0, _JACOBI_SWEEPS * len(planes), rotate, start)
