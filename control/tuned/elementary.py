@@ -1,11 +1,15 @@
-"""Logarithm, sine and cosine as polynomials, accurate to float32's last two bits.
+"""Logarithm and trigonometry as polynomials, accurate to float32's last two bits.
 
 XLA's CPU backend calls the C library once per element for a sine, which keeps the whole loop around it
 from using vector instructions. The coefficients interpolate at Chebyshev nodes on the reduced ranges.
 """
 
 import math
+import operator
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +21,11 @@ _COSINE = (0.0416666645, -0.00138882793, 2.45428711e-05)
 _LOG = (
     *(-0.499999976, 0.3333333, -0.250007812, 0.200012345, -0.166266456),
     *(0.14204856, -0.131275557, 0.127226728, -0.0767364148),
+)
+# (atan r / r − 1) / r² in powers of r², for |r| ≤ 1
+_ARCTANGENT = (
+    *(-0.333333231, 0.199986812, -0.142570449, 0.108657591),
+    *(-0.0800968172, 0.0489143216, -0.0200267477, 0.00386673892),
 )
 # π/2 in three parts, the first two short enough that their multiples are exact
 _QUARTER_TURN = (1.5703125, 0.0004837512969970703, 7.549789948768648e-08)
@@ -51,8 +60,8 @@ def _sin_cos_in_quadrant(r: Array, quadrant: Array) -> tuple[Array, Array]:
 
 def sin_cos_of_turn(word: Array) -> tuple[Array, Array]:
     """Sine and cosine of 2π · word / 2³²."""
-    remainder = lax.bitcast_convert_type(word << 2, jnp.int32).astype(jnp.float32)
-    return _sin_cos_in_quadrant(remainder * (math.pi / 2**33), (word + np.uint32(1 << 29)) >> 30)
+    rest = lax.bitcast_convert_type(word << 2, jnp.int32).astype(jnp.float32)
+    return _sin_cos_in_quadrant(rest * (math.pi / 2**33), (word + np.uint32(1 << 29)) >> 30)
 
 
 def sin_cos(angle: Array) -> tuple[Array, Array]:
@@ -63,3 +72,40 @@ def sin_cos(angle: Array) -> tuple[Array, Array]:
     # Adding 1.5 · 2²³ leaves the integer in the low bits, without a saturating conversion.
     low_bits = lax.bitcast_convert_type(quadrant + 12582912.0, jnp.int32)
     return _sin_cos_in_quadrant(jnp.where(jnp.abs(angle) > 1, 0, angle), low_bits)
+
+
+def arctan2(y: Array, x: Array) -> Array:
+    height, width = jnp.abs(y), jnp.abs(x)
+    steep = height > width
+    ratio = jnp.where(steep, width, height) / jnp.where(steep, height, width)
+    ratio = jnp.where(height == width, jnp.where(height == 0, 0.0, 1.0), ratio)  # 0 / 0 and ∞ / ∞
+    angle = ratio + ratio * (ratio * ratio) * _polynomial(_ARCTANGENT, ratio * ratio)
+    angle = jnp.where(steep, math.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(jnp.signbit(x), math.pi - angle, angle), y)
+
+
+def remainder(x: Array, divisor: Array) -> Array:
+    """C's fmod, to the spacing of float32 at x."""
+    size, period = jnp.abs(x), jnp.abs(divisor)
+    rest = jnp.where(size < period, size, size - jnp.floor(size / period) * period)
+    rest = jnp.where(rest < 0, rest + period, rest)
+    return jnp.copysign(jnp.where((rest < 0) | (rest >= period), 0, rest), x)
+
+
+_REPLACEMENTS: dict[str, Callable[..., Array]] = {
+    "sin": lambda angle: sin_cos(angle)[0],
+    "cos": lambda angle: sin_cos(angle)[1],
+    "tan": lambda angle: operator.truediv(*sin_cos(angle)),
+    "atan": lambda slope: arctan2(slope, jnp.float32(1)),
+    "atan2": arctan2,
+    "asin": lambda sine: arctan2(sine, jnp.sqrt((1 - sine) * (1 + sine))),
+    "acos": lambda cosine: arctan2(jnp.sqrt((1 - cosine) * (1 + cosine)), cosine),
+    "rem": remainder,
+}
+_REPLACEMENTS = {name: jax.jit(function, inline=True) for name, function in _REPLACEMENTS.items()}
+
+
+def vector_friendly(equation: Any) -> Callable[..., Array] | None:
+    """The replacement for a traced operation that XLA would leave to the C library."""
+    replacement = _REPLACEMENTS.get(equation.primitive.name)
+    return replacement if replacement and equation.outvars[0].aval.dtype == np.float32 else None
