@@ -1,5 +1,6 @@
 """What a robot and its task look like to the rest of mppilab."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -8,52 +9,75 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from mppilab.control.clock import called
 from mppilab.control.grid import Grid
 from mppilab.control.linalg import least_squares, product
+from mppilab.control.tuned.lanes import computed_once
+
+Time = ArrayLike | None  # None is the time of the controller's step
 
 
 class Metric(NamedTuple):
     """A number recorded for each episode: `value(x, u)` at every state reached, reduced over the steps."""
 
-    value: Callable[[Array, Array], Array]
+    value: Callable[..., Array]
     reduce: Literal["mean", "sum", "min", "max", "last"] = "mean"
     units: str = "1"
 
 
 @dataclass(frozen=True, kw_only=True)
 class System:
-    """x' = dynamics(x, u) + G w. Every function takes one state (n,) and one control (m,)."""
+    """x' = dynamics(x, u) + G w. Every function takes one state (n,) and one control (m,).
 
-    dynamics: Callable[[Array, Array], Array]
-    cost: Callable[[Array, Array], Array]  # of a state reached, and the control that led there
+    One that also has a parameter `t`, without a default, gets the seconds since the episode began at that state.
+    """
+
+    dynamics: Callable[..., Array]
+    cost: Callable[..., Array]  # of a state reached, and the control that led there
     dt: float = 1.0
-    final_cost: Callable[[Array], Array] | None = None  # of a rollout's last state
+    final_cost: Callable[..., Array] | None = None  # of a rollout's last state
 
     disturbance: Any = None  # G, (n, d); by default ∂dynamics/∂u, so that w acts like a control
     to_control: Any = None  # T, (m, d); see `control_covariance`
     cell_coordinates: Sequence[int] = (0,)  # the one to three state coordinates that the cells cover
 
-    at_goal: Callable[[Array], Array] | None = None
-    clearance: Callable[[Array], Array] | None = None  # distance to the nearest obstacle, negative inside
-    collides: Callable[[Array], Array] | None = None  # by default, a negative clearance
+    at_goal: Callable[..., Array] | None = None
+    clearance: Callable[..., Array] | None = None  # distance to the nearest obstacle, negative inside
+    collides: Callable[..., Array] | None = None  # by default, a negative clearance
     target: Any = None  # x*, (n,); zero by default
-    distance: Callable[[Array], Array] | None = None  # by default |x − x*|
-    steer: Callable[[Array, Array, Array], Array] | None = None  # (x, offset to a waypoint, speed) -> u
-    metrics: Mapping[str, Metric | Callable[[Array, Array], Array]] = field(default_factory=dict)
+    distance: Callable[..., Array] | None = None  # by default |x − x*|
+    steer: Callable[..., Array] | None = None  # (x, offset to a waypoint, speed) -> u
+    metrics: Mapping[str, Metric | Callable[..., Array]] = field(default_factory=dict)
 
     # Defaults for the spec's keys of the same names.
-    start: Any
+    start: Any  # a state, or {"low": ..., "high": ...} for a random one
     control_limits: Any  # for each control a bound b, meaning ±b, or a pair [low, high]
     start_spread: Any = 0.0
     arena: Any = None  # [low, high] for each cell coordinate; ±5 by default
     grid: Any = 10
     noise: Mapping[str, Any] = field(default_factory=lambda: {"std": 0.1})
     max_steps: int = 500
+    nominal_control: Any = 0.0  # the first plan, its padding, the control cost's centre and LQR's trim
+    collisions: Literal["at_steps", "swept"] = "at_steps"
+
+    angles: Sequence[int] = ()  # the state coordinates whose differences wrap at 2π
+    state_names: Sequence[str] | None = None
+    control_names: Sequence[str] | None = None
+    draw: Callable[..., Any] | None = None  # (matplotlib axes, x): the scene
 
     @property
     def state_size(self) -> int:
-        return len(self.start)
+        return len(self.start["low"] if isinstance(self.start, Mapping) else self.start)
+
+    @property
+    def start_range(self) -> tuple[Array, Array]:
+        """The middle of the start, and its half-width."""
+        if not isinstance(self.start, Mapping):
+            return jnp.asarray(self.start, jnp.float32), jnp.asarray(self.start_spread, jnp.float32)
+        low, high = (jnp.asarray(self.start[end], jnp.float32) for end in ("low", "high"))
+        return (low + high) / 2, (high - low) / 2
 
     @property
     def control_size(self) -> int:
@@ -70,6 +94,23 @@ class System:
         return jnp.asarray(pairs, jnp.float32)
 
     @property
+    def nominal(self) -> Array:
+        """(m,): the nominal control. One that equal limits lock is at that value."""
+        return jnp.where(self.is_free, jnp.asarray(self.nominal_control, jnp.float32), self.limits[:, 0])
+
+    @property
+    def is_free(self) -> Array:
+        return self.limits[:, 0] < self.limits[:, 1]
+
+    @property
+    def state_labels(self) -> list[str]:
+        return list(self.state_names or (f"x[{i}]" for i in range(self.state_size)))
+
+    @property
+    def control_labels(self) -> list[str]:
+        return list(self.control_names or (f"u[{i}]" for i in range(self.control_size)))
+
+    @property
     def cells(self) -> Grid:
         axes = len(self.cell_coordinates)
         return Grid(
@@ -82,36 +123,50 @@ class System:
     def named_metrics(self) -> dict[str, Metric]:
         return {name: Metric(*each) if isinstance(each, tuple) else Metric(each) for name, each in self.metrics.items()}
 
-    def step(self, x: Array, u: Array) -> Array:
-        return jnp.asarray(self.dynamics(x, u), jnp.float32)
+    def difference(self, x: Array, origin: Array) -> Array:
+        """x − origin, the short way round for an angle."""
+        change = x - origin
+        if not len(self.angles):
+            return change
+        is_angle = np.isin(np.arange(len(change)), self.angles)
+        return jnp.where(is_angle, change - math.tau * jnp.round(change / math.tau), change)
 
-    def has_collided(self, x: Array) -> Array:
-        if self.collides:
-            return jnp.asarray(self.collides(x), bool)
-        return self.clearance(x) < 0 if self.clearance else jnp.array(False)
+    def step(self, x: Array, u: Array, t: Time = None) -> Array:
+        return jnp.asarray(called(self.dynamics, x, u, t=t), jnp.float32)
 
-    def has_arrived(self, x: Array) -> Array:
-        return jnp.asarray(self.at_goal(x) if self.at_goal else False, bool)
+    def stage_cost(self, x: Array, u: Array, t: Time = None) -> Array:
+        return jnp.asarray(called(self.cost, x, u, t=t), jnp.float32)
+
+    def clearance_at(self, x: Array, t: Time = None) -> Array:
+        return jnp.asarray(called(self.clearance, x, t=t) if self.clearance else jnp.inf, jnp.float32)
+
+    def has_collided(self, x: Array, t: Time = None) -> Array:
+        return jnp.asarray(called(self.collides, x, t=t), bool) if self.collides else self.clearance_at(x, t) < 0
+
+    def has_arrived(self, x: Array, t: Time = None) -> Array:
+        return jnp.asarray(called(self.at_goal, x, t=t) if self.at_goal else False, bool)
 
     def target_state(self) -> Array:
         return jnp.zeros(self.state_size) if self.target is None else jnp.asarray(self.target, jnp.float32)
 
-    def distance_to_target(self, x: Array) -> Array:
-        return self.distance(x) if self.distance else jnp.linalg.norm(x - self.target_state())
+    def distance_to_target(self, x: Array, t: Time = None) -> Array:
+        if self.distance:
+            return called(self.distance, x, t=t)
+        return jnp.linalg.norm(self.difference(x, self.target_state()))
 
-    def control_gain(self, x: Array) -> Array:
+    def control_gain(self, x: Array, t: Time = None) -> Array:
         """B = ∂dynamics/∂u at the middle of the control limits, (n, m)."""
-        return jax.jacfwd(self.step, 1)(x, self.limits.mean(axis=1))
+        return computed_once(jax.jacfwd(lambda u: self.step(x, u, t))(self.limits.mean(axis=1)))
 
-    def disturbance_gain(self, x: Array) -> Array:
+    def disturbance_gain(self, x: Array, t: Time = None) -> Array:
         """G, (n, d)."""
-        return self.control_gain(x) if self.disturbance is None else jnp.asarray(self.disturbance, jnp.float32)
+        return self.control_gain(x, t) if self.disturbance is None else jnp.asarray(self.disturbance, jnp.float32)
 
-    def residual(self, x: Array, u: Array, reached: Array) -> Array:
+    def residual(self, x: Array, u: Array, reached: Array, t: Time = None) -> Array:
         """ŵ = G⁺ (x' − f(x, u)): all that an estimator sees of the disturbance."""
-        return least_squares(self.disturbance_gain(x), (reached - self.step(x, u))[:, None])[:, 0]
+        return least_squares(self.disturbance_gain(x, t), self.difference(reached, self.step(x, u, t))[:, None])[:, 0]
 
-    def control_covariance(self, x: Array, covariance: Array) -> Array:
+    def control_covariance(self, x: Array, covariance: Array, t: Time = None) -> Array:
         """T Σ Tᵀ: a disturbance covariance (d, d) in the controls' terms (m, m).
 
         T is `to_control` if given. Otherwise it is the identity when d = m, as in the paper, and else
@@ -122,5 +177,5 @@ class System:
         elif self.disturbance_size == self.control_size:
             return covariance
         else:
-            mapping = least_squares(self.control_gain(x), self.disturbance_gain(x))
+            mapping = least_squares(self.control_gain(x, t), self.disturbance_gain(x, t))
         return product(product(mapping, covariance), mapping.T)

@@ -1,0 +1,49 @@
+"""The time since the episode began, for the functions of a system that ask for it."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from jax.typing import ArrayLike
+
+
+class Moment(NamedTuple):
+    t: ArrayLike = 0.0
+    rollout: str = "auto"  # the form that `rollout_costs` takes
+
+
+_MOMENT: ContextVar[Moment | None] = ContextVar("moment", default=None)
+
+
+def now() -> Moment:
+    return _MOMENT.get() or Moment()
+
+
+@contextlib.contextmanager
+def planning_at(moment: Moment) -> Iterator[None]:
+    """A controller's `step` has no argument for the time, so its rollouts learn it here while it is traced."""
+    token = _MOMENT.set(moment)
+    try:
+        yield
+    finally:
+        _MOMENT.reset(token)
+
+
+def takes_time(function: Callable[..., Any], arguments: int) -> bool:
+    """One of the usual arguments may be called t, for a torque, and is not the time."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    return any(
+        each.name == "t" and each.default is each.empty and (position >= arguments or each.kind == each.KEYWORD_ONLY)
+        for position, each in enumerate(parameters)
+    )
+
+
+def called(function: Callable[..., Any], *arguments: Any, t: ArrayLike | None) -> Any:
+    if takes_time(function, len(arguments)):
+        return function(*arguments, t=now().t if t is None else t)
+    return function(*arguments)
