@@ -21,4 +21,4 @@ from .systems.drone import drone as drone
 from .systems.pendulum import pendulum as pendulum
 from .systems.uav import uav as uav
 from .systems.ugv import ugv as ugv
-from .tuned.rollouts import rollout_costs as rollout_costs
+from .controllers.rollouts import rollout_costs as rollout_costs

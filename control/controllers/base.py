@@ -54,6 +54,10 @@ def weighted_plan(weights: Array, controls: Array) -> Array:
     return lane_sum(controls * weights) / lane_sum(weights)
 
 
-def shifted(plan: Array) -> Array:
-    """The plan one step later, padded with zero."""
-    return jnp.concatenate([plan[1:], jnp.zeros_like(plan[:1])])
+def first_plan(system: System, horizon: int) -> Array:
+    return jnp.tile(system.nominal, (horizon, 1))
+
+
+def shifted(system: System, plan: Array) -> Array:
+    """The plan one step later, padded with the nominal control."""
+    return jnp.concatenate([plan[1:], system.nominal[None]])

@@ -6,11 +6,19 @@ import jax.numpy as jnp
 from annotated_types import Gt, Le
 from jax import Array, lax
 
-from mppilab.control.controllers.base import Controller, Decision, clip_controls, finite_costs, shifted, weighted_plan
+from mppilab.control.controllers.base import (
+    Controller,
+    Decision,
+    clip_controls,
+    finite_costs,
+    first_plan,
+    shifted,
+    weighted_plan,
+)
+from mppilab.control.controllers.rollouts import rollout_costs
 from mppilab.control.parameters import Count, Horizon, Rollouts
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import kth_smallest
-from mppilab.control.tuned.rollouts import rollout_costs
 
 
 def cem(
@@ -34,7 +42,7 @@ def cem(
 
         spread = jnp.broadcast_to(jnp.sqrt(jnp.diagonal(covariance)), plan.shape)
         (plan, _), nonfinite = lax.scan(refit, (plan, spread), noise)
-        return Decision(plan[0], shifted(plan), nonfinite_rollouts=jnp.sum(nonfinite))
+        return Decision(plan[0], shifted(system, plan), nonfinite_rollouts=jnp.sum(nonfinite))
 
     shape = (horizon, system.control_size)
-    return Controller(lambda: jnp.zeros(shape), step, (iterations, *shape, rollouts))
+    return Controller(lambda: first_plan(system, horizon), step, (iterations, *shape, rollouts))

@@ -27,21 +27,25 @@ def riccati_gain(a: Array, b: Array, q: Array, r: Array, cross: Array) -> Array:
 
 
 def lqr(system: System, control_weight: NonNegative = 0.01) -> Controller:
-    """Linear feedback to the target, from the dynamics and cost expanded there with zero control.
+    """Linear feedback to the target, from the dynamics and cost expanded there at the nominal control.
 
-    `control_weight` · |u|² is added to the system's cost, which need not penalise control itself.
+    `control_weight` · |u − nominal|² is added to the system's cost, which need not penalise control itself.
     """
-    target, rest = system.target_state(), jnp.zeros(system.control_size)
+    target, trim, free = system.target_state(), system.nominal, system.is_free
 
     def init() -> Array:
-        def stage(x: Array, u: Array) -> Array:
-            return system.cost(system.step(x, u), u) + control_weight * u @ u
+        def reached(x: Array, change: Array) -> Array:
+            return system.step(x, trim + free * change, 0.0)
 
-        a, b = jax.jacfwd(system.step, (0, 1))(target, rest)
-        (q, cross), (_, r) = jax.hessian(stage, (0, 1))(target, rest)
+        def stage(x: Array, change: Array) -> Array:
+            cost = system.stage_cost(reached(x, change), trim + free * change, system.dt)
+            return cost + jnp.where(free, control_weight, 1) @ change**2
+
+        a, b = jax.jacfwd(reached, (0, 1))(target, jnp.zeros_like(trim))
+        (q, cross), (_, r) = jax.hessian(stage, (0, 1))(target, jnp.zeros_like(trim))
         return riccati_gain(a, b, q, r, cross)
 
     def step(gain: Array, x: Array, covariance: Array, noise: Array) -> Decision:
-        return Decision(-apply(gain, x - target), gain)
+        return Decision(trim - apply(gain, system.difference(x, target)), gain)
 
     return Controller(init, step)

@@ -6,26 +6,34 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, shifted, weighted_plan
+from mppilab.control.controllers.base import (
+    Controller,
+    Decision,
+    finite_costs,
+    first_plan,
+    sample_controls,
+    shifted,
+    weighted_plan,
+)
 from mppilab.control.controllers.coloured import coloured
+from mppilab.control.controllers.rollouts import rollout_costs
 from mppilab.control.linalg import solve
 from mppilab.control.parameters import Fraction, Horizon, NonNegative, Positive, Rollouts
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import lane_min, lane_sum
-from mppilab.control.tuned.rollouts import rollout_costs
 
 
 def coupled_cost(
-    kind: str, covariance: Array, lambda0: float, temperature: float
+    kind: str, covariance: Array, lambda0: float, temperature: float, nominal: Array
 ) -> Callable[[Array, Array], Array] | None:
     """The cost of a sampled control v, given the planned one, under the coupling RᵀR = λ₀ Σ⁻¹."""
     inverse = solve(covariance, jnp.eye(len(covariance)))
     if kind == "quadratic":
         half_weight = lambda0 / 2 * inverse
-        return lambda v, planned: v @ half_weight @ v
+        return lambda v, planned: (v - nominal) @ half_weight @ (v - nominal)
     if kind == "importance":
         weight = temperature * inverse
-        return lambda v, planned: planned @ weight @ (v - planned)
+        return lambda v, planned: (planned - nominal) @ weight @ (v - planned)
     return None
 
 
@@ -49,11 +57,11 @@ def mppi(
         if noise_correlation is not None:
             noise = coloured(noise, noise_correlation)
         controls = sample_controls(system, plan, covariance, noise)
-        penalty = coupled_cost(control_cost, covariance, lambda0, temperature)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
         costs, nonfinite = finite_costs(rollout_costs(system, x, controls, penalty, plan))
         weights = path_weights(costs, temperature)
         plan = weighted_plan(weights, controls)
-        return Decision(plan[0], shifted(plan), lane_sum(weights) ** 2 / lane_sum(weights**2), nonfinite)
+        return Decision(plan[0], shifted(system, plan), lane_sum(weights) ** 2 / lane_sum(weights**2), nonfinite)
 
     shape = (horizon, system.control_size)
-    return Controller(lambda: jnp.zeros(shape), step, (*shape, rollouts))
+    return Controller(lambda: first_plan(system, horizon), step, (*shape, rollouts))

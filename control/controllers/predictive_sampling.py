@@ -3,10 +3,18 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, shifted, weighted_plan
+from mppilab.control.controllers.base import (
+    Controller,
+    Decision,
+    finite_costs,
+    first_plan,
+    sample_controls,
+    shifted,
+    weighted_plan,
+)
+from mppilab.control.controllers.rollouts import rollout_costs
 from mppilab.control.parameters import Horizon, Rollouts
 from mppilab.control.system import System
-from mppilab.control.tuned.rollouts import rollout_costs
 
 
 def predictive_sampling(system: System, rollouts: Rollouts = 128, horizon: Horizon = 15) -> Controller:
@@ -18,7 +26,7 @@ def predictive_sampling(system: System, rollouts: Rollouts = 128, horizon: Horiz
         costs, nonfinite = finite_costs(rollout_costs(system, x, controls))
         best = jnp.min(jnp.where(costs == jnp.min(costs), order, rollouts))
         plan = weighted_plan(jnp.where((order == best) & jnp.isfinite(costs), 1.0, 0.0), controls)
-        return Decision(plan[0], shifted(plan), nonfinite_rollouts=nonfinite)
+        return Decision(plan[0], shifted(system, plan), nonfinite_rollouts=nonfinite)
 
     shape = (horizon, system.control_size)
-    return Controller(lambda: jnp.zeros(shape), step, (*shape, rollouts))
+    return Controller(lambda: first_plan(system, horizon), step, (*shape, rollouts))

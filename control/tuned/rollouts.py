@@ -1,61 +1,138 @@
-"""The cost of many control sequences at once, as one vector loop over the sequences."""
+"""The cost of many control sequences at once, as vector loops over the sequences.
 
-from collections.abc import Callable
+The form follows from the traced operations alone, never from a clock, so that a trial's bits repeat.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mppilab.control.system import System
+from mppilab.control.tuned.emission import Emitter, Values, kept_in_memory, needed_for
+from mppilab.control.tuned.inlining import flattened, operation_count
 from mppilab.control.tuned.lanes import computed_once
-from mppilab.control.tuned.scalars import on_scalars
+from mppilab.control.tuned.movement import size_of
+from mppilab.control.tuned.reach import Reach
+from mppilab.control.tuned.scalars import Scalars, TooLarge
 
-# Longer horizons loop over stretches of this many steps, so that compile time stays flat.
-_UNROLLED_STEPS = 64
+# In instructions. A step costs about a millisecond of compiling for each.
+_LARGEST_STEP = 6000
+_LARGEST_UNROLLED_STEP, _LARGEST_UNROLLED = 100, 2000  # a whole rollout as one loop, with its state in registers
+_MOST_STATES = 64  # that the controls reach
+_MOST_SHARED = 1 << 22  # numbers that are computed ahead for the whole horizon
 
-Carry = tuple[list[Array], Array]
+Stage = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # (x, u, planned, t) -> reached, cost
 
 
-def rollout_costs(
-    system: System,
+def _reach_of(function: Callable[..., Any], *arguments: Array) -> Reach:
+    traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(each.shape, jnp.float32) for each in arguments))
+    if traced.effects or operation_count(traced.jaxpr) > 2 * _LARGEST_STEP:
+        raise TooLarge
+    return Reach(flattened(traced))
+
+
+class _Rewritten:
+    """The wanted elements of a function's results, as operations on lanes and on what the lanes share."""
+
+    def __init__(self, reach: Reach, wanted: Sequence[tuple[int, int]], budget: float) -> None:
+        scalars, self.reach = Scalars(reach), reach
+        self._results = [scalars.element(reach.jaxpr.outvars[result], at) for result, at in wanted]
+        self._nodes = needed_for(self._results, scalars.nodes.values())
+        self.size = sum(node.size for node in self._nodes)
+        self.is_plain_arithmetic = all(node.size <= 1 and node.kind != "fold" for node in self._nodes)
+        if self.size > budget:
+            raise TooLarge
+        shared = dict.fromkeys(node.detail[0] for node in self._nodes if node.kind in ("shared", "rows"))
+        self._changing = [variable for variable in shared if variable in reach.of_arguments]
+        self._fixed = reach.evaluate((variable for variable in shared if variable not in reach.of_arguments), {})
+        self.shared_size = sum(map(size_of, self._changing))
+
+    def shared(self, *arguments: Array) -> list[Array]:
+        """What the rollouts share, from the arguments of any one of them."""
+        values = self.reach.evaluate(
+            self._changing, self._fixed | dict(zip(self.reach.jaxpr.invars, arguments, strict=True))
+        )
+        return [values[variable] for variable in self._changing]
+
+    def __call__(self, arguments: Values, shared: list[Array], lanes: int, one_loop: bool = False) -> list[Array]:
+        kept = set() if one_loop else kept_in_memory(self._results, self._nodes)
+        values = self._fixed | dict(zip(self._changing, shared, strict=True))
+        return list(map(Emitter(self._nodes, kept, values, arguments, lanes).lanes, self._results))
+
+
+def _controlled_states(reach: Reach, state: Array, control: Array) -> np.ndarray:
+    controlled, every = np.zeros(len(state), bool), np.ones(len(control), bool)
+    while (reach.spread([controlled, every, ~every, np.array(False)])[0] & ~controlled).any():
+        controlled = controlled | reach.full_mask(reach.jaxpr.outvars[0])
+        if controlled.sum() > _MOST_STATES:
+            raise TooLarge
+    return controlled
+
+
+def tuned_costs(
+    stage: Stage,
+    final_cost: Callable[[Array], Array] | None,
     state: Array,
     controls: Array,
-    extra_cost: Callable[[Array, Array], Array] | None = None,
-    plan: Array | None = None,
+    plan: Array,
+    times: Array,
+    whatever_the_size: bool,
 ) -> Array:
-    """Rolls each sequence out without noise and sums its cost.
+    """Raises TooLarge for a system that is better left to `vmap`."""
+    horizon, size, lanes = controls.shape
+    budget = np.inf if whatever_the_size else _LARGEST_STEP
+    reach = _reach_of(stage, state, plan[0], plan[0], times[0])
+    mask = _controlled_states(reach, state, plan[0])
+    controlled = np.flatnonzero(mask).tolist()
+    step = _Rewritten(reach, [*((0, i) for i in controlled), (1, 0)], budget)
+    if horizon * step.shared_size > _MOST_SHARED:
+        raise TooLarge
+    if final_cost:
+        final_reach = _reach_of(final_cost, state)
+        final_reach.spread([mask])
+        final = _Rewritten(final_reach, [(0, 0)], budget)
 
-    `controls` is (horizon, controls, rollouts) and the result (rollouts,). `extra_cost(u, planned)` is
-    added for every control, where `planned` is that step's row of `plan` (horizon, controls).
-    """
-    horizon, _, rollouts = controls.shape
-    plan = jnp.zeros(controls.shape[:2]) if plan is None else plan
+    # States that no control reaches, such as a clock or other agents, are rolled out once.
+    def alone(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(mask, state, stage(x, given[0], *given)[0]), x
 
-    def stage(x: Array, u: Array, planned: Array) -> tuple[Array, Array]:
-        reached = system.step(x, u)
-        cost = jnp.asarray(system.cost(reached, u), jnp.float32)
-        return reached, cost + extra_cost(u, planned) if extra_cost else cost
+    last, states = (state, jnp.tile(state, (horizon, 1))) if mask.all() else lax.scan(alone, state, (plan, times))
+    shared = jax.vmap(step.shared)(states, plan, plan, times)
+    # Only a cheap step gains from unrolling, and XLA's time to fuse an intricate one has no bound.
+    unrolled = (
+        step.is_plain_arithmetic and step.size <= _LARGEST_UNROLLED_STEP and horizon * step.size <= _LARGEST_UNROLLED
+    )
 
-    advance = jax.jit(jax.vmap(lambda *vectors: on_scalars(stage, *vectors), (0, 0, None)), inline=True)
+    @functools.partial(jax.jit, inline=True)
+    def advance(carry: tuple[list[Array], Array], given: tuple[Any, list[Array]]) -> tuple[Any, None]:
+        arguments = {(0, i): each for i, each in zip(controlled, carry[0], strict=True)}
+        *x, cost = step(arguments | {(1, i): given[0][i] for i in range(size)}, given[1], lanes, unrolled)
+        return (x, carry[1] + cost), None
 
-    def stretch(carry: Carry, steps: tuple[Array, Array]) -> tuple[Carry, None]:
-        x, total = carry
-        sampled, planned = steps
-        size = sampled.shape[1]
-        for t in range(len(sampled)):
-            x, (cost,) = advance(x, [sampled[t, i] for i in range(size)], [planned[t, i] for i in range(size)])
-            total = total + cost
-        return (x, total), None
-
-    carry = [jnp.full(rollouts, state[i]) for i in range(len(state))], jnp.zeros(rollouts)
-    looped = 0
-    if horizon > _UNROLLED_STEPS:
-        stretches = -(-horizon // _UNROLLED_STEPS)
-        length = horizon // stretches
-        looped = stretches * length
-        cut = [array[:looped].reshape(stretches, length, *array.shape[1:]) for array in (controls, plan)]
-        carry, _ = lax.scan(stretch, carry, (cut[0], cut[1]))
-    (x, total), _ = stretch(carry, (controls[looped:], plan[looped:]))
-    if (final_cost := system.final_cost) is not None:
-        total = total + jax.vmap(lambda last: on_scalars(final_cost, last)[0][0])(x)
+    carry = [jnp.full(lanes, state[i]) for i in controlled], jnp.zeros(lanes)
+    if unrolled:
+        flat = controls.ravel()  # slices of another rank would split the loop
+        rows = [flat[first : first + lanes] for first in range(0, flat.size, lanes)]
+        for t in range(horizon):
+            carry, _ = advance(carry, (rows[t * size : (t + 1) * size], [each[t] for each in shared]))
+    else:
+        carry, _ = lax.scan(advance, carry, (controls, shared))
+    x, total = carry
+    if final_cost:
+        total += final({(0, i): each for i, each in zip(controlled, x, strict=True)}, final.shared(last), lanes)[0]
     return computed_once(total)
+
+
+def on_lanes(function: Callable[[Array], Array], values: Array) -> Array:
+    """`vmap`, for a function from one number to another."""
+    try:
+        reach = _reach_of(function, values[0])
+        reach.spread([np.array(True)])
+        rewritten = _Rewritten(reach, [(0, 0)], _LARGEST_STEP)
+    except TooLarge:
+        return jax.vmap(function)(values)
+    return rewritten({(0, 0): values}, rewritten.shared(values[0]), len(values))[0]

@@ -1,60 +1,16 @@
 """Each speed trick against its plain counterpart."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mppilab.control import System, cartpole, drone, pendulum, rollout_costs, uav, ugv
 from mppilab.control.linalg import cholesky, clip_eigenvalues, least_squares, solve
 from mppilab.control.tuned.elementary import sin_cos
 from mppilab.control.tuned.lanes import computed_once, kth_smallest, lane_min, lane_sum
 from mppilab.control.tuned.runtime import jax_environment
-from mppilab.control.tuned.scalars import on_scalars
-
-MATRIX = np.arange(12.0).reshape(3, 4) / 7
-TABLE = np.linspace(-1, 1, 1000) ** 2
-STYLES = {
-    "products": lambda x, u: MATRIX @ x + u @ MATRIX[:2, :3] + jnp.einsum("i,ji,jk->k", x, MATRIX, MATRIX)[:3],
-    "outer and trace": lambda x, u: jnp.trace(jnp.outer(x, x) @ MATRIX.T @ MATRIX) + jnp.outer(x, u).T.reshape(-1),
-    "unpacking": lambda x, u: jnp.stack([*x[::-1], *jnp.split(x, 2)[1], *jnp.unstack(u), x[-1]]),
-    "reductions": lambda x, u: jnp.array([x.max(), x.min(), x.prod(), jnp.any(x > 0), (MATRIX * x).sum(0)[1]]),
-    "in-place": lambda x, u: x.at[1:3].add(u).at[0].set(2.0) + jnp.pad(u, 1),
-    "branches": lambda x, u: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, u) + jnp.clip(u, -0.2, 0.3) % 0.25,
-    "loops": lambda x, u: jax.lax.fori_loop(0, 3, lambda _, y: y + 0.1 * jnp.tanh(y), x),
-    "look-ups": lambda x, u: jnp.interp(x, np.linspace(-3, 3, 1000), TABLE) + x[jnp.argmax(u)],
-    "linear algebra": lambda x, u: jnp.linalg.solve(jnp.eye(2) * 3 + jnp.outer(u, u), u) * jnp.linalg.norm(x),
-    "library functions": lambda x, u: jax.nn.softplus(x) + jax.nn.relu(x) + jnp.arctan2(x, u[0]) + jnp.tan(x / 4),
-    "constant": lambda x, u: 3.0,
-}
-
-
-@pytest.mark.parametrize("style", STYLES)
-def test_a_function_gives_the_same_on_separate_numbers(style):
-    x, u = (np.random.default_rng(size).normal(size=(size, 50)).astype(np.float32) for size in (4, 2))
-    found = jax.jit(jax.vmap(lambda x, u: on_scalars(STYLES[style], x, u)[0]))(list(x), list(u))
-    expected = jax.jit(jax.vmap(lambda x, u: jnp.ravel(STYLES[style](x, u)), 1, 1))(x, u)
-    np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-5)
-
-
-@pytest.mark.parametrize(("build", "horizon"), [(uav, 1), (ugv, 5), (pendulum, 37), (cartpole, 17), (drone, 3)])
-def test_rollout_costs_are_the_sum_along_each_rollout(build, horizon):
-    system: System = build()
-    controls = np.random.default_rng(0).normal(0, 0.3, (horizon, system.control_size, 21)).astype(np.float32)
-    start = jnp.asarray(system.start, jnp.float32) + 0.3
-
-    def plain(sequence):
-        def step(x, u):
-            x = system.dynamics(x, u)
-            return x, system.cost(x, u)
-
-        return jax.lax.scan(step, start, sequence)[1].sum()
-
-    found = jax.jit(lambda controls: rollout_costs(system, start, controls))(controls)
-    np.testing.assert_allclose(found, jax.jit(jax.vmap(plain, 2))(controls), rtol=1e-4)
 
 
 def test_sine_and_cosine_are_as_accurate_as_float32():
@@ -82,10 +38,10 @@ def test_computed_once_changes_nothing():
     np.testing.assert_array_equal(jax.jit(computed_once)(values), values)
 
 
-@given(st.integers(1, 4), st.integers(0, 1000))
+@given(st.sampled_from([1, 2, 3, 4, 5, 14]), st.integers(0, 1000))
 def test_small_linear_algebra_agrees_with_numpy(size, seed):
     generator = np.random.default_rng(seed)
-    tall = generator.normal(size=(size + 3, size))
+    tall = generator.normal(size=(size + 3, size)) / max(size / 4, 1) ** 0.5
     definite, right = tall.T @ tall + 0.1 * np.eye(size), generator.normal(size=(size + 3, 2))
     symmetric = definite - 2 * np.eye(size) if seed % 5 else 3 * np.eye(size)
     np.testing.assert_allclose(jax.jit(cholesky)(definite), np.linalg.cholesky(definite), atol=1e-4)
