@@ -1,7 +1,9 @@
 """Types for the parameters of a `build` function. A spec's values are checked against them."""
 
+import functools
 import inspect
 import re
+import typing
 from collections.abc import Callable, Mapping
 from pathlib import PurePath
 from typing import Annotated, Any, TypeVar
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from annotated_types import Ge, Gt, Le, Lt
 
+from mppilab.control.draws import Random
 from mppilab.control.stream import MAX_COLUMNS
 
 Positive = Annotated[float, Gt(0)]
@@ -19,6 +22,9 @@ Fraction = Annotated[float, Ge(0), Lt(1)]
 Count = Annotated[int, Ge(1), Lt(2**31)]
 Rollouts = Annotated[int, Ge(1), Le(MAX_COLUMNS)]
 Horizon = Annotated[int, Ge(1), Le(1000)]
+
+# Marks a Literal whose function also takes a choice's position, traced, so that sweeping it compiles once.
+BY_POSITION = "by position"
 
 Built = TypeVar("Built")
 
@@ -31,6 +37,22 @@ def is_array_typed(parameter: inspect.Parameter) -> bool:
 
 def is_path_typed(default: Any, annotation: Any) -> bool:
     return isinstance(default, PurePath) or "Path" in str(annotation)
+
+
+@functools.lru_cache(maxsize=256)
+def annotations_of(build: Callable[..., Any]) -> dict[str, Any]:
+    try:
+        return typing.get_type_hints(build, include_extras=True)
+    except (NameError, TypeError):
+        return {
+            name: each.annotation
+            for name, each in inspect.signature(build).parameters.items()
+            if each.annotation is Random
+        }
+
+
+def random_parameters(build: Callable[..., Any]) -> list[str]:
+    return [name for name, hint in annotations_of(build).items() if hint is Random or Random in typing.get_args(hint)]
 
 
 def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:

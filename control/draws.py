@@ -1,0 +1,114 @@
+"""Numbers that are new in each trial and alike at every point: a map, a goal, a crowd, a mass."""
+
+import functools
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+
+from mppilab.control.stream import (
+    MAX_COLUMNS,
+    Purpose,
+    Words,
+    box_muller,
+    normals,
+    random_words,
+    seed_words,
+    stream_key,
+)
+
+# The key of a section's draws, by dotted key. No parameter can have this name.
+PER_TRIAL = "per trial"
+
+Shape = int | Sequence[int] | None
+
+
+def _step(name: str) -> np.uint32:
+    return np.uint32(zlib.crc32(name.encode()))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _words(seed: ArrayLike, trial: ArrayLike, step: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    count = math.prod(shape)
+    words = random_words(
+        stream_key(seed, trial, Purpose.WORLD), step, -(-count // MAX_COLUMNS), min(count, MAX_COLUMNS)
+    )
+    return tuple(each.ravel()[:count].reshape(shape) for each in words)
+
+
+class Random:
+    """What a `build` function gets for a parameter of this type. Each draw has a name, so adding one changes no other.
+
+    A draw with more rows keeps the earlier ones. `Random(seed, trial)` gives the world of that trial of a study.
+    """
+
+    def __init__(self, seed: Any = 0, trial: ArrayLike = 0) -> None:
+        self._seed = seed if np.ndim(seed) else seed_words(int(seed))
+        self._trial = jnp.asarray(trial, jnp.uint32)
+        self._names: set[str] = set()
+
+    def _draw(self, name: str, shape: Shape, *parameters: ArrayLike) -> Words:
+        if not isinstance(name, str):
+            raise TypeError('a draw takes its name first, as in random.uniform("goal", -4, 4)')
+        if name in self._names:
+            raise ValueError(
+                f"{name!r} is drawn twice, and would give the same numbers. Draw it once, in the body of the build "
+                "function, with a `shape` for several"
+            )
+        self._names.add(name)
+        sizes = jnp.broadcast_shapes(*map(jnp.shape, parameters)) if shape is None else np.atleast_1d(shape).tolist()
+        return _words(self._seed, self._trial, _step(name), tuple(sizes))
+
+    def uniform(self, name: str, low: Any = 0.0, high: Any = 1.0, shape: Shape = None) -> Array:
+        """Between `low` and `high`, which may be arrays. By default the result has their shape."""
+        low, high = jnp.asarray(low, jnp.float32), jnp.asarray(high, jnp.float32)
+        return low + (high - low) * ((self._draw(name, shape, low, high)[0] >> 8) * 2.0**-24)
+
+    def normal(self, name: str, mean: Any = 0.0, std: Any = 1.0, shape: Shape = None) -> Array:
+        mean, std = jnp.asarray(mean, jnp.float32), jnp.asarray(std, jnp.float32)
+        return mean + std * jax.jit(box_muller)(self._draw(name, shape, mean, std))[0]
+
+    def choice(self, name: str, options: Any, shape: Shape = None) -> Array:
+        """One of `options` along their first axis, or for a count, an index below it. Several may repeat."""
+        is_count = isinstance(options, int | np.integer)
+        if not (count := options if is_count else len(options)) > 0:
+            raise ValueError(f"{name!r} has nothing to choose from")
+        index = (self._draw(name, shape)[0] % np.uint32(count)).astype(jnp.int32)
+        if is_count:
+            return index
+        try:
+            return jnp.asarray(options)[index]
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"the options of {name!r} must be numbers, or arrays of one shape. Load them first"
+            ) from None
+
+
+def _replaced(section: Mapping[str, Any], path: Sequence[str], draw: Any) -> dict[str, Any]:
+    inner = section[path[0]]
+    return {**section, path[0]: _replaced(inner, path[1:], draw) if path[1:] else draw(inner)}
+
+
+def with_draws(section: Mapping[str, Any], seed: Array, trial: Array, purpose: Purpose) -> dict[str, Any]:
+    """The section with this trial's value at each key that the spec draws. A draw depends on its key alone."""
+    drawn = {key: value for key, value in section.items() if key != PER_TRIAL}
+    for key, law in section.get(PER_TRIAL, {}).items():
+
+        def draw(usual: Any, key: str = key, law: Mapping[str, Any] = law) -> Any:
+            shape = jnp.shape(jnp.asarray(usual))
+            z = normals(stream_key(seed, trial, purpose), _step(key), math.prod(shape)).reshape(shape)
+            first, second = map(jnp.asarray, law.get("uniform") or law["normal"])
+            value = first + (second - first) * ndtr(z) if "uniform" in law else first + second * z
+            return (
+                jax.tree.unflatten(jax.tree.structure(usual), list(value.ravel())) if isinstance(usual, list) else value
+            )
+
+        drawn = _replaced(drawn, key.split("."), draw)
+    return drawn
