@@ -1,0 +1,98 @@
+"""A closed race track, from the points of its centre line."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mppilab.control.files.tables import read_table
+
+_CELLS_ACROSS = 100  # the narrowest part of the track
+_MOST_CELLS = 2000  # along a side of the grid
+
+
+@dataclass(frozen=True)
+class Track:
+    """Driven in the order of its points. Positions are looked up in a fine grid, whatever the count of points."""
+
+    length: float
+    start: tuple[float, ...]  # x, y and heading at the first point
+    arena: list[list[float]]
+    _cell: float
+    _along: np.ndarray
+    _clearances: np.ndarray
+
+    @classmethod
+    def around(cls, points: ArrayLike, half_width: float = 1.0) -> "Track":
+        """Each row is x and y, and may go on with the width, or with the widths to the right and to the left."""
+        rows = np.asarray(points, float)
+        if rows.ndim != 2 or rows.shape[1] not in (2, 3, 4):
+            raise ValueError(
+                "a centre line has the columns x and y, and may add the width, or the widths right and left"
+            )
+        sides = np.full((len(rows), 1), 2 * half_width) if rows.shape[1] == 2 else rows[:, 2:]
+        return _track(np.hstack([rows[:, :2], sides if sides.shape[1] == 2 else np.tile(sides / 2, 2)]).tobytes())
+
+    @classmethod
+    def read(cls, path: Path, half_width: float = 1.0) -> "Track":
+        """From a CSV file. With a header, its columns may stand in any order and among others."""
+        values, names = read_table(path)
+        words = [set("".join(each if each.isalpha() else " " for each in name.lower()).split()) for name in names]
+        found = {
+            key: next((i for i, each in enumerate(words) if key in each), None)
+            for key in ("x", "y", "right", "left", "width")
+        }
+        if found["x"] is not None and found["y"] is not None:
+            wanted = ("x", "y", "right", "left") if None not in (found["right"], found["left"]) else ("x", "y", "width")
+            values = values[:, [column for key in wanted if (column := found[key]) is not None]]
+        elif values.shape[1] == 3 or (names and values.shape[1] > 2):
+            raise ValueError(f"cannot tell the columns of {path.name}. Head them x, y, and width or right and left")
+        return cls.around(values, half_width)
+
+    def _look_up(self, table: np.ndarray, position: Array) -> Array:
+        cells = [jnp.clip((position[i] - self.arena[i][0]) * (1 / self._cell), 0, table.shape[i] - 1) for i in range(2)]
+        return jnp.asarray(table)[cells[0].astype(jnp.int32), cells[1].astype(jnp.int32)]
+
+    def clearance(self, position: Array) -> Array:
+        """The distance from (x, y) to the nearer edge, negative off the track."""
+        return self._look_up(self._clearances, position)
+
+    def progress(self, position: Array, before: Array) -> Array:
+        """The distance along the centre line since the start, laps included, given that of a moment before."""
+        gain = self._look_up(self._along, position) - before
+        return before + gain - self.length * jnp.round(gain * (1 / self.length))
+
+
+@functools.lru_cache(maxsize=4)
+def _track(packed: bytes) -> Track:
+    from scipy import ndimage
+
+    rows = np.frombuffer(packed).reshape(-1, 4)
+    rows = rows[np.any(rows[:, :2] != np.roll(rows[:, :2], -1, axis=0), axis=1)]  # a point may be repeated
+    if len(rows) < 3 or rows[:, 2:].min() <= 0:
+        raise ValueError("a centre line needs three different points, and positive widths")
+    closed = np.vstack([rows, rows[:1]])
+    gaps = np.linalg.norm(np.diff(closed[:, :2], axis=0), axis=1)
+    if gaps[-1] > max(5 * gaps[:-1].max(), 2 * rows[:, 2:].max()):
+        raise ValueError(f"the centre line ends {gaps[-1]:.3g} from its start. Give a whole lap")
+    reach, marks = 2 * rows[:, 2:].max(), np.append(0, np.cumsum(gaps))
+    low, high = rows[:, :2].min(axis=0) - reach, rows[:, :2].max(axis=0) + reach
+    cell = max(rows[:, 2:].sum(axis=1).min() / _CELLS_ACROSS, (high - low).max() / _MOST_CELLS)
+    along = np.arange(0, marks[-1], cell / 2)
+    line = np.stack([np.interp(along, marks, column) for column in closed.T], axis=1)
+    heading = np.angle((np.roll(line[:, :2], -1, axis=0) - line[:, :2]) @ [1, 1j])
+    owners = np.full(np.ceil((high - low) / cell).astype(int), -1)
+    owners[*((line[:, :2] - low) / cell).astype(int).T] = np.arange(len(line))
+    nearest = owners[*ndimage.distance_transform_edt(owners < 0, return_distances=False, return_indices=True)]
+    offsets = (low + cell * (np.moveaxis(np.indices(owners.shape), 0, -1) + 0.5) - line[nearest, :2]) @ [1, 1j]
+    turned = offsets * np.exp(-1j * heading[nearest])
+    left = np.copysign(np.abs(turned), turned.imag)
+    clearances = np.minimum(line[nearest, 3] - left, line[nearest, 2] + left)
+    start, arena = (*line[0, :2].tolist(), round(float(heading[0]), 6)), np.stack([low, high], axis=1).round(6).tolist()
+    return Track(
+        float(marks[-1]), start, arena, float(cell), (along[nearest] + turned.real).astype("f"), clearances.astype("f")
+    )
