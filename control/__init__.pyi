@@ -22,3 +22,4 @@ from .systems.pendulum import pendulum as pendulum
 from .systems.uav import uav as uav
 from .systems.ugv import ugv as ugv
 from .controllers.rollouts import rollout_costs as rollout_costs
+from .draws import Random as Random

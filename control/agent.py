@@ -1,22 +1,29 @@
 """A controller and an estimator for your own loop, one step at a time."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mppilab.control.bundled import DEFAULTS, bundled_builder
 from mppilab.control.controllers.base import Controller
-from mppilab.control.controllers.mppi import mppi
 from mppilab.control.estimators.base import Estimator, estimated_field
-from mppilab.control.estimators.diffusion import diffusion
 from mppilab.control.policy import COVARIANCES, Policy
-from mppilab.control.stream import Purpose, normals, seed_words, stream_key
+from mppilab.control.stream import Purpose, normal_pairs, seed_words, stream_key, unpaired
 from mppilab.control.system import System
+from mppilab.control.tuned.compiling import as_one_kernel
+from mppilab.control.tuned.trees import packed
+
+
+class _Carry(NamedTuple):
+    last: Array  # the state, the control and the time of the step before
+    memory: Any
+    estimate: Any
+    k: Array
 
 
 class Agent:
@@ -33,62 +40,74 @@ class Agent:
         estimator: Estimator | None = None,
         *,
         covariance: str = "adaptive",
-        fixed_std: float = 0.25,
+        fixed_std: float | Sequence[float] = 0.25,
         exploration: Mapping[str, float] | None = None,
         seed: int = 0,
     ) -> None:
         if covariance not in COVARIANCES:
             raise ValueError(f"covariance is {covariance!r}; use one of {', '.join(COVARIANCES)}")
+        if np.shape(fixed_std) not in ((), (system.control_size,)):
+            raise ValueError(f"fixed_std must be one number, or one for each of the {system.control_size} controls")
         self._policy = Policy(
             system,
-            controller or mppi(system),
-            estimator or diffusion(system.cells, system.disturbance_size),
+            controller or bundled_builder("controller", DEFAULTS["controller"])(system),
+            estimator or bundled_builder("estimator", DEFAULTS["estimator"])(system.cells, system.disturbance_size),
             COVARIANCES.index(covariance),
             fixed_std,
             exploration or {},
         )
-        self._seed, self._k = seed_words(seed), 0
-        self._estimate = self._policy.estimator.init()
-        self._decide, self._learn = jax.jit(self._decision), jax.jit(self._policy.learn)
-        self.reset()
+        self._seed, self._sizes, self._dt = seed_words(seed), (system.state_size, system.control_size), float(system.dt)
+        self._code: Any = None
+        self._steps = 0
+        last = jnp.zeros(sum(self._sizes) + 1)
+        carry = _Carry(last, self._policy.controller.init(), self._policy.estimator.init(), jnp.int32(0))
+        # Each array that goes in or out of a compiled call costs microseconds.
+        self._packed, self._unpack = packed(carry)
 
     def reset(self) -> None:
         """Starts a new episode: forgets the plan and the last state, and keeps the estimate."""
-        self._memory = self._policy.controller.init()
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._packed = packed(self._unpack(self._packed)._replace(memory=self._policy.controller.init()))[0]
+        self._steps = 0
 
-    def act(self, state: ArrayLike, applied: ArrayLike | None = None) -> np.ndarray:
+    def act(self, state: ArrayLike, applied: ArrayLike | None = None, t: float | None = None) -> np.ndarray:
         """Learns from the step that led to `state`, then returns the next control.
 
-        Give `applied` if the control that really acted was not the one last returned.
+        Give `applied` if the control that really acted was not the one last returned, and `t` if the seconds
+        since the episode began are not the system's `dt` for each step.
         """
-        x, size = np.array(state, np.float32), self._policy.system.state_size
-        if x.shape != (size,) or not np.isfinite(x).all():
+        x, (size, controls) = np.asarray(state, np.float32), self._sizes
+        if x.shape != (size,) or not math.isfinite(sum(numbers := x.tolist())):
             raise ValueError(f"the state must be {size} finite numbers, and is {x}")
-        estimate = self._estimate
-        if self._last is not None:
-            before, commanded = self._last
-            u = commanded if applied is None else np.asarray(applied, np.float32).reshape(commanded.shape)
-            estimate = self._learn(estimate, self._k - 1, before, u, x)
-        control, memory = self._decide(self._memory, estimate, x, self._k)
-        control = np.array(control)
-        if not np.isfinite(control).all():
+        numbers += [0.0] * controls if applied is None else np.reshape(applied, controls).tolist()
+        numbers += [self._steps * self._dt if t is None else t, applied is not None, self._steps > 0]
+        given = np.array(numbers, np.float32)
+        if self._code is None:
+            self._code = as_one_kernel(lambda *both: packed(self._step(*both))[0], self._packed, given)
+        after = self._code(self._packed, given)
+        control = np.asarray(after[0])[size : size + controls].copy()
+        if not math.isfinite(sum(control.tolist())):
             raise FloatingPointError(f"no rollout from {x} has a finite cost; check the dynamics and the cost")
-        self._estimate, self._memory, self._last, self._k = estimate, memory, (x, control.copy()), self._k + 1
+        self._packed, self._steps = after, self._steps + 1
         return control
 
     @property
     def estimate(self) -> np.ndarray:
         """The estimated disturbance covariance of every cell, (*grid, d, d)."""
         cells = self._policy.system.cells
-        field = np.moveaxis(np.asarray(estimated_field(self._policy.estimator, self._estimate, cells.size)), -1, 0)
-        return field.reshape(*cells.shape, *field.shape[1:])
+        field = estimated_field(self._policy.estimator, self._unpack(self._packed).estimate, cells.size)
+        return np.moveaxis(np.asarray(field), -1, 0).reshape(*cells.shape, *field.shape[:2])
 
-    def _decision(self, memory: Any, estimate: Any, x: Array, k: Array) -> tuple[Array, Any]:
-        policy = self._policy
-        shape = policy.controller.noise_shape
-        noise = normals(stream_key(self._seed, 0, Purpose.SAMPLING), k, math.prod(shape[:-1]), shape[-1])
+    def _step(self, arrays: list[Array], given: Array) -> _Carry:
+        carry = self._unpack(arrays)
+        policy, k, size = self._policy, carry.k, self._policy.system.state_size
+        x, (t, is_applied, goes_on) = given[:size], given[-3:]
+        before, u, then = carry.last[:size], jnp.where(is_applied, given[size:-3], carry.last[size:-1]), carry.last[-1]
+        estimate = lax.cond(
+            goes_on > 0, lambda: policy.learn(carry.estimate, k - 1, before, then, u, x), lambda: carry.estimate
+        )
+        *rows, rollouts = shape = policy.controller.noise_shape
+        noise = normal_pairs(stream_key(self._seed, 0, Purpose.SAMPLING), k, math.prod(rows), rollouts)
         true = policy.truth.at(policy.system.cells.position(x), k)
-        covariance = policy.sampling_covariance(policy.believed_covariance(estimate, x, true), x)
-        decision = policy.act(memory, x, covariance, jnp.reshape(noise, shape))
-        return decision.control, decision.memory
+        covariance = policy.sampling_covariance(policy.believed_covariance(estimate, x, true), x, t)
+        decision = policy.act(carry.memory, x, t, covariance, unpaired(noise, math.prod(rows)).reshape(shape))
+        return _Carry(jnp.concatenate([x, decision.control, t[None]]), decision.memory, estimate, k + 1)

@@ -1,19 +1,21 @@
 """The simulated world, which may differ from the planner's model of it."""
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from mppilab.control.controllers.coloured import correlated
 from mppilab.control.linalg import apply, cholesky
+from mppilab.control.protocols.doubts import Watch
 from mppilab.control.stream import Purpose, Words, normals, stream_key
 from mppilab.control.system import System
+from mppilab.control.tuned.lanes import computed_once
 
 
 class PlantState(NamedTuple):
@@ -21,6 +23,9 @@ class PlantState(NamedTuple):
     seen: Array  # x with observation noise
     actuators: Array  # the control that acts, which may lag the command
     gust: Array  # the last disturbance, before scaling to Σ_w
+    commands: Array  # (some, m): the latest ones, newest first
+    steps: Array  # since the episode began
+    watch: Watch
 
 
 class PlantNoise(NamedTuple):
@@ -37,38 +42,32 @@ def student_t(pairs: Array, dof: ArrayLike) -> Array:
     return pairs * jnp.sqrt((dof - 2) * stretch)
 
 
-def draw_parameters(parameters: Mapping[str, Any], seed: Array, trial: Array) -> dict[str, Any]:
-    """The plant's own parameters for one trial. A draw depends on the parameter's name, not on the others."""
-    key = stream_key(seed, trial, Purpose.PLANT)
-    drawn = dict(parameters)
-    for name, value in parameters.items():
-        if isinstance(value, Mapping) and set(value) in ({"uniform"}, {"normal"}):
-            z = normals(key, zlib.crc32(name.encode()), 1)[0, 0]
-            if "uniform" in value:
-                low, high = value["uniform"]
-                drawn[name] = low + (high - low) * ndtr(z)
-            else:
-                mean, std = value["normal"]
-                drawn[name] = mean + std * z
-    return drawn
-
-
 @dataclass(frozen=True)
 class Plant:
     """x' = f(x, u) + G w. `settings` is a spec's `plant` section."""
 
     system: System
     settings: Mapping[str, Any]
+    period: ArrayLike  # the controller's dt, which is the clock's
+    finer: System | None = None  # the same system with a substep's dt
 
     def begin(self, seed: Array, trial: Array, episode: ArrayLike) -> PlantState:
         system = self.system
         key = stream_key(seed, trial, Purpose.START, episode)
-        offset = 2 * ndtr(normals(key, 0, system.state_size)[:, 0]) - 1
-        x = jnp.asarray(system.start, jnp.float32) + jnp.asarray(system.start_spread) * offset
-        # A correlated disturbance starts in its steady state, as if from the step before the first.
-        earlier = self.draw((key, key), 1)
-        seen = self._observe(x, normals(key, 2, system.state_size)[:, 0])
-        return PlantState(x, seen, jnp.zeros(system.control_size), self._gust(earlier.disturbance))
+        pairs = system.disturbance_size + system.disturbance_size % 2
+        # The disturbance is drawn too, so that a correlated one starts in its steady state.
+        spread, earlier, sensor = jax.vmap(lambda step: normals(key, step, max(system.state_size, pairs))[:, 0])(
+            jnp.arange(3)
+        )
+        middle, half_width = system.start_range
+        x = middle + half_width * (2 * ndtr(spread[: len(middle)]) - 1)
+        seen = self._observe(x, sensor[: len(middle)])
+        commands = jnp.tile(system.nominal, (self.settings["commands_kept"], 1))
+        gust = self._gust(earlier[:pairs])
+        return PlantState(x, seen, system.nominal, gust, commands, jnp.int32(0), Watch.begin(system))
+
+    def time(self, state: PlantState) -> Array:
+        return state.steps * jnp.float32(self.period)
 
     @staticmethod
     def keys(seed: Array, trial: Array, episode: ArrayLike) -> tuple[Words, Words]:
@@ -86,11 +85,23 @@ class Plant:
     def step(self, state: PlantState, u: Array, covariance: Array, noise: PlantNoise) -> PlantState:
         lag = jnp.asarray(self.settings["actuator_lag"])
         kept = jnp.where(lag > 0, jnp.exp(-self.system.dt / lag), 0)
-        actuators = kept * state.actuators + (1 - kept) * u
+        commands = jnp.concatenate([u[None], state.commands[:-1]])
+        arriving = lax.dynamic_index_in_dim(
+            commands, self.settings["delay"], keepdims=False, allow_negative_indices=False
+        )
+        actuators = kept * state.actuators + (1 - kept) * arriving
         gust = correlated(state.gust, self._gust(noise.disturbance), self.settings["disturbance_correlation"])
-        w = apply(cholesky(covariance), gust)
-        x = self.system.step(state.x, actuators) + apply(self.system.disturbance_gain(state.x), w)
-        return PlantState(x, self._observe(x, noise.observation), actuators, gust)
+        w = apply(cholesky(covariance), gust) + jnp.asarray(self.system.noise.get("mean", 0.0))
+        gain = self.system.disturbance_gain(state.x, self.time(state))
+        x = computed_once(self._undisturbed(state.x, actuators, self.time(state)) + apply(gain, computed_once(w)))
+        watch = state.watch.after(state.x, self.system.difference(x, state.x), gain)
+        return PlantState(x, self._observe(x, noise.observation), actuators, gust, commands, state.steps + 1, watch)
+
+    def _undisturbed(self, x: Array, u: Array, t: Array) -> Array:
+        if (finer := self.finer) is None:
+            return self.system.step(x, u, t)
+        count = self.settings["substeps"]
+        return lax.fori_loop(0, count, lambda i, x: finer.step(x, u, t + i * self.period / count), x)
 
     def _gust(self, pairs: Array) -> Array:
         dof = self.settings["disturbance_dof"]

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mppilab.control.clock import Moment, planning_at
 from mppilab.control.controllers.base import Controller, Decision
 from mppilab.control.estimators.base import Estimator, estimated_field
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.system import System
+from mppilab.control.tuned.lanes import computed_once
 
 COVARIANCES = ("adaptive", "fixed", "oracle")
 ADAPTIVE, FIXED, ORACLE = range(3)
@@ -35,15 +37,21 @@ class Policy:
     controller: Controller
     estimator: Estimator
     source: ArrayLike
-    fixed_std: float
+    fixed_std: Any  # one number, or one for each control
     exploration: Mapping[str, Any]
+    rollout: str = "auto"
 
     @property
     def truth(self) -> NoiseField:
         return NoiseField(self.system.noise, self.system.cells, self.system.disturbance_size)
 
+    def _fixed(self, size: int) -> Array:
+        """For a disturbance of another size than the controls, their mean variance stands in."""
+        variances = jnp.asarray(self.fixed_std, jnp.float32) ** 2
+        return (variances if variances.shape == (size,) else jnp.mean(variances)) * jnp.eye(size)
+
     def _believed(self, estimated: Array, true: Array) -> Array:
-        fixed = self.fixed_std**2 * jnp.eye(len(true)).reshape(true.shape[:2] + (1,) * (true.ndim - 2))
+        fixed = self._fixed(len(true)).reshape(true.shape[:2] + (1,) * (true.ndim - 2))
         return jnp.where(self.source == ADAPTIVE, estimated, jnp.where(self.source == FIXED, fixed, true))
 
     def believed_covariance(self, estimate: Any, x: Array, true: Array) -> Array:
@@ -54,25 +62,28 @@ class Policy:
         """The same for every cell, (d, d, cells)."""
         return self._believed(estimated_field(self.estimator, estimate, true.shape[-1]), true)
 
-    def sampling_covariance(self, believed: Array, x: Array) -> Array:
+    def sampling_covariance(self, believed: Array, x: Array, t: ArrayLike) -> Array:
         """Σ_ε, (m, m). A fixed controller's `fixed_std` is already in the controls' units."""
         system = self.system
-        covariance = system.control_covariance(x, believed)
+        covariance = system.control_covariance(x, believed, t)
         if covariance is not believed:
-            identity = jnp.eye(system.control_size)
-            mapped = covariance + _MAPPED_VARIANCE_FLOOR * identity
-            covariance = jnp.where(self.source == FIXED, self.fixed_std**2 * identity, mapped)
-        return explore(covariance, system.clearance(x) if system.clearance else jnp.inf, self.exploration)
+            mapped = covariance + _MAPPED_VARIANCE_FLOOR * jnp.eye(system.control_size)
+            covariance = jnp.where(self.source == FIXED, self._fixed(system.control_size), mapped)
+        # A held or locked control gets no variance, or the control cost would tie it to the others.
+        sampled = system.is_free & ((self.source != FIXED) | (jnp.asarray(self.fixed_std) > 0))
+        explored = explore(covariance, system.clearance_at(x, t), self.exploration)
+        return jnp.where(sampled[:, None] & sampled, explored, 0)
 
-    def act(self, memory: Any, x: Array, covariance: Array, noise: Array) -> Decision:
-        decision = self.controller.step(memory, x, covariance, noise)
+    def act(self, memory: Any, x: Array, t: ArrayLike, covariance: Array, noise: Array) -> Decision:
+        with planning_at(Moment(t, self.rollout)):
+            decision = self.controller.step(memory, x, covariance, noise)
         limits = self.system.limits
-        return decision._replace(control=jnp.clip(decision.control, limits[:, 0], limits[:, 1]))
+        return decision._replace(control=computed_once(jnp.clip(decision.control, limits[:, 0], limits[:, 1])))
 
-    def learn(self, estimate: Any, k: Array, x: Array, u: Array, reached: Array) -> Any:
+    def learn(self, estimate: Any, k: Array, x: Array, t: ArrayLike, u: Array, reached: Array) -> Any:
         """Updates the cell of the old state. Only the adaptive controller spends time on it."""
 
         def update(estimate: Any) -> Any:
-            return self.estimator.update(estimate, self.system.cells.cell(x), self.system.residual(x, u, reached), k)
+            return self.estimator.update(estimate, self.system.cells.cell(x), self.system.residual(x, u, reached, t), k)
 
         return lax.cond(self.source == ADAPTIVE, update, lambda unchanged: unchanged, estimate)

@@ -1,8 +1,9 @@
 """Compiled trials: one program for all the points that differ only in their numbers."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from mppilab.control.protocols.base import Builders, Protocol
 from mppilab.control.protocols.calibration import Calibration
 from mppilab.control.protocols.episode import Episode
 from mppilab.control.protocols.learning import Learning
+from mppilab.control.tuned import compiling
 from mppilab.control.tuned.narrow import run_narrow
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.control.tuned.trees import size_in_bytes
@@ -29,29 +31,48 @@ _WIDEST = 4096
 _TRIALS_A_LANE = 8  # in one call on a GPU, so that the lanes idle at its end are a small share
 
 
+class Sizes(NamedTuple):
+    width: int  # lanes
+    capacity: int  # trials of each point in one call
+    window: int  # steps
+    working_bytes: int  # of one trial
+
+
 class Program:
     """Every shape follows from the outline and the device, never from the points or trials asked for.
 
-    `device_bytes` chooses the wide layout and sizes it to that much memory; None is the narrow one.
+    `device_bytes` chooses the wide layout and sizes it to that much memory; None is the narrow one. `cache` is
+    given the function that compiles, and may answer in its place.
     """
 
-    def __init__(self, builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None = None):
-        self._builders, self._outline, self._example = builders, outline, example
+    def __init__(
+        self,
+        builders: Builders,
+        outline: Hashable,
+        example: Operands,
+        device_bytes: int | None = None,
+        cache: Callable[[Callable[[], Any]], Any] = operator.call,
+    ) -> None:
+        self._builders, self._outline, self._example, self._device_bytes = builders, outline, example, device_bytes
+        self._cache = cache
         self._compiled: Any = None
-        noise, state, results = jax.eval_shape(self._shapes, example, np.uint32(0))
-        self.result_bytes = size_in_bytes(results)
-        self.working_bytes = WORKING_COPIES * size_in_bytes(noise) + 3 * size_in_bytes(state)
+        self._tables: list[Array] = []
         self.slots = shared_slots(join(outline, example)["protocol"])
-        if device_bytes is None:
-            self.width = 1
-            self.capacity = int(np.clip(_RESULT_BYTES // (self.slots * self.result_bytes), 1, 256))
-            window = int(np.clip(_WINDOW_BYTES // size_in_bytes(noise), 1, _WINDOW_STEPS))
-            self._run = functools.partial(run_narrow, self._build, self.capacity, window)
-        else:
-            lane_bytes = self.working_bytes + _TRIALS_A_LANE * self.slots * self.result_bytes
-            self.width = min(1 << max(device_bytes // 2 // lane_bytes, 1).bit_length() - 1, _WIDEST)
-            self.capacity = _TRIALS_A_LANE * self.width
-            self._run = functools.partial(run_wide, self._build, self.capacity, _WINDOW_STEPS, self.width)
+
+    @functools.cached_property
+    def sizes(self) -> Sizes:
+        noise, state, results = map(size_in_bytes, jax.eval_shape(self._shapes, self._example, np.uint32(0)))
+        working = WORKING_COPIES * noise + 3 * state
+        if self._device_bytes is None:
+            capacity = int(np.clip(_RESULT_BYTES // (self.slots * results), 1, 256))
+            return Sizes(1, capacity, int(np.clip(_WINDOW_BYTES // noise, 1, _WINDOW_STEPS)), working)
+        lane_bytes = working + _TRIALS_A_LANE * self.slots * results
+        width = min(1 << max(self._device_bytes // 2 // lane_bytes, 1).bit_length() - 1, _WIDEST)
+        return Sizes(width, _TRIALS_A_LANE * width, _WINDOW_STEPS, working)
+
+    @property
+    def capacity(self) -> int:
+        return self.sizes.capacity
 
     def _build(self, operands: Operands, trial: Array) -> Protocol:
         settings = join(self._outline, operands)
@@ -70,25 +91,33 @@ class Program:
 
     @functools.cached_property
     def function(self) -> Any:
+        width, capacity, window, _ = self.sizes
+
         def trials(*arguments: Any) -> dict[str, Array]:
-            with jax.default_matmul_precision("highest"):  # or a GPU would round the user's products to TF32
-                summaries, records = self._run(*arguments)
+            if self._device_bytes is None:
+                summaries, records = run_narrow(self._build, capacity, window, *arguments)
+            else:
+                with jax.default_matmul_precision("highest"):  # or a GPU would round the user's products to TF32
+                    summaries, records = run_wide(self._build, capacity, window, width, *arguments)
             return {**summaries, **records}
 
         return jax.jit(trials)
 
+    def _make(self) -> tuple[Any, tuple[Sizes, list[Array]]]:
+        code, tables = compiling.compiled(self.function, *self.arguments([self._example], 0, 1))
+        return code, (self.sizes, tables)
+
     def compile(self) -> Any:
         if self._compiled is None:
-            options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
-            self._compiled = self.function.lower(*self.arguments([self._example], 0, 1)).compile(options)
+            self._compiled, (self.sizes, self._tables) = self._cache(self._make)
         return self._compiled
 
     def run(self, operands: Sequence[Operands], first: int, count: int) -> dict[str, np.ndarray]:
         """Each result as (points, count, ...), for at most `slots` points with the same seed."""
-        pieces = []
+        pieces, compiled = [], self.compile()
         for start in range(first, first + count, self.capacity):
             size = min(self.capacity, first + count - start)
-            results = self.compile()(*self.arguments(operands, start, size))
+            results = compiled(*self.arguments(operands, start, size), *self._tables)
             pieces.append({name: np.asarray(array)[: len(operands), :size].copy() for name, array in results.items()})
         return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}
 

@@ -9,7 +9,7 @@ from mppilab.study.description import Axis, Point, Precision, Study, Variable, f
 from mppilab.study.held_files import HeldFiles
 
 
-def to_data(study: Study) -> dict[str, Any]:
+def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
     """Each distinct section is written once, and a point lists the positions of its own. Files go by digest."""
     parts: dict[str, int] = {}
     seen: dict[tuple[str, int], int] = {}
@@ -33,6 +33,7 @@ def to_data(study: Study) -> dict[str, Any]:
         "written": study.written,
         "sections": [json.loads(part) for part in parts],
         "points": points,
+        **({} if as_stored else {"defaulted": [point.defaulted for point in study.points]}),
         "files": dict(sorted(study.files.digests.items())),
     }
     return json.loads(json.dumps(data))
@@ -44,7 +45,7 @@ def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
 
 def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
     """`fetch` gives the content of a file by its name."""
-    sections = data["sections"]
+    sections, defaulted = data["sections"], data.get("defaulted", [()] * len(data["points"]))
     return Study(
         name=data["name"],
         description=data["description"],
@@ -54,11 +55,22 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         axes=tuple(Axis(**_with_tuples(axis)) for axis in data["axes"]),
         variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
         points=tuple(
-            Point(tuple(index), {key: value for i in parts for key, value in sections[i].items()}, trials)
-            for index, trials, parts in data["points"]
+            Point(tuple(index), {key: value for i in parts for key, value in sections[i].items()}, trials, tuple(keys))
+            for (index, trials, parts), keys in zip(data["points"], defaulted, strict=True)
         ),
         files=HeldFiles(data["files"], fetch),
     )
+
+
+def _as_written(name: str, section: Any) -> Any:
+    """With each draw in the place of its middle."""
+    if name != "environment":
+        return section
+    draws = section.get("per trial", {})
+    kept = {
+        key: value for key, value in flatten(section).items() if key not in draws and not key.startswith("per trial.")
+    }
+    return kept | draws
 
 
 def resolved_spec(study: Study) -> dict[str, Any]:
@@ -70,7 +82,7 @@ def resolved_spec(study: Study) -> dict[str, Any]:
         distinct = {id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings}
         shared: dict[str, Any] | None = None
         for section in distinct.values():
-            flat = section if name == "files" else flatten({name: section})
+            flat = section if name == "files" else flatten({name: _as_written(name, section)})
             shared = flat if shared is None else {k: v for k, v in shared.items() if k in flat and flat[k] == v}
         for key, value in sorted((shared or {}).items()):
             *parents, last = (name, key) if name == "files" else key.split(".")

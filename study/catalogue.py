@@ -17,11 +17,12 @@ _TEMPLATES = Path(__file__).parent / "templates"
 
 def bundled() -> pd.DataFrame:
     """The bundled studies, systems, controllers and estimators, by `kind` and `name`."""
-    from mppilab.study.trials.plugins import BUNDLED, find_builder
+    from mppilab.control.bundled import BUNDLED
+    from mppilab.study.trials.plugins import find_builder
 
     yaml = YAML(typ="safe", pure=True)
     rows = [("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"]) for name in bundled_names()]
-    for section, (_, names) in BUNDLED.items():
+    for section, names in BUNDLED.items():
         rows += [
             (section, name, (find_builder(section, name, HeldFiles()).__doc__ or "").splitlines()[0]) for name in names
         ]

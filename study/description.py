@@ -42,6 +42,8 @@ class Point:
     index: tuple[int, ...]  # position on each axis
     settings: Settings
     trials: int
+    # The keys that its spec left to a default which has changed. An older store puts its own in their place.
+    defaulted: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 class Group(NamedTuple):

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 
@@ -15,6 +16,7 @@ class HeldFiles(Mapping[str, bytes]):
     def __init__(self, digests: Mapping[str, str] | None = None, fetch: Callable[[str], bytes] | None = None) -> None:
         self.digests, self._fetch = dict(digests or {}), fetch
         self._contents: dict[str, bytes] = {}
+        self.copies: dict[str, Path] = {}  # those that this process has written out
 
     @classmethod
     def of(cls, contents: Mapping[str, bytes]) -> "HeldFiles":

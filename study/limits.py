@@ -4,6 +4,7 @@ SPEC_BYTES = 1 << 20
 SPEC_VALUES = 200_000  # after aliases are expanded
 SPEC_DEPTH = 30
 ATTACHED_BYTES = 256 << 20  # the user's code and data together
+FOLDER_FILES = 20_000
 POINTS = 100_000
 TRIALS = 2**31 - 1
 CELLS = 1_000_000

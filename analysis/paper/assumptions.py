@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mppilab.control.draws import PER_TRIAL
 from mppilab.study.description import Settings
 
 # For a key of `plant`: its value in the paper's world, and what any other breaks.
@@ -23,20 +24,20 @@ def _differs(value: Any, ideal: Any) -> bool:
     return value is not None if ideal is None else bool(np.any(np.asarray(value) != ideal))
 
 
-def _has_mean(noise: Settings) -> bool:
-    return bool(np.any(noise.get("mean") or 0)) or bool(noise.get("drift") and _has_mean(noise["drift"]["to"]))
-
-
 def of_the_plant(settings: Settings) -> Iterator[str]:
     """The paper takes x' = f(x, u) + w, with f known, x observed, and w Gaussian, white and of zero mean."""
     plant, environment = settings["plant"], settings["environment"]
     for key, (ideal, broken) in _IDEAL_PLANT.items():
-        if _differs(plant.get(key, ideal), ideal):
+        if _differs(plant[key], ideal):
             yield f"{broken} (plant.{key})"
-    if wrong := [name for name, value in plant["parameters"].items() if value != environment.get(name)]:
+    if wrong := list(plant["parameters"]):
         yield f"the model is wrong about {', '.join(wrong)} (plant.parameters)"
-    if _has_mean(environment["noise"]):
+    of_noise = (key.partition(".")[2] for key in environment.get(PER_TRIAL, ()) if key.startswith("noise."))
+    drawn = {*of_noise, *settings["system"].get("drawn_noise", ())}
+    if environment["noise"]["mean"] or "mean" in drawn:
         yield "the disturbance has a mean (environment.noise.mean)"
+    if drawn - {"mean"}:
+        yield "each trial has its own noise field (environment.noise)"
 
 
 def of_the_controller(settings: Settings) -> Iterator[str]:

@@ -12,6 +12,7 @@ from mppilab.analysis.samples import PointData, quantities
 from mppilab.analysis.text.rounding import p_text, plain_number, with_interval
 from mppilab.analysis.text.table_layout import axis_columns, label_text, note_parts
 from mppilab.study.description import Point
+from mppilab.study.doubts import doubt_sentences
 from mppilab.study.store.reader import Store
 from mppilab.study.trials.paper_conditions import failed_conditions
 
@@ -143,6 +144,6 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
         f"{finding}: {'; '.join(places[:4])}{f'; and {len(places) - 4:,} more points' * (len(places) > 4)}."
         for finding, places in flagged.items()
     ]
-    return sentences + [
-        failure[0].upper() + failure[1:] for failure in failed_conditions(replace(study, points=tuple(points)))
-    ]
+    shown = replace(study, points=tuple(points))
+    warned = (*doubt_sentences(shown, store.manifest.doubts), *failed_conditions(shown))
+    return sentences + [each[0].upper() + each[1:] for each in warned]

@@ -19,3 +19,8 @@ class Estimator(NamedTuple):
 def estimated_field(estimator: Estimator, state: Any, cells: int) -> Array:
     """(d, d, cells)."""
     return jax.vmap(estimator.covariance, (None, 0), -1)(state, jnp.arange(cells))
+
+
+def unchanging(grid: Any, size: int) -> Estimator:
+    """For trials whose estimate nobody uses."""
+    return Estimator(lambda: (), lambda state, *_: state, lambda *_: jnp.eye(size))

@@ -1,6 +1,6 @@
 """Diffusion kernels κ(s, s'): how strongly a cell follows each neighbour."""
 
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +8,10 @@ from jax import Array
 
 from mppilab.control.grid import Grid
 from mppilab.control.linalg import total
+from mppilab.control.parameters import BY_POSITION
 
-Kernel = Literal["metropolis", "constant", "gaussian", "uniform"]
-KERNELS = get_args(Kernel)
+Kernel = Annotated[Literal["metropolis", "constant", "gaussian", "uniform"], BY_POSITION]
+KERNELS = get_args(get_args(Kernel)[0])
 
 
 def kernel_weights(

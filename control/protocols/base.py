@@ -1,6 +1,7 @@
 """What the batch layouts need from a protocol, and what every protocol is built from."""
 
 import abc
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,15 +10,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from mppilab.control.controllers.base import Controller
+from mppilab.control.draws import Random, with_draws
 from mppilab.control.estimators.base import Estimator
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
-from mppilab.control.parameters import build_from
-from mppilab.control.plant import Plant, draw_parameters
+from mppilab.control.parameters import build_from, random_parameters
+from mppilab.control.plant import Plant, PlantState
+from mppilab.control.stream import Purpose
 from mppilab.control.system import System
 
 # The keys of `environment` that every system has.
 SYSTEM_KEYS = ("start", "start_spread", "control_limits", "arena", "grid", "noise", "max_steps")
+# These too, unless its function has a parameter of that name, which then keeps its own meaning.
+YIELDING_KEYS = ("nominal_control", "collisions")
+# Stands for a value that the system draws anew in each trial.
+DRAWN = "<drawn>"
 
 
 class Builders(NamedTuple):
@@ -28,8 +35,26 @@ class Builders(NamedTuple):
     estimator: Callable[..., Estimator]
 
 
-def build_system(build: Callable[..., System], environment: Mapping[str, Any]) -> System:
-    return replace(build_from(build, environment), **{key: environment[key] for key in SYSTEM_KEYS})
+def system_keys(build: Callable[..., System]) -> tuple[str, ...]:
+    return (*SYSTEM_KEYS, *(key for key in YIELDING_KEYS if key not in inspect.signature(build).parameters))
+
+
+def as_built(build: Callable[..., System], parameters: Mapping[str, Any], seed: Any, trial: Any) -> System:
+    """Before the spec's keys replace its defaults."""
+    return build_from(build, {**parameters, **dict.fromkeys(random_parameters(build), Random(seed, trial))})
+
+
+def _setting(given: Any, own: Any) -> Any:
+    if isinstance(given, Mapping) and isinstance(own, Mapping):
+        return {key: _setting(value, own.get(key)) for key, value in given.items()}
+    return own if isinstance(given, str) and given == DRAWN else given
+
+
+def build_system(build: Callable[..., System], environment: Mapping[str, Any], seed: Any, trial: Any) -> System:
+    """`environment` has this trial's draws in it."""
+    system = as_built(build, environment, seed, trial)
+    system = replace(system, **{key: _setting(environment[key], getattr(system, key)) for key in system_keys(build)})
+    return replace(system, nominal_control=system.nominal)
 
 
 @dataclass
@@ -46,16 +71,20 @@ class Protocol(abc.ABC):
 
     def __post_init__(self) -> None:
         self.seed = self.settings["seed"]
-        environment = self.settings["environment"]
-        self.system = build_system(self.builders.system, environment)
+        environment = with_draws(self.settings["environment"], self.seed, self.trial, Purpose.ENVIRONMENT)
+        self.system = build_system(self.builders.system, environment, self.seed, self.trial)
         self.cells, size = self.system.cells, self.system.disturbance_size
         self.estimator = build_from(self.builders.estimator, self.settings["estimator"], self.cells, size)
         self.truth = NoiseField(self.system.noise, self.cells, size)
-        actual = self.system
-        if parameters := self.settings["plant"]["parameters"]:
-            drawn = draw_parameters(parameters, self.seed, self.trial)
-            actual = build_system(self.builders.system, {**environment, **drawn})
-        self.plant = Plant(actual, self.settings["plant"])
+        plant = self.settings["plant"]
+        actual = environment | with_draws(plant["parameters"], self.seed, self.trial, Purpose.PLANT)
+        finer = self._world(actual | {"dt": actual["dt"] / plant["substeps"]}) if "substeps" in plant else None
+        self.plant = Plant(self._world(actual), plant, self.system.dt, finer)
+
+    def _world(self, parameters: Mapping[str, Any]) -> System:
+        """The plant's own functions, with the planner's start, limits and noise."""
+        shared = {key: getattr(self.system, key) for key in system_keys(self.builders.system)}
+        return replace(as_built(self.builders.system, parameters, self.seed, self.trial), **shared)
 
     @property
     @abc.abstractmethod
@@ -82,6 +111,10 @@ class Protocol(abc.ABC):
     @abc.abstractmethod
     def summary(self, state: Any) -> dict[str, Array]:
         """The results of the finished trial."""
+
+    def plant_results(self, plant: PlantState) -> dict[str, Array]:
+        """No variables of a store: the state is for replay, and the doubts become warnings."""
+        return {"state": plant.x, "doubts": plant.watch.doubts()}
 
     def count_visit(self, visits: Any, cell: Array) -> Array:
         return visits + (jnp.arange(self.cells.size) == cell)

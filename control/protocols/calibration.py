@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mppilab.control.clock import Moment, planning_at
 from mppilab.control.estimators.base import estimated_field
 from mppilab.control.linalg import frobenius
 from mppilab.control.plant import PlantNoise, PlantState
@@ -53,13 +54,13 @@ class Calibration(Protocol):
 
     def step(self, state: State, noise: PlantNoise) -> State:
         if self.route["kind"] == "lawnmower":
-            before, u = self._placed(state), jnp.zeros(self.system.control_size)
+            before, u = self._placed(state), self.system.nominal
         else:
             state, u = self._patrol(state)
             before = state.plant
         plant = self.plant.step(before, u, self.truth.at(self.cells.position(before.x), state.k), noise)
         cell, k = self.cells.cell(before.seen), state.k + 1
-        residual = self.system.residual(before.seen, u, plant.seen)
+        residual = self.system.residual(before.seen, u, plant.seen, self.plant.time(before))
         return state._replace(
             plant=plant,
             estimate=self.estimator.update(state.estimate, cell, residual, state.k),
@@ -74,7 +75,7 @@ class Calibration(Protocol):
         """The plant in its start state, moved to the centre of the cell that the schedule has reached."""
         cell = jnp.asarray(lawnmower_order(self.cells))[state.k // self.route["dwell"] % self.cells.size]
         moved = dict(zip(self.cells.coordinates, self.cells.centre(cell), strict=True))
-        x = jnp.array([moved.get(i, value) for i, value in enumerate(self.system.start)], jnp.float32)
+        x = jnp.array([moved.get(i, value) for i, value in enumerate(self.system.start_range[0])], jnp.float32)
         return state.plant._replace(x=x, seen=x + (state.plant.seen - state.plant.x))
 
     def _patrol(self, state: State) -> tuple[State, Array]:
@@ -82,7 +83,9 @@ class Calibration(Protocol):
         waypoints = default_waypoints(self.cells) if listed is None else jnp.asarray(listed)
         offset = waypoints[state.waypoint] - jnp.array([seen[i] for i in self.cells.coordinates])
         waypoint = (state.waypoint + (jnp.linalg.norm(offset) < self.route["reach"])) % len(waypoints)
-        return state._replace(waypoint=waypoint), patrol_control(self.system, seen, waypoints[waypoint], self.route)
+        with planning_at(Moment(self.plant.time(state.plant))):
+            u = patrol_control(self.system, seen, waypoints[waypoint], self.route)
+        return state._replace(waypoint=waypoint), u
 
     def _field(self, state: State) -> Array:
         return estimated_field(self.estimator, state.estimate, self.cells.size)
@@ -92,4 +95,7 @@ class Calibration(Protocol):
 
     def summary(self, state: State) -> dict[str, Array]:
         lost = ~jnp.all(jnp.isfinite(state.plant.x))
-        return {**self.field_results(self._field(state), state.visits, state.k, lost), "state": state.plant.x}
+        return {
+            **self.field_results(self._field(state), state.visits, state.k, lost),
+            **self.plant_results(state.plant),
+        }

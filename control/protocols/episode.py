@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mppilab.control.clock import called
 from mppilab.control.controllers.base import Decision
 from mppilab.control.linalg import frobenius, total
 from mppilab.control.parameters import build_from
 from mppilab.control.plant import PlantNoise, PlantState
 from mppilab.control.policy import Policy
 from mppilab.control.protocols.base import Protocol
+from mppilab.control.protocols.contact import first_contact
 from mppilab.control.protocols.tally import Tally
 from mppilab.control.stream import Purpose, normal_pairs, stream_key, unpaired
+from mppilab.control.tuned.lanes import computed_once
 
 GOAL, COLLISION, TIMEOUT, DIVERGED = range(4)
 # By outcome. A diverged trial costs as much as a collision, so that it can never improve a mean.
@@ -62,6 +65,7 @@ class Episode(Protocol):
             settings["covariance"],
             settings["fixed_std"],
             settings["exploration"],
+            settings["rollout"] if isinstance(settings["rollout"], str) else "auto",  # a plug-in may own that name
         )
         self.own_metrics = self.plant.system.named_metrics
         self.tally = Tally({**_REDUCTIONS, **{name: each.reduce for name, each in self.own_metrics.items()}})
@@ -81,7 +85,7 @@ class Episode(Protocol):
             plant=self.plant.begin(self.seed, self.trial, episode),
             memory=self.controller.init(),
             estimate=estimate,
-            last_control=jnp.zeros(self.system.control_size),
+            last_control=self.system.nominal,
             totals=self.tally.empty(),
             outcome=jnp.int32(TIMEOUT),
             k=k,
@@ -96,50 +100,62 @@ class Episode(Protocol):
         return sampling, self.plant.draw(self.plant.keys(self.seed, self.trial, leg), step)
 
     def step(self, state: State, noise: tuple[Array, PlantNoise]) -> State:
-        policy, seen = self.policy, state.plant.seen
-        true = self.truth.at(self.cells.position(state.plant.x), state.k)
+        policy, seen, t = self.policy, state.plant.seen, self.plant.time(state.plant)
+        true = computed_once(self.truth.at(self.cells.position(state.plant.x), state.k))
         believed = policy.believed_covariance(state.estimate, seen, true)
-        covariance = policy.sampling_covariance(believed, seen)
+        covariance = computed_once(policy.sampling_covariance(believed, seen, t))
         shape = self.controller.noise_shape
         sampling = unpaired(noise[0], math.prod(shape[:-1])).reshape(shape)
-        decision = policy.act(state.memory, seen, covariance, sampling)
+        decision = policy.act(state.memory, seen, t, covariance, sampling)
         plant = self.plant.step(state.plant, decision.control, true, noise[1])
         mismatch = frobenius((covariance if covariance.shape == true.shape else believed) - true)
-        outcome = self._outcome(plant.x, decision.control)
+        x, then, collided = self._end_of_move(state.plant, plant)
+        outcome = self._outcome(x, then, decision.control, collided)
         k, step = state.k + 1, state.step + 1
         return state._replace(
-            plant=plant,
+            plant=plant._replace(x=x),
             memory=decision.memory,
-            estimate=policy.learn(state.estimate, state.k, seen, decision.control, plant.seen),
+            estimate=policy.learn(state.estimate, state.k, seen, t, decision.control, plant.seen),
             last_control=decision.control,
-            totals=self.tally.add(state.totals, self._measure(state, decision, plant.x, mismatch)),
+            totals=self.tally.add(state.totals, self._measure(state, decision, x, then, mismatch)),
             outcome=outcome,
             k=k,
             step=step,
             running=(outcome == TIMEOUT) & (step < self.system.max_steps) & (k < self.settings["halt"]),
         )
 
-    def _outcome(self, x: Array, u: Array) -> Array:
-        world = self.plant.system
-        finite = jnp.isfinite(total(0 * value for value in (*x, *u)))
-        ended = jnp.where(world.has_collided(x), COLLISION, jnp.where(world.has_arrived(x), GOAL, TIMEOUT))
+    def _end_of_move(self, before: PlantState, after: PlantState) -> tuple[Array, Array, Array]:
+        """The state, its time, and whether it has collided. A move that passes through an obstacle ends in it."""
+        world, t, dt = self.plant.system, self.plant.time(before), jnp.float32(self.plant.period)
+        collided = world.has_collided(after.x, self.plant.time(after))
+        if world.collisions != "swept":
+            return after.x, self.plant.time(after), collided
+        share = first_contact(world, before.x, after.x, t, dt)
+        passed = (share < 1) & ~collided
+        x = jnp.where(passed, before.x + share * world.difference(after.x, before.x), after.x)
+        return x, jnp.where(passed, t + share * dt, self.plant.time(after)), passed | collided
+
+    def _outcome(self, x: Array, t: Array, u: Array, collided: Array) -> Array:
+        finite = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(u))
+        ended = jnp.where(collided, COLLISION, jnp.where(self.plant.system.has_arrived(x, t), GOAL, TIMEOUT))
         return jnp.where(finite, ended, DIVERGED).astype(jnp.int32)
 
-    def _measure(self, before: State, decision: Decision, x: Array, mismatch: Array) -> dict[str, Any]:
-        world, u, limits = self.plant.system, decision.control, self.system.limits
-        pushed = jnp.abs(2 * u - limits[:, 0] - limits[:, 1]) >= _SATURATED * (limits[:, 1] - limits[:, 0])
+    def _measure(self, before: State, decision: Decision, x: Array, t: Array, mismatch: Array) -> dict[str, Any]:
+        world, u, limits, free = self.plant.system, decision.control, self.system.limits, self.system.is_free
+        pushed = free & (jnp.abs(2 * u - limits[:, 0] - limits[:, 1]) >= _SATURATED * (limits[:, 1] - limits[:, 0]))
+        move = world.difference(x, before.plant.x)
         return {
-            "path_length": jnp.sqrt(total((x[i] - before.plant.x[i]) ** 2 for i in self.cells.coordinates)),
-            "min_clearance": world.clearance(x) if world.clearance else jnp.inf,
+            "path_length": jnp.sqrt(total(move[i] ** 2 for i in self.cells.coordinates)),
+            "min_clearance": world.clearance_at(x, t),
             "control_effort": total(u**2),
             "control_smoothness": total((u - before.last_control) ** 2),
             "effective_samples": decision.effective_samples,
-            "saturation": total(pushed / len(u)),
+            "saturation": total(1.0 * pushed) / jnp.maximum(total(1.0 * free), 1),
             "covariance_error": mismatch,
-            "tracking_error": world.distance_to_target(x),
-            "mean_cost": world.cost(x, u),
+            "tracking_error": world.distance_to_target(x, t),
+            "mean_cost": world.stage_cost(x, u, t),
             "nonfinite_rollouts": decision.nonfinite_rollouts,
-            **{name: metric.value(x, u) for name, metric in self.own_metrics.items()},
+            **{name: called(metric.value, x, u, t=t) for name, metric in self.own_metrics.items()},
         }
 
     def cell_errors(self, state: State) -> Array:
@@ -160,4 +176,4 @@ class Episode(Protocol):
 
     def summary(self, state: State) -> dict[str, Array]:
         final_error = jnp.mean(self.cell_errors(state))
-        return {**self.episode_results(state), "final_error": final_error, "state": state.plant.x}
+        return {**self.episode_results(state), "final_error": final_error, **self.plant_results(state.plant)}

@@ -28,6 +28,7 @@ class Learning(Episode):
     def begin(self, state: State, leg: Array) -> State:
         """After a diverged episode the estimate may be spoilt, so the later ones count as diverged too."""
         fresh = self._fresh(leg, state.estimate, state.k)._replace(visits=state.visits)
+        fresh = fresh._replace(plant=fresh.plant._replace(watch=state.plant.watch))
         goes_on = fresh.running & (state.outcome != DIVERGED)
         stopped = state._replace(step=jnp.int32(0), running=jnp.array(False))
         return choose(goes_on, fresh, stopped)
@@ -46,4 +47,7 @@ class Learning(Episode):
 
     def summary(self, state: State) -> dict[str, Array]:
         field = self.policy.believed_field(state.estimate, self.truth.in_cells(state.k))
-        return {**self.field_results(field, state.visits, state.k, state.outcome == DIVERGED), "state": state.plant.x}
+        return {
+            **self.field_results(field, state.visits, state.k, state.outcome == DIVERGED),
+            **self.plant_results(state.plant),
+        }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mppilab.control.clock import called
 from mppilab.control.grid import Grid
 from mppilab.control.linalg import apply, least_squares
 from mppilab.control.system import System
@@ -33,7 +34,10 @@ def patrol_control(system: System, x: Array, waypoint: Array, route: Mapping[str
     offset = waypoint - x[coordinates]
     distance = jnp.maximum(jnp.linalg.norm(offset), 1e-9)
     speed = jnp.minimum(route["gain"] * distance, route["speed"])
-    u = system.steer(x, offset, speed) if system.steer else _steer_by_model(system, x, offset * speed / distance)
+    if system.steer:
+        u = called(system.steer, x, offset, speed, t=None)
+    else:
+        u = _steer_by_model(system, x, offset * speed / distance)
     return jnp.clip(u, system.limits[:, 0], system.limits[:, 1])
 
 
@@ -43,7 +47,7 @@ def _steer_by_model(system: System, x: Array, wanted: Array) -> Array:
 
     def velocity(u: Array) -> Array:
         reached = system.step(x, u)
-        return (system.step(reached, u) - reached)[coordinates] / system.dt
+        return system.difference(system.step(reached, u), reached)[coordinates] / system.dt
 
     slope = jax.jacfwd(velocity)(rest)
     error = (wanted - velocity(rest)) / 2

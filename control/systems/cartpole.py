@@ -43,6 +43,8 @@ def cartpole(
         distance=lambda x: jnp.sqrt(x[0] ** 2 + 2 * (1 - jnp.cos(x[1])) + x[2] ** 2 + x[3] ** 2),
         start=(0, math.pi, 0, 0),
         control_limits=(10,),
+        state_names=("position [m]", "angle [rad]", "speed [m/s]", "spin [rad/s]"),
+        control_names=("force [N]",),
         arena=((-2.5, 2.5), (-1, 7.5)),
         noise={"std": 1.0},
         max_steps=250,

@@ -46,6 +46,9 @@ def drone(
         target=(*goal, 0, 0, 0),
         start=(-4, -4, -2, 0, 0, 0),
         control_limits=(3, 3, 3),
+        collisions="swept",
+        state_names=("x [m]", "y [m]", "z [m]", "vx [m/s]", "vy [m/s]", "vz [m/s]"),
+        control_names=("force x [N]", "force y [N]", "force z [N]"),
         arena=arena,
         grid=5,
         noise={

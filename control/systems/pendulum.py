@@ -37,6 +37,8 @@ def pendulum(
         metrics={"peak_speed": Metric(lambda x, u: jnp.abs(x[1]), "max", "rad/s")},
         start=(math.pi, 0),
         control_limits=(2,),
+        state_names=("angle [rad]", "spin [rad/s]"),
+        control_names=("torque [N m]",),
         arena=((-1, 7.5), (-8, 8)),
         noise={"std": 0.3},
         max_steps=200,

@@ -57,6 +57,9 @@ def uav(
         target=(*goal, 0, 0),
         start=(-4, -4, 0, 0),
         control_limits=(3, 3),
+        collisions="swept",
+        state_names=("x [m]", "y [m]", "vx [m/s]", "vy [m/s]"),
+        control_names=("ax [m/s²]", "ay [m/s²]"),
         arena=arena,
         noise={
             "std": 0.1,

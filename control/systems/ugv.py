@@ -64,6 +64,9 @@ def ugv(
         steer=steer,
         start=(-4, -2, 0, 0),
         control_limits=(3, _LOCK),
+        collisions="swept",
+        state_names=("x [m]", "y [m]", "speed [m/s]", "heading [rad]"),
+        control_names=("acceleration [m/s²]", "steering [rad]"),
         arena=arena,
         noise={"std": 0.1, "regions": [{"box": [[0, 3], [-1, 1]], "std": 0.6}]},
     )

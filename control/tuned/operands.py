@@ -5,6 +5,7 @@ number that need not be is passed as a NumPy integer.
 """
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,14 @@ import numpy as np
 class Operands(NamedTuple):
     floats: Any  # float32 vector
     words: Any  # uint32 vector
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """An array that is compiled in, and known by a name for its content."""
+
+    name: Hashable
+    array: np.ndarray = field(compare=False, repr=False)
 
 
 def split(settings: Mapping[str, Any]) -> tuple[Hashable, Operands]:
@@ -56,6 +65,6 @@ def join(outline: Hashable, operands: Operands) -> Any:
         if kind == "array":
             values = take("floats" if content[0] == "f" else "words", content[1])
             return values.astype(np.int32) if content[0] == "i" else values
-        return content
+        return content.array if isinstance(content, Compiled) else content
 
     return rebuilt(outline)

@@ -1,6 +1,7 @@
 """Rows of a tree of stacked arrays."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -33,3 +34,18 @@ def size_in_bytes(shapes: Any) -> int:
 
 def choose(condition: Array, when_true: Any, when_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
+
+
+def packed(tree: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
+    """The leaves end to end, in an array for each type, and the function that gives the tree back."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    types, forms = list(dict.fromkeys(leaf.dtype for leaf in leaves)), [(leaf.dtype, leaf.shape) for leaf in leaves]
+
+    def unpack(arrays: list[Array]) -> Any:
+        ends, parts = dict.fromkeys(types, 0), []
+        for dtype, shape in forms:
+            start, ends[dtype] = ends[dtype], ends[dtype] + math.prod(shape)
+            parts.append(arrays[types.index(dtype)][start : ends[dtype]].reshape(shape))
+        return jax.tree.unflatten(structure, parts)
+
+    return [jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype == each]) for each in types], unpack

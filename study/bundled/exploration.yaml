@@ -1,6 +1,7 @@
 name: exploration
 description: The paper's future work. Does an exploration term on top of the estimate help?
 trials: 4000
+environment.collisions: at_steps  # the paper's vehicles move in discrete steps
 sweep:
   environment: [uav, ugv]
   exploration:

@@ -3,6 +3,7 @@ description: The paper's discussion. Does sampling wider than the true 0.1 avoid
 trials: 2000
 environment:
   base: uav
+  collisions: at_steps  # the paper's vehicles move in discrete steps
   noise: {std: 0.1}
   # The paper omits its map. These are four staggered rows across the way to the goal.
   obstacles:

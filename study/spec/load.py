@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mppilab.control.bundled import BUNDLED
 from mppilab.study import limits
 from mppilab.study.description import SELECTORS, Axis, Point, Precision, Study, flatten
 from mppilab.study.errors import MppilabWarning
@@ -16,14 +17,13 @@ from mppilab.study.spec.files.document import Document
 from mppilab.study.spec.files.source import Spec, read_source
 from mppilab.study.spec.overrides import Overrides, narrow_axes, read_changes, with_axes_set
 from mppilab.study.spec.points import Candidate, PointMaker
-from mppilab.study.spec.problems import Invalid, Key, Problem, Report, suggestion
+from mppilab.study.spec.problems import Invalid, Key, Problem, Report, dotted, suggestion
 from mppilab.study.spec.sections import Resolver, bundled_keys
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assigned, assignments, canonical_key, read_axes
 from mppilab.study.spec.validation import unknown_key, validated
 from mppilab.study.stored_size import check_size
 from mppilab.study.trials.cpu_only import on_the_cpu
-from mppilab.study.trials.plugins import BUNDLED
-from mppilab.study.variables import precision_metrics, variables_of
+from mppilab.study.variables import RESERVED_NAMES, precision_metrics, variables_of
 
 _TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]
 
@@ -69,6 +69,17 @@ def _in_order(base: list[Assignment], document: Document) -> list[Assignment]:
     return sorted(base, key=lambda each: len(each.key))
 
 
+def _warn_of_cautions(study: Study, candidates: list[Candidate]) -> None:
+    """One warning for each key, at the first point that it concerns."""
+    found: dict[Key, list[tuple[Point, str]]] = {}
+    for point, candidate in zip(study.points, candidates, strict=True):
+        for key, message in candidate.cautions:
+            found.setdefault(key, []).append((point, message))
+    for key, ((point, message), *others) in found.items():
+        where = f"at {study.describe(point)}{f' and {len(others)} more' * bool(others)}, " * bool(study.axes)
+        warnings.warn(f"{where}{dotted(key)}: {message}", MppilabWarning, stacklevel=2)
+
+
 class _Loader:
     def __init__(self, document: Document, written: dict[str, Any], base: list[Assignment], axes: list[WrittenAxis]):
         self.document, self.written, self.base, self.axes = document, written, base, axes
@@ -95,7 +106,12 @@ class _Loader:
             message = f"cannot stop on {precision.metric!r}. {suggestion(precision.metric, usable)}"
             self.document.complain(("precision", "metric"), message)
         for axis in self.axes:
-            if axis.cases and (not is_usable_name(axis.key) or axis.key in metrics):
+            if axis.cases and (axis.key in RESERVED_NAMES or axis.key in metrics):
+                message = (
+                    "is reserved for a result or a table's column, so it cannot name an axis. Choose another word."
+                )
+                self.document.complain(axis.written[0][:2], message)
+            elif axis.cases and not is_usable_name(axis.key):
                 self.document.complain(axis.written[0][:2], "cannot name an axis. Choose another plain word.")
         self.document.report.raise_any()
 
@@ -107,13 +123,17 @@ class _Loader:
             description=header["description"],
             protocol=protocol,
             axes=named(axes, list(metrics)),
-            points=tuple(Point(index, each.settings or {}, header["trials"]) for index, each in candidates.items()),
+            points=tuple(
+                Point(index, each.settings or {}, header["trials"], each.defaulted)
+                for index, each in candidates.items()
+            ),
             variables=variables,
             precision=precision,
             files=attachments.files,
             written=tuple(sorted(flatten({key: self.written[key] for key in self.written.keys() & schema.SWEEPABLE}))),
         )
         check_size(study)
+        _warn_of_cautions(study, list(candidates.values()))
         return study
 
     def _header(self) -> dict[str, Any]:

@@ -3,21 +3,30 @@
 import json
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from mppilab.control.bundled import BUNDLED
+from mppilab.control.draws import PER_TRIAL
 from mppilab.control.parameters import build_from
+from mppilab.control.protocols.base import system_keys
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import split
 from mppilab.study.description import SELECTORS, Settings
 from mppilab.study.spec import schema
-from mppilab.study.spec.checks.consistency import point_problems
-from mppilab.study.spec.checks.tracing import check_start, explained, trace_plugins
-from mppilab.study.spec.files.attachments import tidy
+from mppilab.study.spec.checks.consistency import point_cautions, point_problems
+from mppilab.study.spec.checks.start import check_start
+from mppilab.study.spec.checks.tracing import explained, trace_plugins
+from mppilab.study.spec.draws import check_drawable, is_draw, read_draw
 from mppilab.study.spec.problems import Problem
 from mppilab.study.spec.sections import Resolved, Resolver, own_model
 from mppilab.study.spec.validation import names_of, unknown_key, validated
-from mppilab.study.trials.compute import prepared, prepared_environment
-from mppilab.study.trials.plugins import BUNDLED, builders_of, with_paths
+from mppilab.study.trials.file_copies import with_paths
+from mppilab.study.trials.plugins import builders_of
+from mppilab.study.trials.trial_inputs import prepared, prepared_environment
+
+_MOST_HELD = 200
 
 
 @dataclass
@@ -27,6 +36,8 @@ class Candidate:
     sections: dict[str, Resolved]
     problems: list[Problem]
     settings: Settings | None = None
+    cautions: list[Problem] = field(default_factory=list)
+    defaulted: tuple[str, ...] = ()
 
     @property
     def system(self) -> System:
@@ -35,11 +46,29 @@ class Candidate:
         return system
 
 
+class _Started(NamedTuple):
+    problems: list[Problem]
+    cautions: list[Problem]
+
+
+def _facts(environment: Resolved) -> dict[str, Any]:
+    """What readers of the store need, and could otherwise learn only by running the user's code."""
+    system = environment.system
+    assert system is not None
+    return {
+        "disturbance_size": system.disturbance_size,
+        "control_size": system.control_size,
+        "cell_coordinates": list(system.cell_coordinates),
+        "dt": float(system.dt),
+        **({"drawn_noise": environment.drawn_noise} if environment.drawn_noise else {}),
+    }
+
+
 @dataclass
 class PointMaker:
     resolver: Resolver
     _traced: dict[Hashable, list[Problem]] = field(default_factory=dict)
-    _started: dict[int, list[Problem]] = field(default_factory=dict)
+    _started: dict[int, _Started] = field(default_factory=dict)
     _noise_shapes: dict[Hashable, tuple[int, ...]] = field(default_factory=dict)
 
     def make(self, written: dict[str, Any]) -> Candidate:
@@ -51,7 +80,7 @@ class PointMaker:
         candidate = Candidate(sections, [each for part in (*sections.values(), whole) for each in part.problems])
         if candidate.problems:
             if not environment.problems and not environment.digests:
-                candidate.problems += self._check_start(environment)
+                candidate.problems += self._check_start(environment).problems
             return candidate
         protocol, system = self.resolver.protocol, candidate.system
         settings = {
@@ -60,22 +89,20 @@ class PointMaker:
             **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
             "plant": self._plant(sections["plant"].values, environment, whole),
             "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
-            # Facts that readers of the store need, and could otherwise learn only by running the user's code.
-            "system": {
-                "disturbance_size": system.disturbance_size,
-                "control_size": system.control_size,
-                "cell_coordinates": list(system.cell_coordinates),
-                "dt": float(system.dt),
-            },
+            "system": _facts(environment),
         }
         whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
         if not whole.problems and settings["files"]:
             whole.problems += self._trace(settings, sections)
         if not whole.problems:
-            whole.problems += self._check_start(environment)
+            started = self._check_start(environment)
+            whole.problems += started.problems
+            candidate.cautions = [*started.cautions, *point_cautions(settings)]
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
         candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
+        if "collisions" not in written.get("environment", {}) and "collisions" in system_keys(environment.build):  # type: ignore[arg-type]
+            candidate.defaulted = ("environment.collisions",)
         return candidate
 
     def _plant(self, plant: dict[str, Any], environment: Resolved, whole: Resolved) -> dict[str, Any]:
@@ -91,20 +118,24 @@ class PointMaker:
             with whole.collecting(key):
                 if name not in own:
                     whole.problems.append(Problem(key, unknown_key(name, list(own))))
-                elif isinstance(value, dict) and type(own[name]) in (int, float):
-                    draws = {kind: each for kind, each in validated(schema.Draw, value, key).items() if each}
-                    if len(draws) != 1:
-                        whole.problems.append(Problem(key, "needs one of uniform: [low, high], normal: [mean, std]."))
-                    for end in draws.get("uniform", draws.get("normal", [])[:1]):
+                elif is_draw(value, own[name]) and own[name] is not None:
+                    check_drawable(environment.build, name, key)
+                    draw = read_draw(value, own[name], key)
+                    for end in draw.ends:
                         validated(model, own | {name: end}, key[:2])
-                    parameters[name] = draws
+                    if np.shape(draw.middle) != np.shape(own[name]):
+                        whole.problems.append(Problem(key, f"must be drawn in the shape of the model's, {own[name]}."))
+                    parameters[name] = draw.law
                 else:
-                    parameters[name] = validated(model, own | {name: value}, key[:2])[name]
-                    if isinstance(value, str) and own[name] in list(environment.digests):
-                        parameters[name] = tidy(parameters[name])
-                        whole.digests |= self.resolver.attachments.data(parameters[name])
+                    checked = validated(model, own | {name: value}, key[:2])[name]
+                    is_file = own[name] in list(environment.digests)
+                    parameters[name] = self.resolver.attached(environment.build, name, checked, whole, is_file)
         # One that equals the model's is no setting, so a robustness sweep can include the stored case.
-        return {**plant, "parameters": {name: value for name, value in parameters.items() if value != own[name]}}
+        drawn = {key.partition(".")[0] for key in environment.values.get(PER_TRIAL, ())}
+        return {
+            **plant,
+            "parameters": {name: each for name, each in parameters.items() if each != own[name] or name in drawn},
+        }
 
     def _trace(self, settings: Settings, sections: dict[str, Resolved]) -> list[Problem]:
         files = self.resolver.attachments.files
@@ -117,14 +148,18 @@ class PointMaker:
             self._traced[outline] = checked.problems
         return self._traced[outline]
 
-    def _check_start(self, environment: Resolved) -> list[Problem]:
+    def _check_start(self, environment: Resolved) -> _Started:
         if id(environment) not in self._started:
             assert environment.build is not None and environment.system is not None
-            files, system, checked = self.resolver.attachments.files, environment.system, Resolved()
-            values = prepared_environment(environment.values, system.disturbance_size, files)
+            files, checked, cautions = self.resolver.attachments.files, Resolved(), []
+            values = prepared_environment(environment.values, _facts(environment), files)
+            # Looking for a control that holds the start takes milliseconds, which a large sweep cannot spare for all.
+            controlled = self.resolver.protocol != "calibration" and len(self._started) < _MOST_HELD
             with checked.collecting(("environment",)), explained(files):
-                check_start(environment.build, system, *split(values))
-            self._started[id(environment)] = checked.problems
+                cautions = check_start(
+                    environment.build, environment.system, values, not environment.digests, controlled
+                )
+            self._started[id(environment)] = _Started(checked.problems, cautions)
         return self._started[id(environment)]
 
     def _noise_shape(self, controller: Resolved, system: System) -> tuple[int, ...]:

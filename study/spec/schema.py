@@ -59,6 +59,13 @@ def positive_definite(rows: list[list[float]]) -> list[list[float]]:
 
 
 Span = Annotated[tuple[float, float], AfterValidator(_ordered)]
+
+
+def _not_reversed(pair: tuple[float, float]) -> tuple[float, float]:
+    return pair if pair[0] == pair[1] else _ordered(pair)
+
+
+Limits = Annotated[tuple[float, float], AfterValidator(_not_reversed)]
 Step = Annotated[int, Field(ge=0, lt=2**31)]
 
 
@@ -107,6 +114,7 @@ class Drift(Section):
 
 class Noise(StillNoise):
     drift: Drift | None = None
+    mean: float | list[float] | None = None
 
 
 class StartBox(Section):
@@ -124,11 +132,13 @@ class Environment(Section):
     base: str
     start: list[float]
     start_spread: NonNegative | list[NonNegative]
-    control_limits: list[Positive | Span]
+    control_limits: list[NonNegative | Limits]
     arena: list[Span]
     grid: Count | list[Count]
     noise: Noise
     max_steps: Count
+    nominal_control: float | list[float] = 0.0
+    collisions: Literal["at_steps", "swept"] = "at_steps"
 
 
 class Exploration(Section):
@@ -141,7 +151,8 @@ class Exploration(Section):
 class Controller(Section):
     kind: str
     covariance: Literal["adaptive", "fixed", "oracle"] = "adaptive"
-    fixed_std: Positive = 0.25
+    fixed_std: Positive | list[NonNegative] = 0.25
+    rollout: Literal["auto", "tuned", "plain"] = "auto"
     exploration: Exploration = Exploration()
 
 
@@ -160,11 +171,8 @@ class Plant(Section):
     observation_std: NonNegative | list[NonNegative] = 0.0
     disturbance_correlation: Fraction = 0.0
     disturbance_dof: Annotated[float, Field(gt=2)] | None = None
-
-
-class Draw(Section):
-    uniform: Span | None = None
-    normal: tuple[float, NonNegative] | None = None
+    delay: Annotated[int, Field(ge=0, le=1000)] = 0
+    substeps: Annotated[int, Field(ge=1, le=100_000)] = 1
 
 
 class Route(Section):

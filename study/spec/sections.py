@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from mppilab.control.parameters import build_from, is_path_typed
-from mppilab.control.protocols.base import SYSTEM_KEYS
+from mppilab.control.bundled import BUNDLED, DEFAULTS
+from mppilab.control.draws import PER_TRIAL
+from mppilab.control.parameters import is_path_typed, random_parameters
+from mppilab.control.protocols.base import YIELDING_KEYS, as_built
 from mppilab.control.system import System
 from mppilab.study.description import SELECTORS
 from mppilab.study.errors import InputError
@@ -16,13 +18,15 @@ from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec import schema
 from mppilab.study.spec.checks.consistency import environment_problems, noise_files
 from mppilab.study.spec.checks.tracing import check_system, explained
-from mppilab.study.spec.files.attachments import Attachments, tidy
+from mppilab.study.spec.draws import Draw, check_drawable, drawn_by_system, is_draw, read_draw, written_draws
+from mppilab.study.spec.environment import DRAWABLE, in_one_form, leave_to_system, over_defaults
+from mppilab.study.spec.files.attachments import Attachments
 from mppilab.study.spec.problems import Invalid, Key, Problem, suggestion
-from mppilab.study.spec.validation import names_of, parameter_model, plain, validated
-from mppilab.study.trials.plugins import BUNDLED, beside_source, find_builder, with_paths
+from mppilab.study.spec.sweep import assigned
+from mppilab.study.spec.validation import names_of, parameter_model, validated
+from mppilab.study.trials.file_copies import beside_source, tidy, with_paths
+from mppilab.study.trials.plugins import find_builder
 
-_DEFAULT_CHOICE = {"environment": "uav", "controller": "mppi", "estimator": "diffusion"}
-_PASSED_ON = ("start", "start_spread", "arena", "max_steps")  # the others change their form when resolved
 _CONTEXT = {"environment": 0, "controller": 1, "estimator": 2}  # arguments of `build` that are not settings
 _SHARED: dict[str, type[schema.Section]] = {
     "environment": schema.Environment,
@@ -43,6 +47,7 @@ class Resolved:
     problems: list[Problem] = field(default_factory=list)
     build: Callable[..., Any] | None = None
     system: System | None = None
+    drawn_noise: list[str] = field(default_factory=list)  # the keys of the noise that the system draws
 
     @contextlib.contextmanager
     def collecting(self, key: Key) -> Iterator[None]:
@@ -55,36 +60,18 @@ class Resolved:
 
 
 def own_model(section: str, build: Callable[..., Any]) -> type[schema.Section]:
-    taken = (*names_of(_SHARED[section]), "visit_probabilities")
-    return parameter_model(build, _CONTEXT[section], taken)
+    """A plug-in that has a parameter named like one of the yielding keys keeps it."""
+    taken = (
+        *(name for name in names_of(_SHARED[section]) if name not in (*YIELDING_KEYS, "rollout")),
+        "visit_probabilities",
+    )
+    return parameter_model(build, _CONTEXT[section], (*taken, *random_parameters(build)))
 
 
 def bundled_keys(section: str) -> set[str]:
     """The keys of all the bundled choices for a section."""
-    builders = [find_builder(section, name, HeldFiles()) for name in BUNDLED[section][1]]
+    builders = [find_builder(section, name, HeldFiles()) for name in BUNDLED[section]]
     return {key for build in builders for key in names_of(own_model(section, build))}
-
-
-def _noise_over(default: dict[str, Any], written: Any) -> Any:
-    """A field that gives its own level stands alone. Otherwise it changes the default."""
-    if type(written) in (int, float):
-        return {"std": written}
-    if not isinstance(written, dict):
-        return written
-    noise = written if written.keys() & {"std", "covariance", "file"} else {**default, **written}
-    if isinstance(noise.get("file"), str):
-        noise = {**noise, "file": tidy(noise["file"])}
-    if isinstance(drift := noise.get("drift"), dict) and "to" in drift:
-        still = {key: value for key, value in noise.items() if key != "drift"}
-        noise = {**noise, "drift": {**drift, "to": _noise_over(still, drift["to"])}}
-    return noise
-
-
-def _check_shared_parameters(build: Callable[..., Any], defaults: dict[str, Any]) -> None:
-    """A parameter named like a key of every environment gets that key's value, so it must mean the same."""
-    for name, parameter in inspect.signature(build).parameters.items():
-        if name in defaults and (name not in _PASSED_ON or plain(parameter.default) != defaults[name]):
-            raise InputError(f"`{name}` is a key of every environment, so rename that parameter of {build.__name__}")
 
 
 @dataclass
@@ -110,33 +97,61 @@ class Resolver:
 
     def _plug_in(self, section: str, written: dict[str, Any], resolved: Resolved) -> None:
         selector, shared, files = SELECTORS[section], _SHARED[section], self.attachments.files
-        reference = self._reference(section, written.get(selector, _DEFAULT_CHOICE[section]), resolved)
+        reference = self._reference(section, written.get(selector, DEFAULTS[section]), resolved)
         with explained(files):
             resolved.build = build = find_builder(section, reference, files)
             model = own_model(section, build)
         resolved.known = names_of(shared) + names_of(model)
         if section == "estimator" and self.protocol != "episode":
             written = schema.CALIBRATION_REGIME | written
-        given = {key: written[key] for key in names_of(shared) if key in written} | {selector: reference}
+        draws: dict[str, Draw] = {}
+        if section == "environment":
+            written = self._without_draws(written, model, resolved, draws)
+        given = {key: written[key] for key in names_of(shared) if key in written and key not in names_of(model)}
         own: dict[str, Any] = {}
         with resolved.collecting((section,)):
             own = validated(model, {key: written[key] for key in names_of(model) if key in written}, (section,))
-            self._attach_data(section, build, own, resolved)
+            for key, draw in draws.items():
+                for end in draw.ends if key in own else ():
+                    validated(model, own | {key: end}, (section,))
+            for key in own:
+                with resolved.collecting((section, key)):
+                    own[key] = self.attached(build, key, own[key], resolved, bool(resolved.digests))
         if section == "environment":
-            # With a wrong parameter the defaults stand in, so that the other keys still get checked.
-            with explained(files, silent=bool(resolved.problems)):
-                given = self._with_system_defaults(build, given, {} if resolved.problems else own, resolved)
-            if resolved.system is None:
-                return
-        resolved.values = validated(shared, given, (section,)) | own
-        if section == "environment" and not resolved.problems:
-            self._finish_environment(resolved)
+            self._environment(reference, given, own, draws, resolved)
+        else:
+            resolved.values = validated(shared, given | {selector: reference}, (section,)) | own
+
+    def _without_draws(
+        self, written: dict[str, Any], model: type[schema.Section], resolved: Resolved, draws: dict[str, Draw]
+    ) -> dict[str, Any]:
+        """The section with each draw's middle in its place. `draws` gains them by dotted key."""
+        assert resolved.build is not None
+        defaults = {each.alias: each.default for each in model.model_fields.values()}
+        for path, value in list(written_draws(written)):
+            key, usual = ("environment", *path), defaults.get(path[0])
+            for part in path[1:]:
+                usual = usual.get(part) if isinstance(usual, dict) else None
+            if path[0] not in resolved.known or not is_draw(value, usual):
+                continue
+            if (
+                path[0] not in (*defaults, *DRAWABLE)
+                or path[0] in ("dt", "collisions")
+                or path == ("noise",)
+                or "drift" in path
+            ):
+                hint = "Draw noise.std, noise.scale or noise.mean" if path[0] == "noise" else "Sweep it instead"
+                raise Invalid(Problem(key, f"cannot be drawn for each trial. {hint}."))
+            check_drawable(resolved.build, path[0], key)
+            draws[".".join(path)] = draw = read_draw(value, usual, key)
+            written = assigned(written, path, draw.middle)
+        return written
 
     def _reference(self, section: str, written: Any, resolved: Resolved) -> str:
-        bundled = BUNDLED[section][1]
+        bundled = BUNDLED[section]
         if not isinstance(written, str):
             hint = " To compare several, list them under `sweep`." if isinstance(written, list) else ""
-            raise InputError(f"must be a name such as {bundled[0]}, or robot.py:build.{hint}")
+            raise InputError(f"must be a name such as {DEFAULTS[section]}, or robot.py:build.{hint}")
         if written.endswith(".py"):
             written += ":build"
         place, colon, name = written.rpartition(":")
@@ -148,47 +163,51 @@ class Resolver:
         resolved.digests |= self.attachments.code(reference)
         return reference
 
-    def _attach_data(self, section: str, build: Callable[..., Any], own: dict[str, Any], resolved: Resolved) -> None:
-        parameters = inspect.signature(build).parameters
-        for key, value in own.items():
-            if isinstance(value, str) and resolved.digests:
-                typed = is_path_typed(parameters[key].default, parameters[key].annotation)
-                if typed or ("." in value and self.attachments.locate(tidy(value))):
-                    with resolved.collecting((section, key)):
-                        own[key] = beside_source(value, self.attachments.files) or tidy(value)
-                        resolved.digests |= self.attachments.data(own[key])
+    def attached(self, build: Callable[..., Any], key: str, value: Any, resolved: Resolved, guess: bool) -> Any:
+        """The study's name for the file or folder that a parameter names, or else the value as it is."""
+        parameter = inspect.signature(build).parameters[key]
+        if not isinstance(value, str) or not (
+            is_path_typed(parameter.default, parameter.annotation)
+            or (guess and "." in value and self.attachments.locate(tidy(value)))
+        ):
+            return value
+        held = self.attachments.data(tidy(beside_source(value, self.attachments.files) or value))
+        resolved.digests |= held
+        return next(iter(held))
 
-    def _with_system_defaults(
-        self, build: Callable[..., Any], given: dict[str, Any], own: dict[str, Any], resolved: Resolved
-    ) -> dict[str, Any]:
-        system = build_from(build, with_paths(own, self.attachments.files))
-        check_system(system, build)
-        resolved.system = system
-        defaults = {key: plain(getattr(system, key)) for key in SYSTEM_KEYS} | {"arena": plain(system.cells.arena)}
-        _check_shared_parameters(build, defaults)
-        merged = defaults | given
-        merged["noise"] = _noise_over(defaults["noise"], given.get("noise", {}))
-        if isinstance(start := merged["start"], dict) and set(start) == {"low", "high"}:
-            if "start_spread" in given:
-                raise Invalid(
-                    Problem(("environment", "start_spread"), "cannot go with a `start` of low and high. Keep one.")
-                )
-            corners = validated(schema.StartBox, start, ("environment", "start"))
-            pairs = list(zip(corners["low"], corners["high"], strict=True))
-            merged["start"] = [(low + high) / 2 for low, high in pairs]
-            merged["start_spread"] = [(high - low) / 2 for low, high in pairs]
-        return merged
-
-    def _finish_environment(self, resolved: Resolved) -> None:
-        assert resolved.system is not None
-        values, system = resolved.values, resolved.system
-        if isinstance(values["grid"], int):
-            values["grid"] = [values["grid"]] * len(system.cell_coordinates)
-        values["control_limits"] = [
-            each if isinstance(each, list) else [-each, each] for each in values["control_limits"]
-        ]
+    def _environment(
+        self, reference: str, given: dict[str, Any], own: dict[str, Any], draws: dict[str, Draw], resolved: Resolved
+    ) -> None:
+        build, files, laws = resolved.build, self.attachments.files, {key: draw.law for key, draw in draws.items()}
+        assert build is not None
+        # With a wrong parameter the defaults stand in, so that the other keys still get checked.
+        with explained(files, silent=bool(resolved.problems)):
+            parameters = {} if resolved.problems else with_paths(own, files)
+            check_system(system := as_built(build, parameters, 0, 0), build)
+            merged, resolved.system = over_defaults(system, build, given), system
+        if resolved.system is None:
+            return
+        resolved.values = values = validated(schema.Environment, merged | {"base": reference}, ("environment",)) | own
+        if resolved.problems:
+            return
+        in_one_form(values, system, build)
         for key, name in noise_files(values["noise"]):
             with resolved.collecting(key):
                 resolved.digests |= self.attachments.data(name)
         if not resolved.problems:
-            resolved.problems += environment_problems(values, system, self.attachments.files)
+            resolved.problems += environment_problems(values, system, build, files)
+        values |= {PER_TRIAL: laws} if laws else {}
+        if self.protocol == "calibration" and "collisions" not in own:
+            values["collisions"] = "at_steps"  # it has none, so this is no part of its meaning
+        own_laws = {key: law for key, law in laws.items() if key.partition(".")[0] in own}
+        if own_laws or random_parameters(build):
+            with explained(files):
+                resolved.drawn_noise = leave_to_system(
+                    values, drawn_by_system(build, parameters, own_laws), given, system
+                )
+        of_field = {*laws, *(f"noise.{key}" for key in resolved.drawn_noise)} - {"noise.mean"}
+        if self.protocol != "episode" and any(key.startswith("noise.") for key in of_field):
+            message = (
+                f"differs between trials, and `protocol: {self.protocol}` scores against one field. Give a fixed one."
+            )
+            raise Invalid(Problem(("environment", "noise"), message))

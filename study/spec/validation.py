@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, create_model
 
-from mppilab.control.parameters import is_array_typed, is_path_typed
+from mppilab.control.parameters import annotations_of, is_array_typed, is_path_typed
 from mppilab.study.spec.problems import Invalid, Key, Problem, suggestion
 from mppilab.study.spec.schema import Section
 
@@ -84,10 +84,7 @@ def parameter_model(build: Callable[..., Any], context: int, taken: tuple[str, .
 
     One whose default is a function or an object is no key of the spec, and keeps that default.
     """
-    try:
-        hints = typing.get_type_hints(build, include_extras=True)
-    except (NameError, TypeError):
-        hints = {}
+    hints = annotations_of(build)
     fields: dict[str, Any] = {}
     for position, parameter in enumerate(list(inspect.signature(build).parameters.values())[context:]):
         required = parameter.default is parameter.empty

@@ -9,6 +9,7 @@ from typing import Any
 
 from mppilab.study.as_json import from_data, resolved_spec, to_data
 from mppilab.study.description import Study
+from mppilab.study.doubts import Doubts
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.store import version_1
@@ -34,6 +35,8 @@ class Manifest:
     retired: tuple[str, ...] = ()  # arrays that an earlier generation had
     foreign: Mapping[str, Any] = field(default_factory=dict)  # attributes that the user added
     stops: Mapping[int, int] = field(default_factory=dict)  # by point, the trials that the stopping rule settled on
+    doubts: Doubts = field(default_factory=dict)
+    kept_defaults: Mapping[str, Any] = field(default_factory=dict)  # those that have changed since it was made
     older_root: Mapping[str, Any] | None = (
         None  # the sealed attributes of an earlier format, until a write upgrades them
     )
@@ -62,7 +65,9 @@ class Manifest:
                 "generation": self.generation,
                 "retired": list(self.retired),
                 "stops": [list(each) for each in sorted(self.stops.items())],
-                **to_data(self.study),
+                "doubts": [[list(index), list(found)] for index, found in sorted(self.doubts.items())],
+                "kept_defaults": dict(self.kept_defaults),
+                **to_data(self.study, as_stored=True),
             },
         }
         members = {name: array.metadata() for name, array in self.layout.arrays.items()}
@@ -106,6 +111,8 @@ def _manifest(backend: Backend, attributes: dict[str, Any]) -> Manifest:
         retired=tuple(data["retired"]),
         foreign={name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES},
         stops=dict(data["stops"]),
+        doubts={tuple(index): tuple(found) for index, found in data["doubts"]},
+        kept_defaults=data["kept_defaults"],
         older_root=older_root,
     )
 

@@ -1,11 +1,13 @@
 """Whether stored results would keep their meaning under a new spec, and what to say if not."""
 
 import operator
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from mppilab.study.description import SELECTORS, Axis, Point, Settings, flatten
-from mppilab.study.errors import InputError
+from mppilab.study.description import SELECTORS, Axis, Point, Settings, Study, flatten
+from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.labels import spelled
 
 _MOST_SHOWN = 12
@@ -65,3 +67,21 @@ def check_neighbours(axes: Sequence[Axis], stored: Sequence[Point], new: Sequenc
 
         if changes := differences(nearest[known].settings, point.settings, excused):
             raise refusal(changes)
+
+
+def with_kept_defaults(asked: Study, kept: Mapping[str, Any]) -> Study:
+    """Where the spec leaves a key to a default that has changed since the store was made, the store's value."""
+    points = list(asked.points)
+    for key, value in kept.items():
+        (section, name), changed = key.split("."), dict[int, Any]()
+        for number, point in enumerate(points):
+            if key in point.defaulted and (now := point.settings[section])[name] != value:
+                as_stored = changed.setdefault(id(now), {**now, name: value})
+                points[number], default = replace(point, settings={**point.settings, section: as_stored}), now[name]
+        if changed:
+            warnings.warn(
+                f"{key} stays {value}, as when this store was made. A new store would take {default}.",
+                MppilabWarning,
+                stacklevel=2,
+            )
+    return replace(asked, points=tuple(points))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mppilab.study import ranges
+from mppilab.study.doubts import warn_of_doubts
 from mppilab.study.errors import DamageWarning, InputError, MppilabWarning
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.store.backends.locations import Location, open_backend
@@ -40,6 +41,8 @@ def reading(location: Location, work: Callable[[Store], Result], warn: bool = Tr
             break
     if shortfall:
         warnings.warn(f"partial results: {shortfall}.", MppilabWarning, stacklevel=3)
+    if warn:
+        warn_of_doubts(store.study, store.manifest.doubts)
     if warn and store.damage and manifest.platforms:
         message = f"{len(store.damage)} damaged file(s), such as {min(store.damage)}: their trials are left out."
         warnings.warn(f"{message} `{resume_command(store)}` computes them again.", DamageWarning, stacklevel=3)

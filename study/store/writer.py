@@ -2,14 +2,17 @@
 
 import contextlib
 import re
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mppilab.study import ranges
 from mppilab.study.description import Study
+from mppilab.study.doubts import warn_of_doubts, with_found
 from mppilab.study.errors import MppilabWarning
 from mppilab.study.store import stored_files
 from mppilab.study.store.backends.base import Backend
@@ -17,6 +20,7 @@ from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
 from mppilab.study.store.growth import Growth, grown
 from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, read_manifest, refuse_if_occupied
+from mppilab.study.store.meaning import with_kept_defaults
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
@@ -30,13 +34,20 @@ def writing(backend: Backend) -> Iterator["Writer"]:
     if read_manifest(backend) is None:
         refuse_if_occupied(backend)
     with backend.locked():
-        yield Writer(backend)
+        yield (writer := Writer(backend))
+    if writer.holds_study:
+        warn_of_doubts(writer.manifest.study, writer.manifest.doubts)
 
 
 class Writer:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self._manifest = read_manifest(backend)
+        self._changing = threading.Lock()  # results are written on a thread of their own
+
+    @property
+    def holds_study(self) -> bool:
+        return self._manifest is not None
 
     @property
     def manifest(self) -> Manifest:
@@ -54,7 +65,7 @@ class Writer:
         if self._manifest is None:
             self._create(asked)
             return list(range(len(asked.points))), Survey([[] for _ in asked.points])
-        growth = grown(self.manifest.study, asked)
+        growth = grown(self.manifest.study, with_kept_defaults(asked, self.manifest.kept_defaults))
         check_size(growth.study)
         self._mend_files(asked)
         found = self._mend()
@@ -64,7 +75,11 @@ class Writer:
         return growth.asked, found
 
     def write(self, pieces: list[Piece]) -> None:
-        write_pieces(self.backend, self.manifest.layout, pieces)
+        """Doubts go first, so that no trial is done without them."""
+        found = [(piece.point.index, piece.values["doubts"]) for piece in pieces if "doubts" in piece.values]
+        self._amend(doubts=with_found(self.manifest.doubts, found))
+        stored = [piece._replace(values={k: v for k, v in piece.values.items() if k != "doubts"}) for piece in pieces]
+        write_pieces(self.backend, self.manifest.layout, stored)
 
     def platform_number(self, platform: Mapping[str, str]) -> int:
         """Its position in the store's list, which gains it if it is new."""
@@ -82,12 +97,16 @@ class Writer:
                     MppilabWarning,
                     stacklevel=2,
                 )
-            self._change(replace(self.manifest, platforms=(*platforms, platform)), ROOT, SPARE_ROOT)
+            self._amend(platforms=(*platforms, platform))
         return self.manifest.platforms.index(platform)
 
     def record_stops(self, stops: Mapping[int, int]) -> None:
-        if stops != self.manifest.stops:
-            self._change(replace(self.manifest, stops=dict(stops)), ROOT, SPARE_ROOT)
+        self._amend(stops=dict(stops))
+
+    def _amend(self, **fields: Any) -> None:
+        with self._changing:
+            if any(getattr(self.manifest, name) != value for name, value in fields.items()):
+                self._change(replace(self.manifest, **fields), ROOT, SPARE_ROOT)
 
     def _change(self, manifest: Manifest, *keys: str) -> None:
         """Commits it in today's format, once the files that it names are durable."""
@@ -153,7 +172,13 @@ class Writer:
 
     def _grow(self, growth: Growth) -> None:
         """Writes all that the larger study needs beside the old files, and then switches the root to it."""
-        old, new = self.reader(), replace(self.manifest, study=growth.study, stops={})
+        old = self.reader()
+        moved = {
+            point.index: growth.study.points[number].index
+            for point, number in zip(old.study.points, growth.stored, strict=True)
+        }
+        doubts = {moved[index]: found for index, found in self.manifest.doubts.items()}
+        new = replace(self.manifest, study=growth.study, stops={}, doubts=doubts)
         if in_place := new.layout.holds_same_chunks(old.layout):
             blank = set(new.layout.done.chunks()) - set(old.layout.done.chunks())
         else:

@@ -1,34 +1,25 @@
 """Finds the function that a spec names: a bundled one, or one in the user's source as the study holds it."""
 
-import atexit
 import builtins
-import functools
-import importlib
 import linecache
 import posixpath
-import shutil
+import re
 import sys
-import tempfile
 import traceback
 import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 
+from mppilab.control.bundled import bundled_builder
+from mppilab.control.estimators.base import unchanging
 from mppilab.control.protocols.base import Builders
 from mppilab.study.description import Settings
 from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.problems import suggestion
-
-# By section: the package that holds the bundled functions, each in a module of its own name.
-BUNDLED = {
-    "environment": ("systems", ("uav", "ugv", "pendulum", "cartpole", "drone")),
-    "controller": ("controllers", ("mppi", "predictive_sampling", "cem", "lqr")),
-    "estimator": ("estimators", ("diffusion", "running_mean")),
-}
+from mppilab.study.trials.file_copies import on_disk
 
 _TRACED = "States, controls and float parameters are traced by JAX"
 _HINTS: tuple[tuple[Any, str], ...] = (
@@ -47,6 +38,8 @@ _HINTS: tuple[tuple[Any, str], ...] = (
     ),
 )
 
+_QUOTED_FRAME = re.compile(r'File "(.+?)", line (\d+)')
+
 _modules: dict[tuple[str, str], types.ModuleType] = {}
 
 
@@ -62,7 +55,7 @@ def sibling_name(importer: str, module: str) -> str:
 
 def find_builder(section: str, reference: str, files: HeldFiles) -> Callable[..., Any]:
     if ":" not in reference:
-        return getattr(importlib.import_module(f"mppilab.control.{BUNDLED[section][0]}.{reference}"), reference)
+        return bundled_builder(section, reference)
     place, _, name = reference.rpartition(":")
     functions = {key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)}
     if name not in functions:
@@ -74,7 +67,7 @@ def builders_of(settings: Settings, files: HeldFiles) -> Builders:
     return Builders(
         find_builder("environment", settings["environment"]["base"], files),
         find_builder("controller", settings["controller"]["kind"], files),
-        find_builder("estimator", settings["estimator"]["rule"], files),
+        find_builder("estimator", rule, files) if (rule := settings["estimator"]["rule"]) else unchanging,
     )
 
 
@@ -82,6 +75,7 @@ def _module(name: str, files: HeldFiles) -> types.ModuleType:
     """Runs the held source, never the file on disk, which may have changed or be on another machine."""
     sources = {other: files.digests[other] for other in files if other.endswith(".py")}
     identity = name, repr(sorted(sources.items()))
+    path = on_disk(name, files)
     if identity in _modules:
         return _modules[identity]
 
@@ -91,7 +85,7 @@ def _module(name: str, files: HeldFiles) -> types.ModuleType:
         return builtins.__import__(target, scope, local, names, level)
 
     module = types.ModuleType(f"_mppilab_user_{len(sys.modules)}")
-    vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(on_disk(name, files)))
+    vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(path))
     if name.startswith("<installed>/"):
         module.__package__ = name.removeprefix("<installed>/").removesuffix(".py").rpartition(".")[0]
     text, had_x64 = files[name].decode(), jax.config.read("jax_enable_x64")
@@ -108,52 +102,32 @@ def _module(name: str, files: HeldFiles) -> types.ModuleType:
     return module
 
 
-@functools.cache
-def _scratch() -> Path:
-    folder = tempfile.mkdtemp(prefix="mppilab-files-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
-
-
-def on_disk(name: str, files: HeldFiles) -> Path:
-    """A private copy of one of the study's files, for code that wants a path."""
-    path = _scratch() / files.digests[name] / Path(name).name
-    if not path.exists():
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(files[name])
-    return path
-
-
-def beside_source(path: str, files: HeldFiles) -> str | None:
-    """The study's name for a path that a plug-in built from its own `__file__`."""
-    for name in files:
-        if name.endswith(".py") and Path(path).is_relative_to(folder := on_disk(name, files).parent):
-            return posixpath.join(posixpath.dirname(name), Path(path).relative_to(folder).as_posix())
-    return None
-
-
-def with_paths(section: Settings, files: HeldFiles) -> dict[str, Any]:
-    """The section, with each value that names one of the study's files turned into a path."""
-    return {
-        key: on_disk(value, files) if isinstance(value, str) and value in files else value
-        for key, value in section.items()
-    }
-
-
 def _user_line(error: BaseException, files: HeldFiles) -> str | None:
     """`robot.py:12`, with the text of that line, for the innermost frame in the user's code."""
     if isinstance(error, SyntaxError) and error.filename in files:
         return f"{error.filename}:{error.lineno}: `{(error.text or '').strip()}`"
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
-    return f"{frames[-1].filename}:{frames[-1].lineno}: `{frames[-1].line}`" if frames else None
+    frames = [(frame.filename, frame.lineno or 0) for frame in traceback.extract_tb(error.__traceback__)]
+    frames += [(name, int(line)) for name, line in _QUOTED_FRAME.findall(str(error))]
+    places = [(name, line) for name, line in frames if name in files]
+    return "{}:{}: `{}`".format(*places[-1], linecache.getline(*places[-1]).strip()) if places else None
+
+
+def _own_words(error: BaseException) -> str:
+    """XLA passes on the failure of a callback as the text of its traceback."""
+    text = str(error).strip()
+    if quoted := list(_QUOTED_FRAME.finditer(text)):
+        said = [line for line in text[quoted[-1].end() :].splitlines()[1:] if line[:1].strip()]
+        if said:
+            return said[0]
+    return f"{type(error).__name__}: {(text.splitlines() or [''])[0]}"
 
 
 def describe_failure(error: BaseException, files: HeldFiles) -> str:
-    cause = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None)
-    if cause is None:
-        cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
+    cause = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None) or _own_words(error)
     if isinstance(error, FileNotFoundError):
-        cause += ". Take the file as a parameter of `build`, typed Path, so that it travels with the study"
+        cause += (
+            ". Take the file or its folder as a parameter of `build`, typed Path, so that it travels with the study"
+        )
     if isinstance(error, ModuleNotFoundError):
         cause += ". Install it, or make it a single .py file beside this one"
     line = _user_line(error, files)

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mppilab.control.program import PROTOCOLS
+from mppilab.control.protocols.base import Protocol
 from mppilab.study.description import Settings
 from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.trials.compute import NEVER, prepared, program_for
+from mppilab.study.spec.validation import plain
+from mppilab.study.trials.compute import program_for
 from mppilab.study.trials.plugins import builders_of, describe_failure
 from mppilab.study.trials.provenance import describe_platform
+from mppilab.study.trials.trial_inputs import NEVER, prepared
 from mppilab.study.variables import total_steps
 
 SCENE_SIZE = 240
@@ -28,6 +31,13 @@ class Retraced(NamedTuple):
     blocked: np.ndarray  # over the window, where the body would collide
     goal: np.ndarray
     platform: dict[str, str]
+    names: list[str]  # of the states
+    noise: Settings  # as this trial drew it
+
+
+def world_of(settings: Settings, files: HeldFiles, trial: int) -> Protocol:
+    """The trial's own system and plant, outside any compiled program. It runs the user's code."""
+    return PROTOCOLS[settings["protocol"]](builders_of(settings, files), prepared(settings, files), jnp.uint32(trial))
 
 
 def retrace(settings: Settings, files: HeldFiles, trial: int, episode: int, device_bytes: int | None) -> Retraced:
@@ -47,7 +57,7 @@ def _retrace(settings: Settings, files: HeldFiles, trial: int, episode: int, dev
     results = halted(NEVER)
     lengths = np.atleast_1d(results.get("steps", total_steps(settings)))
     steps = np.unique(np.linspace(0, lengths[episode], _MOST_STATES).round().astype(int))
-    world = PROTOCOLS[settings["protocol"]](builders_of(settings, files), prepared(settings, files), jnp.uint32(trial))
+    world = world_of(settings, files, trial)
     start = world.plant.begin(world.seed, world.trial, episode).x
     states = np.array([start, *(halted(int(lengths[:episode].sum() + step))["state"] for step in steps[1:])])
 
@@ -64,7 +74,12 @@ def _retrace(settings: Settings, files: HeldFiles, trial: int, episode: int, dev
         probes[:, list(coordinates)] = np.stack([each.ravel() for each in mesh], axis=1)
         return np.asarray(test(probes)).reshape(mesh[0].shape)
 
-    system = world.plant.system
-    blocked = over_window(jax.jit(jax.vmap(system.has_collided)), seen[-1])
-    goal = over_window(jax.jit(jax.vmap(system.has_arrived)), np.asarray(system.target_state()))
-    return Retraced(results, steps, states, window, blocked, goal, describe_platform(device_bytes))
+    system, ended = world.plant.system, steps[-1] * world.system.dt
+    blocked = over_window(jax.jit(jax.vmap(lambda x: system.has_collided(x, ended))), seen[-1])
+    goal = over_window(
+        jax.jit(jax.vmap(lambda x: system.has_arrived(x, ended))),
+        seen[-1] if system.target is None else np.asarray(system.target_state()),
+    )
+    drawn = {key: plain(value) for key, value in world.system.noise.items() if key not in ("measured", "drift")}
+    noise, platform = settings["environment"]["noise"] | drawn, describe_platform(device_bytes)
+    return Retraced(results, steps, states, window, blocked, goal, platform, system.state_labels, noise)

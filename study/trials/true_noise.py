@@ -12,10 +12,9 @@ from mppilab.control.noise_field import NoiseField
 from mppilab.control.theory import norms
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.description import Settings
-from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.trials.compute import prepared_noise
 from mppilab.study.trials.cpu_only import on_the_cpu
+from mppilab.study.trials.trial_inputs import prepared_noise
 
 
 @dataclass(frozen=True)
@@ -39,12 +38,8 @@ class Truth:
     def mismatch(self, std: float | Sequence[float], steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """‖diag(std²) − Σ_w(s)‖_F at each step: its mean over cells, and its maximum."""
         stages, stage_of = np.unique(self.progress(steps), return_inverse=True)
-        if np.size(std) not in (1, size := self.first.shape[-1]):
-            raise InputError(
-                f"controller.fixed_std has {np.size(std)} entries, and the disturbance that it is compared with "
-                f"has {size} components. Give it one number."
-            )
-        guess = np.square(std) * np.eye(size)
+        size, variances = self.first.shape[-1], np.square(std)
+        guess = (variances if variances.size == size else variances.mean()) * np.eye(size)  # as `Policy` takes it
         errors = (norms(guess - self.first - stage * (self.last - self.first)) for stage in stages)
         means, maxima = np.transpose([(each.mean(), each.max()) for each in errors])
         return means[stage_of], maxima[stage_of]

@@ -8,7 +8,20 @@ import pytest
 import reference
 from scipy import linalg
 
-from mppilab.control import Agent, System, cem, lqr, mppi, pendulum, predictive_sampling, sample_controls, uav, ugv
+from mppilab.control import (
+    Agent,
+    Controller,
+    Decision,
+    System,
+    cem,
+    lqr,
+    mppi,
+    pendulum,
+    predictive_sampling,
+    sample_controls,
+    uav,
+    ugv,
+)
 from mppilab.control.controllers.coloured import coloured
 from mppilab.control.policy import explore
 
@@ -173,3 +186,72 @@ def test_an_agent_learns_from_the_states_it_is_shown():
     np.testing.assert_allclose(agent.estimate, field, atol=1e-4)
     with pytest.raises(ValueError, match="4 finite numbers"):
         agent.act([0, np.nan, 0, 0])
+
+
+@pytest.mark.parametrize("build", [mppi, predictive_sampling, cem])
+def test_plans_begin_and_end_at_the_nominal_control(build):
+    controller = build(linear_system(nominal_control=[4.0]), rollouts=16, horizon=3)
+    np.testing.assert_array_equal(controller.init(), [[4]] * 3)
+    decision = jax.jit(controller.step)(np.ones((3, 1)), np.zeros(2), np.zeros((1, 1)), normal(*controller.noise_shape))
+    np.testing.assert_allclose(decision.memory, [[1], [1], [4]])
+
+
+@pytest.mark.parametrize("control_cost", ["quadratic", "importance"])
+def test_the_control_cost_is_centred_on_the_nominal_control(control_cost):
+    controls = []
+    for trim in (0.0, 5.0):
+        system = linear_system(dynamics=lambda x, u, trim=trim: A @ x + B @ (u - trim), nominal_control=[trim])
+        step = jax.jit(mppi(system, horizon=4, control_cost=control_cost).step)
+        controls.append(step(np.full((4, 1), trim + 0.3), np.ones(2), np.eye(1), normal(4, 1, 128)).control - trim)
+    np.testing.assert_allclose(*controls, atol=1e-4)
+
+
+def two_controls(**changes):
+    system = System(
+        dynamics=lambda x, u: x + 0.1 * u, cost=lambda x, u: 50 * x @ x, start=[1, 1], control_limits=[5, 5]
+    )
+    return replace(system, **changes)
+
+
+def test_each_control_has_its_own_std_and_zero_holds_it():
+    def spread(system):
+        return Controller(lambda: (), lambda memory, x, covariance, noise: Decision(jnp.diagonal(covariance), memory))
+
+    system = two_controls(nominal_control=[0, 0.7])
+    np.testing.assert_allclose(
+        Agent(system, spread(system), covariance="fixed", fixed_std=[2, 0.5]).act([1, 1]), [4, 0.25]
+    )
+    held = Agent(system, mppi(system, horizon=3), covariance="fixed", fixed_std=[1, 0], exploration={"floor_std": 0.1})
+    controls = np.array([held.act([1, 1]) for _ in range(5)])
+    assert controls[:, 0].max() < -0.5
+    np.testing.assert_allclose(controls[:, 1], 0.7, rtol=1e-6)
+
+
+@pytest.mark.parametrize("build", [mppi, lqr])
+def test_equal_limits_lock_a_control(build):
+    system = two_controls(
+        control_limits=[5, [0.3, 0.3]], dynamics=lambda x, u: jnp.array([x[0] + 0.1 * u[0], 0.5 * x[1] + u[1]])
+    )
+    agent, x = Agent(system, build(system), covariance="fixed", fixed_std=2), np.ones(2)
+    for _ in range(20):
+        x = system.dynamics(x, u := agent.act(x))
+        assert u[1] == np.float32(0.3)
+    assert abs(x[0]) < 0.3
+
+
+def test_an_agent_keeps_the_time_and_goes_the_short_way_round():
+    system = two_controls(cost=lambda x, u, t: 500 * (x[0] - t) ** 2 + 50 * x[1] ** 2, dt=0.1)
+    agent, x = Agent(system, mppi(system, horizon=2), covariance="fixed", fixed_std=1), np.zeros(2)
+    for _ in range(2):
+        agent.reset()
+        for _ in range(30):
+            x = system.dynamics(x, agent.act(x))
+        assert x[0] == pytest.approx(3, abs=0.15)
+    assert agent.act(x, t=-9)[0] < 0
+
+    system = two_controls(angles=[0], target=[3.1, 0], grid=1)
+    agent = Agent(system, lqr(system))
+    u = agent.act([-3.1, 0])
+    assert u[0] == pytest.approx(-10 * (2 * np.pi - 6.2), rel=0.05)
+    agent.act([-3.1 + 0.1 * u[0] + 2 * np.pi, 0])
+    assert agent.estimate.max() < 0.0625

@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mppilab.control import Course, Grid, System
+from mppilab.control import Course, Grid, Random, System
+from mppilab.control.draws import PER_TRIAL, with_draws
 from mppilab.control.noise_field import NoiseField
-from mppilab.control.plant import Plant, draw_parameters
-from mppilab.control.stream import seed_words
+from mppilab.control.plant import Plant
+from mppilab.control.protocols.contact import first_contact
+from mppilab.control.stream import Purpose, seed_words
 
 COVARIANCE = np.array([[0.5, 0.2], [0.2, 0.3]], np.float32)
 SEED, TRIALS = seed_words(0), jnp.arange(100_000, dtype=jnp.uint32)
 CALM = {"actuator_lag": 0.0, "observation_std": 0.0, "disturbance_correlation": 0.0, "disturbance_dof": None}
+CALM |= {"delay": 0, "commands_kept": 1}
 
 
 def three_steps(covariance=COVARIANCE, u=(0.0, 0.0), spread=0.0, **settings):
@@ -19,7 +22,7 @@ def three_steps(covariance=COVARIANCE, u=(0.0, 0.0), spread=0.0, **settings):
     system = System(
         dynamics=lambda x, u: u, cost=None, start=[1, 2], control_limits=[9, 9], dt=0.1, start_spread=spread
     )
-    plant = Plant(system, CALM | settings)
+    plant = Plant(system, CALM | settings, system.dt)
 
     def run(trial):
         states = [plant.begin(SEED, trial, 0)]
@@ -62,8 +65,13 @@ def test_actuators_lag_with_their_time_constant():
 
 
 def test_plant_parameters_are_drawn_independently_for_each_trial():
-    wanted = {"mass": {"uniform": [1.0, 3.0]}, "drag": {"normal": [0.5, 0.1]}, "dt": 0.2}
-    drawn = jax.vmap(lambda trial: draw_parameters(wanted, SEED, trial))(TRIALS)
+    wanted = {
+        "mass": 0.0,
+        "drag": 0.0,
+        "dt": 0.2,
+        PER_TRIAL: {"mass": {"uniform": [1.0, 3.0]}, "drag": {"normal": [0.5, 0.1]}},
+    }
+    drawn = jax.vmap(lambda trial: with_draws(wanted, SEED, trial, Purpose.PLANT))(TRIALS)
     assert stats.kstest(drawn["mass"], stats.uniform(1, 2).cdf).pvalue > 1e-3
     assert stats.kstest(drawn["drag"], stats.norm(0.5, 0.1).cdf).pvalue > 1e-3
     assert abs(np.corrcoef(drawn["mass"], drawn["drag"])[0, 1]) < 0.013
@@ -97,3 +105,37 @@ def test_a_collision_is_a_negative_clearance():
     np.testing.assert_array_equal(jax.vmap(course.collides)(positions), jax.vmap(course.clearance)(positions) < 0)
     known = np.array([[1, 0], [-2, 0.5], [-0.7, 1.4], [3.9, 0]])
     np.testing.assert_allclose(jax.vmap(course.clearance)(known), [0.25, -0.75, 0.25, -0.15], atol=1e-6)
+
+
+def test_a_named_draw_depends_on_no_other_and_keeps_its_first_rows():
+    alone, among = Random(5, 9), Random(5, 9)
+    among.normal("first")
+    np.testing.assert_array_equal(alone.uniform("trees", shape=(3, 2)), among.uniform("trees", shape=(40, 2))[:3])
+    assert len({float(Random(*each).uniform("trees")) for each in ((5, 9), (5, 10), (6, 9), (5 + 2**32, 9))}) == 4
+    assert stats.kstest(alone.normal("many", 1, 2, 100_000), stats.norm(1, 2).cdf).pvalue > 1e-3
+    values, counts = np.unique(alone.choice("side", [[1, 2], [3, 4], [5, 6]], 30_000), axis=0, return_counts=True)
+    assert values.tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert stats.chisquare(counts).pvalue > 1e-3
+    with pytest.raises(ValueError, match="'trees' is drawn twice"):
+        alone.normal("trees")
+
+
+@pytest.mark.parametrize("field", ["clearance", "collides"])
+def test_a_swept_move_hits_a_moving_disc_exactly_when_its_line_does(field):
+    def clearance(x, t):
+        return jnp.linalg.norm(x - jnp.array([0.3 * t, 0])) - 0.02
+
+    test = clearance if field == "clearance" else lambda x, t: clearance(x, t) < 0
+    system = System(dynamics=None, cost=None, start=[0, 0], control_limits=[1], **{field: test})
+    before, after = np.random.default_rng(0).uniform(-1, 1, (2, 20_000, 2)).astype("f")
+    shares = jax.jit(jax.vmap(lambda a, b: first_contact(system, a, b, 0.0, 1.0)))(before, after)
+    move = after - before - [0.3, 0]
+    nearest = np.sum(-before * move, axis=1) / np.sum(move**2, axis=1)
+    miss = np.linalg.norm(before + nearest.clip(0, 1)[:, None] * move, axis=1)
+    clear = (
+        (np.abs(miss - 0.02) > 1e-3)
+        & (np.linalg.norm(before, axis=1) > 0.03)
+        & (np.linalg.norm(before + move, axis=1) > 0.03)
+    )
+    assert np.sum(miss < 0.02) > 200
+    np.testing.assert_array_equal((shares < 1)[clear], (miss < 0.02)[clear])

@@ -174,7 +174,7 @@ def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
 def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
     program, operands = program_for([load_study(spec).points[0].settings], {}, 16 << 30)
     module = jax.export.export(program.function, platforms=["cuda"])(*program.arguments(operands, 0, 1)).mlir_module()
-    assert program.width == 4096
+    assert program.sizes.width == 4096
     assert "stablehlo.while" in module
     assert not re.search(r"stablehlo\.(custom_call|outfeed|send)", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
@@ -183,5 +183,5 @@ def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
 def test_the_gpu_batch_fits_the_device():
     settings = load_study({"controller": {"rollouts": 8192, "horizon": 50}}).points[0].settings
     programs = [program_for([settings], {}, size)[0] for size in (1 << 30, 16 << 30)]
-    assert programs[1].width == 16 * programs[0].width
-    assert 1 << 28 < programs[0].width * programs[0].working_bytes <= 1 << 29
+    assert programs[1].sizes.width == 16 * programs[0].sizes.width
+    assert 1 << 28 < programs[0].sizes.width * programs[0].sizes.working_bytes <= 1 << 29

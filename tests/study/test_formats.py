@@ -4,12 +4,15 @@ import json
 import warnings
 import zipfile
 
+import numpy as np
 import pytest
 import xarray as xr
 from helpers import ROOT, execute_inline, files_of
 
 from mppilab.analysis import trials
-from mppilab.study import MppilabError, MppilabWarning, load_results, status, verify
+from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
+from mppilab.study.spec.files.noise_fields import read_field
+from mppilab.study.spec.files.version_1_fields import as_it_was_read
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.manifest import FORMAT_VERSION
 from mppilab.workers.runner import stored_study
@@ -21,7 +24,9 @@ def old(tmp_path):
     with zipfile.ZipFile(ROOT / "tests" / "fixtures" / "version-1.zip") as archive:
         archive.extractall(tmp_path)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "these trials run on other versions", MppilabWarning)
+        warnings.filterwarnings(
+            "ignore", "these trials run on other versions|environment.collisions stays", MppilabWarning
+        )
         yield tmp_path
 
 
@@ -85,3 +90,27 @@ def test_a_damaged_file_is_restored_from_its_spare_or_its_spec(old, with_files):
         execute_inline(stored_study(with_files, None, True), with_files)
     assert execute_inline(load_study(old / "own.yaml"), with_files) == 0
     assert files_of(with_files) == sound
+
+
+def test_an_older_store_keeps_a_default_that_has_changed_and_says_so_once(old):
+    store, wider = old / "episode", ["sweep.controller.temperature=[1, 2]"]
+    for _ in range(2):  # before its upgrade, and after
+        with pytest.warns(MppilabWarning) as warned:
+            execute_inline(load_study(old / "episode.yaml", overrides=wider), store)
+        assert [str(each.message) for each in warned if "collisions" in str(each.message)] == [
+            "environment.collisions stays at_steps, as when this store was made. A new store would take swept."
+        ]
+    assert {each.settings["environment"]["collisions"] for each in stored_study(store, None, False).points} == {
+        "at_steps"
+    }
+    with pytest.raises(InputError, match="collisions: stored at_steps, now swept"):
+        execute_inline(load_study(old / "episode.yaml", overrides=["environment.collisions=swept"]), store)
+    both = load_study(old / "episode.yaml", overrides=[*wider, "sweep.environment.collisions=[at_steps, swept]"])
+    assert execute_inline(both, store) == 2 * 2 * 3
+
+
+def test_a_field_that_version_1_misread_stays_the_one_that_its_trials_met():
+    clean, with_totals = b"0.1,0.2\n0.3,0.4\n", b"row,a,b\nx,0.1,0.2\ny,0.3,0.4\nTotal,0.4,0.6\n"
+    assert as_it_was_read("wind.csv", clean, 2) == clean
+    field = read_field("wind.csv", as_it_was_read("wind.csv", with_totals, 2), 2, 1)
+    np.testing.assert_allclose(np.sqrt(field[..., 0, 0]), [[0.1, 0.2], [0.3, 0.4], [0.4, 0.6]], rtol=1e-6)

@@ -73,7 +73,7 @@ def test_only_the_points_that_fall_short_are_named(stopped, tmp_path):
 
 def test_a_mean_does_not_stop_on_trials_that_missed_its_timeouts(tmp_path):
     """With this seed the first 128 trials all end near step 45. Over 1% of all trials time out."""
-    spec = {"seed": 10, "environment": "ugv", "controller": {"covariance": "fixed"}}
+    spec = {"seed": 10, "environment": {"base": "ugv", "collisions": "at_steps"}, "controller": {"covariance": "fixed"}}
     spec |= {"trials": 4000, "precision": {"metric": "steps", "half_width": 3}}
     store = run_inline(spec, tmp_path / "store", trials=128)
     assert "rule out a rare episode" in table(store, metrics=["steps"]).note[0]

@@ -1,10 +1,11 @@
 """Mistakes that lie between keys: a list of the wrong length, a start inside an obstacle, too much memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mppilab.control.program import WORKING_COPIES
+from mppilab.control.protocols.base import system_keys
 from mppilab.control.stream import MAX_ROWS
 from mppilab.control.system import System
 from mppilab.study import limits
@@ -31,13 +32,15 @@ def noise_files(noise: Settings) -> list[tuple[Key, str]]:
     return [((*key, "file"), field["file"]) for key, field in _fields(noise) if field["file"]]
 
 
-def environment_problems(values: Settings, system: System, files: HeldFiles) -> Iterator[Problem]:
+def environment_problems(
+    values: Settings, system: System, build: Callable[..., Any], files: HeldFiles
+) -> Iterator[Problem]:
     axes, size, each_axis = (len(system.cell_coordinates), system.disturbance_size, "one for each cell coordinate")
     for name in ("start", "start_spread"):
         yield from _length(("environment", name), values[name], system.state_size, "one for each state variable")
-    yield from _length(
-        ("environment", "control_limits"), values["control_limits"], system.control_size, "one a control"
-    )
+    for name in sorted({"control_limits", "nominal_control"}.intersection(system_keys(build))):
+        yield from _length(("environment", name), values[name], system.control_size, "one a control")
+    yield from _length((*_NOISE, "mean"), values["noise"]["mean"], size, "one for each component of the disturbance")
     for name in ("arena", "grid"):
         yield from _length(("environment", name), values[name], axes, each_axis)
     if math.prod(values["grid"]) > limits.CELLS:
@@ -70,6 +73,16 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
     yield from _length(
         ("plant", "observation_std"), plant["observation_std"], system.state_size, "one a state variable"
     )
+    fixed_std = settings["controller"]["fixed_std"]
+    yield from _length(("controller", "fixed_std"), fixed_std, system.control_size, "one a control")
+    if plant["substeps"] > 1 and not math.isclose(
+        settings["environment"].get("dt") or 0, float(system.dt), rel_tol=1e-6
+    ):
+        message = (
+            "needs a system that can take a shorter step. Give its function a parameter `dt`, use that in the "
+            "dynamics, and pass it to System."
+        )
+        yield Problem(("plant", "substeps"), message)
     for i, waypoint in enumerate(settings.get("route", {}).get("waypoints") or ()):
         yield from _length(("route", "waypoints", i), waypoint, len(system.cell_coordinates), "one a cell coordinate")
     if total_steps(settings) >= 2**31:
@@ -83,3 +96,16 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
         yield Problem(("controller", "rollouts"), message)
     elif math.prod(noise_shape[:-1]) > MAX_ROWS:
         yield Problem(("controller", "horizon"), f"a rollout may draw at most {MAX_ROWS:,} numbers a step. Shorten it.")
+
+
+def point_cautions(settings: Settings) -> Iterator[Problem]:
+    if (own := settings["plant"]["parameters"].get("dt")) is None:
+        return
+    # A draw around the model's dt is a clock that is a little off, which is meant.
+    middle = own if not isinstance(own, dict) else sum(own["uniform"]) / 2 if "uniform" in own else own["normal"][0]
+    if not math.isclose(middle, settings["environment"]["dt"], rel_tol=1e-6):
+        yield Problem(
+            ("plant", "parameters", "dt"),
+            "only changes how far the plant moves in each control step, as if its time ran slow or fast. To integrate "
+            "it more finely, use plant.substeps.",
+        )

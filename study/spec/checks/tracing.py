@@ -1,9 +1,7 @@
 """Runs a plug-in's code the way a worker will, and reports what fails at the author's own line."""
 
 import contextlib
-import functools
 import inspect
-import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
@@ -11,15 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mppilab.control.clock import Moment, called, planning_at
 from mppilab.control.controllers.base import Controller, Decision
+from mppilab.control.draws import PER_TRIAL, with_draws
 from mppilab.control.estimators.base import Estimator
 from mppilab.control.parameters import build_from
-from mppilab.control.protocols.base import Builders, build_system
+from mppilab.control.protocols.base import Builders, as_built, build_system
+from mppilab.control.stream import Purpose
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.spec.problems import Invalid, Problem
+from mppilab.study.spec.problems import Invalid
 from mppilab.study.trials.plugins import describe_failure
 
 _REDUCTIONS = ("mean", "sum", "min", "max", "last")
@@ -38,42 +39,53 @@ def explained(files: HeldFiles, silent: bool = False) -> Iterator[None]:
             raise InputError(describe_failure(error, files)) from error
 
 
-def _mistake(function: Any, message: str) -> InputError:
+def mistake_at(function: Any, message: str) -> InputError:
     code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
     return InputError(f"{code.co_filename}:{code.co_firstlineno}: {message}" if code else message)
 
 
 def _check_type(built: Any, kind: type, build: Callable[..., Any]) -> None:
     if not isinstance(built, kind):
-        raise _mistake(build, f"must return a mppilab.control.{kind.__name__}, not {type(built).__name__}")
+        raise mistake_at(build, f"must return a mppilab.control.{kind.__name__}, not {type(built).__name__}")
 
 
 def check_system(system: Any, build: Callable[..., Any]) -> None:
     """The parts of a System that are data."""
     _check_type(system, System, build)
-    start, coordinates = np.asarray(system.start, float), list(system.cell_coordinates)
+    if isinstance(system.start, Mapping) and (set(system.start) != {"low", "high"} or np.any(system.start_spread)):
+        raise mistake_at(build, "a random `start` is {'low': [...], 'high': [...]}, without a `start_spread`")
+    start = np.asarray(system.start["low"] if isinstance(system.start, Mapping) else system.start, float)
+    coordinates = list(system.cell_coordinates)
     if start.ndim != 1 or not np.isfinite(start).all():
-        raise _mistake(build, f"`start` must be a list of finite numbers, and is {start.tolist()}")
+        raise mistake_at(build, f"`start` must be a list of finite numbers, and is {start.tolist()}")
     if np.isscalar(system.control_limits):
-        raise _mistake(build, "`control_limits` must be a list with one entry for each control")
+        raise mistake_at(build, "`control_limits` must be a list with one entry for each control")
     if not 1 <= len(set(coordinates)) == len(coordinates) <= 3 or not set(coordinates) <= set(range(len(start))):
-        raise _mistake(build, f"`cell_coordinates` must be one to three different indices below {len(start)}")
+        raise mistake_at(build, f"`cell_coordinates` must be one to three different indices below {len(start)}")
     if system.disturbance is not None and (np.ndim(system.disturbance) != 2 or len(system.disturbance) != len(start)):
-        raise _mistake(build, f"`disturbance` must be a matrix with {len(start)} rows, one for each state variable")
+        raise mistake_at(build, f"`disturbance` must be a matrix with {len(start)} rows, one for each state variable")
     shapes = {"to_control": (system.control_size, system.disturbance_size), "target": start.shape}
     for name, shape in shapes.items():
         if getattr(system, name) is not None and np.shape(getattr(system, name)) != shape:
-            raise _mistake(build, f"`{name}` must have shape {shape}, not {np.shape(getattr(system, name))}")
+            raise mistake_at(build, f"`{name}` must have shape {shape}, not {np.shape(getattr(system, name))}")
+    if np.ndim(system.angles) != 1 or not set(np.asarray(system.angles).tolist()) <= set(range(len(start))):
+        raise mistake_at(build, f"`angles` must be a list of indices below {len(start)}")
+    for name, count in (("state_names", len(start)), ("control_names", system.control_size)):
+        names = getattr(system, name)
+        if names is not None and (isinstance(names, str) or [type(each) for each in names] != [str] * count):
+            raise mistake_at(build, f"`{name}` must be a list of {count} strings")
+    if np.shape(system.nominal_control) not in ((), (system.control_size,)):
+        raise mistake_at(build, f"`nominal_control` must have one entry for each of the {system.control_size} controls")
     for name, metric in system.named_metrics.items():
         if metric.reduce not in _REDUCTIONS:
-            raise _mistake(build, f"the metric {name!r} must be reduced by one of {', '.join(_REDUCTIONS)}")
+            raise mistake_at(build, f"the metric {name!r} must be reduced by one of {', '.join(_REDUCTIONS)}")
 
 
 def _expect(name: str, function: Any, result: Any, shape: tuple[int, ...]) -> None:
     found = "None" if result is None else jnp.shape(jnp.asarray(result))
     if found != shape:
         wanted = f"shape {shape}" if shape else "a single number"
-        raise _mistake(function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}")
+        raise mistake_at(function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}")
 
 
 def _expect_same(name: str, function: Any, before: Any, after: Any) -> None:
@@ -81,24 +93,25 @@ def _expect_same(name: str, function: Any, before: Any, after: Any) -> None:
         jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", each) for each in (before, after)
     ]
     if outlines[0] != outlines[1]:
-        raise _mistake(function, f"`{name}` must keep the shapes that `init` gives, {outlines[0]}, not {outlines[1]}")
+        raise mistake_at(function, f"`{name}` must keep the shapes that `init` gives, {outlines[0]}, not {outlines[1]}")
 
 
-def _trace_system(system: System, x: jax.Array, u: jax.Array) -> None:
-    _expect("dynamics", system.dynamics, system.dynamics(x, u), x.shape)
-    _expect("cost", system.cost, system.cost(x, u), ())
+def _trace_system(system: System, x: jax.Array, u: jax.Array, t: jax.Array) -> None:
+    _expect("dynamics", system.dynamics, called(system.dynamics, x, u, t=t), x.shape)
+    _expect("cost", system.cost, called(system.cost, x, u, t=t), ())
     for name in ("final_cost", "at_goal", "clearance", "collides", "distance"):
         if function := getattr(system, name):
-            _expect(name, function, function(x), ())
+            _expect(name, function, called(function, x, t=t), ())
     for name, metric in system.named_metrics.items():
-        _expect(name, metric.value, metric.value(x, u), ())
+        _expect(name, metric.value, called(metric.value, x, u, t=t), ())
 
 
 def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
     controller, size = build_from(build, settings, system), system.control_size
     _check_type(controller, Controller, build)
     memory, x = controller.init(), jnp.full(system.state_size, zero)
-    decision = controller.step(memory, x, jnp.eye(size) + zero, jnp.full(controller.noise_shape, zero))
+    with planning_at(Moment(zero, "plain")):  # the quickest to trace
+        decision = controller.step(memory, x, jnp.eye(size) + zero, jnp.full(controller.noise_shape, zero))
     _check_type(decision, Decision, controller.step)
     _expect("step's control", controller.step, decision.control, (size,))
     _expect_same("step", controller.step, memory, decision.memory)
@@ -118,42 +131,19 @@ def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> 
 
     def trace(operands: Operands, zero: jax.Array) -> None:
         settings = join(outline, operands)
-        system = build_system(builders.system, settings["environment"])
-        _trace_system(system, jnp.full(system.state_size, zero), jnp.full(system.control_size, zero))
+        seed, trial = settings["seed"], zero.astype(jnp.uint32)
+        environment = with_draws(settings["environment"], seed, trial, Purpose.ENVIRONMENT)
+        system = build_system(builders.system, environment, seed, trial)
+        if settings["plant"]["parameters"][PER_TRIAL]:
+            as_built(
+                builders.system,
+                environment | with_draws(settings["plant"]["parameters"], seed, trial, Purpose.PLANT),
+                seed,
+                trial,
+            )
+        _trace_system(system, jnp.full(system.state_size, zero), jnp.full(system.control_size, zero), zero)
         if "controller" in settings:
             _trace_controller(builders.controller, settings["controller"], system, zero)
         _trace_estimator(builders.estimator, settings["estimator"], system, zero)
 
     jax.eval_shape(trace, operands, np.float32(0))
-
-
-@functools.lru_cache(maxsize=256)
-def _start_probe(build: Callable[..., System], outline: Hashable) -> Callable[[Operands], Any]:
-    def probe(operands: Operands) -> tuple[jax.Array, ...]:
-        system = build_system(build, join(outline, operands))
-        start, u = jnp.asarray(system.start), system.limits.mean(axis=1)
-        spread = jnp.broadcast_to(jnp.asarray(system.start_spread), start.shape)
-        # The middle, edges and corners of a random start, over the cell coordinates.
-        signs = np.zeros((3 ** len(system.cell_coordinates), len(start)), np.float32)
-        signs[:, list(system.cell_coordinates)] = list(
-            itertools.product((0, -1, 1), repeat=len(system.cell_coordinates))
-        )
-        reached = system.step(start, u)
-        hits = jax.vmap(system.has_collided)(start + signs * spread)
-        return hits, reached, jnp.asarray(system.cost(reached, u)), system.disturbance_gain(start)
-
-    return jax.jit(probe)
-
-
-def check_start(build: Callable[..., System], system: System, outline: Hashable, operands: Operands) -> None:
-    """`outline` and `operands` are those of the environment alone."""
-    hits, reached, cost, gain = map(np.asarray, _start_probe(build, outline)(operands))
-    for name, value in (("dynamics", reached), ("cost", cost)):
-        if not np.isfinite(value).all():
-            raise _mistake(getattr(system, name), f"`{name}` is not finite at the start: {value.tolist()}")
-    if not np.isfinite(gain).all() or np.linalg.matrix_rank(gain) < gain.shape[1]:
-        cause = "the disturbance's components do not move the state independently at the start"
-        raise _mistake(build, f"{cause}. Give System a `disturbance` matrix with independent columns")
-    if hits.any():
-        where = "is inside an obstacle or a wall" if hits[0] else "can be drawn inside an obstacle or a wall"
-        raise Invalid(Problem(("environment", "start"), f"{where}. Move the start, or the obstacle."))

@@ -2,9 +2,10 @@
 
 import ast
 import importlib.util
-import posixpath
+import os
 import unicodedata
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,32 +13,58 @@ from mppilab.study import limits
 from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.problems import suggestion
+from mppilab.study.store.backends.base import PRIVATE
 from mppilab.study.text import decode
+from mppilab.study.trials.file_copies import names_in, tidy
 from mppilab.study.trials.plugins import sibling_name, source_name
-
-
-def tidy(name: str) -> str:
-    """One spelling of a relative path, whichever system it was typed on."""
-    return posixpath.normpath(name.replace("\\", "/"))
 
 
 @dataclass
 class Attachments:
     folder: Path  # the spec's
     files: HeldFiles = field(default_factory=HeldFiles)
+    _held_bytes: int = 0
 
-    def locate(self, name: str) -> Path | None:
+    def locate(self, name: str, is_kind: Callable[[Path], bool] = Path.is_file) -> Path | None:
         spellings = (name, unicodedata.normalize("NFD", name))
         try:
-            return next((path for each in spellings if (path := self.folder / Path(each).expanduser()).is_file()), None)
+            return next((path for each in spellings if is_kind(path := self.folder / Path(each).expanduser())), None)
         except (OSError, RuntimeError, ValueError):
             return None
 
     def data(self, name: str) -> dict[str, str]:
-        """Holds the file, and returns its digest by name."""
-        if name not in self.files:
-            self.files.add(name, self._read(name, self.locate(name)))
+        """Holds a file with those that it names, or a folder. Returns its digest, by the name that the study uses."""
+        if folder := self.locate(name, Path.is_dir):
+            name = f"{name.rstrip('/')}/"
+            if name not in self.files:
+                members = self._members(name, folder)
+                self._hold(members)
+                self.files.add(name, "\n".join(members).encode())
+        else:
+            self._hold([name])
         return {name: self.files.digests[name]}
+
+    def _hold(self, names: list[str]) -> None:
+        for name in (waiting := list(names)):
+            if name not in self.files:
+                content = self._read(name, self.locate(name))
+                self.files.add(name, decode(content, name).encode() if name.endswith(".py") else content)
+                waiting += filter(self.locate, names_in(name, content))
+
+    def _members(self, name: str, folder: Path) -> list[str]:
+        """Without hidden files, a desktop's clutter, and stores."""
+        members: list[str] = []
+        for place, folders, files in os.walk(folder, followlinks=True):
+            folders[:] = [each for each in folders if _is_content(each) and not Path(place, each, PRIVATE).is_dir()]
+            inside = Path(place).relative_to(folder).as_posix()
+            members += (tidy(f"{name}{inside}/{each}") for each in files if _is_content(each))
+            if len(members) > limits.FOLDER_FILES:
+                raise InputError(
+                    f"{name} holds more than {limits.FOLDER_FILES:,} files. Name a folder with only the data"
+                )
+        if not members:
+            raise InputError(f"the folder {name} is empty. Put the data there")
+        return sorted(unicodedata.normalize("NFC", each) for each in members)
 
     def code(self, reference: str) -> dict[str, str]:
         """Holds the source of `file.py:name` or `module:name`, and of the files beside it that it imports."""
@@ -81,10 +108,19 @@ class Attachments:
             near = [each.name for each in self.folder.glob(f"*{Path(name).suffix}")][:50]
             hint = suggestion(name, near).rstrip(".") if near else "Paths are relative to the spec"
             raise InputError(f"there is no file {name!r} in {self.folder}. {hint}")
-        if path.stat().st_size + sum(map(len, self.files.values())) > limits.ATTACHED_BYTES:
-            limit = limits.in_units(limits.ATTACHED_BYTES)
+        if path.stat().st_size + self._held_bytes > limits.ATTACHED_BYTES:
+            limit = f"{limits.ATTACHED_BYTES >> 20} MiB"
             raise InputError(f"with {name}, the study's files exceed {limit}. Use a coarser or compressed file")
-        return path.read_bytes()
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read {name}: {error.strerror}") from None
+        self._held_bytes += len(content)
+        return content
+
+
+def _is_content(name: str) -> bool:
+    return not name.startswith((".", "~$")) and name not in ("__pycache__", "__MACOSX", "Thumbs.db", "desktop.ini")
 
 
 def _imports(source: bytes) -> set[str]:

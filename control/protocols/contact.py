@@ -1,0 +1,44 @@
+"""Whether a move between two states touches an obstacle on the way."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mppilab.control.system import System
+from mppilab.control.tuned.lanes import lane_min
+from mppilab.control.tuned.rollouts import on_lanes
+
+_SAMPLES, _SAMPLES_WITHOUT_CLEARANCE = 32, 256
+_FINEST = 2.0**-13  # of the move
+
+
+def first_contact(system: System, before: Array, after: Array, t: Array, dt: Array) -> Array:
+    """The share of the straight move at which it collides, or ∞ if it does not before its end.
+
+    The move is sampled evenly. Where the clearance leaves room for an obstacle between two samples, it is also
+    walked in strides no longer than the clearance.
+    """
+    move, count = system.difference(after, before), _SAMPLES if system.clearance else _SAMPLES_WITHOUT_CLEARANCE
+    shares = (jnp.arange(count) + 0.5) / count
+
+    def room(share: Array) -> Array:
+        """The clearance, and −1 exactly where it collides."""
+        x, then = before + share * move, t + share * dt
+        clearance = system.clearance_at(x, then)
+        return jnp.where(system.has_collided(x, then), -1, jnp.where(clearance > 0, clearance, 0))
+
+    rooms, length = on_lanes(room, shares), jnp.linalg.norm(move)  # of the whole state, so at least the position's
+
+    def look_closely() -> Array:
+        def stride(walk: tuple[Array, Array]) -> tuple[Array, Array]:
+            share, left = walk[0], room(walk[0])
+            return jnp.where(left < 0, share, share + jnp.maximum(left / length, _FINEST)), left < 0
+
+        sampled, near = lane_min(jnp.where(rooms < 0, shares, jnp.inf)), rooms < length / count
+        if not system.clearance:
+            return sampled
+        first, last = (lane_min(jnp.where(near, each, 1)) - 0.5 / count for each in (shares, -shares))
+        start = jnp.maximum(first, _FINEST), jnp.array(False)
+        share, hit = lax.while_loop(lambda walk: ~walk[1] & (walk[0] < -last) & jnp.isinf(sampled), stride, start)
+        return jnp.where(hit, share, sampled)
+
+    return lax.cond(lane_min(rooms) < length / count, look_closely, lambda: jnp.float32(jnp.inf))
