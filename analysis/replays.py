@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mppilab.analysis.figures.path import path_figure, save_animation
+from mppilab.analysis.figures.path import Draw, path_figure, save_animation
 from mppilab.analysis.figures.style import PICTURES, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.selection import Where, label_counts, select
+from mppilab.control.clock import called
 from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
 from mppilab.study.labels import spelled
@@ -17,9 +18,11 @@ from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 from mppilab.study.text import one_line
+from mppilab.study.trials.cpu_only import on_the_cpu
 from mppilab.study.trials.fresh_process import isolated
+from mppilab.study.trials.plugins import describe_failure
 from mppilab.study.trials.provenance import layout_bytes
-from mppilab.study.trials.replayed_path import Retraced, retrace
+from mppilab.study.trials.replayed_path import Retraced, retrace, world_of
 from mppilab.study.trials.true_noise import truth_of
 
 _DRAWN_CELLS = {1: 10, 2: 200, 3: 40}  # along each coordinate
@@ -46,6 +49,21 @@ def _ending(trial: Retraced, episode: int) -> str:
     if "outcome" not in trial.results:
         return "diverged" if trial.results["diverged"] else "finished"
     return OUTCOMES[np.atleast_1d(trial.results["outcome"])[episode]]
+
+
+def _own_scene(study: Study, point: Point, trial: int) -> Draw | None:
+    with on_the_cpu():
+        system = world_of(point.settings, study.files, trial).plant.system
+    if (draw := system.draw) is None:
+        return None
+
+    def drawn(axes: Any, x: np.ndarray, step: int) -> None:
+        try:
+            called(draw, axes, x, t=step * point.settings["system"]["dt"])
+        except Exception as error:
+            raise InputError(f"the system's `draw` failed: {describe_failure(error, study.files)}") from None
+
+    return drawn
 
 
 def replay(
@@ -92,11 +110,16 @@ def replay(
     summary = f"trial {trial}{within} at {one_line(study.describe(point))}: {ending}"
     if out is not None:
         axes = len(settings["environment"]["grid"])
-        truth = truth_of(settings, study.files, (_DRAWN_CELLS[axes],) * axes)
+        as_drawn = {**settings, "environment": {**settings["environment"], "noise": again.noise}}
+        truth = truth_of(as_drawn, study.files, (_DRAWN_CELLS[axes],) * axes)
         first_step = int(np.atleast_1d(again.results.get("steps", 0))[:episode].sum())
         with styled():
             figure, show_until = path_figure(
-                again, truth, summary + "\n(not the stored trial: they differ)" * bool(differing), first_step
+                again,
+                truth,
+                summary + "\n(not the stored trial: they differ)" * bool(differing),
+                first_step,
+                _own_scene(study, point, trial),
             )
         save_animation(figure, show_until, len(again.steps), out) if suffix == "gif" else save(figure, out)
     about = {
@@ -105,4 +128,8 @@ def replay(
         "matches": not differing,
         "differing": sorted(differing),
     }
-    return xr.Dataset({"state": (("step", "component"), again.states)}, {"step": again.steps}, about)
+    return xr.Dataset(
+        {"state": (("step", "component"), again.states)},
+        {"step": again.steps, "name": ("component", again.names)},
+        about,
+    )

@@ -19,14 +19,16 @@ _MOST_FRAMES = 80
 _NOISE_COLOURS = LinearSegmentedColormap.from_list("noise", ["#FFFFFF", "#56B4E9"])
 _OBSTACLE = "0.35"
 
+Draw = Callable[[Axes, np.ndarray, int], None]  # a system's own scene, at a state and its step
 
-def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int) -> None:
+
+def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int, draw: Draw | None) -> None:
     grid, field = truth.grid, truth.at(step)
     std = np.sqrt(np.trace(field, axis1=1, axis2=2) / field.shape[-1]).reshape(grid.shape)
     if std.ndim == 3:  # the slice that the trial ended in
         ended = trial.states[np.isfinite(trial.states).all(axis=1)][-1]
         std = std[:, :, int(replace(grid, shape=(1, 1, grid.shape[2])).cell(ended))]
-        axes.set_title(f"obstacles and noise at x[{grid.coordinates[2]}] = {ended[grid.coordinates[2]]:.2f}")
+        axes.set_title(f"obstacles and noise at {trial.names[grid.coordinates[2]]} = {ended[grid.coordinates[2]]:.2f}")
     extent = (*grid.arena[0], *grid.arena[1])
     image = axes.imshow(
         std.T, _NOISE_COLOURS, origin="lower", extent=extent, vmin=0, vmax=std.max() or 1, aspect="auto"
@@ -34,18 +36,22 @@ def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int)
     figure.colorbar(image, ax=axes, label=with_units("noise std", "disturbance unit"), shrink=0.8)
     x, y = (np.linspace(low, high, len(trial.blocked)) for low, high in trial.window)
     for mask, colour in ((trial.blocked, _OBSTACLE), (trial.goal, COLOURS[2])):
-        if mask.any():
+        if mask.any() and not draw:
             axes.contourf(x, y, mask.T, [0.5, 1.5], colors=[colour], alpha=0.85)
+    if draw:
+        draw(axes, trial.states[-1], int(trial.steps[-1]))
     axes.set(
         xlim=trial.window[0],
         ylim=trial.window[1],
-        xlabel=f"x[{grid.coordinates[0]}]",
-        ylabel=f"x[{grid.coordinates[1]}]",
+        xlabel=trial.names[grid.coordinates[0]],
+        ylabel=trial.names[grid.coordinates[1]],
     )
     axes.set_box_aspect(1)
 
 
-def path_figure(trial: Retraced, truth: Truth, title: str, first_step: int) -> tuple[Figure, Callable[[int], None]]:
+def path_figure(
+    trial: Retraced, truth: Truth, title: str, first_step: int, draw: Draw | None = None
+) -> tuple[Figure, Callable[[int], None]]:
     """The figure, and a function that shows it only up to one of the states."""
     coordinates = list(truth.grid.coordinates[:2])
     figure = Figure(figsize=(10 if len(coordinates) == 2 else 6.5, 4.9), layout="constrained")
@@ -55,14 +61,12 @@ def path_figure(trial: Retraced, truth: Truth, title: str, first_step: int) -> t
     ]
     history.set(xlabel="step", ylabel="state")
     history.grid(alpha=0.3)
-    history.legend(
-        lines[:8], [f"x[{i}]" for i in range(len(lines))][:8], ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1)
-    )
+    history.legend(lines[:8], trial.names[:8], ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     figure.suptitle(title, fontsize=10)
     moving = [(line, trial.steps, values) for line, values in zip(lines, trial.states.T, strict=True)]
     head = None
     for axes in maps:
-        _scene(figure, axes, trial, truth, first_step + trial.steps[-1])
+        _scene(figure, axes, trial, truth, first_step + trial.steps[-1], draw)
         x, y = trial.states[:, coordinates].T
         (path,), (start,) = (
             axes.plot(x, y, color=COLOURS[1], linewidth=1.6),
@@ -71,7 +75,7 @@ def path_figure(trial: Retraced, truth: Truth, title: str, first_step: int) -> t
         (head,) = axes.plot(x[-1], y[-1], "X", color=COLOURS[1], markeredgecolor="black", markersize=9)
         moving.append((path, x, y))
         areas = {"body collides": (trial.blocked, _OBSTACLE), "goal": (trial.goal, COLOURS[2])}
-        shown = {name: Patch(color=colour) for name, (mask, colour) in areas.items() if mask.any()}
+        shown = {name: Patch(color=colour) for name, (mask, colour) in areas.items() if mask.any() and not draw}
         add_legend(figure, {"start": start, "path": path, "end": head, **shown}, 5)
 
     def show_until(state: int) -> None:
