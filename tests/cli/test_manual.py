@@ -12,10 +12,10 @@ import pytest
 from helpers import COMMAND, ROOT, mppilab
 
 from mppilab.cli.app import COMMANDS
+from mppilab.control.bundled import BUNDLED
 from mppilab.study.spec import schema
 from mppilab.study.spec.sections import bundled_keys
 from mppilab.study.spec.validation import names_of
-from mppilab.study.trials.plugins import BUNDLED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -42,11 +42,11 @@ def test_the_tutorial_leads_to_a_paired_comparison(tmp_path):
 
 
 def test_the_plug_in_examples_work(tmp_path):
-    assert "a valid episode study" in follow("plugins.md", tmp_path)
+    assert follow("plugins.md", tmp_path).count("a valid episode study") == 3
 
 
 def test_the_spec_reference_covers_every_key():
-    text = (ROOT / "docs" / "spec.md").read_text()
+    text = "".join((ROOT / "docs" / page).read_text() for page in ("spec.md", "systems.md"))
     models = [each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, schema.Section)]
     keys = {key for model in models for key in names_of(model)}.union(*map(bundled_keys, BUNDLED))
     assert len(keys) > 90

@@ -1,0 +1,66 @@
+"""A robot that crosses a stream of people. State: its position and velocity, then each person's."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control import NonNegative, Positive, Random, System
+
+_WHIMS = 2  # components of the disturbance that change people's velocities
+
+
+def crowd(
+    random: Random,
+    people: int = 16,
+    pace: NonNegative = 1.0,
+    whim: NonNegative = 1.0,
+    swerve: NonNegative = 0.0,
+    goal: tuple[float, float] = (5.0, 0.0),
+    goal_radius: NonNegative = 0.4,
+    body_radius: NonNegative = 0.3,
+    margin: NonNegative = 0.15,
+    dt: Positive = 0.1,
+) -> System:
+    """A robot among pedestrians, whom it predicts to walk straight on, and who change their minds."""
+    places = random.uniform("places", [-3.5, -7], [4.0, 7], shape=(people, 2))
+    speeds = pace * random.uniform("speeds", 0.5, 1.3, shape=people)
+    headings = random.normal("headings", 0, 0.3, shape=people) - jnp.sign(places[:, 1]) * jnp.pi / 2
+    walkers = jnp.column_stack([places, speeds * jnp.cos(headings), speeds * jnp.sin(headings)])
+    turns = swerve * random.normal("turns", shape=people)  # rad/s; give the plant alone some, and the planner is wrong
+    # Each person answers the disturbance in a way of their own, which no rollout foresees.
+    whims = dt * whim * random.normal("whims", shape=(people, 2, _WHIMS))
+    gain = jnp.pad(whims, ((1, 0), (2, 0), (2, 0))).reshape(-1, 2 + _WHIMS).at[2:4, :2].set(dt * jnp.eye(2))
+
+    def dynamics(x: Array, u: Array) -> Array:
+        px, py, vx, vy = x[4:].reshape(people, 4).T
+        cosine, sine = jnp.cos(dt * turns), jnp.sin(dt * turns)
+        walked = jnp.column_stack([px + dt * vx, py + dt * vy, cosine * vx - sine * vy, sine * vx + cosine * vy])
+        velocity = jnp.clip(x[2:4] + dt * u, -1.5, 1.5)
+        return jnp.concatenate([x[:2] + dt * velocity, velocity, walked.ravel()])
+
+    def clearance(x: Array) -> Array:
+        nearest = jnp.min(jnp.sum((x[4:].reshape(people, 4)[:, :2] - x[:2]) ** 2, axis=1), initial=jnp.inf)
+        return jnp.sqrt(nearest) - 0.25 - body_radius
+
+    def distance(x: Array) -> Array:
+        return jnp.sqrt((x[0] - goal[0]) ** 2 + (x[1] - goal[1]) ** 2)
+
+    names = ("x [m]", "y [m]", "vx [m/s]", "vy [m/s]")
+    return System(
+        dynamics=dynamics,
+        cost=lambda x, u: 10 * distance(x) + jnp.where(clearance(x) < margin, 300 - 1000 * clearance(x), 0),
+        dt=dt,
+        disturbance=gain,
+        to_control=jnp.eye(2, 2 + _WHIMS),
+        cell_coordinates=(0, 1),
+        at_goal=lambda x: distance(x) < goal_radius,
+        clearance=clearance,
+        collisions="swept",
+        distance=distance,
+        start=jnp.append(jnp.array([-5.0, 0, 0, 0]), walkers),
+        control_limits=(2, 2),
+        arena=((-7, 7), (-7, 7)),
+        noise={"std": 0.5},
+        max_steps=300,
+        state_names=[*names, *(f"person {i + 1} {name}" for i in range(people) for name in names)],
+        control_names=("ax [m/s²]", "ay [m/s²]"),
+    )
