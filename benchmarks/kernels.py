@@ -5,13 +5,12 @@ import importlib.util
 import itertools
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import plain_jax
-from timing import best_seconds, heading, row, seconds
+from timing import Work, best_seconds, fastest, heading, micros, row, seconds
 
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import program_for
@@ -26,9 +25,6 @@ STEPS = 100
 THREE = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
 SIXTEEN = {"controller.covariance": ["adaptive", "fixed"], "controller.temperature": {"logspace": [0.5, 4, 8]}}
 
-# A piece of work, and the steps that it takes.
-Work = tuple[Callable[[], object], int]
-
 
 def ours(spec: dict[str, Any], trials: int) -> Work:
     study = load_study(spec)
@@ -40,18 +36,6 @@ def ours(spec: dict[str, Any], trials: int) -> Work:
 
 def endless(vehicle: str, trials: int, **keys: Any) -> Work:
     return ours({"environment": {"base": f"{HERE / 'endless.py'}:{vehicle}", "max_steps": STEPS}, **keys}, trials)
-
-
-def micros(works: dict[str, Work], rounds: int = 5) -> dict[str, float]:
-    """Microseconds a step."""
-    times = best_seconds({name: work for name, (work, _) in works.items()}, rounds)
-    return {name: 1e6 * times[name] / steps for name, (_, steps) in works.items()}
-
-
-def fastest(configurations: dict[str, Callable[[], Work]]) -> tuple[str, Work]:
-    works = {name: make() for name, make in configurations.items()}
-    times = micros(works, 2)
-    return (best := min(times, key=times.__getitem__)), works[best]
 
 
 def plain(vehicle: str) -> tuple[str, Work]:

@@ -16,7 +16,7 @@ from mppilab.control.tuned.runtime import jax_environment
 from mppilab.workers.cluster.devices import Device, has_cuda_plugin
 from mppilab.workers.cluster.task import start_jax
 
-PARTS = ("peers", "compile", "growth", "throughput", "scale", "driver")
+PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "throughput", "scale", "driver")
 
 
 def describe(device: str) -> str:
@@ -41,13 +41,18 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()}")
     device, parts = arguments.device, arguments.parts or PARTS
     print(describe(device), flush=True)
-    for part in (part for part in PARTS[:3] if part in parts):
+    for part in (part for part in PARTS[:5] if part in parts):
         if part == "compile" and "peers" not in parts:
             heading("compiling")
-        command = [sys.executable, str(Path(__file__).with_name("kernels.py")), device, part]
+        script = ["kernels.py", device] if part in PARTS[:3] else ["tasks.py"]
+        command = [sys.executable, str(Path(__file__).with_name(script[0])), *script[1:], part]
+        if script == ["tasks.py"] and device != "cpu":
+            continue
         subprocess.run(
             command, env=os.environ | jax_environment(device), preexec_fn=pin if device == "cpu" else None, check=True
         )
+    if "agent" in parts:
+        subprocess.run([sys.executable, str(Path(__file__).with_name("own_loop.py"))], check=True)
     with tempfile.TemporaryDirectory() as folder:
         if "throughput" in parts:
             commands.throughput(Path(folder), device, 1 if device == "gpu" else os.cpu_count() or 1)

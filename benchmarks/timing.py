@@ -2,6 +2,10 @@
 
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
+
+# A piece of work, and the steps that it takes.
+Work = tuple[Callable[[], object], int]
 
 
 def row(what: str, measured: str, target: str = "", met: bool | None = None) -> None:
@@ -25,3 +29,15 @@ def best_seconds(works: Mapping[str, Callable[[], object]], rounds: int = 5) -> 
         work()
     times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
     return {name: min(each[name] for each in times) for name in works}
+
+
+def micros(works: dict[str, Work], rounds: int = 5) -> dict[str, float]:
+    """Microseconds a step."""
+    times = best_seconds({name: work for name, (work, _) in works.items()}, rounds)
+    return {name: 1e6 * times[name] / steps for name, (_, steps) in works.items()}
+
+
+def fastest(configurations: dict[Any, Callable[[], Work]]) -> tuple[Any, Work]:
+    works = {name: make() for name, make in configurations.items()}
+    times = micros(works, 2)
+    return (best := min(times, key=times.__getitem__)), works[best]
