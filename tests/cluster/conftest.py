@@ -23,6 +23,7 @@ class Cluster:
         self.settings = {"HOME": str(private_home(folder)), "AWS_ENDPOINT_URL": s3.url, "XLA_FLAGS": None}
         port = free_port()
         head = {"num_cpus": 0, "include_dashboard": True, "dashboard_host": "127.0.0.1", "dashboard_port": port}
+        head["dashboard_agent_listen_port"] = free_port()  # another test file's cluster may be running
         with environment(self.settings):
             self.ray = Cluster(initialize_head=True, head_node_args=head | NODE)
         self.url = f"http://127.0.0.1:{port}"
