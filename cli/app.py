@@ -1,5 +1,6 @@
 """The command tree, and the one place where failures become messages and exit statuses."""
 
+import gc
 import importlib
 import io
 import os
@@ -54,3 +55,5 @@ def main() -> None:
     except (MppilabError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(getattr(error, "exit_status", 1))
+    finally:
+        gc.freeze()  # or Python spends half a second collecting JAX's and Ray's modules as it exits

@@ -20,19 +20,11 @@ def command(
     timeout: options.Timeout = None,
 ) -> None:
     """Start, resume or extend a study."""
-    from mppilab.workers import run
+    from mppilab.workers.options import Options
+    from mppilab.workers.runner import run_spec
 
     with stoppable():
-        run(
-            spec,
-            store,
-            trials=trials,
-            overrides=overrides or (),
-            address=address,
-            workers=workers,
-            device=device.value,
-            gpu_fraction=gpu_fraction,
-            wait=wait,
-            timeout=timeout,
+        run_spec(
+            spec, store, Options(workers, device.value, gpu_fraction, address, wait, timeout), trials, overrides or ()
         )
     say(f"Next: mppilab table {shlex.quote(store)}")

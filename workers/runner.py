@@ -39,12 +39,18 @@ def run(
 
     `spec` is a file, a bundled study's name or a mapping. Raises MppilabError if any trial is left undone.
     """
-    options = Options(workers, device, gpu_fraction, address, wait, timeout)
+    run_spec(spec, store, Options(workers, device, gpu_fraction, address, wait, timeout), trials, overrides, progress)
+    return _status(store)
+
+
+def run_spec(
+    spec: "Spec", store: Location, options: Options, trials: int | None, overrides: "Overrides", progress: bool = True
+) -> None:
+    """`run` without its result, which the command has no use for and which needs pandas."""
     with Connection(options) as connection:
         if open_backend(store).get("zarr.json") is None:  # a new store is sure to need workers
             connection.warm_up()
-        _fill(checked_study(spec, trials, overrides, timeout), store, options, progress, connection)
-    return _status(store)
+        _fill(checked_study(spec, trials, overrides, options.timeout), store, options, progress, connection)
 
 
 def resume(

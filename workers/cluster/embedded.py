@@ -34,6 +34,9 @@ _TUNING = {
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
     "RAY_worker_register_timeout_seconds": "300",
+    # The node often looks for its object store a moment too soon, and would then sleep for a second.
+    "RAY_raylet_client_connect_timeout_milliseconds": "20",
+    "RAY_raylet_client_num_connect_attempts": "3000",
 }
 _WARM_MODULES = "mppilab.workers.cluster.task,mppilab.study.trials.compute"
 
