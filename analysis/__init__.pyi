@@ -6,6 +6,7 @@ from .figures.plots import plot as plot
 from .paper.certificate import certify as certify
 from .paper.certificate import fixed_point as fixed_point
 from .paper.reproduction import reproduce as reproduce
+from .ranking import rank as rank
 from .replays import replay as replay
 from .reporting.page import report as report
 from .stats.crossovers import crossover_interval as crossover_interval

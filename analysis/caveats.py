@@ -24,10 +24,11 @@ def diverged(data: PointData) -> str:
 
 def other_clock(data: PointData) -> str:
     """For a time in seconds, where the plant's steps are not all of the model's length."""
-    settings = data.point.settings
-    dt = settings["plant"]["parameters"].get("dt", settings["environment"].get("dt"))
-    is_other = isinstance(dt, Mapping) or dt != settings["environment"].get("dt")
-    return f"seconds count {settings['system']['dt']:g} a step, and the plant's dt differs" * is_other
+    for settings in (member.point.settings for member in data.members):
+        dt = settings["plant"]["parameters"].get("dt", settings["environment"].get("dt"))
+        if isinstance(dt, Mapping) or dt != settings["environment"].get("dt"):
+            return f"seconds count {settings['system']['dt']:g} a step, and the plant's dt differs"
+    return ""
 
 
 def _like_for_like(name: str, *outcomes: np.ndarray) -> str:
@@ -61,11 +62,16 @@ def rare_values(quantity: Quantity, data: PointData, half_width: float, confiden
     precision, (variable, *_) = data.store.study.precision, quantity.variables
     if quantity.given or len(quantity.variables) > 1:
         return ""
-    values, scale = data.sample(quantity).values, data.step_length(quantity.in_seconds)
-    if bounds := known_bounds(variable, data.point.settings):
-        is_open = unseen_shift(values / scale, bounds, confidence) * scale > half_width > 0
-        return "too few trials to rule out a rare episode of a very different length" * is_open
-    if precision and precision.metric == variable and is_open_mean(precision) and 0 < len(values) < data.point.trials:
+    values = data.independent(data.sample(quantity))
+    if ends := [
+        np.multiply(bounds, member.step_length(quantity.in_seconds))
+        for member in data.members
+        if (bounds := known_bounds(variable, member.point.settings))
+    ]:
+        is_open = unseen_shift(values, (np.min(ends), np.max(ends)), confidence) > half_width > 0
+        return "too few trials to rule out a rare episode of a very different length" * bool(is_open)
+    stopped = any(len(member.sample(quantity).values) < member.point.trials for member in data.members)
+    if precision and precision.metric == variable and is_open_mean(precision) and len(values) and stopped:
         rarest = len(values) / -np.log(1 - confidence)
         return f"stopped early, and a large value as rare as 1 in {rarest:,.0f} cannot be ruled out"
     return ""
@@ -82,7 +88,8 @@ def _interval_at_cap(store: Store, point: Point) -> Interval | None:
 
 
 def capped(data: PointData) -> str:
-    if (precision := data.store.study.precision) is None or _interval_at_cap(data.store, data.point) is None:
+    precision = data.store.study.precision
+    if precision is None or not any(_interval_at_cap(data.store, member.point) for member in data.members):
         return ""
     return f"reached the cap before {precision.metric} was known to ±{precision.half_width:g}"
 

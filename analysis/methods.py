@@ -9,11 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from mppilab.analysis import caveats
-from mppilab.analysis.samples import CROSSOVERS, PointData, Quantity
+from mppilab.analysis.samples import CROSSOVERS, PointData, Quantity, Sample
 from mppilab.analysis.stats import distribution, paired
 from mppilab.analysis.stats.arguments import Bounds, Statistic
 from mppilab.analysis.stats.crossovers import paired_crossovers
-from mppilab.analysis.stats.means import Interval, bounded_mean_interval, mean_interval, notes, rate_interval
+from mppilab.analysis.stats.means import (
+    Interval,
+    bounded_mean_interval,
+    finite_sample,
+    mean_interval,
+    notes,
+    pooled_mean_interval,
+    rate_interval,
+)
 from mppilab.analysis.stats.paired import Difference
 from mppilab.analysis.stats.resampling import resampled_difference
 from mppilab.study.description import TERMINAL_COST_RANGE
@@ -29,6 +37,7 @@ class Metric:
     estimate: Callable[[PointData, float], Interval]
     difference: Callable[[PointData, PointData, float], Difference]
     censored_at: Callable[[PointData], float] = lambda _: math.nan  # where ∞ means "not within this horizon"
+    mean_of: Quantity | None = None  # for a rate or a mean
 
 
 def _rate(values: np.ndarray, confidence: float) -> Interval:
@@ -74,7 +83,7 @@ def _at_like_resolution(first: PointData, second: PointData) -> tuple[PointData,
     if first.stride == second.stride:
         return first, second, ""
     every = math.lcm(first.stride, second.stride)
-    sides = (PointData(data.store, data.point, every) for data in (first, second))
+    sides = (data.read_every(every) for data in (first, second))
     return next(sides), next(sides), f"both are read every {every} steps"
 
 
@@ -92,18 +101,24 @@ def _of_values(name: str, quantity: Quantity, interval: Callable, test: Callable
     def reworded(note: str, words: str) -> str:
         return re.sub(r"\d+ of \d+ values are (not finite|NaN)", words, note) if if_reached else note
 
+    def left_out(data: PointData, values: np.ndarray, note: str) -> str:
+        """Counts the trials' own values, of which a pooled one may stand for several."""
+        if not is_mean or len(data.members) == 1:
+            return note
+        return notes(finite_sample(values)[1], *(part for part in note.split("; ") if "not finite" not in part))
+
     def rare_values(data: PointData, result: Interval | Difference, confidence: float) -> str:
         return caveats.rare_values(quantity, data, (result.high - result.low) / 2, confidence) if is_mean else ""
 
     def estimate(data: PointData, confidence: float) -> Interval:
-        values = data.sample(quantity).values
+        values = data.independent(data.sample(quantity))
         result = interval(values, confidence=confidence)
         low, high = np.clip([result.low - slack(data), result.high], *quantity.bounds).tolist()
         note = notes(
             f"only the trials whose outcome is {quantity.given}" * bool(quantity.given),
             f"trials that never get there count as > {horizon(data):.10g}" * bool(is_time and np.isinf(values).any()),
             f"resolution {data.stride} steps" * bool(slack(data)),
-            reworded(result.note, "failed trials are left out")
+            reworded(left_out(data, data.sample(quantity).values, result.note), "failed trials are left out")
             or "tied values close the interval" * (low == high < np.inf),
             rare_values(data, result, confidence),
             caveats.other_clock(data) * quantity.in_seconds,
@@ -114,28 +129,36 @@ def _of_values(name: str, quantity: Quantity, interval: Callable, test: Callable
     def difference(first: PointData, second: PointData, confidence: float) -> Difference:
         *sides, resolution = _at_like_resolution(first, second) if is_recorded else (first, second, "")
         a, b = (data.sample(quantity) for data in sides)
-        _, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
+        trials, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
         censoring = {"horizons": tuple(map(horizon, sides)), "slack": tuple(map(slack, sides))} if is_time else {}
-        result = test(a.values[in_a], b.values[in_b], confidence=confidence, **censoring)
+        pair = np.array([a.values[in_a], b.values[in_b]], float)
+        if is_mean:  # a value without a partner must not enter its side's pooled mean
+            pair[:, ~np.isfinite(pair).all(axis=0)] = np.nan
+        result = test(*(first.independent(Sample(trials, each)) for each in pair), confidence=confidence, **censoring)
         note = notes(
             f"only the trials in which both outcomes are {quantity.given}" * bool(quantity.given),
             resolution,
-            reworded(result.note, "only the trials in which both reached the goal"),
+            reworded(left_out(first, pair[0], result.note), "only the trials in which both reached the goal"),
             *(rare_values(data, result, confidence) for data in sides),
             *(caveats.other_clock(data) * quantity.in_seconds for data in sides),
             caveats.outcomes_differ(name, quantity, first, second),
         )
         return result._replace(note=note)
 
-    return Metric(name, "s" if quantity.in_seconds else quantity.units, estimate, difference, horizon)
+    units = "s" if quantity.in_seconds else quantity.units
+    return Metric(name, units, estimate, difference, horizon, quantity if is_mean and not is_time else None)
 
 
-def of_quantity(name: str, quantity: Quantity, statistic: str, level: float) -> Metric:
-    """`statistic` is mean, std, median, q or cvar."""
+def of_quantity(name: str, quantity: Quantity, statistic: str, level: float, clustered: bool = False) -> Metric:
+    """`statistic` is mean, std, median, q or cvar. `clustered` values are means over pooled points."""
     if quantity.kind == "time" and statistic in ("std", "cvar"):
         raise InputError(f"{name} is undefined, since some trials may never get there. Use a median or a quantile.")
-    bounds = quantity.bounds if quantity.kind in ("rate", "bounded", "score") else None
+    bounds = quantity.bounds if quantity.is_bounded else None
     interval, test = _methods(statistic, level, quantity.kind, bounds)
+    if clustered and bounds and statistic == "mean":
+        interval, test = (
+            functools.partial(each, bounds=bounds) for each in (pooled_mean_interval, paired.paired_bounded)
+        )
     quantity = quantity._replace(bounds=(0.0, np.inf)) if statistic == "std" else quantity
     return _of_values(name, quantity, interval, test, statistic == "mean")
 

@@ -16,6 +16,17 @@ _DEFAULTS = {
     "calibration": ("final_error", "reduction_factor", *CROSSOVERS, "trial_crossover"),
     "learning": ("reward", "final_reward", "final_error"),
 }
+_HIGHER_IS_BETTER = (
+    "goal_rate",
+    "min_clearance",
+    "reward",
+    "first_reward",
+    "final_reward",
+    "crossing_rate",
+    "reduction_factor",
+)
+# A long episode is slow in a race and a success on a tightrope.
+_EITHER_WAY = ("steps", "path_length", "timeout_rate", "effective_samples", "saturation")
 _SUFFIX = re.compile(
     r"(?P<rest>.+)_(?:(?P<statistic>std|median|(?:q|cvar)\d{1,2}(?:\.\d+)?)|if_(?P<given>[a-z]+)|(?P<seconds>seconds))"
 )
@@ -58,7 +69,7 @@ def _given(name: str, quantity: Quantity, outcome: str, study: Study) -> Quantit
     return quantity._replace(given=outcome, follows_outcome=False)
 
 
-def _metric(name: str, study: Study, known: Mapping[str, Quantity], special: Sequence[str]) -> Metric:
+def _metric(name: str, study: Study, known: Mapping[str, Quantity], special: Sequence[str], clustered: bool) -> Metric:
     base, suffixes = _parts(name, [*known, *special])
     if base in CROSSOVERS and base in special and set(suffixes) <= {"seconds"}:
         return methods.crossover(name, base, "seconds" in suffixes)
@@ -73,15 +84,43 @@ def _metric(name: str, study: Study, known: Mapping[str, Quantity], special: Seq
         quantity = quantity._replace(in_seconds=True)
     if "given" in suffixes:
         quantity = _given(name, quantity, suffixes["given"], study)
-    return methods.of_quantity(name, quantity, *_statistic(name, suffixes.get("statistic", "mean")))
+    return methods.of_quantity(name, quantity, *_statistic(name, suffixes.get("statistic", "mean")), clustered)
 
 
-def find_metrics(study: Study, names: Sequence[str]) -> list[Metric]:
+def find_metrics(study: Study, names: Sequence[str], clustered: bool = False) -> list[Metric]:
     """A quantity gives its mean, or with a suffix its _std, _median, quantile (_q90) or tail mean (_cvar90).
 
-    _if_goal and the like keep the trials with that outcome, and _seconds converts steps.
+    _if_goal and the like keep the trials with that outcome, and _seconds converts steps. Where pooled points
+    are `clustered` by their noise, only rates and means are defined, and `all` leaves out the others.
     """
     known, special = quantities(study), [*CROSSOVERS, "reduction_factor"] * (study.protocol == "calibration")
     listed = [name.strip() for each in ([names] if isinstance(names, str) else names) for name in each.split(",")]
     chosen = dict.fromkeys(name for each in listed for name in ([*known, *special] if each == "all" else [each]))
-    return [_metric(name, study, known, special) for name in chosen]
+    found = [_metric(name, study, known, special, clustered) for name in chosen]
+    if refused := [each.name for each in found if clustered and each.mean_of is None and each.name in listed]:
+        raise InputError(
+            f"{refused[0]} cannot be pooled over points that differ in more than their seed. Pool a rate or a mean, "
+            "or only over seed."
+        )
+    return [each for each in found if each.mean_of or not clustered]
+
+
+def usual_metrics(study: Study, names: Sequence[str], clustered: bool) -> list[Metric]:
+    """Those of the names that are defined, for a user who chose none."""
+    return find_metrics(
+        study, [each.name for each in find_metrics(study, names) if each.mean_of or not clustered], clustered
+    )
+
+
+def better_direction(study: Study, name: str, told: str | None = None) -> str | None:
+    """Whether a metric's min or its max is better. None where that depends on the task, as it does for `steps`."""
+    if told is not None:
+        if (direction := str(told).strip().lower()) not in ("min", "max"):
+            raise InputError(f"the direction is min or max, not {told!r}.")
+        return direction
+    base, suffixes = _parts(name, [*quantities(study), *CROSSOVERS, "reduction_factor"])
+    if suffixes.get("statistic") == "std" or (base == "steps" and suffixes.get("given") == "goal"):
+        return "min"
+    if base not in RESERVED_NAMES and base in {each.name for each in study.variables}:
+        return None
+    return "max" if base in _HIGHER_IS_BETTER else None if base in _EITHER_WAY else "min"

@@ -42,6 +42,10 @@ class Quantity(NamedTuple):
     given: str = ""  # the outcome of the trials that count
     in_seconds: bool = False
 
+    @property
+    def is_bounded(self) -> bool:
+        return self.kind in ("rate", "bounded", "score")
+
 
 def _per_trial(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=1, dtype=float) if values.ndim > 1 else values
@@ -95,6 +99,26 @@ class PointData:
         self._sums: dict[str, CurveSums] = {}
 
     @property
+    def members(self) -> list["PointData"]:
+        """The single points behind it."""
+        return [self]
+
+    def read_every(self, every: int) -> "PointData":
+        return PointData(self.store, self.point, every)
+
+    @functools.cached_property
+    def finished(self) -> np.ndarray:
+        return self.sample(quantities(self.store.study)["diverged_rate"]).trials
+
+    def draw_of(self, trials: np.ndarray) -> np.ndarray:
+        """Trials that meet the same noise get the same number."""
+        return trials
+
+    def independent(self, sample: Sample) -> np.ndarray:
+        """A value for each draw of the noise."""
+        return sample.values
+
+    @property
     def horizon(self) -> int:
         return total_steps(self.point.settings)
 
@@ -134,7 +158,7 @@ class PointData:
         variable, which = CROSSOVERS[kind]
         return Crossing(self.sums(variable, only), self.steps, self.fixed_errors[which], self.step_length(in_seconds))
 
-    def _chunks(self, variables: Sequence[str]) -> Iterator[Rows]:
+    def chunks(self, variables: Sequence[str]) -> Iterator[Rows]:
         for trials, values in self.store.rows(self.point, variables):
             if self._every > 1:
                 values = {name: curves[:, self._read_steps] for name, curves in values.items()}
@@ -155,7 +179,7 @@ class PointData:
     def sample(self, quantity: Quantity) -> Sample:
         if quantity not in self._samples:
             variables = list(dict.fromkeys(quantity.variables + ("outcome",) * bool(quantity.given)))
-            pieces = [self._piece(quantity, rows) for rows in self._chunks(variables)]
+            pieces = [self._piece(quantity, rows) for rows in self.chunks(variables)]
             trials, values = map(np.concatenate, zip(Sample(np.zeros(0, int), np.zeros(0)), *pieces, strict=True))
             self._samples[quantity] = Sample(trials, values * self.step_length(quantity.in_seconds))
         return self._samples[quantity]
@@ -166,7 +190,7 @@ class PointData:
             return self._sums[variable]
         dim = self.store.layout.variables[variable].dims[-1]
         sums = CurveSums(len(self.steps if dim == "step" else coordinate(self.point.settings, dim)))
-        for trials, values in self._chunks([variable]):
+        for trials, values in self.chunks([variable]):
             kept = slice(None) if only is None else np.isin(trials, only)
             sums.add(trials[kept], values[variable][kept])
         if only is None:

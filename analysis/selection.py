@@ -22,6 +22,20 @@ def find_axis(study: Study, name: str) -> int:
     raise InputError(f"the study has no axis {name!r}. {suggestion(name, [axis.dim for axis in study.axes])}")
 
 
+def find_axes(study: Study, names: str | Sequence[str]) -> list[int]:
+    """One name, several, or several with commas between them."""
+    known = {name for axis in study.axes for name in (axis.dim, axis.key)}
+    listed = [names] if isinstance(names, str) else names
+    return sorted(
+        {find_axis(study, name) for each in listed for name in ([each] if each in known else each.split(","))}
+    )
+
+
+def is_replication(axis: Axis) -> bool:
+    """Whether its labels differ in nothing but their random numbers."""
+    return set(axis.sets) == {"seed"}
+
+
 def _position(axis: Axis, label: Any) -> int | None:
     text = unicodedata.normalize("NFC", spelled(label.item() if hasattr(label, "item") else label).strip())
     names = [spelled(each) for each in axis.labels]

@@ -12,13 +12,21 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from mppilab.analysis.methods import paired_test
 from mppilab.analysis.stats import distribution, paired
+from mppilab.analysis.stats.best import gaps_to_best
 from mppilab.analysis.stats.crossovers import Crossing, crossover_interval, crossover_steps, paired_crossovers
 from mppilab.analysis.stats.curves import CurveSums, curve_band
-from mppilab.analysis.stats.means import bounded_mean_interval, mean_interval, rate_interval, unseen_shift
+from mppilab.analysis.stats.means import (
+    bounded_mean_interval,
+    cluster_values,
+    mean_interval,
+    pooled_mean_interval,
+    rate_interval,
+    unseen_shift,
+)
 from mppilab.analysis.stats.stopping import is_precise, metric_interval
 from mppilab.study import MppilabWarning
 from mppilab.study.description import TERMINAL_COST_RANGE, Precision
@@ -195,6 +203,58 @@ def paired_crossover_coverage(n: int) -> Iterator[Coverage]:
     yield simulated(400, float(truth), interval)
 
 
+def ranked_samples(generator: Generator, kind: str, leads: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points that share their noise to differing degrees, and their true means."""
+    shared = np.linspace(0, 0.9, len(leads))[:, None]
+    luck = shared * generator.normal(size=n) + np.sqrt(1 - shared**2) * generator.normal(size=(len(leads), n))
+    if kind == "normal":
+        return leads[:, None] + luck * (1 + shared), leads
+    if kind == "exponential":
+        return (1 + leads[:, None]) * -np.log(special.ndtr(luck)), 1 + leads
+    edge = {"rate": 0.0, "high rate": 1.9, "terminal cost": 0.5}[kind] + leads
+    if kind == "terminal cost":
+        values = 100.0 * (luck < edge[:, None]) - 100.0 * (luck > edge[:, None] + 0.5)
+        return values, 100 * (special.ndtr(edge) - special.ndtr(-edge - 0.5))
+    return 1.0 * (luck < edge[:, None]), special.ndtr(edge)
+
+
+@functools.cache
+def rank_coverages(points: int, n: int, repeats: int = 1000) -> list[tuple[float, float]]:
+    """How often one true best is kept, and every gap is held, among equal points and close ones. Warned or not."""
+    found = []
+    kinds = {
+        "rate": (0, 1),
+        "high rate": (0, 1),
+        "terminal cost": TERMINAL_COST_RANGE,
+        "normal": None,
+        "exponential": None,
+    }
+    for (kind, bounds), spread in itertools.product(kinds.items(), (0, 3 / np.sqrt(n))):
+        generator, held = np.random.default_rng(1), []
+        for _ in range(repeats):
+            values, means = ranked_samples(generator, kind, np.linspace(spread, 0, points), n)
+            gaps = gaps_to_best(values, 0.95, bounds)
+            held.append((gaps.could_be_best[0], holds(gaps, means[0] - means)))
+        found.append(tuple(np.mean(held, axis=0)))
+    return found
+
+
+def rank_coverage(points: int, of_gaps: bool, n: int) -> Iterator[Coverage]:
+    return (Coverage(each[of_gaps]) for each in rank_coverages(points, n, 1000 if points < 50 else 400))
+
+
+def pooled_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
+    """A rate over ten points that share their noise."""
+    for kind in ("rate", "high rate"):
+        leads, draws = np.linspace(0.5, 0, 10), np.tile(np.arange(n), 10)
+
+        def interval(generator: Generator, kind: str = kind, leads: Any = leads, draws: Any = draws) -> Any:
+            values = ranked_samples(generator, kind, leads, n)[0]
+            return pooled_mean_interval(cluster_values(draws, values.ravel()), (0, 1))
+
+        yield simulated(repeats, ranked_samples(np.random.default_rng(0), kind, leads, 1)[1].mean(), interval)
+
+
 def stopped_rate_coverage(half_width: float, rates: Iterable[float] = RATES) -> Iterator[Coverage]:
     """Carries the distribution of the count from look to look, taking out the runs that stop."""
     rule = Precision("goal_rate", half_width)
@@ -284,6 +344,9 @@ def rows() -> dict[str, Callable[[int], Iterator[Coverage]]]:
         "curve band, rare events of another size": bind(rare_band_coverage, size=100),
         "crossover": crossover_coverage,
         "paired crossovers": paired_crossover_coverage,
+        "rate pooled over shared noise": pooled_coverage,
+        **{f"`rank` keeps the best of {k}": bind(rank_coverage, k, False) for k in (2, 10, 50)},
+        **{f"`rank` holds all {k} gaps": bind(rank_coverage, k, True) for k in (2, 10, 50)},
     }
 
 

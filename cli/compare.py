@@ -4,6 +4,9 @@ import typer
 
 from mppilab.cli import options
 from mppilab.cli.output import show_frame
+from mppilab.cli.table import Pool
+
+Direction = Annotated[str | None, typer.Option(metavar="min|max", help="Which is better, where that is not known.")]
 
 
 def command(
@@ -14,8 +17,22 @@ def command(
     where: options.Where = None,
     confidence: options.Confidence = 0.95,
     format: options.Format = options.Formats.TEXT,
+    pool: Pool = None,
+    margin: Annotated[float | None, typer.Option(metavar="X", help="Add a verdict. Within ±X is equivalent.")] = None,
+    direction: Direction = None,
 ) -> None:
     """Print paired differences against a baseline, with tests."""
     from mppilab.analysis import compare
 
-    show_frame(compare(store, along, baseline, metrics=metrics, where=where or (), confidence=confidence), format)
+    frame = compare(
+        store,
+        along,
+        baseline,
+        metrics=metrics,
+        where=where or (),
+        confidence=confidence,
+        pool=pool or (),
+        margin=margin,
+        direction=direction,
+    )
+    show_frame(frame, format)

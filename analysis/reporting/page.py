@@ -17,8 +17,8 @@ from mppilab.analysis.figures.style import styled
 from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.output_files import Out, replacing, suffix_of
 from mppilab.analysis.reporting import findings
-from mppilab.analysis.selection import Where, find_axis, find_label, label_counts, select
-from mppilab.analysis.tables import differences, estimates, is_replication, main_metric
+from mppilab.analysis.selection import Where, find_axis, find_label, is_replication, label_counts, select
+from mppilab.analysis.tables import differences, estimates, main_metric
 from mppilab.analysis.text.formats import split_sheet
 from mppilab.analysis.text.table_layout import sheets_of
 from mppilab.study.as_json import resolved_spec

@@ -150,6 +150,29 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
     return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))
 
 
+def pooled_mean_interval(values: ArrayLike, bounds: Bounds, confidence: float = 0.95) -> Interval:
+    """For means of rates. They vary so little that the imagined values would pull the interval off the truth."""
+    adjusted, plain = bounded_mean_interval(values, bounds, confidence), mean_interval(values, confidence)
+    low, high = np.clip([min(adjusted.low, plain.low), max(adjusted.high, plain.high)], *bounds).tolist()
+    return adjusted._replace(low=low, high=high, method="Agresti-Coull and t")
+
+
+def cluster_values(clusters: np.ndarray, values: np.ndarray, keep_empty: bool = False) -> np.ndarray:
+    """An independent value for each cluster, in order. Their mean is that of all the finite values.
+
+    With equal clusters they are the clusters' means, and else the linear terms of that ratio of sums.
+    A cluster without a finite value is NaN, unless it is kept, at the mean.
+    """
+    finite, (_, position) = np.isfinite(values), np.unique(clusters, return_inverse=True)
+    counts, sums = (np.bincount(position, each) for each in (finite, np.where(finite, values, 0)))
+    if not finite.any():
+        return np.full(len(counts), np.nan)
+    if counts.min() == counts.max():
+        return sums / counts
+    counted, mean = keep_empty | (counts > 0), sums.sum() / counts.sum()
+    return np.where(counted, mean + (sums - mean * counts) / counts[counted].mean(), np.nan)
+
+
 def unseen_shift(values: np.ndarray, bounds: Bounds, confidence: float) -> float:
     """How far the mean may move through values at a bound that are too rare for this sample to have met."""
     sample = finite_sample(values)[0]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from mppilab.analysis.stats.arguments import as_number, as_pairs, as_sample
-from mppilab.analysis.stats.means import bounded_mean_interval, mean_interval, notes, tail
+from mppilab.analysis.stats.arguments import Bounds, as_number, as_pairs, as_sample
+from mppilab.analysis.stats.means import bounded_mean_interval, mean_interval, notes, pooled_mean_interval, tail
 from mppilab.study.errors import InputError
 
 _POWER = 0.8
@@ -60,6 +60,19 @@ def paired_scores(first: ArrayLike, second: ArrayLike, size: float, confidence: 
     return _paired_levels(np.round((a - b) / size), size, 2, confidence, "exact sign flip", note)
 
 
+def paired_bounded(first: np.ndarray, second: np.ndarray, bounds: Bounds, confidence: float = 0.95) -> Difference:
+    """For means of rates or of terminal costs, with the normal form of the sign-flip test."""
+    reach, differences = bounds[1] - bounds[0], first - second
+    interval = pooled_mean_interval(differences, (-reach, reach), confidence)
+    interval = interval._replace(method=f"{interval.method}; sign flip")
+    changes = differences[np.abs(differences) > 1e-12 * reach]
+    if not len(changes):
+        return Difference(*interval, 1.0 if interval.n else np.nan)
+    # Half of the smallest step between two sums corrects for their being discrete.
+    score = (abs(changes.sum()) - np.abs(changes).min()) / np.sqrt(np.sum(changes**2))
+    return Difference(*interval, min(2 * max(float(special.ndtr(-score)), 0.5 ** len(changes)), 1.0))
+
+
 def paired_means(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Difference:
     """Student's t interval and test on the differences."""
     a, b, note = as_pairs(first, second)
@@ -96,3 +109,14 @@ def trials_to_settle(difference: Difference, confidence: float, tests: int) -> f
     count = max(difference.n * needed**2, difference.n + 1)
     digit = 10 ** max(math.floor(math.log10(count)) - 1, 0)
     return math.ceil(count / digit) * digit
+
+
+def verdict(low: float, high: float, margin: float, is_significant: bool, direction: str | None) -> str:
+    """For a difference's interval. `direction` says whether the min or the max is better, if that is known."""
+    if -margin < low and high < margin:
+        return "equivalent"
+    if not is_significant or not (low > 0 or high < 0):
+        return "undecided"
+    if direction is None:
+        return "higher" if low > 0 else "lower"
+    return "better" if (low > 0) == (direction == "max") else "worse"

@@ -47,7 +47,11 @@ class _Footnotes:
 def _methods(frame: pd.DataFrame) -> str:
     groups = frame.groupby("method", sort=False)["metric"].unique()
     listed = ". ".join(f"{method}: {', '.join(metrics)}" for method, metrics in groups.items())
-    return f"Brackets hold {100 * frame.attrs.get('confidence', 0.95):g}% intervals. {listed}."
+    pooled = f" Pooled over {', '.join(frame.attrs['pooled'])}." if frame.attrs.get("pooled") else ""
+    shared = " The pooled points of a trial share its noise, so n counts them once." * frame.attrs.get(
+        "clustered", False
+    )
+    return f"Brackets hold {100 * frame.attrs.get('confidence', 0.95):g}% intervals. {listed}.{pooled}{shared}"
 
 
 def _estimates(frame: pd.DataFrame) -> Sheet:
@@ -70,27 +74,56 @@ def _estimates(frame: pd.DataFrame) -> Sheet:
 
 def _differences(frame: pd.DataFrame) -> list[Sheet]:
     axes, footnotes, sheets = axis_columns(frame), _Footnotes(), []
+    verdict = ["verdict"] * ("verdict" in frame)
     for metric, part in frame.groupby("metric", sort=False):
         rows = [
             [
                 *(label_text(row[axis]) for axis in axes),
                 str(row["n"]),
                 with_interval(row["estimate"], row["low"], row["high"]) + footnotes.mark(row["note"]),
+                *(row[name] for name in verdict),
                 p_text(row["p_value"]),
                 p_text(row["p_adjusted"]),
                 "" if math.isnan(row["trials_needed"]) else f"{row['trials_needed']:.0f}",
             ]
             for row in part.to_dict("records")
         ]
-        sheets.append(Sheet([*axes, "n", str(metric), "p", "Holm p", "needs"], rows, len(axes) + 1))
+        sheets.append(Sheet([*axes, "n", str(metric), *verdict, "p", "Holm p", "needs"], rows, len(axes) + 1))
     against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
     sheets[-1].captions = [
         f"Each row minus {against}, paired by trial. Holm's correction is within each metric. Where a row is "
         "inconclusive, the last column is about how many trials would settle a difference of that size.",
+        *(
+            f"Equivalent means within ±{frame.attrs['margin']:g}, in each metric's own units."
+            for _ in verdict
+            if "margin" in frame.attrs
+        ),
         _methods(frame),
         *footnotes.lines(),
     ]
     return sheets
+
+
+def _ranking(frame: pd.DataFrame) -> Sheet:
+    axes, footnotes, about = axis_columns(frame), _Footnotes(), frame.attrs
+    rows = [
+        [
+            *(label_text(row[axis]) for axis in axes),
+            str(row["n"]),
+            with_interval(row["estimate"], row["low"], row["high"]) + footnotes.mark(row["note"]),
+            with_interval(row["gap"], row["gap_low"], row["gap_high"]),
+            "maybe" if row["could_be_best"] else "no",
+        ]
+        for row in frame.to_dict("records")
+    ]
+    order = {"min": ", lowest first", "max": ", highest first"}.get(about.get("direction", ""), "")
+    caption = (
+        f"Ranked along {', '.join(about.get('along', ['an axis']))}{order}. The gap is how much worse than the best a "
+        f"row is. Within a ranking the gaps' intervals hold all at once ({about.get('gap_method') or 'paired'}), "
+        "and the true best is among the rows marked maybe."
+    )
+    header = [*axes, "n", ", ".join(frame["metric"].unique()), "gap", "best"]
+    return Sheet(header, rows, len(axes) + 1, [caption, _methods(frame), *footnotes.lines()])
 
 
 def _plain(frame: pd.DataFrame) -> Sheet:
@@ -116,7 +149,8 @@ def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
     if "p_adjusted" in frame:
         return _differences(frame)
     if {"metric", "censored_at"} <= set(frame.columns):
-        return [_estimates(frame)]
+        is_ranking = "could_be_best" in frame and "could_be_best" not in axis_columns(frame)
+        return [_ranking(frame) if is_ranking else _estimates(frame)]
     if "verdict" in frame and "quantity" in frame:
         return _certificates(frame)
     return [_plain(frame)]

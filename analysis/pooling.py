@@ -1,0 +1,140 @@
+"""Several points as one sample, for `--pool`.
+
+Points with other seeds add independent trials. Points with one seed meet the same noise in each trial, so
+together they add one value for it.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mppilab.analysis.samples import PointData, Quantity, Sample
+from mppilab.analysis.selection import find_axes, is_replication
+from mppilab.analysis.stats.means import cluster_values, notes
+from mppilab.study.description import Label, Point, Study
+from mppilab.study.store.reader import Rows, Store
+
+Index = tuple[int, ...]
+
+
+class PooledData(PointData):
+    """Its `replicates` are alike but for their seeds. A trial's id tells its number, replicate and member."""
+
+    def __init__(self, store: Store, replicates: Sequence[Sequence[Point]], every: int = 1) -> None:
+        super().__init__(store, replicates[0][0], every)
+        self._replicates, self._width = replicates, len(replicates[0])
+        self._members = [PointData(store, point, every) for replicate in replicates for point in replicate]
+
+    @property
+    def members(self) -> list[PointData]:
+        return self._members
+
+    def read_every(self, every: int) -> "PooledData":
+        return PooledData(self.store, self._replicates, every)
+
+    @functools.cached_property
+    def _shared_trials(self) -> list[np.ndarray]:
+        """For each replicate. A point with more trials than the others must not weigh more."""
+        done = [member.finished for member in self.members]
+        return [
+            functools.reduce(np.intersect1d, done[first : first + self._width])
+            for first in range(0, len(done), self._width)
+        ]
+
+    @property
+    def leaves_trials_out(self) -> bool:
+        return self._width * sum(map(len, self._shared_trials)) < sum(len(each.finished) for each in self.members)
+
+    def _ids(self, position: int, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of a member's trials are kept, and their ids."""
+        kept = np.isin(trials, self._shared_trials[position // self._width])
+        return kept, trials[kept] * len(self.members) + position
+
+    def _joined(self, pieces: Sequence[tuple[np.ndarray, np.ndarray]]) -> Sample:
+        placed = [(self._ids(position, trials), values) for position, (trials, values) in enumerate(pieces)]
+        return Sample(
+            np.concatenate([ids for (_, ids), _ in placed]), np.concatenate([each[kept] for (kept, _), each in placed])
+        )
+
+    def sample(self, quantity: Quantity) -> Sample:
+        if quantity not in self._samples:
+            self._samples[quantity] = self._joined([member.sample(quantity) for member in self.members])
+        return self._samples[quantity]
+
+    @functools.cached_property
+    def outcomes(self) -> Rows:
+        pieces = [(each.outcomes.trials, each.outcomes.values["outcome"]) for each in self.members]
+        if pieces[0][1].ndim > 1:  # points may differ in their episodes, and -1 is no outcome
+            most = max(values.shape[1] for _, values in pieces)
+            pieces = [
+                (ids, np.pad(each, ((0, 0), (0, most - each.shape[1])), constant_values=-1)) for ids, each in pieces
+            ]
+        trials, values = self._joined(pieces)
+        return Rows(trials, {"outcome": values})
+
+    def chunks(self, variables: Sequence[str]) -> Iterator[Rows]:
+        for position, member in enumerate(self.members):
+            for trials, values in member.chunks(variables):
+                kept, ids = self._ids(position, trials)
+                yield Rows(ids, {name: each[kept] for name, each in values.items()})
+
+    def draw_of(self, trials: np.ndarray) -> np.ndarray:
+        return trials // self._width
+
+    def independent(self, sample: Sample) -> np.ndarray:
+        return sample.values if self._width == 1 else cluster_values(self.draw_of(sample.trials), sample.values)
+
+
+class Pooling:
+    """The rows of a table in which some axes are pooled. With none, each point is a row."""
+
+    def __init__(self, study: Study, names: str | Sequence[str] = ()) -> None:
+        self.study, self.positions = study, find_axes(study, names)
+        self.kept = [position for position in range(len(study.axes)) if position not in self.positions]
+        self.dims = [study.axes[position].dim for position in self.positions]
+
+    def place(self, point: Point) -> Index:
+        """Its labels on the pooled axes."""
+        return tuple(point.index[position] for position in self.positions)
+
+    def labels(self, point: Point) -> dict[str, Label]:
+        return {dim: label for dim, label in self.study.labels(point).items() if dim not in self.dims}
+
+    def rows(self, points: Sequence[Point]) -> list[list[Point]]:
+        found: dict[Index, list[Point]] = {}
+        for point in points:
+            found.setdefault(tuple(point.index[position] for position in self.kept), []).append(point)
+        return [found[index] for index in sorted(found)]
+
+    def _replicates(self, row: Sequence[Point]) -> list[list[Point]]:
+        by_seed: dict[int, list[Point]] = {}
+        for point in row:
+            by_seed.setdefault(point.settings["seed"], []).append(point)
+        differing = [position for position in self.positions if not is_replication(self.study.axes[position])]
+        kinds = {tuple(tuple(point.index[i] for i in differing) for point in each) for each in by_seed.values()}
+        # Unlike sets of points are no repeats of one experiment. Trials with different numbers always are.
+        return list(by_seed.values()) if len(kinds) == 1 else [list(row)]
+
+    def is_clustered(self, rows: Sequence[Sequence[Point]]) -> bool:
+        """Whether some row has several values for one draw of the noise."""
+        return any(len(self._replicates(row)[0]) > 1 for row in rows)
+
+    def data(self, store: Store, row: Sequence[Point]) -> PointData:
+        return PooledData(store, self._replicates(row)) if self.positions else PointData(store, row[0])
+
+    def alike(self, store: Store, rows: Sequence[Sequence[Point]]) -> list[PointData]:
+        """Rows with the same pooled labels, arranged so that their trials pair up."""
+        if len({tuple(map(len, self._replicates(row))) for row in rows}) == 1:
+            return [self.data(store, row) for row in rows]
+        return [PooledData(store, [row]) for row in rows]
+
+    def count(self, points: Sequence[Point]) -> int:
+        """How many points a row pools if it lacks none."""
+        return len(set(map(self.place, points)))
+
+
+def pooling_note(data: PointData, wanted: int) -> str:
+    lacking = f"pools only {len(data.members)} of the {wanted} labels" * (len(data.members) < wanted)
+    uneven = isinstance(data, PooledData) and data.leaves_trials_out
+    return notes(lacking, "only the trials that all the pooled points have" * uneven)
