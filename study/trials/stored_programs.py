@@ -7,10 +7,11 @@ whether it has changed.
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import pickle
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -64,6 +65,24 @@ def _save(path: Path, compiled: Any, notes: Any) -> None:
             unused.unlink()
 
 
+@contextlib.contextmanager
+def _apart_from_jax_cache() -> Iterator[list[str]]:
+    """A program that came from JAX's cache serialises without its machine code, so these are not put there."""
+    setting, events = "jax_persistent_cache_min_compile_time_secs", list[str]()
+
+    def listen(event: str, **_: Any) -> None:
+        events.append(event)
+
+    before = getattr(jax.config, setting)
+    jax.config.update(setting, math.inf)
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+        jax.config.update(setting, before)
+
+
 def compiled_once(identity: Hashable, make: Callable[[], tuple[Any, Notes]]) -> tuple[Any, Notes]:
     """What `make` gives: a compiled function, and notes on it. Nothing is kept of an `identity` of None."""
     device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
@@ -71,5 +90,8 @@ def compiled_once(identity: Hashable, make: Callable[[], tuple[Any, Notes]]) -> 
         return make()
     if loaded := _load(path, device):
         return loaded
-    _save(path, *(made := make()))
+    with _apart_from_jax_cache() as events:
+        made = make()
+    if "/jax/compilation_cache/cache_hits" not in events:
+        _save(path, *made)
     return made
