@@ -1,10 +1,11 @@
 """Brings a store to hold a study: finds what is missing, and has workers compute it."""
 
+import warnings
 from collections.abc import Callable
 from typing import Protocol
 
 from mppilab.study.description import Study
-from mppilab.study.errors import MppilabError
+from mppilab.study.errors import MppilabError, MppilabWarning
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.writer import Writer, writing
@@ -44,12 +45,20 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
                     display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
             if writer.manifest.study.precision:
                 writer.record_stops(stored_stops(writer.reader()))
+                _warn_of_caps(writer)
     except KeyboardInterrupt:
         go_on = study.resume_command(backend.location)
         raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None
     if failures:
         count = f"{len(failures)} of {len(study.points)} points"
         raise MppilabError(f"{count} failed; the rest is stored. The first was {failures[0]}")
+
+
+def _warn_of_caps(writer: Writer) -> None:
+    from mppilab.analysis.caveats import precision_shortfalls
+
+    for sentence in precision_shortfalls(writer.reader()):
+        warnings.warn(sentence, MppilabWarning, stacklevel=1)
 
 
 def _compute(
@@ -64,6 +73,11 @@ def _compute(
     from mppilab.study.trials.compute import sharing_groups
 
     study = writer.manifest.study
+    if study.files:
+        from mppilab.study.checking import files_read
+
+        for sentence in files_read(study):
+            display.say(sentence)
     settings = [point.settings for point in study.points]
     unfinished = ((number, settings[number]) for number, trials in demand.missing.items() if trials)
     plan = Plan(sharing_groups(unfinished, study.files), demand.missing, one_trial_bytes(study))

@@ -1,11 +1,17 @@
+import contextlib
 import io
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import InlinePool
 
 from mppilab.study import InputError, check
 from mppilab.study.spec.files.noise_fields import describe_field, read_field
+from mppilab.study.spec.load import load_study
+from mppilab.workers.options import Options
+from mppilab.workers.runner import execute
 
 # Its first row and column rise evenly, as labels would.
 FIELD = np.array([[0.12, 0.24, 0.36, 0.48], [0.16, 0.27, 0.31, 0.52], [0.2, 0.23, 0.44, 1.3]])
@@ -117,3 +123,11 @@ def test_an_array_that_overflows_is_refused():
     np.save(stream := io.BytesIO(), FIELD * 1e20)
     with pytest.raises(InputError, match=r"\[0, 1\] overflows float32"):
         read_field("wind.npy", stream.getvalue(), 2, 2)
+
+
+def test_a_run_says_what_it_read(tmp_path, capsys):
+    (tmp_path / "field.csv").write_text("0.1,0.2\n0.3,0.4\n")
+    environment = {"max_steps": 5, "noise": {"file": str(tmp_path / "field.csv")}}
+    study = load_study({"trials": 1, "environment": environment, "controller": {"horizon": 2, "rollouts": 16}})
+    execute(study, tmp_path / "store", Options(), True, lambda study, _: contextlib.nullcontext(InlinePool(study, [])))
+    assert re.search(r"read .*field.csv.*0.1 to 0.4", capsys.readouterr().err)

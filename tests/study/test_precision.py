@@ -59,7 +59,8 @@ def test_where_a_point_stops_does_not_depend_on_interruptions(stopped, tmp_path)
 
 def test_the_cap_holds_and_a_mean_can_be_the_metric(tmp_path):
     spec = {"trials": 300, "precision": {"metric": "steps", "half_width": 1e-3}}
-    assert np.all(status(run_inline(spec, tmp_path / "store")).values == [[300, 0]])
+    with pytest.warns(MppilabWarning, match="1 point reached the cap"):
+        assert np.all(status(run_inline(spec, tmp_path / "store")).values == [[300, 0]])
     assert "reached the cap before steps was known to ±0.001" in table(tmp_path / "store").note[0]
     assert "1 point reached the cap" in mppilab("status", tmp_path / "store").stderr
 
