@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib.animation import PillowWriter
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
@@ -22,7 +23,7 @@ _OBSTACLE = "0.35"
 Draw = Callable[[Axes, np.ndarray, int], None]  # a system's own scene, at a state and its step
 
 
-def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int, draw: Draw | None) -> None:
+def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int, masks: bool) -> None:
     grid, field = truth.grid, truth.at(step)
     std = np.sqrt(np.trace(field, axis1=1, axis2=2) / field.shape[-1]).reshape(grid.shape)
     if std.ndim == 3:  # the slice that the trial ended in
@@ -36,10 +37,8 @@ def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int,
     figure.colorbar(image, ax=axes, label=with_units("noise std", "disturbance unit"), shrink=0.8)
     x, y = (np.linspace(low, high, len(trial.blocked)) for low, high in trial.window)
     for mask, colour in ((trial.blocked, _OBSTACLE), (trial.goal, COLOURS[2])):
-        if mask.any() and not draw:
+        if mask.any() and masks:
             axes.contourf(x, y, mask.T, [0.5, 1.5], colors=[colour], alpha=0.85)
-    if draw:
-        draw(axes, trial.states[-1], int(trial.steps[-1]))
     axes.set(
         xlim=trial.window[0],
         ylim=trial.window[1],
@@ -54,8 +53,9 @@ def path_figure(
 ) -> tuple[Figure, Callable[[int], None]]:
     """The figure, and a function that shows it only up to one of the states."""
     coordinates = list(truth.grid.coordinates[:2])
-    figure = Figure(figsize=(10 if len(coordinates) == 2 else 6.5, 4.9), layout="constrained")
-    *maps, history = figure.subplots(1, len(coordinates), squeeze=False)[0]
+    panels = 2 if draw else len(coordinates)
+    figure = Figure(figsize=(10 if panels == 2 else 6.5, 4.9), layout="constrained")
+    *scenes, history = figure.subplots(1, panels, squeeze=False)[0]
     lines = [
         history.plot(trial.steps, values, **look(i) | {"marker": ""})[0] for i, values in enumerate(trial.states.T)
     ]
@@ -65,20 +65,33 @@ def path_figure(
     figure.suptitle(title, fontsize=10)
     moving = [(line, trial.steps, values) for line, values in zip(lines, trial.states.T, strict=True)]
     head = None
-    for axes in maps:
-        _scene(figure, axes, trial, truth, first_step + trial.steps[-1], draw)
+    for axes in scenes[: len(coordinates) - 1]:
+        _scene(figure, axes, trial, truth, first_step + trial.steps[-1], not draw)
         x, y = trial.states[:, coordinates].T
         (path,), (start,) = (
-            axes.plot(x, y, color=COLOURS[1], linewidth=1.6),
-            axes.plot(x[0], y[0], "o", color="black"),
+            axes.plot(x, y, color=COLOURS[1], linewidth=1.6, zorder=3),
+            axes.plot(x[0], y[0], "o", color="black", zorder=3),
         )
-        (head,) = axes.plot(x[-1], y[-1], "X", color=COLOURS[1], markeredgecolor="black", markersize=9)
+        (head,) = axes.plot(x[-1], y[-1], "X", color=COLOURS[1], markeredgecolor="black", markersize=9, zorder=3)
         moving.append((path, x, y))
         areas = {"body collides": (trial.blocked, _OBSTACLE), "goal": (trial.goal, COLOURS[2])}
         shown = {name: Patch(color=colour) for name, (mask, colour) in areas.items() if mask.any() and not draw}
         add_legend(figure, {"start": start, "path": path, "end": head, **shown}, 5)
 
+    own: list[Artist] = []
+
+    def draw_own(state: int) -> None:
+        if draw:
+            while own:
+                own.pop().remove()
+            before = set(scenes[0].get_children())
+            draw(scenes[0], trial.states[state], int(trial.steps[state]))
+            own.extend(each for each in scenes[0].get_children() if each not in before)
+
+    draw_own(-1)
+
     def show_until(state: int) -> None:
+        draw_own(state)
         for line, across, up in moving:
             line.set_data(across[: state + 1], up[: state + 1])
         if head is not None:

@@ -8,7 +8,7 @@ import pytest
 from helpers import run_inline, simulate
 from scipy import stats
 
-from mppilab.analysis import table
+from mppilab.analysis import replay, table
 from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, check, load_results
 from mppilab.study.description import OUTCOMES
@@ -240,3 +240,27 @@ def test_a_failure_at_run_time_shows_the_users_message_and_line():
     line = ROBOTS.read_text().splitlines().index('        raise KeyError(f"no row for {value:g}")') + 1
     assert describe_failure(raised.value, study.files).startswith(f"{ROBOTS}:{line}: `raise KeyError(")
     assert describe_failure(raised.value, study.files).endswith("KeyError: 'no row for 2'")
+
+
+def test_a_replay_draws_its_own_trials_world(tmp_path):
+    (tmp_path / "scene.py").write_text(
+        "from mppilab.control import Random, System\n"
+        "def build(random: Random):\n"
+        "    goal = random.uniform('goal', 1, 2, shape=(2,))\n"
+        "    def draw(ax, x):\n"
+        f"        open({str(tmp_path / 'drawn')!r}, 'w').write(' '.join(map(str, [*goal.tolist(), *x.tolist()])))\n"
+        "    return System(dynamics=lambda x, u: x + 0.1 * u, cost=lambda x, u: 100 * (x - goal) @ (x - goal),\n"
+        "        start=[0, 0], control_limits=[3, 3], noise={'std': 0.01}, max_steps=60, draw=draw)\n"
+    )
+    spec = {
+        "trials": 2,
+        "environment": {"base": f"{tmp_path / 'scene.py'}:build"},
+        "controller": {"covariance": "fixed", **QUICK},
+    }
+    store, goals = run_inline(spec, tmp_path / "store"), []
+    for trial in range(2):
+        assert replay(store, trial, tmp_path / "path.png", trust_code=True).matches
+        goal, reached = np.loadtxt(tmp_path / "drawn").reshape(2, 2)
+        np.testing.assert_allclose(reached, goal, atol=0.1)
+        goals.append(goal)
+    assert np.abs(goals[0] - goals[1]).max() > 0.2
