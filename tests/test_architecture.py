@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 import tomllib
@@ -6,6 +7,8 @@ from graphlib import TopologicalSorter
 
 import pytest
 from helpers import ROOT
+
+from mppilab.control.bundled import BUNDLED
 
 LINE = ["cli", "workers", "analysis", "study", "control"]
 
@@ -69,3 +72,10 @@ def test_every_public_name_exists_and_is_documented(package):
     for name in module.__all__:
         assert not isinstance(getattr(module, name), type(sys))
         assert f"`{name}" in manual
+
+
+@pytest.mark.parametrize("estimator", BUNDLED["estimator"])
+def test_only_the_papers_conditions_and_the_default_name_an_estimator(estimator):
+    paths = [path for package in LINE for path in modules_of(package).values()]
+    naming = {path.stem for path in paths if re.search(rf"""["'.]{estimator}["' ]""", path.read_text())}
+    assert naming <= {estimator, "bundled", "paper_conditions", "certificate"}
