@@ -14,6 +14,7 @@ from mppilab.control.protocols.calibration import Calibration
 from mppilab.control.protocols.episode import Episode
 from mppilab.control.protocols.learning import Learning
 from mppilab.control.tuned import compiling
+from mppilab.control.tuned.lanes import tracing_for_a_gpu
 from mppilab.control.tuned.narrow import run_narrow
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.control.tuned.trees import size_in_bytes
@@ -97,7 +98,7 @@ class Program:
             if self._device_bytes is None:
                 summaries, records = run_narrow(self._build, capacity, window, *arguments)
             else:
-                with jax.default_matmul_precision("highest"):  # or a GPU would round the user's products to TF32
+                with tracing_for_a_gpu():
                     summaries, records = run_wide(self._build, capacity, window, width, *arguments)
             return {**summaries, **records}
 
@@ -106,6 +107,9 @@ class Program:
     def _make(self) -> tuple[Any, tuple[Sizes, list[Array]]]:
         code, tables = compiling.compiled(self.function, *self.arguments([self._example], 0, 1))
         return code, (self.sizes, tables)
+
+    def compile_for(self, device: Any) -> Any:
+        return compiling.compiled_for(device, self.function, *self.arguments([self._example], 0, 1))
 
     def compile(self) -> Any:
         if self._compiled is None:

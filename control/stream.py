@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mppilab.control.tuned.elementary import log_of_fraction, sin_cos_of_turn
-from mppilab.control.tuned.lanes import computed_once
+from mppilab.control.tuned.lanes import computed_once, for_a_gpu
 
 MAX_COLUMNS = 1 << 20
 MAX_ROWS = 1 << 13
@@ -99,6 +99,8 @@ def normal_pairs(key: Words, step: ArrayLike, rows: int, columns: int) -> Array:
         left, right = (lax.bitcast_convert_type(half, jnp.float32) for half in random_words(key, step, *shape))
         return lax.complex(left, right)
 
+    if for_a_gpu():
+        return lax.complex(*box_muller(random_words(key, step, *shape)))
     packed = lax.cond(key[0] | 1 != 0, words, lambda: jnp.zeros(shape, jnp.complex64))
     left, right = (lax.bitcast_convert_type(half, jnp.uint32) for half in (packed.real, packed.imag))
     return lax.complex(*box_muller((left, right)))

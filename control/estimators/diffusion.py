@@ -11,6 +11,7 @@ from mppilab.control.estimators.kernels import Kernel, kernel_weights
 from mppilab.control.grid import Grid
 from mppilab.control.linalg import clip_eigenvalues, total
 from mppilab.control.parameters import NonNegative, Positive
+from mppilab.control.tuned.lanes import for_a_gpu
 
 
 class State(NamedTuple):
@@ -52,6 +53,12 @@ def diffusion(
         return lax.dynamic_index_in_dim(state.field, cell, 2, keepdims=False, allow_negative_indices=False)
 
     def update(state: State, cell: Array, residual: Array, k: Array) -> State:
+        innovation = (jnp.arange(grid.size) == cell) * (jnp.outer(residual, residual)[..., None] - state.field)
+        moved = state.field + alpha0 / (k + k0) * (innovation + beta * inflow(grid, state.kappa, state.field))
+        return state._replace(field=clip_eigenvalues(moved, *bounds))
+
+    def update_in_place(state: State, cell: Array, residual: Array, k: Array) -> State:
+        """The same, projecting only the visited cell. That spares a CPU work, and costs a GPU passes over the field."""
         alpha = alpha0 / (k + k0)
         diffused = state._replace(field=state.field + alpha * beta * inflow(grid, state.kappa, state.field))
         innovation = jnp.outer(residual, residual) - covariance(state, cell)
@@ -62,4 +69,4 @@ def diffusion(
         field = lax.cond(overshoots, lambda field: clip_eigenvalues(field, *bounds), lambda field: field, field)
         return state._replace(field=field)
 
-    return Estimator(init, update, covariance)
+    return Estimator(init, update if for_a_gpu() else update_in_place, covariance)

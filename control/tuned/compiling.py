@@ -31,7 +31,9 @@ def _has_large_product(jaxpr: Jaxpr) -> bool:
     return False
 
 
-def _lowered_with_tables(traced: Any, arguments: tuple[Any, ...]) -> tuple[Any, list[jax.Array]]:
+def _lowered_with_tables(
+    traced: Any, arguments: tuple[Any, ...], place: Callable[[np.ndarray], Any] = jax.device_put
+) -> tuple[Any, list[jax.Array]]:
     """Lowers it with its large constants as further arguments, each only once.
 
     A system is built several times in a program, and XLA would take seconds over every copy of a map.
@@ -50,7 +52,7 @@ def _lowered_with_tables(traced: Any, arguments: tuple[Any, ...]) -> tuple[Any, 
         results = jax.core.eval_jaxpr(traced.jaxpr.jaxpr, filled, *jax.tree.leaves(every[: len(arguments)]))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
-    on_device = list(map(jax.device_put, tables.values()))
+    on_device = list(map(place, tables.values()))
     return jax.jit(given_tables).lower(*arguments, *on_device), on_device
 
 
@@ -64,6 +66,16 @@ def compiled(function: Any, *arguments: Any) -> tuple[Any, list[jax.Array]]:
             options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
     lowered, tables = _lowered_with_tables(traced, arguments)
     return lowered.compile(options), tables
+
+
+def compiled_for(device: Any, function: Any, *arguments: Any) -> Any:
+    """For a device that need not be there. The result can be inspected, but not run."""
+
+    def place(array: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
+
+    placed = jax.tree.map(place, arguments)
+    return _lowered_with_tables(function.trace(*placed), placed, place)[0].compile()
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:

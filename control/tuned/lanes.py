@@ -1,17 +1,36 @@
-"""Work across the rollouts, in forms that XLA's CPU backend turns into vector instructions."""
+"""Work across the rollouts, in forms that XLA's CPU backend turns into vector instructions.
 
+A GPU's compiler does better without these forms, so for the wide layout each is the plain operation.
+"""
+
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 _VECTOR = 16  # float32 lanes in the widest CPU registers
+_FOR_A_GPU = ContextVar("for_a_gpu", default=False)
+
+for_a_gpu = _FOR_A_GPU.get
+
+
+@contextlib.contextmanager
+def tracing_for_a_gpu() -> Iterator[None]:
+    token = _FOR_A_GPU.set(True)
+    try:
+        with jax.default_matmul_precision("highest"):  # or it would round the user's products to TF32
+            yield
+    finally:
+        _FOR_A_GPU.reset(token)
 
 
 def _reduce(combine: Callable[[Array, Array], Array], finish: Callable[..., Array], values: Array) -> Array:
     """Folds the last axis onto itself first: XLA's own reduction takes one element at a time."""
-    while (count := values.shape[-1]) >= 2 * _VECTOR:
+    while (count := values.shape[-1]) >= 2 * _VECTOR and not for_a_gpu():
         parts = min(8, count // _VECTOR)
         size = count // parts
         folded = functools.reduce(combine, [values[..., i * size : (i + 1) * size] for i in range(parts)])
@@ -48,7 +67,7 @@ def computed_once(values: Array) -> Array:
 
     The divisor is always 1. XLA cannot tell, and LLVM can, so the division costs nothing.
     """
-    if values.dtype not in (jnp.float32, jnp.int32, jnp.uint32):
+    if for_a_gpu() or values.dtype not in (jnp.float32, jnp.int32, jnp.uint32):
         return values
     is_odd = lax.bitcast_convert_type(values, jnp.int32) | 1 != 0
     return lax.div(values, jnp.where(is_odd, 1, 2).astype(values.dtype))

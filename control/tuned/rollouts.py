@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mppilab.control.tuned.emission import Emitter, Values, kept_in_memory, needed_for
 from mppilab.control.tuned.inlining import flattened, operation_count
-from mppilab.control.tuned.lanes import computed_once
+from mppilab.control.tuned.lanes import computed_once, for_a_gpu
 from mppilab.control.tuned.movement import size_of
 from mppilab.control.tuned.reach import Reach
 from mppilab.control.tuned.scalars import Scalars, TooLarge
@@ -103,9 +103,11 @@ def tuned_costs(
     last, states = (state, jnp.tile(state, (horizon, 1))) if mask.all() else lax.scan(alone, state, (plan, times))
     shared = jax.vmap(step.shared)(states, plan, plan, times)
     # Only a cheap step gains from unrolling, and XLA's time to fuse an intricate one has no bound.
-    unrolled = (
-        step.is_plain_arithmetic and step.size <= _LARGEST_UNROLLED_STEP and horizon * step.size <= _LARGEST_UNROLLED
-    )
+    if for_a_gpu():  # where each turn of a loop is several kernels
+        unrolled = step.size <= 2 * _LARGEST_UNROLLED_STEP and horizon * step.size <= 2 * _LARGEST_UNROLLED
+    else:
+        small = step.size <= _LARGEST_UNROLLED_STEP and horizon * step.size <= _LARGEST_UNROLLED
+        unrolled = small and step.is_plain_arithmetic
 
     @functools.partial(jax.jit, inline=True)
     def advance(carry: tuple[list[Array], Array], given: tuple[Any, list[Array]]) -> tuple[Any, None]:
