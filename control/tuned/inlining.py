@@ -31,6 +31,8 @@ _WRITES: dict[str, Callable[[Array, Array], Array]] = {
 _UNROLLED_OPERATIONS = 1500  # of one loop, over all its turns
 _SMALL = 4096  # elements
 
+Rewrite = Callable[..., list[Any]]  # takes what `bind` does
+
 
 def bind(equation: JaxprEqn, *operands: Any) -> list[Any]:
     result = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
@@ -45,7 +47,7 @@ def operation_count(jaxpr: Jaxpr) -> int:
     return sum(1 + sum(map(operation_count, jaxprs_in_params(each.params))) for each in jaxpr.eqns)
 
 
-def _call(inner: Any, operands: Sequence[Any]) -> list[Any]:
+def _call(inner: Any, operands: Sequence[Any], rewrite: Rewrite) -> list[Any]:
     jaxpr = getattr(inner, "jaxpr", inner)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(inner, "consts", ()), *operands], strict=True))
 
@@ -53,16 +55,16 @@ def _call(inner: Any, operands: Sequence[Any]) -> list[Any]:
         return value_of(variable) if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
+        values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars)), rewrite), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _unrolled(loop: dict[str, Any], operands: list[Any]) -> list[Any]:
+def _unrolled(loop: dict[str, Any], operands: list[Any], rewrite: Rewrite) -> list[Any]:
     fixed, carried = loop["num_consts"], loop["num_carry"]
     carry, rows = operands[fixed : fixed + carried], {}
     for turn in range(loop["length"])[:: -1 if loop["reverse"] else 1]:
         results = _call(
-            loop["jaxpr"], [*operands[:fixed], *carry, *(each[turn] for each in operands[fixed + carried :])]
+            loop["jaxpr"], [*operands[:fixed], *carry, *(each[turn] for each in operands[fixed + carried :])], rewrite
         )
         carry, rows[turn] = results[:carried], results[carried:]
     return [*carry, *map(jnp.stack, zip(*(rows[turn] for turn in sorted(rows)), strict=True))]
@@ -82,17 +84,17 @@ def _written(equation: JaxprEqn, operands: list[Any]) -> Array | None:
     return jnp.concatenate([old, new])[order].reshape(np.shape(operands[0]))
 
 
-def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _apply(equation: JaxprEqn, operands: list[Any], rewrite: Rewrite) -> list[Any]:
     name, parameters = equation.primitive.name, equation.params
     if name in _CALLS and _CALLS[name] in parameters:
-        return _call(parameters[_CALLS[name]], operands)
+        return _call(parameters[_CALLS[name]], operands, rewrite)
     if name == "cond":  # as under `vmap`, every branch is computed
-        branches = [_call(branch, operands[1:]) for branch in parameters["branches"]]
+        branches = [_call(branch, operands[1:], rewrite) for branch in parameters["branches"]]
         return [lax.select_n(operands[0], *choices) for choices in zip(*branches, strict=True)]
     if name == "scan" and "num_carry" in parameters:
         count = parameters["length"] * operation_count(parameters["jaxpr"].jaxpr)
         if 0 < count <= _UNROLLED_OPERATIONS:
-            return _unrolled(parameters, operands)
+            return _unrolled(parameters, operands, rewrite)
     results: list[Any] = [each.aval for each in equation.outvars]
     if all(math.prod(getattr(each, "shape", ())) <= _SMALL for each in results):
         if name in _WRITES and (written := _written(equation, operands)) is not None:
@@ -100,9 +102,15 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if all(map(is_known, operands)) and all(each.dtype in (np.int32, np.bool_) for each in results):
             with jax.ensure_compile_time_eval():  # so that constant indices are known
                 return list(map(np.asarray, bind(equation, *operands)))
-    return bind(equation, *operands)
+    return rewrite(equation, *operands)
 
 
 def flattened(traced: ClosedJaxpr) -> ClosedJaxpr:
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.in_avals]
-    return jax.make_jaxpr(lambda *arguments: _call(traced, arguments))(*shapes)
+    return jax.make_jaxpr(lambda *arguments: _call(traced, arguments, bind))(*shapes)
+
+
+def rewritten(function: Callable[..., Any], rewrite: Rewrite, *arguments: Any) -> Any:
+    """Calls the function, with each operation of its flat form going through `rewrite`."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _call(traced, jax.tree.leaves(arguments), rewrite))

@@ -1,7 +1,8 @@
 """The GPU layout: a fixed number of lanes in lockstep, each running one trial of one point.
 
 After every window of steps, a lane whose trial has ended takes the next one. Each lane draws its own
-copy of its trial's numbers, since sharing them would pad every batch to a fixed count of points.
+copy of its trial's numbers, in the kernel that makes its samples. Shared ones would be written and read once more,
+and lanes would idle until all the points of a trial had ended.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mppilab.control.tuned.gpu.fusion import loop_body
 from mppilab.control.tuned.narrow import Build
 from mppilab.control.tuned.operands import Operands
 from mppilab.control.tuned.trees import blank, choose, take
+
+_MOST_DRAWN_EARLY = 32  # numbers a step; so few are drawn for a whole window at once, to spare each step their kernels
 
 
 class Lanes(NamedTuple):
@@ -38,10 +42,15 @@ def run_wide(
     def advance(lane: Lanes) -> tuple[Lanes, Any, Any]:
         protocol = protocol_of(lane.job)
 
-        def step(_: int, state: Any) -> Any:
-            return choose(state.running, protocol.step(state, protocol.draw(lane.leg, state.step)), state)
+        def step(state: Any, early: Any) -> tuple[Any, None]:
+            noise = jax.tree.map(
+                lambda now, few: now if few is None else few, protocol.draw(lane.leg, state.step), early
+            )
+            return choose(state.running, protocol.step(state, noise), state), None
 
-        state = lax.fori_loop(0, window, step, lane.state)
+        drawn = jax.vmap(lambda ahead: protocol.draw(lane.leg, lane.state.step + ahead))(jnp.arange(window))
+        early = jax.tree.map(lambda each: each if each[0].size <= _MOST_DRAWN_EARLY else None, drawn)
+        state, _ = lax.scan(loop_body(step, lane.state, take(early, 0)), lane.state, early, window)
         return lane._replace(state=state), protocol.summary(state), protocol.record(state)
 
     def move_on(lane: Lanes, next_job: Array) -> Lanes:

@@ -1,14 +1,20 @@
 """Each speed trick against its plain counterpart."""
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mppilab.control.linalg import cholesky, clip_eigenvalues, least_squares, solve
 from mppilab.control.tuned.elementary import sin_cos
+from mppilab.control.tuned.gpu.fusion import loop_body
+from mppilab.control.tuned.gpu.one_pass import softmin_mean, written_once
 from mppilab.control.tuned.lanes import computed_once, kth_smallest, lane_min, lane_sum
 from mppilab.control.tuned.runtime import jax_environment
 
@@ -59,3 +65,31 @@ def test_the_users_xla_flags_are_kept():
     assert flags.startswith("--mine=1 ")
     assert flags.endswith(",theirs=2")
     assert flags.count("--xla_backend_extra_options") == 1
+
+
+@pytest.mark.parametrize("spoilt", [0, 5, 37])
+def test_the_one_pass_mean_is_the_softmax_mean(spoilt):
+    random = np.random.default_rng(spoilt)
+    costs, samples = 1e4 + 3 * random.normal(size=37).astype("f4"), random.normal(size=(4, 2, 37)).astype("f4")
+    costs[:spoilt] = np.resize([np.nan, np.inf, -np.inf], spoilt)
+    mean, effective, nonfinite = jax.jit(softmin_mean)(costs, 0.7, written_once([samples[:, 0], samples[:, 1]]))
+    assert nonfinite == spoilt
+    if spoilt == len(costs):
+        assert np.isnan(mean).all()
+        return
+    weights = scipy.special.softmax(-costs[spoilt:].astype(float) / 0.7)
+    np.testing.assert_allclose(mean, samples[..., spoilt:] @ weights, atol=1e-5)
+    np.testing.assert_allclose(effective, 1 / np.sum(weights**2), rtol=1e-5)
+
+
+def test_a_gpu_loop_body_computes_what_its_function_does():
+    def function(fixed, x, flags):
+        joined = jnp.concatenate([x, jnp.cos(fixed)[None] * x[:1], 2 * x], axis=0)
+        stacked = jnp.stack([joined.max(axis=0), joined.sum(axis=0), fixed + 1], axis=1)
+        return {"stacked": stacked, "any": flags.any(), "count": flags.sum(), "fixed": fixed.prod(), "constant": 1.5}
+
+    fixed, x, flags = jnp.array([0.3, -2.0]), jnp.array([[1.0, np.inf], [-3.0, 4.0]]), jnp.array([True, False, True])
+    rewritten = jax.jit(lambda fixed, x: loop_body(functools.partial(function, fixed), 0 * x, ~flags)(x, flags))
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, rtol=1e-6), rewritten(fixed, x), function(fixed, x, flags)
+    )
