@@ -10,6 +10,8 @@ from mppilab.study.spec.load import load_study
 from mppilab.study.spec.overrides import Overrides
 from mppilab.study.stored_size import stored_bytes
 from mppilab.study.trials.compute import sharing_groups
+from mppilab.study.trials.gpu_programs import gpu_needs
+from mppilab.study.trials.gpu_targets import find_card
 from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 from mppilab.study.variables import total_steps
 
@@ -25,12 +27,14 @@ def files_read(study: Study) -> list[str]:
     return [f"read {describe_field(name, study.files[name], coordinates)}" for name, coordinates in fields]
 
 
-def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -> pd.DataFrame:
+def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = (), gpu: str | None = None) -> pd.DataFrame:
     """Raises InputError with every mistake, or returns a row for each point.
 
     The frame's `attrs` give the study's `name`, its `programs` to compile, its `stored_bytes` at most, and
-    `files_read`, which says what each noise file was read as.
+    `files_read`, which says what each noise file was read as. `gpu` names a card to compile for; then `gpu` lists
+    each program's first `point`, its `lanes`, its `bytes` of memory and its `compile_seconds`.
     """
+    card = None if gpu is None else find_card(gpu)
     study = load_study(spec, trials=trials, overrides=overrides)
     warn_of_failed_conditions(study)
     groups = sharing_groups(enumerate(point.settings for point in study.points), study.files)
@@ -49,4 +53,6 @@ def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -
         stored_bytes=stored_bytes(study),
         files_read=files_read(study),
     )
+    if card:
+        frame.attrs.update(card=card.name, card_bytes=card.usable_bytes, gpu=gpu_needs(study, card))
     return frame

@@ -19,6 +19,8 @@ _WHOLE_LOOPS = f"xla_cpu_small_while_loop_byte_threshold={2**50}"
 _REPEATABLE_GPU = ("--xla_gpu_deterministic_ops=true", "--xla_gpu_autotune_level=0")
 _CACHE_BYTES = 1 << 30
 
+USABLE_GPU_MEMORY = 0.9
+
 
 def _with_whole_loops(flags: str) -> str:
     if "xla_cpu_small_while_loop_byte_threshold" in flags:
@@ -38,6 +40,11 @@ def users_xla_flags() -> str:
     for own in (_EXTRA_OPTIONS + _WHOLE_LOOPS, *_REPEATABLE_GPU):
         flags = flags.replace(own, "")
     return flags.strip()
+
+
+def layout_bytes(usable: int) -> int:
+    """The memory that sizes the wide layout: rounded, so that like GPUs compile like shapes."""
+    return 1 << usable.bit_length() - 1
 
 
 def cache_folder() -> Path:

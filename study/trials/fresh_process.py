@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -12,17 +13,20 @@ from mppilab.study.errors import MppilabError
 
 Result = TypeVar("Result")
 
+_CHATTER = re.compile(r"^(WARNING: All log messages before absl|I0000 ).*\n", re.M)  # XLA's, which no setting stops
 
-def isolated(device: str, function: Callable[..., Result], *arguments: Any) -> Result:
+
+def isolated(device: str, function: Callable[..., Result], *arguments: Any, **variables: str) -> Result:
     child = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
         input=pickle.dumps((function, arguments)),
-        stdout=subprocess.PIPE,
-        env={**os.environ, **jax_environment(device)},
+        capture_output=True,
+        env={**os.environ, **jax_environment(device), **variables},
         check=False,
     )
+    sys.stderr.write(_CHATTER.sub("", child.stderr.decode(errors="replace")))
     if child.returncode:
-        raise MppilabError(f"the process that recomputes trials ended with status {child.returncode}.")
+        raise MppilabError(f"the process that compiles the trials ended with status {child.returncode}.")
     result = pickle.loads(child.stdout)
     if isinstance(result, MppilabError):
         raise result

@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from mppilab.control.tuned.runtime import jax_environment
+from mppilab.control.tuned.runtime import USABLE_GPU_MEMORY, jax_environment, layout_bytes
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
 from mppilab.workers.cluster.devices import Device
@@ -15,7 +15,6 @@ from mppilab.workers.endless_code import EndlessCode, endless_code_stopped
 from mppilab.workers.schedule.patience import COMPILE_SECONDS, TRIAL_SECONDS
 from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded
 
-_USABLE_GPU_MEMORY = 0.9  # the rest is for the CUDA contexts
 _MEMORY_SHARES = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
 _UNREPORTED_GPU_BYTES = 4 << 30  # some of XLA's allocators keep no account
 
@@ -25,14 +24,13 @@ def start_jax(device: Device) -> int | None:
     """Returns the memory that sizes the wide layout, or None on a CPU."""
     os.environ.update(jax_environment(device.kind))
     if device.kind == "gpu" and not any(map(os.environ.get, _MEMORY_SHARES)):
-        os.environ[_MEMORY_SHARES[0]] = f"{_USABLE_GPU_MEMORY * device.fraction:.3f}"
+        os.environ[_MEMORY_SHARES[0]] = f"{USABLE_GPU_MEMORY * device.fraction:.3f}"
     import jax
 
     if device.kind == "cpu":
         return None
     stats = jax.devices("gpu")[0].memory_stats() or {}
-    limit = stats.get("bytes_limit") or int(_UNREPORTED_GPU_BYTES * device.fraction)
-    return 1 << limit.bit_length() - 1  # rounded, so that like GPUs compile like shapes
+    return layout_bytes(stats.get("bytes_limit") or int(_UNREPORTED_GPU_BYTES * device.fraction))
 
 
 class TrialRunner:
