@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 PACKAGES := control study workers analysis cli
 
-.PHONY: demo test test-cluster test-install lint bench coverage-table
+.PHONY: demo test test-cluster test-gpu test-install lint bench coverage-table
 
 demo: $(VENV)/.installed
 	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
@@ -17,6 +17,10 @@ test: $(VENV)/.installed-test
 # Clusters of several nodes, Ray's autoscaler, and runs that are killed or never end.
 test-cluster: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
+
+# Compiles for a GPU without one. It fetches XLA's CUDA compiler once, so it needs the package index.
+test-gpu: $(VENV)/.installed-test
+	$(BIN)/python -P -m pytest tests/gpu --numprocesses 2
 
 # Installs a wheel and a git URL into new environments, so it needs the package index.
 test-install: $(VENV)/.installed-test
