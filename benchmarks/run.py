@@ -13,10 +13,12 @@ import driver_ceiling
 from timing import heading
 
 from mppilab.control.tuned.runtime import jax_environment
+from mppilab.study.errors import InputError
+from mppilab.study.trials.gpu_programs import compiler_environment, compiler_installation
 from mppilab.workers.cluster.devices import Device, has_cuda_plugin
 from mppilab.workers.cluster.task import start_jax
 
-PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "throughput", "scale", "driver")
+PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "gpu", "throughput", "scale", "driver")
 
 
 def describe(device: str) -> str:
@@ -30,6 +32,16 @@ def describe(device: str) -> str:
 def pin() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def count_gpu_kernels() -> None:
+    try:
+        variables = compiler_environment()
+    except InputError:
+        subprocess.run([sys.executable, "-m", "pip", *compiler_installation()[1], "--quiet"], check=True)
+        variables = compiler_environment()
+    script = str(Path(__file__).with_name("gpu_counts.py"))
+    subprocess.run([sys.executable, script], env=os.environ | jax_environment("cpu") | variables, check=True)
 
 
 def main() -> None:
@@ -53,6 +65,8 @@ def main() -> None:
         )
     if "agent" in parts:
         subprocess.run([sys.executable, str(Path(__file__).with_name("own_loop.py"))], check=True)
+    if "gpu" in parts:
+        count_gpu_kernels()
     with tempfile.TemporaryDirectory() as folder:
         if "throughput" in parts:
             commands.throughput(Path(folder), device, 1 if device == "gpu" else os.cpu_count() or 1)
