@@ -42,7 +42,7 @@ def users_xla_flags() -> str:
     return flags.strip()
 
 
-def layout_bytes(usable: int) -> int:
+def rounded_memory(usable: int) -> int:
     """The memory that sizes the wide layout: rounded, so that like GPUs compile like shapes."""
     return 1 << usable.bit_length() - 1
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from mppilab.control.program import Program
 from mppilab.control.tuned.operands import split
-from mppilab.control.tuned.runtime import cache_folder, jax_environment, layout_bytes
+from mppilab.control.tuned.runtime import cache_folder, jax_environment, rounded_memory
 from mppilab.study.description import Settings, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
 from mppilab.study.held_files import HeldFiles
@@ -47,7 +47,7 @@ def compiler_environment() -> dict[str, str]:
 
 
 def wide_program(settings: Settings, files: HeldFiles, card: Card) -> Program:
-    return Program(builders_of(settings, files), *split(prepared(settings, files)), layout_bytes(card.usable_bytes))
+    return Program(builders_of(settings, files), *split(prepared(settings, files)), rounded_memory(card.usable_bytes))
 
 
 def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from mppilab.control.tuned.runtime import USABLE_GPU_MEMORY, jax_environment, layout_bytes
+from mppilab.control.tuned.runtime import USABLE_GPU_MEMORY, jax_environment, rounded_memory
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
 from mppilab.workers.cluster.devices import Device
@@ -30,7 +30,7 @@ def start_jax(device: Device) -> int | None:
     if device.kind == "cpu":
         return None
     stats = jax.devices("gpu")[0].memory_stats() or {}
-    return layout_bytes(stats.get("bytes_limit") or int(_UNREPORTED_GPU_BYTES * device.fraction))
+    return rounded_memory(stats.get("bytes_limit") or int(_UNREPORTED_GPU_BYTES * device.fraction))
 
 
 class TrialRunner:
