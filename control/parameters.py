@@ -19,6 +19,7 @@ from mppilab.control.stream import MAX_COLUMNS
 Positive = Annotated[float, Gt(0)]
 NonNegative = Annotated[float, Ge(0)]
 Fraction = Annotated[float, Ge(0), Lt(1)]
+Share = Annotated[float, Gt(0), Le(1)]
 Count = Annotated[int, Ge(1), Lt(2**31)]
 Rollouts = Annotated[int, Ge(1), Le(MAX_COLUMNS)]
 Horizon = Annotated[int, Ge(1), Le(1000)]

@@ -54,10 +54,8 @@ def weighted_plan(weights: Array, controls: Array) -> Array:
     return lane_sum(controls * weights) / lane_sum(weights)
 
 
-def first_plan(system: System, horizon: int) -> Array:
-    return jnp.tile(system.nominal, (horizon, 1))
-
-
-def shifted(system: System, plan: Array) -> Array:
-    """The plan one step later, padded with the nominal control."""
-    return jnp.concatenate([plan[1:], system.nominal[None]])
+def cheapest(costs: Array, controls: Array) -> Array:
+    """The first of the cheapest sequences, (horizon, m). Not finite if no cost is."""
+    order = jnp.arange(len(costs))
+    best = jnp.min(jnp.where(costs == jnp.min(costs), order, len(costs)))
+    return weighted_plan(jnp.where((order == best) & jnp.isfinite(costs), 1.0, 0.0), controls)

@@ -1,24 +1,25 @@
 """The cross-entropy method (Rubinstein 1999): refit a Gaussian to the cheapest samples, a few times."""
 
-from typing import Annotated
-
 import jax.numpy as jnp
-from annotated_types import Gt, Le
 from jax import Array, lax
 
-from mppilab.control.controllers.base import (
-    Controller,
-    Decision,
-    clip_controls,
-    finite_costs,
-    first_plan,
-    shifted,
-    weighted_plan,
-)
+from mppilab.control.controllers.base import Controller, Decision, clip_controls, finite_costs, weighted_plan
+from mppilab.control.controllers.knots import Interpolation, Spline
 from mppilab.control.controllers.rollouts import rollout_costs
-from mppilab.control.parameters import Count, Horizon, Rollouts
+from mppilab.control.parameters import Count, Horizon, Rollouts, Share
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import kth_smallest
+
+
+def elite_count(elite_fraction: float, rollouts: int) -> Array:
+    return jnp.maximum(jnp.round(elite_fraction * rollouts).astype(jnp.int32), 1)
+
+
+def fit_to_elites(samples: Array, costs: Array, elites: Array) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the cheapest samples."""
+    elite = jnp.where((costs <= kth_smallest(costs, elites)) & jnp.isfinite(costs), 1.0, 0.0)
+    mean = weighted_plan(elite, samples)
+    return mean, jnp.sqrt(weighted_plan(elite, (samples - mean[..., None]) ** 2))
 
 
 def cem(
@@ -26,23 +27,22 @@ def cem(
     rollouts: Rollouts = 128,
     horizon: Horizon = 15,
     iterations: Count = 3,
-    elite_fraction: Annotated[float, Gt(0), Le(1)] = 0.125,
+    elite_fraction: Share = 0.125,
+    knots: Horizon | None = None,
+    interpolation: Interpolation = "linear",
 ) -> Controller:
     """Refits a diagonal Gaussian to the elite samples. Each iteration draws `rollouts` sequences."""
-    elites = jnp.maximum(jnp.round(elite_fraction * rollouts).astype(jnp.int32), 1)
+    spline, elites = Spline(system, horizon, knots, interpolation), elite_count(elite_fraction, rollouts)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:
         def refit(fit: tuple[Array, Array], draws: Array) -> tuple[tuple[Array, Array], Array]:
             mean, spread = fit
-            controls = clip_controls(system, mean[..., None] + spread[..., None] * draws)
-            costs, nonfinite = finite_costs(rollout_costs(system, x, controls))
-            elite = jnp.where((costs <= kth_smallest(costs, elites)) & jnp.isfinite(costs), 1.0, 0.0)
-            mean = weighted_plan(elite, controls)
-            return (mean, jnp.sqrt(weighted_plan(elite, (controls - mean[..., None]) ** 2))), nonfinite
+            samples = clip_controls(system, mean[..., None] + spread[..., None] * draws)
+            costs, nonfinite = finite_costs(rollout_costs(system, x, spline.at_steps(samples)))
+            return fit_to_elites(samples, costs, elites), nonfinite
 
         spread = jnp.broadcast_to(jnp.sqrt(jnp.diagonal(covariance)), plan.shape)
         (plan, _), nonfinite = lax.scan(refit, (plan, spread), noise)
-        return Decision(plan[0], shifted(system, plan), nonfinite_rollouts=jnp.sum(nonfinite))
+        return Decision(plan[0], spline.shifted(plan), nonfinite_rollouts=jnp.sum(nonfinite))
 
-    shape = (horizon, system.control_size)
-    return Controller(lambda: first_plan(system, horizon), step, (iterations, *shape, rollouts))
+    return Controller(spline.first_plan, step, (iterations, *spline.shape, rollouts))

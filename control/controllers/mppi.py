@@ -6,21 +6,16 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control.controllers.base import (
-    Controller,
-    Decision,
-    finite_costs,
-    first_plan,
-    sample_controls,
-    shifted,
-    weighted_plan,
-)
+from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, weighted_plan
 from mppilab.control.controllers.coloured import coloured
+from mppilab.control.controllers.knots import Interpolation, Spline
 from mppilab.control.controllers.rollouts import rollout_costs
 from mppilab.control.linalg import solve
 from mppilab.control.parameters import Fraction, Horizon, NonNegative, Positive, Rollouts
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import lane_min, lane_sum
+
+ControlCost = Literal["quadratic", "importance", "none"]
 
 
 def coupled_cost(
@@ -42,26 +37,34 @@ def path_weights(costs: Array, temperature: float) -> Array:
     return jnp.exp((lane_min(costs) - costs) / temperature)
 
 
+def effective_samples(weights: Array) -> Array:
+    return lane_sum(weights) ** 2 / lane_sum(weights**2)
+
+
 def mppi(
     system: System,
     rollouts: Rollouts = 128,
     horizon: Horizon = 15,
     temperature: Positive = 1.0,
     lambda0: NonNegative = 1.0,
-    control_cost: Literal["quadratic", "importance", "none"] = "quadratic",
+    control_cost: ControlCost = "quadratic",
     noise_correlation: Fraction | None = None,
+    knots: Horizon | None = None,
+    interpolation: Interpolation = "linear",
 ) -> Controller:
     """Averages sampled control sequences by their exponentiated cost."""
+    spline = Spline(system, horizon, knots, interpolation)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:
         if noise_correlation is not None:
             noise = coloured(noise, noise_correlation)
-        controls = sample_controls(system, plan, covariance, noise)
+        samples = sample_controls(system, plan, covariance, noise)
         penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
-        costs, nonfinite = finite_costs(rollout_costs(system, x, controls, penalty, plan))
+        costs, nonfinite = finite_costs(
+            rollout_costs(system, x, spline.at_steps(samples), penalty, spline.at_steps(plan))
+        )
         weights = path_weights(costs, temperature)
-        plan = weighted_plan(weights, controls)
-        return Decision(plan[0], shifted(system, plan), lane_sum(weights) ** 2 / lane_sum(weights**2), nonfinite)
+        plan = weighted_plan(weights, samples)
+        return Decision(plan[0], spline.shifted(plan), effective_samples(weights), nonfinite)
 
-    shape = (horizon, system.control_size)
-    return Controller(lambda: first_plan(system, horizon), step, (*shape, rollouts))
+    return Controller(spline.first_plan, step, (*spline.shape, rollouts))

@@ -19,6 +19,8 @@ def _in_todays_terms(name: str, values: Any, files: HeldFiles) -> Any:
     if name == "environment":
         later = {"nominal_control": [0.0] * len(values["control_limits"]), "collisions": "at_steps"}
         return {**later, **values, "noise": {**values["noise"], "mean": None}}
+    if name == "controller" and values["kind"] in ("mppi", "predictive_sampling", "cem"):
+        values = {"knots": None, "interpolation": "linear", **values}
     later = {"controller": {"rollout": "auto"}, "plant": {"delay": 0, "substeps": 1}}.get(name)  # type: ignore[assignment]
     return later | values if later else values
 
