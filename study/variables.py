@@ -63,8 +63,12 @@ RESERVED_NAMES = frozenset(
 )
 
 
+def is_metric_name(name: str) -> bool:
+    return name.isidentifier() and not name.startswith("_") and name not in RESERVED_NAMES
+
+
 def variables_of(protocol: str, own_metrics: Mapping[str, str], cell_axes: int) -> tuple[Variable, ...]:
-    """`own_metrics` gives the units of the system's own metrics, by name."""
+    """`own_metrics` gives the units of the systems' and the controllers' own metrics, by name."""
     episode = (*_OF_AN_EPISODE, *(_scalar(name, units, name) for name, units in own_metrics.items()))
     if protocol == "episode":
         return (*episode, _FINAL_ERROR)

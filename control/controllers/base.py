@@ -1,8 +1,10 @@
 """The controller interface, and what the sampling controllers share."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,13 +14,45 @@ from mppilab.control.system import System
 from mppilab.control.tuned.lanes import lane_sum
 
 
-class Decision(NamedTuple):
-    """One step's result. A control that is not finite ends the trial as diverged."""
-
+class _Decided(NamedTuple):
     control: Array  # (m,)
     memory: Any
     effective_samples: ArrayLike = float("nan")
     nonfinite_rollouts: ArrayLike = 0
+
+
+class Decision(_Decided):
+    """One step's result. A control that is not finite ends the trial as diverged.
+
+    `metrics` are the controller's own numbers, each stored as its mean over the steps. They are no part of the tuple.
+    """
+
+    metrics: Mapping[str, ArrayLike] = MappingProxyType({})
+
+    def __new__(
+        cls,
+        control: Array,
+        memory: Any,
+        effective_samples: ArrayLike = float("nan"),
+        nonfinite_rollouts: ArrayLike = 0,
+        metrics: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        decision = super().__new__(cls, control, memory, effective_samples, nonfinite_rollouts)
+        if metrics is not None:
+            decision.metrics = metrics
+        return decision
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**{**self._asdict(), **vars(self), **changes})
+
+    __replace__ = _replace
+
+
+def _parts(decision: Decision) -> tuple[Any, None]:
+    return (*decision, dict(decision.metrics)), None
+
+
+jax.tree_util.register_pytree_node(Decision, _parts, lambda _, parts: Decision(*parts))
 
 
 class Controller(NamedTuple):

@@ -68,7 +68,10 @@ class Episode(Protocol):
             settings["rollout"] if isinstance(settings["rollout"], str) else "auto",  # a plug-in may own that name
         )
         self.own_metrics = self.plant.system.named_metrics
-        self.tally = Tally({**_REDUCTIONS, **{name: each.reduce for name, each in self.own_metrics.items()}})
+        reductions = {name: each.reduce for name, each in self.own_metrics.items()}
+        self.tally = Tally(
+            _REDUCTIONS | reductions | dict.fromkeys(self.settings.get("controller_metrics", ()), "mean")
+        )
 
     @property
     def legs(self) -> int:
@@ -155,6 +158,7 @@ class Episode(Protocol):
             "tracking_error": world.distance_to_target(x, t),
             "mean_cost": world.stage_cost(x, u, t),
             "nonfinite_rollouts": decision.nonfinite_rollouts,
+            **decision.metrics,
             **{name: called(metric.value, x, u, t=t) for name, metric in self.own_metrics.items()},
         }
 

@@ -100,6 +100,8 @@ class _Loader:
         labels = [self._labels(position, candidates) for position in range(len(self.axes))]
         systems = {id(each.system): each.system for each in candidates.values() if each.settings}.values()
         metrics = {name: metric.units for system in systems for name, metric in system.named_metrics.items()}
+        for facts in (each.settings["system"] for each in candidates.values() if each.settings):
+            metrics |= {name: metrics.get(name, "1") for name in facts.get("controller_metrics", ())}
         variables = variables_of(protocol, metrics, max((len(each.cell_coordinates) for each in systems), default=2))
         precision = Precision(**header["precision"]) if header["precision"] else None
         if precision and precision.metric not in (usable := precision_metrics(variables)):

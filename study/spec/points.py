@@ -17,7 +17,7 @@ from mppilab.study.description import SELECTORS, Settings
 from mppilab.study.spec import schema
 from mppilab.study.spec.checks.consistency import point_cautions, point_problems
 from mppilab.study.spec.checks.start import check_start
-from mppilab.study.spec.checks.tracing import explained, trace_plugins
+from mppilab.study.spec.checks.tracing import controller_metrics, explained, trace_plugins
 from mppilab.study.spec.draws import check_drawable, is_draw, read_draw
 from mppilab.study.spec.problems import Problem
 from mppilab.study.spec.sections import Resolved, Resolver, own_model
@@ -67,7 +67,8 @@ def _facts(environment: Resolved) -> dict[str, Any]:
 @dataclass
 class PointMaker:
     resolver: Resolver
-    _traced: dict[Hashable, list[Problem]] = field(default_factory=dict)
+    _traced: dict[Hashable, tuple[list[Problem], list[str]]] = field(default_factory=dict)
+    _bundled_metrics: dict[str, list[str]] = field(default_factory=dict)
     _started: dict[int, _Started] = field(default_factory=dict)
     _noise_shapes: dict[Hashable, tuple[int, ...]] = field(default_factory=dict)
 
@@ -93,13 +94,15 @@ class PointMaker:
         }
         whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
         if not whole.problems and settings["files"]:
-            whole.problems += self._trace(settings, sections)
+            whole.problems += self._trace(settings)[0]
         if not whole.problems:
             started = self._check_start(environment)
             whole.problems += started.problems
             candidate.cautions = [*started.cautions, *point_cautions(settings)]
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
+                if not whole.problems and (names := self._controller_metrics(settings, sections["controller"], system)):
+                    settings["system"]["controller_metrics"] = names
         candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
         if "collisions" not in written.get("environment", {}) and "collisions" in system_keys(environment.build):  # type: ignore[arg-type]
             candidate.defaulted = ("environment.collisions",)
@@ -137,16 +140,27 @@ class PointMaker:
             "parameters": {name: each for name, each in parameters.items() if each != own[name] or name in drawn},
         }
 
-    def _trace(self, settings: Settings, sections: dict[str, Resolved]) -> list[Problem]:
+    def _trace(self, settings: Settings) -> tuple[list[Problem], list[str]]:
+        """What is wrong with the plug-ins, and the names of the controller's metrics."""
         files = self.resolver.attachments.files
         outline, operands = split(prepared(settings, files))
         if outline not in self._traced:
-            checked = Resolved()
+            checked, names = Resolved(), []
             own = [name for name in BUNDLED if ":" in settings[name][SELECTORS[name]]]
             with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files):
-                trace_plugins(builders_of(settings, files), outline, operands)
-            self._traced[outline] = checked.problems
+                names = trace_plugins(builders_of(settings, files), outline, operands)
+            self._traced[outline] = checked.problems, names
         return self._traced[outline]
+
+    def _controller_metrics(self, settings: Settings, controller: Resolved, system: System) -> list[str]:
+        if settings["protocol"] == "calibration":
+            return []
+        if settings["files"]:
+            return self._trace(settings)[1]
+        if (kind := controller.values["kind"]) not in self._bundled_metrics:  # no setting changes their names
+            assert controller.build is not None
+            self._bundled_metrics[kind] = controller_metrics(controller.build, controller.values, system)
+        return self._bundled_metrics[kind]
 
     def _check_start(self, environment: Resolved) -> _Started:
         if id(environment) not in self._started:

@@ -93,6 +93,8 @@ def prepared(
         "estimator": estimator | ({} if visits is None else {"visit_probabilities": visits}),
         "plant": _plant(settings["plant"], settings["environment"], files),
     }
+    if names := settings["system"].get("controller_metrics"):
+        ready["controller_metrics"] = names
     if settings["protocol"] == "calibration":
         ready["route"] = _fed(settings["route"], "dwell", "passes", "steps")
         ready["record"] = {**_fed(settings["record"], "every"), "points": extent(settings, "step")}

@@ -22,6 +22,7 @@ from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.problems import Invalid
 from mppilab.study.trials.plugins import describe_failure
+from mppilab.study.variables import is_metric_name
 
 _REDUCTIONS = ("mean", "sum", "min", "max", "last")
 
@@ -106,7 +107,21 @@ def _trace_system(system: System, x: jax.Array, u: jax.Array, t: jax.Array) -> N
         _expect(name, metric.value, called(metric.value, x, u, t=t), ())
 
 
-def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
+def _metric_names(step: Any, metrics: Any, system: System) -> list[str]:
+    if not isinstance(metrics, Mapping):
+        raise mistake_at(step, "a Decision's `metrics` must map names to numbers, as in {'spread': 0.1}")
+    for name, value in metrics.items():
+        if not isinstance(name, str) or not is_metric_name(name) or name == "doubts":
+            raise mistake_at(step, f"cannot name a metric {name!r}. Choose another plain name")
+        if name in system.metrics:
+            raise mistake_at(step, f"the system already has a metric {name!r}. Choose another name")
+        _expect(name, step, value, ())
+    return sorted(metrics)
+
+
+def _trace_controller(
+    build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array
+) -> list[str]:
     controller, size = build_from(build, settings, system), system.control_size
     _check_type(controller, Controller, build)
     memory, x = controller.init(), jnp.full(system.state_size, zero)
@@ -115,6 +130,14 @@ def _trace_controller(build: Callable[..., Any], settings: Mapping[str, Any], sy
     _check_type(decision, Decision, controller.step)
     _expect("step's control", controller.step, decision.control, (size,))
     _expect_same("step", controller.step, memory, decision.memory)
+    return _metric_names(controller.step, decision.metrics, system)
+
+
+def controller_metrics(build: Callable[..., Any], settings: Mapping[str, Any], system: System) -> list[str]:
+    """The names of the controller's own metrics, which only its step can tell."""
+    names: list[str] = []
+    jax.eval_shape(lambda zero: names.extend(_trace_controller(build, settings, system, zero)), np.float32(0))
+    return names
 
 
 def _trace_estimator(build: Callable[..., Any], settings: Mapping[str, Any], system: System, zero: jax.Array) -> None:
@@ -126,8 +149,12 @@ def _trace_estimator(build: Callable[..., Any], settings: Mapping[str, Any], sys
     _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
 
 
-def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> None:
-    """Calls every function of the three plug-ins on traced values, and checks the shapes of the results."""
+def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> list[str]:
+    """Calls every function of the three plug-ins on traced values, and checks the shapes of the results.
+
+    Returns the names of the controller's own metrics.
+    """
+    names: list[str] = []
 
     def trace(operands: Operands, zero: jax.Array) -> None:
         settings = join(outline, operands)
@@ -143,7 +170,8 @@ def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> 
             )
         _trace_system(system, jnp.full(system.state_size, zero), jnp.full(system.control_size, zero), zero)
         if "controller" in settings:
-            _trace_controller(builders.controller, settings["controller"], system, zero)
+            names.extend(_trace_controller(builders.controller, settings["controller"], system, zero))
         _trace_estimator(builders.estimator, settings["estimator"], system, zero)
 
     jax.eval_shape(trace, operands, np.float32(0))
+    return names
