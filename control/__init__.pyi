@@ -3,10 +3,15 @@ from .controllers.base import Controller as Controller
 from .controllers.base import Decision as Decision
 from .controllers.base import sample_controls as sample_controls
 from .controllers.cem import cem as cem
+from .controllers.dial import dial as dial
+from .controllers.icem import icem as icem
+from .controllers.log_mppi import log_mppi as log_mppi
 from .controllers.lqr import lqr as lqr
 from .controllers.mppi import mppi as mppi
 from .controllers.predictive_sampling import predictive_sampling as predictive_sampling
 from .controllers.rollouts import rollout_costs as rollout_costs
+from .controllers.smooth_mppi import smooth_mppi as smooth_mppi
+from .controllers.tube_mppi import tube_mppi as tube_mppi
 from .draws import Random as Random
 from .estimators.base import Estimator as Estimator
 from .estimators.diffusion import diffusion as diffusion

@@ -1,6 +1,7 @@
 """Time-correlated noise: smoother samples for MPPI, and gusts that last."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -19,3 +20,11 @@ def coloured(noise: Array, correlation: float) -> Array:
 
     correlations = jnp.where(jnp.arange(len(noise)) == 0, 0, correlation)
     return lax.scan(step, jnp.zeros_like(noise[0]), (noise, correlations))[1]
+
+
+def power_law(size: int, exponent: float) -> Array:
+    """The matrix that gives white noise the spectrum 1/f^exponent at unit variance. f = 0 is as strong as the next."""
+    index = np.arange(size)
+    angles = 2 * np.pi * np.outer(index, index) / size
+    amplitudes = jnp.exp(-exponent / 2 * np.log(np.maximum(np.minimum(index, size - index), 1)))
+    return (np.cos(angles) + np.sin(angles)) * amplitudes / jnp.sqrt(jnp.sum(amplitudes**2))

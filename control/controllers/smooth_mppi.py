@@ -1,0 +1,57 @@
+"""Smooth MPPI (Kim et al., Smooth MPPI without Smoothing): sample the controls' rates, and integrate them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, weighted_plan
+from mppilab.control.controllers.knots import Interpolation, Spline, along_horizon
+from mppilab.control.controllers.mppi import ControlCost, coupled_cost, effective_samples, path_weights
+from mppilab.control.controllers.rollouts import rollout_costs
+from mppilab.control.parameters import Horizon, NonNegative, Positive, Rollouts
+from mppilab.control.system import System
+
+
+class Memory(NamedTuple):
+    plan: Array
+    applied: Array  # the control of the step before
+
+
+def roughness(applied: Array, controls: Array) -> Array:
+    """Σ ‖aₜ − aₜ₋₁‖² of each sequence, from the control last applied."""
+    first = jnp.sum((controls[0] - applied[:, None]) ** 2, axis=0)
+    return first + jnp.sum((controls[1:] - controls[:-1]) ** 2, axis=(0, 1))
+
+
+def smooth_mppi(
+    system: System,
+    rollouts: Rollouts = 128,
+    horizon: Horizon = 15,
+    temperature: Positive = 1.0,
+    lambda0: NonNegative = 1.0,
+    control_cost: ControlCost = "quadratic",
+    knots: Horizon | None = None,
+    interpolation: Interpolation = "linear",
+    smoothness_weight: NonNegative = 1.0,
+    rate_scale: Positive = 0.5,
+) -> Controller:
+    """MPPI whose noise is in the change from each step to the next, with a cost on that change."""
+    spline = Spline(system, horizon, knots, interpolation)
+
+    def step(memory: Memory, x: Array, covariance: Array, noise: Array) -> Decision:
+        plan, applied = memory
+        samples = sample_controls(system, plan, covariance, along_horizon(np.tri(len(plan)), rate_scale * noise))
+        controls = spline.at_steps(samples)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
+        costs = rollout_costs(system, x, controls, penalty, spline.at_steps(plan))
+        costs, nonfinite = finite_costs(costs + smoothness_weight * roughness(applied, controls))
+        weights = path_weights(costs, temperature)
+        plan = weighted_plan(weights, samples)
+        return Decision(plan[0], Memory(spline.shifted(plan), plan[0]), effective_samples(weights), nonfinite)
+
+    def init() -> Memory:
+        return Memory(spline.first_plan(), system.nominal)
+
+    return Controller(init, step, (*spline.shape, rollouts))

@@ -1,0 +1,75 @@
+"""Tube-MPPI (Williams et al., Robust Sampling Based MPC with Sparse Objective Information)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, weighted_plan
+from mppilab.control.controllers.knots import Interpolation, Spline
+from mppilab.control.controllers.mppi import ControlCost, coupled_cost, effective_samples, path_weights
+from mppilab.control.controllers.rollouts import rollout_costs
+from mppilab.control.linalg import apply, product, solve
+from mppilab.control.parameters import Horizon, NonNegative, Positive, Rollouts
+from mppilab.control.system import System
+
+
+class Memory(NamedTuple):
+    plan: Array
+    nominal_state: Array  # z, which moves without noise
+    has_begun: Array
+
+
+def tracking_gain(a: Array, b: Array, weight: float, steps: int) -> Array:
+    """K of u = −K e, for e' = A e + B u and the cost Σ weight ‖e'‖² + ‖u‖² over the steps."""
+    state_cost = weight * jnp.eye(len(a))
+
+    def earlier(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = carry[0]
+        reach = product(b.T, value)
+        gain = solve(jnp.eye(b.shape[1]) + product(reach, b), product(reach, a))
+        closed = a - product(b, gain)
+        return state_cost + product(gain.T, gain) + product(closed.T, product(value, closed)), gain
+
+    return lax.fori_loop(0, steps, earlier, (state_cost, jnp.zeros_like(b.T)))[1]
+
+
+def tube_mppi(
+    system: System,
+    rollouts: Rollouts = 128,
+    horizon: Horizon = 15,
+    temperature: Positive = 1.0,
+    lambda0: NonNegative = 1.0,
+    control_cost: ControlCost = "quadratic",
+    knots: Horizon | None = None,
+    interpolation: Interpolation = "linear",
+    reset_threshold: NonNegative = 2.0,
+    tracking_weight: NonNegative = 10.0,
+) -> Controller:
+    """Plans from a nominal state, which feedback tracks. Each sample is rolled out from it and from the real state."""
+    spline = Spline(system, horizon, knots, interpolation)
+
+    def step(memory: Memory, x: Array, covariance: Array, noise: Array) -> Decision:
+        z = jnp.where(memory.has_begun > 0, memory.nominal_state, x)
+        samples = sample_controls(system, memory.plan, covariance, noise)
+        controls, planned = spline.at_steps(samples), spline.at_steps(memory.plan)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
+        (real, nominal), nonfinite = lax.map(
+            lambda start: finite_costs(rollout_costs(system, start, controls, penalty, planned)), jnp.stack([x, z])
+        )
+        resets = jnp.min(real) <= jnp.min(nominal) + reset_threshold
+        z, weights = jnp.where(resets, x, z), path_weights(jnp.where(resets, real, nominal), temperature)
+        plan, error = weighted_plan(weights, samples), system.difference(x, z)
+        a, b = jax.jacfwd(system.step, (0, 1))(z, plan[0])
+        # Feedback leaves a held control alone, and does without a slope that the dynamics lack.
+        a, b = (jnp.where(jnp.isfinite(each), each, 0) for each in (a, b * (jnp.diagonal(covariance) > 0)))
+        control = jnp.where(resets, plan[0], plan[0] - apply(tracking_gain(a, b, tracking_weight, horizon), error))
+        memory = Memory(spline.shifted(plan), system.step(z, plan[0]), jnp.float32(1))
+        metrics = {"tube_resets": resets, "tube_distance": jnp.sqrt(jnp.sum(error**2))}
+        return Decision(control, memory, effective_samples(weights), jnp.sum(nonfinite), metrics)
+
+    def init() -> Memory:
+        return Memory(spline.first_plan(), jnp.zeros(system.state_size), jnp.float32(0))
+
+    return Controller(init, step, (*spline.shape, rollouts))
