@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference
 from helpers import run_inline, simulate
 from scipy import stats
 
@@ -13,7 +14,7 @@ from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, check, load_results
 from mppilab.study.description import OUTCOMES
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute
+from mppilab.study.trials.compute import compute, program_for
 from mppilab.study.trials.plugins import describe_failure
 
 ROBOTS = Path(__file__).with_name("robots.py")
@@ -78,6 +79,20 @@ def test_a_vehicle_cannot_jump_a_thin_wall():
     assert crashed.mean() > 0.9
     assert results["state"][..., 0].max() <= 0.05
     assert results["min_clearance"][crashed].max() < 0
+
+
+def test_a_swept_trial_ends_where_its_path_first_touches_a_corner():
+    study = load_study({"environment": {"base": "ugv", "max_steps": 50}, "controller": {"covariance": "fixed"}})
+    programs = (program_for([study.points[0].settings], {}, halt=steps) for steps in range(51))
+    halted = [program.run(operands, 0, 40) for program, operands in programs]
+    states, crashed = np.stack([each["state"][0] for each in halted]), halted[-1]["outcome"][0] == 1
+    assert 0 < crashed.sum() < 40
+    np.testing.assert_array_equal(reference.Ugv.collides(states[-1]), crashed)
+    moves = states[:-1] + np.linspace(0, 1, 400)[:, None, None, None] * np.diff(states, axis=0)
+    touches = reference.Ugv.collides(moves).any(axis=0)  # (steps, trials)
+    np.testing.assert_array_equal(
+        np.where(touches.any(axis=0), touches.argmax(axis=0) + 1, 0), crashed * halted[-1]["steps"][0]
+    )
 
 
 def test_a_declared_angle_gives_the_same_heading_east_and_west():
