@@ -9,6 +9,7 @@ from .paper.reproduction import reproduce as reproduce
 from .ranking import rank as rank
 from .replays import replay as replay
 from .reporting.page import report as report
+from .speed.timings import timing as timing
 from .stats.crossovers import crossover_interval as crossover_interval
 from .stats.curves import Band as Band
 from .stats.curves import curve_band as curve_band

@@ -14,7 +14,14 @@ from mppilab.analysis.samples import PointData, Quantity, Sample
 from mppilab.analysis.selection import Where, find_axes, is_replication, select
 from mppilab.analysis.stats.best import gaps_to_best
 from mppilab.analysis.stats.means import cluster_values, notes, tail
-from mppilab.analysis.tables import BY_CHANCE, TABLE_COLUMNS, check_not_pooled, estimate_rows, main_metric
+from mppilab.analysis.tables import (
+    BY_CHANCE,
+    TABLE_COLUMNS,
+    check_not_pooled,
+    estimate_rows,
+    main_metric,
+    with_room_for,
+)
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.store.backends.locations import Location
@@ -133,8 +140,7 @@ def rank(
             method = _ranked(sides, found, chosen, sign, confidence) or method
             labelled = [(pooling.labels(data.point), row) for data, row in zip(sides, found, strict=True)]
             rows += sorted(labelled, key=lambda each: (np.isnan(each[1]["estimate"]), -sign * each[1]["estimate"]))
-        labels = pd.DataFrame([each for each, _ in rows])
-        labels = labels.rename(columns={name: f"{name} (axis)" for name in _GAP_COLUMNS})
+        labels = with_room_for(pd.DataFrame([each for each, _ in rows]), _GAP_COLUMNS)
         frame = pd.concat(
             [labels, pd.DataFrame([row for _, row in rows], columns=TABLE_COLUMNS + _GAP_COLUMNS)], axis=1
         )

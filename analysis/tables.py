@@ -38,6 +38,11 @@ def _frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[str], **a
     return frame
 
 
+def with_room_for(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """An axis may have the name of a column that only some commands add."""
+    return frame.rename(columns={name: f"{name} (axis)" for name in columns})
+
+
 def _about(data: PointData, pooled: int, prefix: str = "") -> str:
     found = (caveats.diverged(data), caveats.capped(data), pooling_note(data, pooled))
     return notes(*(prefix + note for note in found if note))

@@ -33,7 +33,7 @@ def groups(frame: pd.DataFrame, dims: Sequence[str]) -> list[tuple[dict[str, Any
     return [(dict(zip(dims, key, strict=True)), part) for key, part in frame.groupby(list(dims), sort=False)]
 
 
-def _titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
+def titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
     """Gives the figure its title, and returns the label of the metric's axis."""
     metric, fewest, most = frame["metric"].iloc[0], frame["n"].min(), frame["n"].max()
     count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
@@ -42,7 +42,7 @@ def _titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
     return with_units(metric, frame.attrs["units"][metric])
 
 
-def _drawable(frame: pd.DataFrame) -> np.ndarray:
+def drawable(frame: pd.DataFrame) -> np.ndarray:
     """Estimates, lows and highs. A time beyond the horizon is drawn at the horizon."""
     values = frame[["estimate", "low", "high"]].to_numpy(float).T
     values = np.where(values == np.inf, frame["censored_at"].to_numpy(float), values)
@@ -56,7 +56,7 @@ def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
     axes = figure.subplots()
     series = list(dict.fromkeys(frame[dims[-1]])) if dims else []
     for row, (record, (estimate, low, high)) in enumerate(
-        zip(frame.to_dict("records"), _drawable(frame).T, strict=True)
+        zip(frame.to_dict("records"), drawable(frame).T, strict=True)
     ):
         style = look(series.index(record[dims[-1]]) if dims else 0)
         axes.hlines(row, low, high, style["color"], linewidth=2)
@@ -68,7 +68,7 @@ def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
     axes.set_yticks(
         range(len(frame)), [described({dim: row[dim] for dim in dims}, 34) for row in frame.to_dict("records")]
     )
-    axes.set(ylim=(len(frame) - 0.5, -0.5), xlabel=_titled(figure, frame, "estimates with {} intervals"))
+    axes.set(ylim=(len(frame) - 0.5, -0.5), xlabel=titled(figure, frame, "estimates with {} intervals"))
     axes.grid(axis="x", alpha=0.3)
     return figure
 
@@ -79,7 +79,7 @@ def _spread_by_ratio(values: np.ndarray) -> bool:
 
 def _line(axes: Axes, part: pd.DataFrame, along: str, series: int) -> Any:
     part, style = part.sort_values(along), look(series)
-    x, (estimate, low, high) = part[along].to_numpy(float), _drawable(part)
+    x, (estimate, low, high) = part[along].to_numpy(float), drawable(part)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
     for where, horizon in part.loc[part["estimate"] == np.inf, [along, "censored_at"]].to_numpy():
         axes.annotate(
@@ -95,7 +95,7 @@ def line_figure(frame: pd.DataFrame, along: str, others: Sequence[str]) -> Figur
     if len(series) > _MOST_LINES:
         raise InputError(f"{len(series)} lines cannot be told apart. Choose at most {_MOST_LINES} with --where.")
     figure, every = panels(len(parts), sharey=True)
-    label = _titled(figure, frame, "estimates with pointwise {} bands")
+    label = titled(figure, frame, "estimates with pointwise {} bands")
     for axes, (labels, part) in zip(every, parts, strict=True):
         for name, line in groups(part, others[-1:]):
             legend[described(name)] = _line(axes, line, along, series.index(described(name)))
@@ -111,13 +111,13 @@ def line_figure(frame: pd.DataFrame, along: str, others: Sequence[str]) -> Figur
 def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -> Figure:
     parts = groups(frame, others)
     figure, every = panels(len(parts), (4.8, 3.8))
-    estimates = _drawable(frame)[0]
+    estimates = drawable(frame)[0]
     low, high = (np.nanmin(estimates), np.nanmax(estimates)) if np.isfinite(estimates).any() else (0, 1)
     columns, rows = (sorted(set(frame[dim])) for dim in (across, up))
     written = max(len(rows), len(columns)) <= _MOST_WRITTEN
     for axes, (labels, part) in zip(every, parts, strict=True):
         grid = np.full((len(rows), len(columns)), np.nan)
-        for record, (value, lowest, highest) in zip(part.to_dict("records"), _drawable(part).T, strict=True):
+        for record, (value, lowest, highest) in zip(part.to_dict("records"), drawable(part).T, strict=True):
             grid[row := rows.index(record[up]), column := columns.index(record[across])] = value
             if written and np.isfinite(value):
                 text = plain_number(float(f"{record['estimate']:.3g}"), record["censored_at"])
@@ -135,6 +135,6 @@ def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -
             )
         axes.set(title=described(labels), xlabel=across, ylabel=up)
     figure.colorbar(
-        image, ax=every, label=_titled(figure, frame, "estimates and {} intervals" if written else "estimates")
+        image, ax=every, label=titled(figure, frame, "estimates and {} intervals" if written else "estimates")
     )
     return figure

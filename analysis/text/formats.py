@@ -168,7 +168,7 @@ _FORMATS: dict[str, Callable[[pd.DataFrame], str]] = {
 
 
 def render(frame: pd.DataFrame, format: str = "text") -> str:
-    """A frame from `table`, `compare`, `rank` or `certify` as text, csv, json, markdown or latex (booktabs)."""
+    """A frame from `table`, `compare`, `rank` and the like as text, csv, json, markdown or latex (booktabs)."""
     if format not in _FORMATS:
         raise InputError(f"there is no format {format!r}. {suggestion(format, _FORMATS)}")
     return _FORMATS[format](frame)

@@ -126,6 +126,19 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
     return Sheet(header, rows, len(axes) + 1, [caption, _methods(frame), *footnotes.lines()])
 
 
+def _timings(frame: pd.DataFrame) -> Sheet:
+    sheet = _estimates(frame)
+    sheet.header.append("µs a step")
+    for row, times in zip(sheet.rows, frame[["step_seconds", "step_low", "step_high"]].to_numpy(), strict=True):
+        row.append(with_interval(*(1e6 * times).tolist()))
+    sheet.captions.insert(
+        1,
+        f"A step's time is the median, with the 10th and 90th percentiles, of {frame.attrs.get('batches', 'several')} "
+        f"batches on one core of {frame.attrs.get('hardware', 'this machine')}.",
+    )
+    return sheet
+
+
 def _plain(frame: pd.DataFrame) -> Sheet:
     def cell(value: Any) -> str:
         if isinstance(value, float):
@@ -149,8 +162,10 @@ def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
     if "p_adjusted" in frame:
         return _differences(frame)
     if {"metric", "censored_at"} <= set(frame.columns):
-        is_ranking = "could_be_best" in frame and "could_be_best" not in axis_columns(frame)
-        return [_ranking(frame) if is_ranking else _estimates(frame)]
+        results = set(frame.columns) - set(axis_columns(frame))
+        return [
+            (_ranking if "could_be_best" in results else _timings if "step_seconds" in results else _estimates)(frame)
+        ]
     if "verdict" in frame and "quantity" in frame:
         return _certificates(frame)
     return [_plain(frame)]

@@ -1,0 +1,46 @@
+"""Quality against the time of a control step."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mppilab.analysis.figures.estimates import drawable, groups, titled
+from mppilab.analysis.figures.style import add_legend, described, look, panels, plain_log_ticks
+from mppilab.analysis.text.table_layout import axis_columns
+
+_MOST_SERIES = 14
+_MOST_NAMED = 24  # points of a panel
+
+
+def speed_figure(frame: pd.DataFrame, panel_dims: Sequence[str]) -> Figure:
+    """Words tell the series apart, and numbers are written beside their points."""
+    varied = [dim for dim in axis_columns(frame) if dim not in panel_dims and frame[dim].nunique() > 1]
+    words = [dim for dim in varied if not pd.api.types.is_numeric_dtype(frame[dim])]
+    while len(groups(frame, words)) > _MOST_SERIES:
+        words.pop()
+    numbers, series = [dim for dim in varied if dim not in words], [labels for labels, _ in groups(frame, words)]
+    parts, entries = groups(frame, panel_dims), {}
+    figure, every_axes = panels(len(parts), (5.2, 3.8), across=2)
+    label = titled(figure, frame, "quality with {} intervals")
+    for axes, (about, part) in zip(every_axes, parts, strict=True):
+        for labels, rows in groups(part, words):
+            style = look(series.index(labels))
+            style["linestyle"] *= len(numbers) == 1
+            time, fastest, slowest = 1e6 * rows[["step_seconds", "step_low", "step_high"]].to_numpy().T
+            estimate, low, high = drawable(rows)
+            axes.vlines(time, low, high, style["color"], linewidth=1)
+            axes.hlines(estimate, fastest, slowest, style["color"], linewidth=1)
+            (entries[described(labels)],) = axes.plot(time, estimate, markersize=5, linewidth=0.7, **style)
+            for row, place in zip(rows.to_dict("records"), zip(time, estimate, strict=True), strict=True):
+                if numbers and len(part) <= _MOST_NAMED:
+                    text = described({dim: row[dim] for dim in numbers}, 24)
+                    axes.annotate(text, place, (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
+        ends = 1e6 * part["step_low"].min() / 1.6, 1e6 * part["step_high"].max() * 2
+        axes.set(
+            xscale="log", xlim=ends, xlabel="one control step on one core [µs]", ylabel=label, title=described(about)
+        )
+        plain_log_ticks(axes.xaxis)
+        axes.grid(alpha=0.3)
+    add_legend(figure, entries if words else {})
+    return figure

@@ -1,0 +1,66 @@
+"""`timing`: each point's time for one control step on this machine, beside its quality."""
+
+import numpy as np
+import pandas as pd
+
+from mppilab.analysis.figures.speed import speed_figure
+from mppilab.analysis.figures.style import PICTURES, panels, save, styled
+from mppilab.analysis.output_files import Out, suffix_of
+from mppilab.analysis.selection import Where, select
+from mppilab.analysis.speed.stopwatch import BATCHES, step_times
+from mppilab.analysis.tables import estimates, main_metric, with_room_for
+from mppilab.study.description import Point, Study
+from mppilab.study.errors import InputError
+from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
+from mppilab.study.trials.fresh_process import isolated
+
+_COLUMNS = {"step_seconds": 0.5, "step_low": 0.1, "step_high": 0.9}  # quantiles over the batches
+
+
+def timing(
+    store: Location,
+    metric: str | None = None,
+    out: Out | None = None,
+    *,
+    where: Where = (),
+    confidence: float = 0.95,
+    trust_code: bool = False,
+) -> pd.DataFrame:
+    """`table`'s rows for one metric, with `step_seconds`, measured now on one core. It only reads the store.
+
+    `step_low` and `step_high` are its spread over batches of steps. `out` may name a .png, .pdf or .svg.
+    """
+
+    def work(opened: Store) -> tuple[Study, list[Point], pd.DataFrame]:
+        if opened.study.protocol == "calibration":
+            raise InputError("a calibration study has no controller to time. Use an episode or a learning study.")
+        opened.study.check_trusted(trust_code)
+        points = select(opened.study, where)
+        frame = estimates(opened, points, [metric or main_metric(opened, points)], confidence)
+        if len(frame) != len(points):
+            raise InputError("timing takes one metric. Give --metric a single name.")
+        return opened.study, sorted(points, key=lambda point: point.index), frame
+
+    if out is not None:
+        suffix_of(out, PICTURES)
+    study, points, frame = reading(store, work)
+    frame = with_room_for(frame, list(_COLUMNS))
+    # Results on two systems do not compete, so each gets a panel.
+    systems = [
+        dim
+        for dim, axis in zip(frame, study.axes, strict=False)
+        if {"environment", "environment.base"} & set(axis.sets)
+    ]
+    if out is not None and systems:
+        panels(frame.groupby(systems).ngroups)  # refuses too many before the wait
+    times, hardware = isolated("cpu", step_times, [point.settings for point in points], study.files)
+    for name, level in _COLUMNS.items():
+        frame[name] = np.quantile(times, level, axis=1)
+    frame.attrs.update(hardware=hardware, batches=BATCHES)
+    if out is not None:
+        with styled():
+            figure = speed_figure(frame, systems)
+        save(figure, out)
+    return frame
