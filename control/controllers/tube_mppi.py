@@ -18,7 +18,7 @@ from mppilab.control.system import System
 class Memory(NamedTuple):
     plan: Array
     nominal_state: Array  # z, which moves without noise
-    has_begun: Array
+    is_steered: Array  # 1 for a state variable that a control was seen to reach. z takes the others from x
 
 
 def tracking_gain(a: Array, b: Array, weight: float, steps: int) -> Array:
@@ -33,6 +33,12 @@ def tracking_gain(a: Array, b: Array, weight: float, steps: int) -> Array:
         return state_cost + product(gain.T, gain) + product(closed.T, product(value, closed)), gain
 
     return lax.fori_loop(0, steps, earlier, (state_cost, jnp.zeros_like(b.T)))[1]
+
+
+def steered(a: Array, b: Array, known: Array) -> Array:
+    """Adds the variables that a control moves, directly or through a known one. No feedback can track the rest."""
+    known = (known > 0) | jnp.any(b != 0, axis=1)
+    return jnp.where(known | jnp.any((a != 0) & known, axis=1), 1.0, 0.0)
 
 
 def tube_mppi(
@@ -51,7 +57,7 @@ def tube_mppi(
     spline = Spline(system, horizon, knots, interpolation)
 
     def step(memory: Memory, x: Array, covariance: Array, noise: Array) -> Decision:
-        z = jnp.where(memory.has_begun > 0, memory.nominal_state, x)
+        z = jnp.where(memory.is_steered > 0, memory.nominal_state, x)
         samples = sample_controls(system, memory.plan, covariance, noise)
         controls, planned = spline.at_steps(samples), spline.at_steps(memory.plan)
         penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
@@ -64,12 +70,12 @@ def tube_mppi(
         a, b = jax.jacfwd(system.step, (0, 1))(z, plan[0])
         # Feedback leaves a held control alone, and does without a slope that the dynamics lack.
         a, b = (jnp.where(jnp.isfinite(each), each, 0) for each in (a, b * (jnp.diagonal(covariance) > 0)))
-        control = jnp.where(resets, plan[0], plan[0] - apply(tracking_gain(a, b, tracking_weight, horizon), error))
-        memory = Memory(spline.shifted(plan), system.step(z, plan[0]), jnp.float32(1))
+        gain = lax.cond(resets, lambda: jnp.zeros_like(b.T), lambda: tracking_gain(a, b, tracking_weight, horizon))
+        memory = Memory(spline.shifted(plan), system.step(z, plan[0]), steered(a, b, memory.is_steered))
         metrics = {"tube_resets": resets, "tube_distance": jnp.sqrt(jnp.sum(error**2))}
-        return Decision(control, memory, effective_samples(weights), jnp.sum(nonfinite), metrics)
+        return Decision(plan[0] - apply(gain, error), memory, effective_samples(weights), jnp.sum(nonfinite), metrics)
 
     def init() -> Memory:
-        return Memory(spline.first_plan(), jnp.zeros(system.state_size), jnp.float32(0))
+        return Memory(spline.first_plan(), jnp.zeros(system.state_size), jnp.zeros(system.state_size))
 
     return Controller(init, step, (*spline.shape, rollouts))

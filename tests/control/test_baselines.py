@@ -157,7 +157,7 @@ def test_smooth_mppi_is_smoother_than_mppi_and_gets_there():
 def test_the_tube_ignores_a_kick_and_takes_a_gift():
     controller = tube_mppi(SYSTEM, ROLLOUTS, 40, 20.0, reset_threshold=1.0, tracking_weight=10.0)
     step, noise, plan = stepper(controller), normal(40, 2, ROLLOUTS), 0.2 * normal(40, 2, seed=1)
-    memory, samples = type(controller.init())(plan, X, 1.0), samples_of(plan, noise)
+    memory, samples = type(controller.init())(plan, X, np.ones(2)), samples_of(plan, noise)
     value = linalg.solve_discrete_are(A, B, 10 * np.eye(2), np.eye(2))
     gain = np.linalg.solve(np.eye(2) + B.T @ value @ B, B.T @ value @ A)
     for push, resets in (([2.0, 0.5], False), ([-0.5, 0.2], True)):
@@ -172,6 +172,20 @@ def test_the_tube_ignores_a_kick_and_takes_a_gift():
         assert decision.metrics["tube_resets"] == resets
         assert decision.metrics["tube_distance"] == pytest.approx(np.linalg.norm(X + push - z))
     assert step(controller.init(), 9 * X, noise).metrics["tube_resets"]
+
+
+def test_the_tube_sees_what_no_control_can_move_as_it_is():
+    def dynamics(x, u):  # a cart, and something else that moves
+        return jnp.array([x[0] + 0.1 * x[1], x[1] + 0.1 * u[0], x[2] + 1])
+
+    system = System(dynamics=dynamics, cost=lambda x, u: x @ x, start=[0, 0, 0], control_limits=[1, 1])
+    controller = tube_mppi(system, ROLLOUTS, HORIZON)
+    step, noise = stepper(controller), normal(*controller.noise_shape)
+    memory = step(controller.init(), np.zeros(3), noise).memory
+    z = memory.nominal_state
+    decision = step(memory, z + np.array([3, 0, 5]), noise)
+    assert decision.metrics["tube_distance"] == pytest.approx(3)
+    assert_close(decision.memory.nominal_state[::2], [z[0] + 0.1 * z[1], z[2] + 6])
 
 
 def test_dial_anneals_and_ignores_the_scale_of_the_cost():
