@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from mppilab.control.linalg import cholesky, total
 from mppilab.control.system import System
+from mppilab.control.tuned.gpu.one_pass import suits_one_pass, written_once
 from mppilab.control.tuned.lanes import lane_sum
 
 
@@ -73,6 +74,9 @@ def clip_controls(system: System, controls: Array) -> Array:
 def sample_controls(system: System, plan: Array, covariance: Array, noise: Array) -> Array:
     """v = clip(U + A ζ) with A Aᵀ = Σ. The plan is (horizon, m); noise and result are (horizon, m, rollouts)."""
     factor = cholesky(covariance)
+    if suits_one_pass(noise):
+        spreads = [total(weight * noise[:, k] for k, weight in enumerate(row)) for row in factor]
+        return written_once([jnp.clip(plan[:, i, None] + each, *system.limits[i]) for i, each in enumerate(spreads)])
     spread = total(factor[:, k, None] * noise[:, k, None, :] for k in range(len(factor)))
     return clip_controls(system, plan[:, :, None] + spread)
 

@@ -13,6 +13,7 @@ from mppilab.control.controllers.rollouts import rollout_costs
 from mppilab.control.linalg import solve
 from mppilab.control.parameters import Fraction, Horizon, NonNegative, Positive, Rollouts
 from mppilab.control.system import System
+from mppilab.control.tuned.gpu.one_pass import softmin_mean, suits_one_pass
 from mppilab.control.tuned.lanes import lane_min, lane_sum
 
 ControlCost = Literal["quadratic", "importance", "none"]
@@ -41,6 +42,15 @@ def effective_samples(weights: Array) -> Array:
     return lane_sum(weights) ** 2 / lane_sum(weights**2)
 
 
+def _averaged(costs: Array, temperature: float, samples: Array) -> tuple[Array, Array, Array]:
+    """The new plan, the effective count of samples, and the count whose cost is not finite."""
+    if suits_one_pass(samples):
+        return softmin_mean(costs, temperature, samples)
+    costs, nonfinite = finite_costs(costs)
+    weights = path_weights(costs, temperature)
+    return weighted_plan(weights, samples), effective_samples(weights), nonfinite
+
+
 def mppi(
     system: System,
     rollouts: Rollouts = 128,
@@ -60,11 +70,8 @@ def mppi(
             noise = coloured(noise, noise_correlation)
         samples = sample_controls(system, plan, covariance, noise)
         penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
-        costs, nonfinite = finite_costs(
-            rollout_costs(system, x, spline.at_steps(samples), penalty, spline.at_steps(plan))
-        )
-        weights = path_weights(costs, temperature)
-        plan = weighted_plan(weights, samples)
-        return Decision(plan[0], spline.shifted(plan), effective_samples(weights), nonfinite)
+        costs = rollout_costs(system, x, spline.at_steps(samples), penalty, spline.at_steps(plan))
+        plan, effective, nonfinite = _averaged(costs, temperature, samples)
+        return Decision(plan[0], spline.shifted(plan), effective, nonfinite)
 
     return Controller(spline.first_plan, step, (*spline.shape, rollouts))
