@@ -114,7 +114,7 @@ class Protocol(abc.ABC):
 
     def plant_results(self, plant: PlantState) -> dict[str, Array]:
         """No variables of a store: the state is for replay, and the doubts become warnings."""
-        return {"state": plant.x, "doubts": plant.watch.doubts()}
+        return {"state": plant.x, "_doubts": plant.watch.doubts()}
 
     def count_visit(self, visits: Any, cell: Array) -> Array:
         return visits + (jnp.arange(self.cells.size) == cell)

@@ -76,9 +76,9 @@ class Writer:
 
     def write(self, pieces: list[Piece]) -> None:
         """Doubts go first, so that no trial is done without them."""
-        found = [(piece.point.index, piece.values["doubts"]) for piece in pieces if "doubts" in piece.values]
+        found = [(piece.point.index, piece.values["_doubts"]) for piece in pieces if "_doubts" in piece.values]
         self._amend(doubts=with_found(self.manifest.doubts, found))
-        stored = [piece._replace(values={k: v for k, v in piece.values.items() if k != "doubts"}) for piece in pieces]
+        stored = [piece._replace(values={k: v for k, v in piece.values.items() if k != "_doubts"}) for piece in pieces]
         write_pieces(self.backend, self.manifest.layout, stored)
 
     def platform_number(self, platform: Mapping[str, str]) -> int:

@@ -179,7 +179,7 @@ def test_each_bundled_system_solves_its_task(name):
 @pytest.mark.parametrize("name", ["forest", "racecar", "quadrotor", "crowd"])
 def test_each_task_is_solved_where_the_plant_is_the_model_and_is_harder_elsewhere(name):
     results = simulate(name, 12)
-    assert not results["doubts"].any()
+    assert not results["_doubts"].any()
     if name == "quadrotor":
         assert results["tracking_error"][0].max() < 0.1 < results["tracking_error"][-1].min()
     else:

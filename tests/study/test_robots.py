@@ -99,7 +99,7 @@ def test_a_declared_angle_gives_the_same_heading_east_and_west():
     sweep = {"environment.heading": [0, 3.14159]}
     spec = {"environment": robot("compass"), "controller": QUICK, "plant": {"observation_std": 0.002}, "sweep": sweep}
     results = simulate(spec, 20)
-    assert not results["doubts"].any()
+    assert not results["_doubts"].any()
     for name in ("final_error", "path_length", "tracking_error"):
         np.testing.assert_allclose(*results[name].mean(axis=1), rtol=0.1, err_msg=name)
 

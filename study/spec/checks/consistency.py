@@ -14,7 +14,7 @@ from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.files.noise_fields import read_field
 from mppilab.study.spec.problems import Key, Problem
-from mppilab.study.variables import RESERVED_NAMES, total_steps
+from mppilab.study.variables import is_metric_name, total_steps
 
 _NOISE: Key = ("environment", "noise")
 
@@ -60,7 +60,7 @@ def environment_problems(
         except InputError as error:
             yield Problem(key, f"{str(error).rstrip('.')}.")
     for name in system.metrics:
-        if name in RESERVED_NAMES or not name.isidentifier() or name.startswith("_"):
+        if not is_metric_name(name):
             yield Problem(("environment", "base"), f"cannot name a metric {name!r}. Choose another plain name.")
 
 

@@ -111,7 +111,7 @@ def _metric_names(step: Any, metrics: Any, system: System) -> list[str]:
     if not isinstance(metrics, Mapping):
         raise mistake_at(step, "a Decision's `metrics` must map names to numbers, as in {'spread': 0.1}")
     for name, value in metrics.items():
-        if not isinstance(name, str) or not is_metric_name(name) or name == "doubts":
+        if not isinstance(name, str) or not is_metric_name(name):
             raise mistake_at(step, f"cannot name a metric {name!r}. Choose another plain name")
         if name in system.metrics:
             raise mistake_at(step, f"the system already has a metric {name!r}. Choose another name")
