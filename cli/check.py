@@ -20,8 +20,10 @@ def command(
     from mppilab.study import check
     from mppilab.study.labels import spelled
     from mppilab.study.limits import in_units
+    from mppilab.workers.checked_study import while_checking
 
-    points = check(spec, trials=trials, overrides=overrides or (), gpu=gpu)
+    with while_checking():
+        points = check(spec, trials=trials, overrides=overrides or (), gpu=gpu)
     about, trials_each = points.attrs, points["trials"].max()
     show(f"{about['name']}: a valid {about['protocol']} study")
     for dim, labels in about["axes"].items():

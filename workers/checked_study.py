@@ -1,5 +1,6 @@
 """The one way from a spec, or a store, to the study that a run computes."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -16,13 +17,17 @@ if TYPE_CHECKING:
 _TRACED_SECONDS, _BUILD_SECONDS = 20.0, 600.0
 
 
+def while_checking(timeout: float | None = None) -> AbstractContextManager[None]:
+    return endless_code_stopped(timeout or _TRACED_SECONDS, timeout or _BUILD_SECONDS)
+
+
 def checked_study(
     spec: "Spec", trials: int | None = None, overrides: "Overrides" = (), timeout: float | None = None
 ) -> Study:
     from mppilab.study.spec.load import load_study
     from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 
-    with endless_code_stopped(timeout or _TRACED_SECONDS, timeout or _BUILD_SECONDS):
+    with while_checking(timeout):
         study = load_study(spec, trials=trials, overrides=overrides)
         warn_of_failed_conditions(study)
     return study

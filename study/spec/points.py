@@ -1,5 +1,6 @@
 """One combination of a sweep's choices to a point's settings, checked as a whole."""
 
+import contextlib
 import json
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ from mppilab.study.trials.plugins import builders_of
 from mppilab.study.trials.trial_inputs import prepared, prepared_environment
 
 _MOST_HELD = 200
+_LEFT_TO_THE_RUN = contextlib.suppress(TimeoutError)  # code that never returns costs only its own points there
 
 
 @dataclass
@@ -147,7 +149,7 @@ class PointMaker:
         if outline not in self._traced:
             checked, names = Resolved(), []
             own = [name for name in BUNDLED if ":" in settings[name][SELECTORS[name]]]
-            with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files):
+            with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
                 names = trace_plugins(builders_of(settings, files), outline, operands)
             self._traced[outline] = checked.problems, names
         return self._traced[outline]
@@ -169,7 +171,7 @@ class PointMaker:
             values = prepared_environment(environment.values, _facts(environment), files)
             # Looking for a control that holds the start takes milliseconds, which a large sweep cannot spare for all.
             controlled = self.resolver.protocol != "calibration" and len(self._started) < _MOST_HELD
-            with checked.collecting(("environment",)), explained(files):
+            with checked.collecting(("environment",)), explained(files), _LEFT_TO_THE_RUN:
                 cautions = check_start(
                     environment.build, environment.system, values, not environment.digests, controlled
                 )

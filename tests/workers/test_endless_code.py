@@ -47,3 +47,18 @@ def test_one_traced_call_is_limited_and_many_brief_ones_are_not():
             jax.eval_shape(users("endless"), 0.0)
     assert signal.getsignal(signal.SIGALRM) == before
     assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
+
+
+def test_a_metric_that_never_returns_is_named_and_leaves_the_other_points_to_run(tmp_path):
+    (tmp_path / "robot.py").write_text(
+        "from mppilab.control import Metric, System\n"
+        "def build(mode='ok'):\n"
+        "    def top(x, u):\n"
+        "        while mode == 'hang': pass\n"
+        "        return x[0]\n"
+        "    return System(dynamics=lambda x, u: x + u, cost=lambda x, u: x @ x, start=[0], control_limits=[1],\n"
+        "                  metrics={'top': Metric(top, 'max')})\n"
+    )
+    spec = {"environment": str(tmp_path / "robot.py"), "sweep": {"environment.mode": ["hang", "ok"]}}
+    with pytest.warns(MppilabWarning, match=r"robot\.py:4 has not returned"):
+        assert len(checked_study(spec, timeout=2).points) == 2
