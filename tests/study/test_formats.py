@@ -1,6 +1,7 @@
 """Stores that earlier releases wrote, and the user's files inside a store."""
 
 import json
+import shutil
 import warnings
 import zipfile
 
@@ -47,6 +48,16 @@ def test_a_version_1_store_opens_whole_resumes_and_grows(old, name):
     xr.testing.assert_identical(load_results(store).isel(trial=slice(3)), before)
     assert root_of(store)["format_version"] == FORMAT_VERSION
     assert verify(store).empty
+
+
+@pytest.mark.filterwarnings("ignore:these trials run on other versions")
+@pytest.mark.parametrize("name", ["episode", "calibration", "learning", "own"])
+def test_a_version_2_store_opens_whole_and_matches_its_spec(tmp_path, name):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "version-2.zip", tmp_path)
+    assert root_of(store := tmp_path / name)["format_version"] == 2
+    assert verify(store).empty
+    assert trials(store).to_csv(index=False) == (tmp_path / f"{name}.csv").read_text()
+    assert execute_inline(load_study(tmp_path / f"{name}.yaml"), store) == 0
 
 
 def test_a_version_1_store_keeps_its_stopping_rule(old):
