@@ -30,15 +30,15 @@ def first_contact(system: System, before: Array, after: Array, t: Array, dt: Arr
 
     def look_closely() -> Array:
         def stride(walk: tuple[Array, Array]) -> tuple[Array, Array]:
+            """It always advances: XLA may compute the room twice, and at an edge round it to both signs."""
             share, left = walk[0], room(walk[0])
-            return jnp.where(left < 0, share, share + jnp.maximum(left / length, _FINEST)), left < 0
+            return share + jnp.maximum(left / length, _FINEST), jnp.where(left < 0, share, jnp.inf)
 
         sampled, near = lane_min(jnp.where(rooms < 0, shares, jnp.inf)), rooms < length / count
         if not system.clearance:
             return sampled
         first, last = (lane_min(jnp.where(near, each, 1)) - 0.5 / count for each in (shares, -shares))
-        start = jnp.maximum(first, _FINEST), jnp.array(False)
-        share, hit = lax.while_loop(lambda walk: ~walk[1] & (walk[0] < -last) & jnp.isinf(sampled), stride, start)
-        return jnp.where(hit, share, sampled)
+        start = jnp.maximum(first, _FINEST), sampled
+        return lax.while_loop(lambda walk: jnp.isinf(walk[1]) & (walk[0] < -last), stride, start)[1]
 
     return lax.cond(lane_min(rooms) < length / count, look_closely, lambda: jnp.float32(jnp.inf))
