@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.animation import PillowWriter
@@ -16,6 +17,8 @@ from mppilab.analysis.output_files import Out, replacing
 from mppilab.study.trials.replayed_path import Retraced
 from mppilab.study.trials.true_noise import Truth
 
+_MOST_NAMED = 8  # states
+_UNNAMED: dict[str, Any] = {"color": "0.8", "linewidth": 0.6, "zorder": 1}
 _MOST_FRAMES = 80
 _NOISE_COLOURS = LinearSegmentedColormap.from_list("noise", ["#FFFFFF", "#56B4E9"])
 _OBSTACLE = "0.35"
@@ -45,7 +48,8 @@ def _scene(figure: Figure, axes: Axes, trial: Retraced, truth: Truth, step: int,
         xlabel=trial.names[grid.coordinates[0]],
         ylabel=trial.names[grid.coordinates[1]],
     )
-    axes.set_box_aspect(1)
+    width, height = np.ptp(trial.window, axis=1)
+    axes.set_box_aspect(height / width if 0.4 < height / width < 2.5 else 1)
 
 
 def path_figure(
@@ -57,11 +61,12 @@ def path_figure(
     figure = Figure(figsize=(10 if panels == 2 else 6.5, 4.9), layout="constrained")
     *scenes, history = figure.subplots(1, panels, squeeze=False)[0]
     lines = [
-        history.plot(trial.steps, values, **look(i) | {"marker": ""})[0] for i, values in enumerate(trial.states.T)
+        history.plot(trial.steps, values, **(look(i) | {"marker": ""} if i < _MOST_NAMED else _UNNAMED))[0]
+        for i, values in enumerate(trial.states.T)
     ]
     history.set(xlabel="step", ylabel="state")
     history.grid(alpha=0.3)
-    history.legend(lines[:8], trial.names[:8], ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    history.legend(lines[:_MOST_NAMED], trial.names[:_MOST_NAMED], ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     figure.suptitle(title, fontsize=10)
     moving = [(line, trial.steps, values) for line, values in zip(lines, trial.states.T, strict=True)]
     head = None

@@ -1,5 +1,7 @@
 """A robot that crosses a stream of people. State: its position and velocity, then each person's."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +46,13 @@ def crowd(
     def distance(x: Array) -> Array:
         return jnp.sqrt((x[0] - goal[0]) ** 2 + (x[1] - goal[1]) ** 2)
 
+    def draw(axes: Any, x: Array) -> None:
+        from matplotlib.patches import Circle
+
+        axes.add_patch(Circle(goal, goal_radius, color="seagreen"))
+        for place in x[4:].reshape(people, 4)[:, :2].tolist():
+            axes.add_patch(Circle(place, 0.25 + body_radius, color="dimgrey"))
+
     names = ("x [m]", "y [m]", "vx [m/s]", "vy [m/s]")
     return System(
         dynamics=dynamics,
@@ -56,6 +65,7 @@ def crowd(
         clearance=clearance,
         collisions="swept",
         distance=distance,
+        draw=draw,
         start=jnp.append(jnp.array([-5.0, 0, 0, 0]), walkers),
         control_limits=(2, 2),
         arena=((-7, 7), (-7, 7)),

@@ -80,6 +80,7 @@ def _retrace(settings: Settings, files: HeldFiles, trial: int, episode: int, dev
         jax.jit(jax.vmap(lambda x: system.has_arrived(x, ended))),
         seen[-1] if system.target is None else np.asarray(system.target_state()),
     )
+    goal = goal & ~goal.all()  # such a goal is no place, like the end of a lap
     drawn = {key: plain(value) for key, value in world.system.noise.items() if key not in ("measured", "drift")}
     noise, platform = settings["environment"]["noise"] | drawn, describe_platform(device_bytes)
     return Retraced(results, steps, states, window, blocked, goal, platform, system.state_labels, noise)
