@@ -12,15 +12,15 @@ demo: $(VENV)/.installed
 	$(BIN)/mppilab report results/terminal-cost.zarr --out results/terminal-cost.html
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -P -m pytest -m "not gpu" --numprocesses 2 --dist loadfile
 
 # Clusters of several nodes, Ray's autoscaler, and runs that are killed or never end.
 test-cluster: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
 
-# Compiles for a GPU without one. It fetches XLA's CUDA compiler once, so it needs the package index.
+# Runs the wide layout on the CPU, and compiles it for a GPU. It fetches XLA's CUDA compiler once from the package index.
 test-gpu: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest tests/gpu --numprocesses 2
+	$(BIN)/python -P -m pytest -m gpu --numprocesses 2
 
 # Installs a wheel and a git URL into new environments, so it needs the package index.
 test-install: $(VENV)/.installed-test

@@ -158,6 +158,7 @@ def test_learning_carries_the_estimate_and_scores_each_episode():
     ],
     ids=["episode", "learning", "calibration"],
 )
+@pytest.mark.gpu
 def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
     narrow, wide = simulate(spec, 21), simulate(spec, 21, SMALL_DEVICE)
     assert narrow.keys() == wide.keys()
@@ -171,6 +172,7 @@ def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
 
 
 @pytest.mark.parametrize("spec", [{"environment": "drone", "controller": "cem"}, LEARNING, MOWING, PATROL], ids=str)
+@pytest.mark.gpu
 def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
     program, operands = program_for([load_study(spec).points[0].settings], {}, 16 << 30)
     module = jax.export.export(program.function, platforms=["cuda"])(*program.arguments(operands, 0, 1)).mlir_module()

@@ -17,6 +17,8 @@ from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.program import PROTOCOLS
 from mppilab.study.trials.gpu_targets import CARDS
 
+pytestmark = pytest.mark.gpu
+
 SMALL = {"rollouts": 64, "horizon": 6}  # compile time grows with the horizon
 
 

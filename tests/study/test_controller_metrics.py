@@ -54,6 +54,7 @@ def test_more_knots_than_steps_are_refused():
         load_study({"controller": {"kind": "dial", "knots": 20}})
 
 
+@pytest.mark.gpu
 def test_a_variant_with_knots_and_metrics_is_alike_on_both_layouts():
     spec = {
         "environment": {"base": "pendulum", "max_steps": 4},
