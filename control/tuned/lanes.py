@@ -73,6 +73,12 @@ def computed_once(values: Array) -> Array:
     return lax.div(values, jnp.where(is_odd, 1, 2).astype(values.dtype))
 
 
+def lane_rows(array: Array) -> list[Array]:
+    """Each run along the last axis. Slices of another rank would split a loop, and unlike ones are each copied."""
+    flat, lanes = array.ravel(), array.shape[-1]
+    return [flat[first : first + lanes] for first in range(0, flat.size, lanes)]
+
+
 def any_negative(values: Sequence[Array]) -> Array:
     """Whether any has its sign bit set: half an instruction each, where comparing takes two."""
     bits = [lax.bitcast_convert_type(jnp.asarray(value, jnp.float32), jnp.int32) for value in values]

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mppilab.control.tuned.emission import Emitter, Values, kept_in_memory, needed_for
 from mppilab.control.tuned.inlining import flattened, operation_count
-from mppilab.control.tuned.lanes import computed_once, for_a_gpu
+from mppilab.control.tuned.lanes import computed_once, for_a_gpu, lane_rows
 from mppilab.control.tuned.movement import size_of
 from mppilab.control.tuned.reach import Reach
 from mppilab.control.tuned.scalars import Scalars, TooLarge
@@ -117,8 +117,7 @@ def tuned_costs(
 
     carry = [jnp.full(lanes, state[i]) for i in controlled], jnp.zeros(lanes)
     if unrolled:
-        flat = controls.ravel()  # slices of another rank would split the loop
-        rows = [flat[first : first + lanes] for first in range(0, flat.size, lanes)]
+        rows = lane_rows(controls)
         for t in range(horizon):
             carry, _ = advance(carry, (rows[t * size : (t + 1) * size], [each[t] for each in shared]))
     else:

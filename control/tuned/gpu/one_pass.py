@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mppilab.control.tuned.lanes import for_a_gpu
+from mppilab.control.tuned.lanes import for_a_gpu, lane_rows
 
 _MOST_ROWS = 64  # each is a register of the reduction
 
@@ -16,16 +16,10 @@ def suits_one_pass(samples: Array) -> bool:
     return for_a_gpu() and samples.shape[0] * samples.shape[1] <= _MOST_ROWS
 
 
-def _rows(array: Array) -> list[Array]:
-    """The very slices that the rollouts take, or XLA would give each reader a copy."""
-    flat, lanes = array.ravel(), array.shape[-1]
-    return [flat[first : first + lanes] for first in range(0, flat.size, lanes)]
-
-
 def written_once(by_control: Sequence[Array]) -> Array:
     """Samples, from a (horizon, rollouts) array for each control. The kernel that draws the noise writes them."""
     kept = lax.optimization_barrier(list(by_control))
-    rows = [row for step in zip(*map(_rows, kept), strict=True) for row in step]
+    rows = [row for step in zip(*map(lane_rows, kept), strict=True) for row in step]
     return jnp.concatenate(rows).reshape(len(kept[0]), len(kept), -1)
 
 
@@ -44,7 +38,7 @@ def softmin_mean(costs: Array, temperature: Any, samples: Array) -> tuple[Array,
         return [least, sharpness, count, a * a * left[3] + b * b * right[3], *sums]
 
     ones = jnp.ones(len(costs))
-    operands = [costs, ones / temperature, ones, ones, ones, *_rows(samples)]
+    operands = [costs, ones / temperature, ones, ones, ones, *lane_rows(samples)]
     empty = [jnp.float32(each) for each in (jnp.inf, *[0] * (len(operands) - 1))]
     _, _, count, squares, weight, *sums = lax.reduce(operands, empty, join, (0,))
     return jnp.stack(sums).reshape(samples.shape[:-1]) / weight, weight**2 / squares, len(costs) - count
