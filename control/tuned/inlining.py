@@ -43,6 +43,10 @@ def value_of(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
 
+def read(variables: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+    return [value_of(each) if isinstance(each, Literal) else values[each] for each in variables]
+
+
 def operation_count(jaxpr: Jaxpr) -> int:
     return sum(1 + sum(map(operation_count, jaxprs_in_params(each.params))) for each in jaxpr.eqns)
 
@@ -50,13 +54,9 @@ def operation_count(jaxpr: Jaxpr) -> int:
 def _call(inner: Any, operands: Sequence[Any], rewrite: Rewrite) -> list[Any]:
     jaxpr = getattr(inner, "jaxpr", inner)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(inner, "consts", ()), *operands], strict=True))
-
-    def read(variable: Any) -> Any:
-        return value_of(variable) if isinstance(variable, Literal) else values[variable]
-
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars)), rewrite), strict=True))
-    return list(map(read, jaxpr.outvars))
+        values.update(zip(equation.outvars, _apply(equation, read(equation.invars, values), rewrite), strict=True))
+    return read(jaxpr.outvars, values)
 
 
 def _unrolled(loop: dict[str, Any], operands: list[Any], rewrite: Rewrite) -> list[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from mppilab.control.tuned.inlining import bind, rewritten, value_of
+from mppilab.control.tuned.inlining import bind, read, rewritten
 from mppilab.control.tuned.movement import shape_of, size_of
 from mppilab.control.tuned.scalars import COMBINE
 
@@ -44,8 +44,7 @@ def _elementwise(equation: JaxprEqn, *operands: Any) -> list[Any]:
 
 
 def _evaluate(equation: JaxprEqn, values: dict[Any, Any]) -> None:
-    operands = [value_of(each) if isinstance(each, Literal) else values[each] for each in equation.invars]
-    values.update(zip(equation.outvars, bind(equation, *operands), strict=True))
+    values.update(zip(equation.outvars, bind(equation, *read(equation.invars, values)), strict=True))
 
 
 def loop_body(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
@@ -64,7 +63,6 @@ def loop_body(function: Callable[..., Any], *examples: Any) -> Callable[..., Any
         values = fixed | dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
         for equation in later:
             _evaluate(equation, values)
-        results = [value_of(each) if isinstance(each, Literal) else values[each] for each in jaxpr.outvars]
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(jaxpr.outvars, values))
 
     return body
