@@ -54,5 +54,5 @@ def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = (), g
         files_read=files_read(study),
     )
     if card:
-        frame.attrs.update(card=card.name, card_bytes=card.usable_bytes, gpu=gpu_needs(study, card))
+        frame.attrs.update(card=card.name, card_bytes=card.usable_bytes, gpu=gpu_needs(study, groups, card))
     return frame

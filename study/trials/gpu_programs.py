@@ -13,11 +13,10 @@ from typing import Any
 from mppilab.control.program import Program
 from mppilab.control.tuned.operands import split
 from mppilab.control.tuned.runtime import cache_folder, jax_environment, rounded_memory
-from mppilab.study.description import Settings, Study
+from mppilab.study.description import Group, Settings, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.limits import in_units
-from mppilab.study.trials.compute import sharing_groups
 from mppilab.study.trials.fresh_process import isolated
 from mppilab.study.trials.gpu_targets import Card, absent_device
 from mppilab.study.trials.plugins import builders_of
@@ -67,10 +66,10 @@ def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
     }
 
 
-def gpu_needs(study: Study, card: Card) -> list[dict[str, Any]]:
+def gpu_needs(study: Study, groups: list[Group], card: Card) -> list[dict[str, Any]]:
     """For each program: its first `point`, its `lanes`, the `bytes` that it needs, and its `compile_seconds` here."""
     first: dict[int, int] = {}
-    for group in sharing_groups(enumerate(point.settings for point in study.points), study.files):
+    for group in groups:
         first.setdefault(group.program, group.points[0])
     needs = [
         {
