@@ -1,0 +1,1 @@
+"""Trials drawn where they happened: scenes, paths and animations."""

@@ -1,0 +1,1 @@
+"""The search for each point's best values, before its trials run."""
