@@ -23,9 +23,14 @@ _programs: dict[Hashable, Program] = {}
 _burn_ins: dict[Hashable, np.ndarray] = {}
 
 
-def sharing_groups(points: Iterable[tuple[int, Settings]], files: HeldFiles) -> list[Group]:
-    """Numbered points, in groups that one program runs on one draw of each trial's noise."""
-    programs: dict[Hashable, int] = {}
+def sharing_groups(
+    points: Iterable[tuple[int, Settings]], files: HeldFiles, programs: dict[Hashable, int] | None = None
+) -> list[Group]:
+    """Numbered points, in groups that one program runs on one draw of each trial's noise.
+
+    Calls that are given the same `programs` number them alike.
+    """
+    programs = {} if programs is None else programs
     alike: dict[tuple[int, int], list[int]] = {}
     slots = 1
     for number, settings in points:

@@ -53,19 +53,29 @@ class _Aside:
 
 class Plan:
     def __init__(self, groups: Sequence[Group], missing: Mapping[int, Ranges], trial_bytes: int) -> None:
-        self._groups, self._trial_bytes = groups, trial_bytes
-        self._group_of = {point: number for number, group in enumerate(groups) for point in group.points}
-        self._missing: dict[int, deque[tuple[int, int]]] = {point: deque() for point in self._group_of}
+        self._trial_bytes = trial_bytes
+        self._groups: list[Group] = []
+        self._group_of: dict[int, int] = {}
+        self._missing: dict[int, deque[tuple[int, int]]] = {}
         self._open: dict[int, dict[int, None]] = {}  # by program, the groups that have work, in order
         self._aside: dict[int, _Aside] = {}
         self._of_group: dict[int, Timing] = {}
         self._of_program: dict[int, Timing] = {}
         self._doubtful: set[int] = set()  # programs that were slow to answer, and have not answered since
-        self._waiting_in = dict.fromkeys((group.program for group in groups), 0)
+        self._waiting_in: dict[int, int] = {}
         self.abandoned: set[int] = set()
         self.waiting = 0  # trials, over all points, that are not handed out
-        for point in self._group_of:
-            self.add(point, missing[point])
+        self.extend(groups, missing)
+
+    def extend(self, groups: Sequence[Group], missing: Mapping[int, Ranges]) -> None:
+        """Takes on points with new numbers, also while it is being run."""
+        for group in groups:
+            self._group_of |= dict.fromkeys(group.points, len(self._groups))
+            self._missing |= {point: deque() for point in group.points}
+            self._groups.append(group)
+            self._waiting_in.setdefault(group.program, 0)
+            for point in group.points:
+                self.add(point, missing[point])
 
     def add(self, point: int, trials: Ranges) -> None:
         if trials and point not in self.abandoned:
