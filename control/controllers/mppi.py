@@ -42,7 +42,7 @@ def effective_samples(weights: Array) -> Array:
     return lane_sum(weights) ** 2 / lane_sum(weights**2)
 
 
-def _averaged(costs: Array, temperature: float, samples: Array) -> tuple[Array, Array, Array]:
+def averaged(costs: Array, temperature: float, samples: Array) -> tuple[Array, Array, Array]:
     """The new plan, the effective count of samples, and the count whose cost is not finite."""
     if suits_one_pass(samples):
         return softmin_mean(costs, temperature, samples)
@@ -71,7 +71,7 @@ def mppi(
         samples = sample_controls(system, plan, covariance, noise)
         penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
         costs = rollout_costs(system, x, spline.at_steps(samples), penalty, spline.at_steps(plan))
-        plan, effective, nonfinite = _averaged(costs, temperature, samples)
+        plan, effective, nonfinite = averaged(costs, temperature, samples)
         return Decision(plan[0], spline.shifted(plan), effective, nonfinite)
 
     return Controller(spline.first_plan, step, (*spline.shape, rollouts))

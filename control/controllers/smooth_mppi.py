@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mppilab.control.controllers.base import Controller, Decision, finite_costs, sample_controls, weighted_plan
+from mppilab.control.controllers.base import Controller, Decision, sample_controls
 from mppilab.control.controllers.knots import Interpolation, Spline, along_horizon
-from mppilab.control.controllers.mppi import ControlCost, coupled_cost, effective_samples, path_weights
+from mppilab.control.controllers.mppi import ControlCost, averaged, coupled_cost
 from mppilab.control.controllers.rollouts import rollout_costs
 from mppilab.control.parameters import Horizon, NonNegative, Positive, Rollouts
 from mppilab.control.system import System
@@ -46,10 +46,9 @@ def smooth_mppi(
         controls = spline.at_steps(samples)
         penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
         costs = rollout_costs(system, x, controls, penalty, spline.at_steps(plan))
-        costs, nonfinite = finite_costs(costs + smoothness_weight * roughness(applied, controls))
-        weights = path_weights(costs, temperature)
-        plan = weighted_plan(weights, samples)
-        return Decision(plan[0], Memory(spline.shifted(plan), plan[0]), effective_samples(weights), nonfinite)
+        costs += smoothness_weight * roughness(applied, controls)
+        plan, effective, nonfinite = averaged(costs, temperature, samples)
+        return Decision(plan[0], Memory(spline.shifted(plan), plan[0]), effective, nonfinite)
 
     def init() -> Memory:
         return Memory(spline.first_plan(), system.nominal)
