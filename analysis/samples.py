@@ -46,6 +46,19 @@ class Quantity(NamedTuple):
     def is_bounded(self) -> bool:
         return self.kind in ("rate", "bounded", "score")
 
+    def of(self, rows: Rows, data: "PointData | None" = None) -> Sample:
+        """In steps, for the trials that count. Only a crossover needs the `data`."""
+        arrays = [rows.values[name] for name in self.variables]
+        if not self.given:
+            return Sample(rows.trials, self.value(data, *arrays))
+        matches = rows.values["outcome"] == OUTCOMES.index(self.given)
+        if matches.ndim == 1:
+            return Sample(rows.trials[matches], self.value(data, *arrays)[matches])
+        # Each episode counts as a trial, and a trial's value is the mean over those that match.
+        episodes = self.value(data, *(each.ravel() for each in arrays)).reshape(matches.shape)
+        kept = matches.any(axis=1)
+        return Sample(rows.trials[kept], np.mean(episodes[kept], axis=1, dtype=float, where=matches[kept]))
+
 
 def _per_trial(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=1, dtype=float) if values.ndim > 1 else values
@@ -164,22 +177,10 @@ class PointData:
                 values = {name: curves[:, self._read_steps] for name, curves in values.items()}
             yield Rows(trials, values)
 
-    def _piece(self, quantity: Quantity, rows: Rows) -> Sample:
-        arrays = [rows.values[name] for name in quantity.variables]
-        if not quantity.given:
-            return Sample(rows.trials, quantity.value(self, *arrays))
-        matches = rows.values["outcome"] == OUTCOMES.index(quantity.given)
-        if matches.ndim == 1:
-            return Sample(rows.trials[matches], quantity.value(self, *arrays)[matches])
-        # Each episode counts as a trial, and a trial's value is the mean over those that match.
-        episodes = quantity.value(self, *(each.ravel() for each in arrays)).reshape(matches.shape)
-        kept = matches.any(axis=1)
-        return Sample(rows.trials[kept], np.mean(episodes[kept], axis=1, dtype=float, where=matches[kept]))
-
     def sample(self, quantity: Quantity) -> Sample:
         if quantity not in self._samples:
             variables = list(dict.fromkeys(quantity.variables + ("outcome",) * bool(quantity.given)))
-            pieces = [self._piece(quantity, rows) for rows in self.chunks(variables)]
+            pieces = [quantity.of(rows, self) for rows in self.chunks(variables)]
             trials, values = map(np.concatenate, zip(Sample(np.zeros(0, int), np.zeros(0)), *pieces, strict=True))
             self._samples[quantity] = Sample(trials, values * self.step_length(quantity.in_seconds))
         return self._samples[quantity]
