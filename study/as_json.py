@@ -5,8 +5,10 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from mppilab.study.description import Axis, Point, Precision, Study, Variable, flatten
+from mppilab.study.description import Axis, Choice, Point, Precision, Study, Tried, Variable, flatten
 from mppilab.study.held_files import HeldFiles
+
+_SHOWN = ("seed", "environment", "controller", "estimator", "plant", "route", "record", "learning", "tune", "files")
 
 
 def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
@@ -36,6 +38,8 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
         **({} if as_stored else {"defaulted": [point.defaulted for point in study.points]}),
         "files": dict(sorted(study.files.digests.items())),
     }
+    if choices := [[number, point.choice] for number, point in enumerate(study.points) if point.choice]:
+        data["choices"] = choices
     return json.loads(json.dumps(data))
 
 
@@ -46,6 +50,10 @@ def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
 def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
     """`fetch` gives the content of a file by its name."""
     sections, defaulted = data["sections"], data.get("defaulted", [()] * len(data["points"]))
+    choices = {
+        number: Choice(tuple(Tried(*each) for each in candidates), chosen, replaced)
+        for number, (candidates, chosen, replaced) in data.get("choices", ())
+    }
     return Study(
         name=data["name"],
         description=data["description"],
@@ -55,8 +63,14 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         axes=tuple(Axis(**_with_tuples(axis)) for axis in data["axes"]),
         variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
         points=tuple(
-            Point(tuple(index), {key: value for i in parts for key, value in sections[i].items()}, trials, tuple(keys))
-            for (index, trials, parts), keys in zip(data["points"], defaulted, strict=True)
+            Point(
+                tuple(index),
+                {key: value for i in parts for key, value in sections[i].items()},
+                trials,
+                tuple(defaulted[number]),
+                choices.get(number),
+            )
+            for number, (index, trials, parts) in enumerate(data["points"])
         ),
         files=HeldFiles(data["files"], fetch),
     )
@@ -64,6 +78,8 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
 
 def _as_written(name: str, section: Any) -> Any:
     """With each draw in the place of its middle."""
+    if name == "tune":
+        return {key: value for key, value in section.items() if key != "last_possible"}
     if name != "environment":
         return section
     draws = section.get("per trial", {})
@@ -78,13 +94,14 @@ def resolved_spec(study: Study) -> dict[str, Any]:
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if study.precision:
         spec["precision"] = {key: getattr(study.precision, key) for key in ("metric", "half_width", "confidence")}
-    for name in ("seed", "environment", "controller", "estimator", "plant", "route", "record", "learning", "files"):
+    tuned = {key for point in study.points for key in point.settings.get("tune", {}).get("over", ())}
+    for name in _SHOWN:
         distinct = {id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings}
         shared: dict[str, Any] | None = None
         for section in distinct.values():
             flat = section if name == "files" else flatten({name: _as_written(name, section)})
             shared = flat if shared is None else {k: v for k, v in shared.items() if k in flat and flat[k] == v}
-        for key, value in sorted((shared or {}).items()):
+        for key, value in sorted(item for item in (shared or {}).items() if item[0] not in tuned):
             *parents, last = (name, key) if name == "files" else key.split(".")
             place = spec
             for parent in parents:

@@ -1,8 +1,10 @@
 """A validated study as plain data: what the spec reader makes, and the store and the workers take."""
 
+import functools
+import operator
 import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from mppilab.study.errors import InputError
@@ -11,8 +13,8 @@ from mppilab.study.held_files import HeldFiles
 Label = str | int | float | bool
 
 # One point's parameters as JSON data with every default written out: `protocol`, `seed`, and a mapping
-# for each section that the protocol uses. Equal settings mean equal results. Never mutate one: points
-# share their sections.
+# for each section that the protocol uses, and for `tune` if the point has any key to tune. Equal settings
+# mean equal results. Never mutate one: points share their sections.
 Settings = Mapping[str, Any]
 
 # The key that chooses what a section is. `controller: cem` is short for `controller: {kind: cem}`.
@@ -20,6 +22,7 @@ SELECTORS = {"environment": "base", "controller": "kind", "estimator": "rule", "
 
 # An outcome's code is its position here. An unfinished trial reads -1.
 OUTCOMES = ("goal", "collision", "timeout", "diverged")
+CRASHES = (OUTCOMES.index("collision"), OUTCOMES.index("diverged"))
 RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
 TERMINAL_COST_RANGE = (-100.0, 100.0)
 
@@ -35,6 +38,28 @@ class Axis:
     cases: bool = False
 
 
+class Tried(NamedTuple):
+    """One candidate of a search, and how it did on the search's own trials."""
+
+    values: Mapping[str, Any]  # by dotted key
+    trials: int
+    estimate: float | None  # None if it is not finite
+    lacking: int  # trials without a value of the metric
+    crashed: int
+
+
+class Choice(NamedTuple):
+    """What tuning found for a point."""
+
+    candidates: tuple[Tried, ...]  # in the order that they were tried
+    chosen: int
+    replaced: Mapping[str, Any]  # what the spec had at the tuned keys
+
+    @property
+    def best(self) -> Tried:
+        return self.candidates[self.chosen]
+
+
 @dataclass(frozen=True)
 class Point:
     """One combination of labels, and how many trials of it are wanted."""
@@ -44,6 +69,20 @@ class Point:
     trials: int
     # The keys that its spec left to a default which has changed. An older store puts its own in their place.
     defaulted: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    choice: Choice | None = None  # with one, the settings hold its values
+
+    @property
+    def awaits_tuning(self) -> bool:
+        return "tune" in self.settings and self.choice is None
+
+    def tuned(self, choice: Choice) -> "Point":
+        return replace(self, settings=with_values(self.settings, choice.best.values), choice=choice)
+
+    def as_asked(self) -> "Point":
+        """As its spec gave it, before any tuning."""
+        if self.choice is None:
+            return self
+        return replace(self, settings=with_values(self.settings, self.choice.replaced), choice=None)
 
 
 class Group(NamedTuple):
@@ -108,6 +147,9 @@ class Study:
     def resume_command(self, location: str) -> str:
         return f"mppilab resume {shlex.quote(location)}" + " --trust-code" * self.has_user_code
 
+    def as_asked(self) -> "Study":
+        return replace(self, points=tuple(point.as_asked() for point in self.points))
+
     def labels(self, point: Point) -> dict[str, Label]:
         return {axis.dim: axis.labels[i] for axis, i in zip(self.axes, point.index, strict=True)}
 
@@ -124,3 +166,17 @@ def flatten(settings: Settings, prefix: str = "") -> dict[str, Any]:
         else:
             flat[f"{prefix}{key}"] = value
     return flat
+
+
+def value_at(settings: Settings, key: str) -> Any:
+    """At a dotted key."""
+    return functools.reduce(operator.getitem, key.split("."), settings)
+
+
+def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
+    """A copy with these values at their dotted keys. What they do not touch is shared."""
+    changed = dict(settings)
+    for key, value in values.items():
+        first, _, rest = key.partition(".")
+        changed[first] = with_values(changed[first], {rest: value}) if rest else value
+    return changed

@@ -128,7 +128,16 @@ def under_stored_rule(precision: Precision | None, stored: Study) -> Precision |
 
 
 def grown(stored: Study, asked: Study) -> Growth:
-    """The study that holds both. It has only the points that one of them asks for."""
+    """The study that holds both. It has only the points that one of them asks for, and the stored one's choices."""
+    growth = _grown(stored.as_asked(), asked.as_asked())
+    points = list(growth.study.points)
+    for point, number in zip(stored.points, growth.stored, strict=True):
+        if point.choice:
+            points[number] = points[number].tuned(point.choice)
+    return growth._replace(study=replace(growth.study, points=tuple(points)))
+
+
+def _grown(stored: Study, asked: Study) -> Growth:
     if stored.protocol != asked.protocol:
         raise refusal([f"protocol: stored {stored.protocol}, now {asked.protocol}"], "Use a new --store.")
     if edited := [

@@ -63,6 +63,7 @@ def progress(store: Store) -> pd.DataFrame:
     frame = pd.DataFrame(rows)
     frame.attrs.update(name=study.name, protocol=study.protocol, resume=resume_command(store))
     frame.attrs.update(platforms=list(store.manifest.platforms), points=len(rows))
+    frame.attrs.update(being_tuned=sum(point.awaits_tuning for point in study.points))
     return frame
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mppilab.study import ranges
-from mppilab.study.description import Study
+from mppilab.study.description import Choice, Study
 from mppilab.study.doubts import warn_of_doubts, with_found
 from mppilab.study.errors import MppilabWarning
 from mppilab.study.store import stored_files
@@ -24,6 +24,7 @@ from mppilab.study.store.meaning import with_kept_defaults
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
+from mppilab.study.tuning import journal
 
 _COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
 
@@ -103,6 +104,12 @@ class Writer:
     def record_stops(self, stops: Mapping[int, int]) -> None:
         self._amend(stops=dict(stops))
 
+    def record_choices(self, choices: Mapping[int, Choice]) -> None:
+        """By the number of each point. They must be durable before any of its trials is."""
+        study = self.manifest.study
+        points = (point.tuned(choices[i]) if i in choices else point for i, point in enumerate(study.points))
+        self._amend(study=replace(study, points=tuple(points)))
+
     def _amend(self, **fields: Any) -> None:
         with self._changing:
             if any(getattr(self.manifest, name) != value for name, value in fields.items()):
@@ -154,15 +161,18 @@ class Writer:
         return found
 
     def _delete_leftovers(self) -> None:
-        """Chunks of the other generation, and unfinished files. The user's own files stay."""
+        """Chunks of the other generation, unfinished files, and ended searches' journals. The user's files stay."""
         layout = self.manifest.layout
         other = re.compile(r"c(\.\d+)+" if layout.separator == "/" else r"c(/\d+)+")
         arrays, retired = layout.arrays.keys(), set(self.manifest.retired) - layout.arrays.keys()
+        under_way = {journal.key_of(point) for point in self.manifest.study.points if point.awaits_tuning}
 
         def is_leftover(key: str) -> bool:
             name, _, rest = key.partition("/")
             if key.startswith(f"{stored_files.FOLDER}/"):
                 return key.endswith(UNFINISHED)
+            if key.startswith(f"{journal.FOLDER}/"):
+                return key not in under_way
             if name in arrays:
                 return rest.endswith(UNFINISHED) or other.fullmatch(rest) is not None
             return name in retired or key in (ROOT + UNFINISHED, SPARE_ROOT + UNFINISHED)

@@ -85,7 +85,7 @@ def prepared(
     controller["covariance"] = np.int32(COVARIANCES.index(controller["covariance"]))
     del estimator["burn_in_trials"]
     ready = {
-        **{key: value for key, value in settings.items() if key not in ("files", "system")},
+        **{key: value for key, value in settings.items() if key not in ("files", "system", "tune")},
         "seed": seed_words(settings["seed"]),
         "halt": np.int32(halt),
         "environment": prepared_environment(settings["environment"], settings["system"], files),

@@ -1,0 +1,89 @@
+"""The values that a search may give each key, and their places between 0 and 1."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mppilab.study.description import Settings, value_at, with_values
+
+Values = Mapping[str, Any]  # by dotted key
+
+_STEPS = 300  # of a range, at least, after its values are rounded
+_EDGE = 0.1  # of a range
+
+
+@dataclass(frozen=True)
+class Range:
+    key: str
+    kind: str  # log, linear or choices
+    values: tuple[Any, ...]  # the two ends, or the choices: in rising order if they are numbers
+    last_possible: tuple[str, ...] = ()  # "low" and "high", where the key takes nothing beyond that end
+
+    @property
+    def is_listed(self) -> bool:
+        return self.kind == "choices"
+
+    @property
+    def is_ordered(self) -> bool:
+        return all(type(each) in (int, float) for each in self.values)
+
+    def holds(self, value: Any) -> bool:
+        if self.is_listed:
+            return value in self.values
+        return type(value) in (int, float) and self.values[0] <= value <= self.values[1]
+
+    def at(self, place: float) -> Any:
+        """A number is rounded, so that a table shows all of it."""
+        if self.is_listed:
+            return self.values[min(int(place * len(self.values)), len(self.values) - 1)]
+        low, high = self.values
+        span = math.log(high) - math.log(low) if self.kind == "log" else high - low
+        value = math.exp(math.log(low) + place * span) if self.kind == "log" else low + place * span
+        step = span / _STEPS * (value if self.kind == "log" else 1)
+        return float(min(max(round(value, -math.floor(math.log10(step))), low), high))
+
+    def place(self, value: Any) -> float:
+        if self.is_listed:
+            return (self.values.index(value) + 0.5) / len(self.values)
+        low, high, value = (math.log(each) if self.kind == "log" else each for each in (*self.values, value))
+        return (value - low) / (high - low)
+
+    def edge_at(self, value: Any) -> str:
+        """The end, low or high, that a value is at, if a better one may lie beyond it."""
+        if not self.is_ordered or (self.is_listed and len(self.values) < 3):
+            return ""
+        place, margin = self.place(value), 1 / len(self.values) if self.is_listed else _EDGE
+        edge = "low" if place < margin else "high" if place > 1 - margin else ""
+        return "" if edge in self.last_possible else edge
+
+
+def ranges_of(settings: Settings) -> list[Range]:
+    """Of a point's `tune` section, which it need not have."""
+    tune = settings.get("tune", {"over": {}})
+    return [
+        Range(key, kind, tuple(values), tuple(tune["last_possible"].get(key, ())))
+        for key in sorted(tune["over"])
+        for kind, values in tune["over"][key].items()
+    ]
+
+
+def first_candidate(settings: Settings) -> Values:
+    """The spec's own values, and the middle of its range for one that lies outside it."""
+    values = {}
+    for each in ranges_of(settings):
+        own = value_at(settings, each.key)
+        if not each.holds(own):
+            values[each.key] = each.at(0.5)
+        else:
+            values[each.key] = each.at(each.place(own)) if each.is_listed else float(own)
+    return values
+
+
+def distinct_programs(settings: Settings) -> Iterator[Settings]:
+    """The point at one candidate for each combination of the listed values that are compiled in."""
+    first = first_candidate(settings)
+    shaping = [each for each in ranges_of(settings) if not all(type(value) is float for value in each.values)]
+    for values in itertools.product(*(each.values for each in shaping)):
+        yield with_values(settings, {**first, **{each.key: value for each, value in zip(shaping, values, strict=True)}})
