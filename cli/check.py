@@ -33,7 +33,10 @@ def command(
         show(sentence)
     show(f"points: {len(points):,}")
     show(f"trials: {'at most ' * about['capped']}{points['trials'].sum():,} ({trials_each:,} a point)")
-    show(f"steps: at most {(points['trials'] * points['most_steps'].astype(float)).sum():,.0f}")
+    if tuned := [budget for budget in about["tuning_trials"] if budget]:
+        show(f"tuning: {sum(tuned):,} trials more, for {len(tuned):,} point{'s' * (len(tuned) > 1)}")
+    steps = (points["trials"] + about["tuning_trials"]) * points["most_steps"].astype(float)
+    show(f"steps: at most {steps.sum():,.0f}")
     show(f"programs to compile: {about['programs']}")
     show(f"store: at most {in_units(about['stored_bytes'])}")
     for number, needs in enumerate(about.get("gpu", ()), 1):

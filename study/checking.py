@@ -1,5 +1,7 @@
 """`check`: a spec's points and what they will cost, without running any."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from mppilab.study.description import Study
@@ -13,6 +15,7 @@ from mppilab.study.trials.compute import sharing_groups
 from mppilab.study.trials.gpu_programs import gpu_needs
 from mppilab.study.trials.gpu_targets import find_card
 from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
+from mppilab.study.tuning.space import distinct_programs
 from mppilab.study.variables import total_steps
 
 
@@ -30,14 +33,16 @@ def files_read(study: Study) -> list[str]:
 def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = (), gpu: str | None = None) -> pd.DataFrame:
     """Raises InputError with every mistake, or returns a row for each point.
 
-    The frame's `attrs` give the study's `name`, its `programs` to compile, its `stored_bytes` at most, and
-    `files_read`, which says what each noise file was read as. `gpu` names a card to compile for; then `gpu` lists
-    each program's first `point`, its `lanes`, its `bytes` of memory and its `compile_seconds`.
+    The frame's `attrs` give the study's `name`, its `programs` to compile, its `stored_bytes` at most, each point's
+    `tuning_trials`, and `files_read`, which says what each noise file was read as. `gpu` names a card to compile for;
+    then `gpu` lists each program's first `point`, its `lanes`, its `bytes` of memory and its `compile_seconds`.
     """
     card = None if gpu is None else find_card(gpu)
     study = load_study(spec, trials=trials, overrides=overrides)
     warn_of_failed_conditions(study)
-    groups = sharing_groups(enumerate(point.settings for point in study.points), study.files)
+    variants = (replace(point, settings=each) for point in study.points for each in distinct_programs(point.settings))
+    compiled = replace(study, points=tuple(variants))
+    groups = sharing_groups(enumerate(point.settings for point in compiled.points), study.files)
     frame = pd.DataFrame(
         [
             {**study.labels(point), "trials": point.trials, "most_steps": total_steps(point.settings)}
@@ -52,7 +57,13 @@ def check(spec: Spec, *, trials: int | None = None, overrides: Overrides = (), g
         programs=len({group.program for group in groups}),
         stored_bytes=stored_bytes(study),
         files_read=files_read(study),
+        tuning_trials=[point.settings.get("tune", {}).get("budget", 0) for point in study.points],
     )
     if card:
-        frame.attrs.update(card=card.name, card_bytes=card.usable_bytes, gpu=gpu_needs(study, groups, card))
+        numbers = {point.index: number for number, point in enumerate(study.points)}
+        needs = [
+            each | {"point": numbers[compiled.points[each["point"]].index]}
+            for each in gpu_needs(compiled, groups, card)
+        ]
+        frame.attrs.update(card=card.name, card_bytes=card.usable_bytes, gpu=needs)
     return frame

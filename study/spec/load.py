@@ -20,6 +20,7 @@ from mppilab.study.spec.points import Candidate, PointMaker
 from mppilab.study.spec.problems import Invalid, Key, Problem, Report, dotted, suggestion
 from mppilab.study.spec.sections import Resolver, bundled_keys
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assigned, assignments, canonical_key, read_axes
+from mppilab.study.spec.tune import TuneReader
 from mppilab.study.spec.validation import unknown_key, validated
 from mppilab.study.stored_size import check_size
 from mppilab.study.trials.cpu_only import on_the_cpu
@@ -88,6 +89,7 @@ class _Loader:
         header = self._header()
         protocol = header["protocol"]
         maker = PointMaker(Resolver(protocol, attachments))
+        tune = TuneReader(maker)
         candidates: dict[tuple[int, ...], Candidate] = {}
         for index in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
             chosen = [each for axis, i in zip(self.axes, index, strict=True) for each in axis.choices[i]]
@@ -95,8 +97,10 @@ class _Loader:
             for key, value, _ in sorted(chosen, key=lambda each: len(each.key)):
                 written = assigned(written, key, value)
             candidates[index] = maker.make(written)
+            tune.add_to(candidates[index], written)
             self._report(candidates[index].problems, chosen)
         self._check_keys(protocol, candidates)
+        self._check_tuned_keys(tune, list(candidates.values()))
         labels = [self._labels(position, candidates) for position in range(len(self.axes))]
         systems = {id(each.system): each.system for each in candidates.values() if each.settings}.values()
         metrics = {name: metric.units for system in systems for name, metric in system.named_metrics.items()}
@@ -189,6 +193,25 @@ class _Loader:
                     warnings.warn(message, MppilabWarning, stacklevel=2)
                 else:
                     self.document.report.add(self.document.line_of(place), key[:2], unknown_key(key[1], known))
+
+    def _check_tuned_keys(self, tune: TuneReader, candidates: list[Candidate]) -> None:
+        choices = [each for axis in self.axes for choice in axis.choices for each in choice]
+        for (key, message), is_mistake in tune.unused():
+            if is_mistake:
+                self._report([Problem(key, message)], choices)
+            else:
+                warnings.warn(f"{key[-1]} {message}", MppilabWarning, stacklevel=2)
+        tuned = [each.settings["tune"] for each in candidates if each.settings and "tune" in each.settings]
+        if len(tuned) > limits.TUNED_POINTS:
+            message = f"would tune {len(tuned):,} points, and the limit is {limits.TUNED_POINTS:,}. Split the study."
+            self.document.complain(("tune",), message)
+        swept = {key for axis in self.axes if not axis.cases for key in self._sets(axis)}
+        forced = {".".join(each.key) for each in self.base if each.written[0] == "--set"}
+        for key in sorted({key for each in tuned for key in each["over"]} & (swept | forced)):
+            fix = "is swept too. Either sweep it or tune it."
+            if key in forced:
+                fix = f"is tuned, so --set would not hold it. Add --set tune.over.{key}=null."
+            self._report([Problem(("tune", "over", key), fix)], choices)
 
     def _labels(self, position: int, candidates: dict[tuple[int, ...], Candidate]) -> tuple[Any, ...]:
         """A value is labelled as it was understood, so that `UAV` and `uav` are one label."""

@@ -202,6 +202,13 @@ class Precision(Section):
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
 
 
+class Tune(Section):
+    metric: str
+    direction: Literal["min", "max"] | None = None
+    budget: Annotated[int, Field(ge=32, le=limits.TUNING_BUDGET)] = 10_000
+    over: dict[str, Any]
+
+
 class Seed(Section):
     seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
 
@@ -217,7 +224,7 @@ class Header(Section):
 
 
 SECTIONS = ("environment", "controller", "estimator", "plant", "route", "record", "learning")
-SWEEPABLE = ("seed", *SECTIONS)
+SWEEPABLE = ("seed", *SECTIONS, "tune")
 SECTIONS_OF = {
     "episode": SECTIONS[:4],
     "calibration": (*SECTIONS[:4], "route", "record"),

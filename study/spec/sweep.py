@@ -14,6 +14,8 @@ from mppilab.study.spec.files.document import Document
 from mppilab.study.spec.problems import Key, dotted, suggestion
 from mppilab.study.spec.schema import SECTIONS, SWEEPABLE, Header
 
+SCALES = ("log", "linear")  # of a tuned key's range
+
 _RANGES = ("linspace", "logspace")
 
 
@@ -35,13 +37,26 @@ class WrittenAxis:
 def assignments(name: str, value: Any, written: Key) -> Iterator[Assignment]:
     """What `name: value` sets. A section is set key by key, so that its other keys stay."""
     key = tuple(name.split("."))
-    if name in SECTIONS and isinstance(value, dict):
+    if key[0] == "tune":
+        yield from _of_tune(key, value, written)
+    elif name in SECTIONS and isinstance(value, dict):
         for inner, each in value.items():
             yield Assignment((name, *inner.split(".")), each, (*written, inner))
     elif name in SELECTORS and value is not None:
         yield Assignment((name, SELECTORS[name]), value, written)
     elif not (name in SECTIONS and value is None):
         yield Assignment(key, value, written)
+
+
+def _of_tune(key: tuple[str, ...], value: Any, written: Key) -> Iterator[Assignment]:
+    """A tuned key stays one part, however the spec nests or dots it, and its range is set whole."""
+    if key[1:2] == ("over",) and len(key) > 4 and key[-1] in SCALES:
+        key, value = key[:-1], {key[-1]: value}
+    if isinstance(value, dict) and value and (len(key) < 3 or not value.keys() & {*SCALES, *_RANGES}):
+        for inner, each in value.items():
+            yield from _of_tune((*key, *inner.split(".")), each, (*written, inner))
+    else:
+        yield Assignment((*key[:2], ".".join(key[2:])) if key[2:] else key, value, written)
 
 
 def assigned(settings: Any, key: tuple[str, ...], value: Any) -> Any:

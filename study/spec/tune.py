@@ -1,0 +1,241 @@
+"""The `tune` section of one point, checked against that point's own keys and metrics."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mppilab.control.bundled import BUNDLED
+from mppilab.study import limits
+from mppilab.study.description import RATES, SELECTORS, Settings, value_at, with_values
+from mppilab.study.errors import InputError
+from mppilab.study.labels import spelled
+from mppilab.study.spec import schema
+from mppilab.study.spec.metric_names import check_given, name_parts, statistic_of, usual_direction
+from mppilab.study.spec.points import Candidate, PointMaker
+from mppilab.study.spec.problems import Invalid, Key, Problem, dotted, suggestion
+from mppilab.study.spec.sections import Resolved, bundled_keys
+from mppilab.study.spec.sweep import SCALES, assigned
+from mppilab.study.spec.validation import names_of, validated
+from mppilab.study.store.meaning import differences
+from mppilab.study.variables import variables_of
+
+_FORMS = "a range is {log: [low, high]}, {linear: [low, high]} or a list of values."
+_MOST_WHOLE = 8  # values of a range of whole numbers, since each compiles a program
+_IN_STEPS = ("steps", "time_to_goal", "time_to_goal_if_reached")
+_OF_THE_GOAL = ("goal_rate", *_IN_STEPS[1:])
+
+
+def _direction(name: str, told: str | None, point: Candidate) -> str:
+    """Raises InputError unless each trial of this point gives the metric a value."""
+    settings, system = point.settings or {}, point.system
+    own = dict.fromkeys([*system.named_metrics, *settings["system"].get("controller_metrics", ())], "1")
+    variables = variables_of(protocol := settings["protocol"], own, len(system.cell_coordinates))
+    sources = {each.name: each.name for each in variables if each.dims in ((), ("episode",))}
+    sources = {name: name for name in sources if name not in ("outcome", "diverged")}
+    sources |= dict.fromkeys(RATES if protocol != "calibration" else (), "outcome")
+    sources |= dict.fromkeys(_IN_STEPS[1:], "outcome") if protocol == "episode" else {"diverged_rate": "diverged"}
+    sources |= dict.fromkeys(("first_reward", "final_reward") if protocol == "learning" else (), "reward")
+    base, suffixes = name_parts(name, sources)
+    if "crossover" in base or base == "reduction_factor":
+        raise InputError(f"cannot tune for {name}, which comes from whole curves. Use final_error.")
+    if base not in sources:
+        raise InputError(f"{settings['environment']['base']} has no metric {name!r}. {suggestion(name, sources)}")
+    statistic, _ = statistic_of(name, suffixes.get("statistic", "mean"))
+    if base == "time_to_goal" and statistic in ("std", "cvar"):
+        raise InputError(f"{name} is undefined, since some trials may never get there. Use a median or a quantile.")
+    if "seconds" in suffixes and base not in _IN_STEPS:
+        raise InputError(f"{name} is undefined, since {base} is not counted in steps.")
+    if "given" in suffixes:
+        check_given(name, suffixes["given"], sources[base], variables)
+    if system.at_goal is None and (base in _OF_THE_GOAL or suffixes.get("given") == "goal"):
+        raise InputError(f"{settings['environment']['base']} has no goal, so {name} cannot differ. Choose another.")
+    if (direction := told or usual_direction(name, sources, variables)) is None:
+        raise InputError(f"is a lower or a higher {name} better? Add `direction: min` or `direction: max`.")
+    return direction
+
+
+def _check_tunable(key: str, protocol: str) -> None:
+    section, name, *_ = (*key.split("."), "")
+    if section not in BUNDLED:
+        if section in schema.SWEEPABLE:
+            raise InputError("only a controller's, an estimator's and a system's own keys can be tuned. Sweep it.")
+        hint = suggestion(section, BUNDLED) if name else f"Give the whole key, as in controller.{key}."
+        raise InputError(f"unknown key. {hint}")
+    if name in ("", SELECTORS[section]):
+        raise InputError(f"cannot be tuned, since each {section} has keys of its own. Sweep it, and use `rank`.")
+    if section == "controller" and protocol == "calibration":
+        raise InputError("has no effect under `protocol: calibration`. Remove it.")
+
+
+def _has_effect(key: str, settings: Settings, over: Mapping[str, Any]) -> bool:
+    """`fixed_std` and the estimator each serve only some covariances."""
+    covariance = settings["controller"]["covariance"]
+    if "controller.covariance" in over or settings["protocol"] == "calibration":
+        return True
+    if key == "controller.fixed_std":
+        return (
+            covariance == "fixed" or settings["protocol"] == "learning" or settings["estimator"]["visits"] != "uniform"
+        )
+    return covariance == "adaptive" or not key.startswith("estimator.")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float)
+
+
+@dataclass
+class _Point:
+    """Tries values on one point. A search only puts them into its settings, so they must change nothing else."""
+
+    maker: PointMaker
+    written: dict[str, Any]
+    settings: Settings
+
+    def _with(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        written = self.written
+        for key, value in values.items():
+            written = assigned(written, tuple(key.split(".")), value)
+        return written
+
+    def understood(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        made = self.maker.make(self._with(values))
+        shown = spelled(*values.values()) if len(values) == 1 else spelled(dict(values))
+        if made.settings is None:
+            key, message = made.problems[0]
+            where = "" if dotted(key) in values and len(values) == 1 else f"at {shown}, {dotted(key)}: "
+            raise InputError(where + message)
+        found = {key: value_at(made.settings, key) for key in values}
+        # A plant's parameter is left out where it equals the model's, and must not follow a tuned one.
+        parameters = {**made.settings["plant"]["parameters"], **self.settings["plant"]["parameters"]}
+        self.settings = with_values(self.settings, {"plant.parameters": parameters})
+        expected = with_values(self.settings, found)
+        if changes := differences(expected, with_values(made.settings, {"plant.parameters": parameters})):
+            other = changes[0].partition(": ")[0]
+            fix = "Sweep it instead" if other.startswith(("files", "system")) else f"Set {other}, or sweep this key"
+            raise InputError(f"cannot be tuned, since {shown} changes {other} too. {fix}.")
+        return found
+
+    def _takes(self, key: str, value: float) -> bool:
+        section = key.partition(".")[0]
+        return not self.maker.resolver.resolve(section, self._with({key: value})[section]).problems
+
+    def _listed(self, key: str, values: list[Any]) -> dict[str, list[Any]]:
+        distinct = {spelled(each): each for each in (self.understood({key: value})[key] for value in values)}
+        if len(distinct) < 2:
+            raise InputError(f"needs at least two values to choose from. To fix it, write {key} outside `tune`.")
+        found = list(distinct.values())
+        return {"choices": sorted(found) if all(map(_is_number, found)) else found}
+
+    def range(self, key: str, written: Any) -> dict[str, list[Any]]:
+        if isinstance(written, list):
+            return self._listed(key, written)
+        if not isinstance(written, dict) or len(written) != 1 or (kind := next(iter(written))) not in SCALES:
+            raise InputError(_FORMS)
+        if not isinstance(ends := written[kind], list) or len(ends) != 2:
+            raise InputError(f"{kind} takes its two ends, as in {{{kind}: [0.1, 10]}}.")
+        if kind == "log" and all(map(_is_number, ends)) and min(ends) <= 0:
+            raise InputError("log takes the lowest and highest values, both positive, not their exponents.")
+        low, high = (self.understood({key: end})[key] for end in ends)
+        if not (_is_number(low) and _is_number(high)):
+            raise InputError("does not take a single number here. List the values to try.")
+        if not low < high or (kind == "log" and low <= 0):
+            raise InputError(f"must be [low, high] with low below high, not {spelled([low, high])}.")
+        if type(low) is int and not self._takes(key, low + 0.5):
+            spaced = (np.geomspace if kind == "log" else np.linspace)(low, high, _MOST_WHOLE)
+            return self._listed(key, np.round(spaced).astype(int).tolist())
+        return {kind: [float(low), float(high)]}
+
+    def last_possible(self, key: str, values: list[Any]) -> Iterator[str]:
+        if all(map(_is_number, values)):
+            for end, value, sign in (("low", values[0], -1), ("high", values[-1], 1)):
+                beyond = value + sign * (1 if type(value) is int else 1e-9 * abs(value))
+                if value == 0 or not self._takes(key, beyond):
+                    yield end
+
+    def check_together(self, over: Mapping[str, Mapping[str, list[Any]]]) -> None:
+        """Values that are compiled in may each be right, and wrong together, as `knots` and `horizon` can be."""
+        shaping = {key: values for key, each in over.items() for values in each.values()}
+        shaping = {key: values for key, values in shaping.items() if not all(type(each) is float for each in values)}
+        if (count := math.prod(map(len, shaping.values()))) > limits.TUNING_PROGRAMS:
+            raise InputError(
+                f"would compile {count:,} programs for each point, one for each combination of {', '.join(shaping)}. "
+                f"The limit is {limits.TUNING_PROGRAMS}: list fewer values."
+            )
+        for values in itertools.product(*shaping.values()) if len(shaping) > 1 else ():
+            self.understood(dict(zip(shaping, values, strict=True)))
+
+
+@dataclass
+class TuneReader:
+    maker: PointMaker
+    _known: dict[str, set[str]] = field(default_factory=dict)  # for each tuned key, all those of its section
+    _used: set[str] = field(default_factory=set)
+
+    def add_to(self, candidate: Candidate, written: dict[str, Any]) -> None:
+        """Gives a sound point its `tune` section, or its problems."""
+        if candidate.settings is not None and written.get("tune") is not None:
+            try:
+                candidate.settings = self._settings(candidate, written)
+            except Invalid as invalid:
+                candidate.problems += invalid.problems
+
+    def _applies(self, key: str, candidate: Candidate, over: Mapping[str, Any]) -> bool:
+        assert candidate.settings is not None
+        _check_tunable(key, candidate.settings["protocol"])
+        section, name, *inner = key.split(".")
+        self._known.setdefault(key, set()).update(known := candidate.sections[section].known)
+        if name not in known:
+            return False
+        if section == "environment" and name in names_of(schema.Environment):
+            raise InputError("sets the task, and only a system's own keys can be tuned. Sweep it.")
+        holder = candidate.settings[section][name]
+        for part in inner:
+            if not isinstance(holder, Mapping):
+                raise InputError(_FORMS)
+            if part not in holder:
+                raise InputError(f"unknown key. {suggestion(part, holder)}")
+            holder = holder[part]
+        return _has_effect(key, candidate.settings, over)
+
+    def _settings(self, candidate: Candidate, written: dict[str, Any]) -> Settings:
+        assert candidate.settings is not None
+        tune, point = (
+            validated(schema.Tune, written["tune"], ("tune",)),
+            _Point(self.maker, written, candidate.settings),
+        )
+        given = {key: each for key, each in tune["over"].items() if each is not None}
+        over, found = {}, Resolved()
+        if not tune["over"]:
+            found.problems.append(
+                Problem(("tune", "over"), "needs a key, as in `controller.temperature: {log: [0.1, 10]}`.")
+            )
+        for key in sorted(given):
+            with found.collecting(("tune", "over", key)):
+                if self._applies(key, candidate, given):
+                    self._used.add(key)
+                    over[key] = point.range(key, given[key])
+        with found.collecting(("tune", "over")):
+            point.check_together(over)
+        with found.collecting(("tune", "metric")):
+            if over or found.problems:
+                tune["metric"] = tune["metric"].strip()
+                tune["direction"] = _direction(tune["metric"], tune["direction"], candidate)
+        if found.problems:
+            raise Invalid(*found.problems)
+        ends = {key: list(point.last_possible(key, *each.values())) for key, each in over.items()}
+        tune |= {"over": over, "last_possible": {key: each for key, each in ends.items() if each}}
+        return {**point.settings, "tune": tune} if over else candidate.settings
+
+    def unused(self) -> Iterator[tuple[Problem, bool]]:
+        """The keys that every point passed over, and whether each is a mistake or only has no effect."""
+        for key in sorted(self._known.keys() - self._used):
+            section, name, *_ = key.split(".")
+            place: Key = ("tune", "over", key)
+            if name in self._known[key] or (section != "environment" and name in bundled_keys(section)):
+                yield Problem(place, "has no effect at any point of this study, and is not tuned."), False
+            else:
+                yield Problem(place, f"unknown key. {suggestion(name, sorted(self._known[key]))}"), True
