@@ -33,6 +33,8 @@ def command(store: options.Store, format: options.Format = options.Formats.TEXT)
     show_frame(points, format)
     if len(points) < about["points"]:
         say(f"These are the first {len(points)} of {about['points']:,} points. --format csv lists them all.")
+    if about["being_tuned"]:
+        say(f"{about['being_tuned']:,} of {about['points']:,} points are still to be tuned, before their trials run.")
     for sentence in reading(store, _shortfalls, warn=False):
         say(sentence)
     if missing:

@@ -24,6 +24,7 @@ MAX_ROWS = 1 << 13
 MAX_EPISODES = 1 << 24
 # Burn-ins take their trial numbers from here up, so they share nothing with a stored trial.
 FIRST_BURN_IN_TRIAL = 1 << 31
+FIRST_TUNING_TRIAL = 3 << 30  # and so does tuning, from here
 
 Words = tuple[Array, Array]
 

@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Callable
 from typing import Protocol
 
+from mppilab.study import ranges
 from mppilab.study.description import Study
 from mppilab.study.errors import MppilabError, MppilabWarning
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
+from mppilab.study.tuning.cautions import doubtful_choices
 from mppilab.workers.interrupts import Interrupted, Interrupts
 from mppilab.workers.options import DEFAULT_WAIT_SECONDS, Options
 from mppilab.workers.progress import Display
@@ -46,6 +48,8 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
             if writer.manifest.study.precision:
                 writer.record_stops(stored_stops(writer.reader()))
                 _warn_of_caps(writer)
+            for sentence in doubtful_choices(writer.manifest.study, numbers):
+                warnings.warn(sentence, MppilabWarning, stacklevel=1)
     except KeyboardInterrupt:
         go_on = study.resume_command(backend.location)
         raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None
@@ -78,15 +82,32 @@ def _compute(
 
         for sentence in files_read(study):
             display.say(sentence)
-    settings = [point.settings for point in study.points]
-    unfinished = ((number, settings[number]) for number, trials in demand.missing.items() if trials)
-    plan = Plan(sharing_groups(unfinished, study.files), demand.missing, one_trial_bytes(study))
-    with interrupts.deferred(), Recorder(writer) as recorder:
+    waiting = sum(map(ranges.count, demand.missing.values()))
+    with interrupts.deferred():
         pool = source.pool(study, interrupts.check)
         interrupts.check()
-        display.say(f"{study.name}: {plan.waiting:,} trials to compute{' at first' if study.precision else ''}")
-        flow = ResultFlow(writer, demand, plan, recorder, display, interrupts)
         crew = Crew(pool, display.say, options.workers, DEFAULT_WAIT_SECONDS if options.wait is None else options.wait)
-        Dispatcher(plan, settings, crew, flow, options.timeout).run()
+        announced = f"{study.name}: {waiting:,} trials to compute{' at first' if study.precision else ''}"
+        done, failures = 0, []
+        if untuned := [number for number in demand.missing if study.points[number].awaits_tuning]:
+            from mppilab.workers.tuning.flow import TuningFlow  # Optuna is slow to import
+
+            tuning = TuningFlow(writer, untuned, waiting, display, interrupts)
+            display.say(
+                f"{announced}, after {tuning.trials:,} to tune {len(untuned):,} point{'s' * (len(untuned) > 1)}"
+            )
+            tuning.run(crew, options.timeout)
+            done, failures, study = tuning.done, tuning.failures, writer.manifest.study
+        else:
+            display.say(announced)
+        settings = [point.settings for point in study.points]
+        ready = [
+            number for number, trials in demand.missing.items() if trials and not study.points[number].awaits_tuning
+        ]
+        groups = sharing_groups(((number, settings[number]) for number in ready), study.files)
+        plan = Plan(groups, demand.missing, one_trial_bytes(study))
+        with Recorder(writer) as recorder:
+            flow = ResultFlow(writer, demand, plan, recorder, display, interrupts, done)
+            Dispatcher(plan, settings, crew, flow, options.timeout).run()
     display.finish(flow.done)
-    return flow.failures
+    return failures + flow.failures

@@ -1,7 +1,7 @@
 """One run's flow of results: from the workers to the store, the stopping rule and the display."""
 
+import abc
 import time
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,19 +19,44 @@ from mppilab.workers.schedule.pool import Computed
 _STOPS_SECONDS = 5.0  # between records of where points have stopped, which `status` reads
 
 
-@dataclass
-class ResultFlow:
-    writer: Writer
-    demand: MissingTrials
-    plan: Plan
-    recorder: Recorder
-    display: Display
-    interrupts: Interrupts
-    done: int = 0
-    failures: list[str] = field(default_factory=list)
+class Flow(abc.ABC):
+    """What a dispatcher's listener tells the user, whatever becomes of the results."""
 
-    def __post_init__(self) -> None:
-        self._study, self._total = self.writer.manifest.study, self.plan.waiting
+    def __init__(self, display: Display, interrupts: Interrupts, done: int = 0) -> None:
+        self.display, self.interrupts, self.done = display, interrupts, done
+        self.failures: list[str] = []
+
+    @abc.abstractmethod
+    def describe(self, point: int) -> str: ...
+
+    def report_failure(self, failure: str) -> None:
+        self.failures.append(failure)
+        self.display.say(f"error at {failure}")
+
+    def overdue(self, block: Block, message: str) -> None:
+        others = len(block.points) - 1
+        company = f", or one of {others} that run with it," * bool(others)
+        self.display.say(f"warning: {self.describe(block.points[0])}{company} {message}. Any other points go first.")
+
+    def retired(self, host: str, message: str) -> None:
+        self.display.say(f"warning: a worker on {host} fails trials that others compute, and is retired: {message}")
+
+
+class ResultFlow(Flow):
+    def __init__(
+        self,
+        writer: Writer,
+        demand: MissingTrials,
+        plan: Plan,
+        recorder: Recorder,
+        display: Display,
+        interrupts: Interrupts,
+        done: int = 0,
+    ) -> None:
+        """`done` counts the trials that the run has computed before."""
+        super().__init__(display, interrupts, done)
+        self.writer, self.demand, self.plan, self.recorder = writer, demand, plan, recorder
+        self._study, self._total = writer.manifest.study, done + plan.waiting
         self._stops_recorded = time.monotonic()
 
     def computed(self, block: Block, result: Computed) -> None:
@@ -45,18 +70,11 @@ class ResultFlow:
             self._total += ranges.count(further)
         self.done += block.size
 
+    def describe(self, point: int) -> str:
+        return self._study.describe(self._study.points[point])
+
     def failed(self, point: int, block: Block, message: str) -> None:
-        trials = ranges.spelled([(block.first, block.stop)])
-        self.failures.append(f"{self._study.describe(self._study.points[point])}, trials {trials}: {message}")
-        self.display.say(f"error at {self.failures[-1]}")
-
-    def overdue(self, block: Block, message: str) -> None:
-        first, others = self._study.describe(self._study.points[block.points[0]]), len(block.points) - 1
-        company = f", or one of {others} that run with it," * bool(others)
-        self.display.say(f"warning: {first}{company} {message}. Any other points go first.")
-
-    def retired(self, host: str, message: str) -> None:
-        self.display.say(f"warning: a worker on {host} fails trials that others compute, and is retired: {message}")
+        self.report_failure(f"{self.describe(point)}, trials {ranges.spelled([(block.first, block.stop)])}: {message}")
 
     def tick(self, activity: Activity) -> None:
         self.recorder.check()

@@ -1,0 +1,54 @@
+"""Reasons to doubt that a point's search found the best values."""
+
+import math
+from collections.abc import Iterable
+
+from mppilab.study.description import RATES, Choice, Point, Study
+from mppilab.study.tuning.space import ranges_of
+
+_MOST_NAMED = 4
+_CLEAR_DIFFERENCE = 3  # standard errors
+_COUNTS_CRASHES = ("terminal_cost", "time_to_goal", "min_clearance", *RATES)
+
+
+def _prefers_crashes(choice: Choice) -> bool:
+    """Whether some candidate crashed clearly less often than the chosen one."""
+    best = choice.best
+    for other in choice.candidates:
+        share = (best.crashed + other.crashed) / (best.trials + other.trials)
+        error = math.sqrt(share * (1 - share) * (1 / best.trials + 1 / other.trials))
+        if best.crashed / best.trials - other.crashed / other.trials > _CLEAR_DIFFERENCE * error:
+            return True
+    return False
+
+
+def cautions(point: Point) -> list[str]:
+    if (choice := point.choice) is None:
+        return []
+    metric, best = point.settings["tune"]["metric"], choice.best
+    scores = {(each.trials, each.estimate, each.lacking) for each in choice.candidates}
+    if len(scores) == len({each.trials for each in choice.candidates}):
+        return [f"{metric} did not tell the candidates apart, so tuning kept the earliest"]
+    found = [
+        f"the tuned {each.key} is at the {edge} end of its range"
+        for each in ranges_of(point.settings)
+        if (edge := each.edge_at(best.values[each.key]))
+    ]
+    if not metric.startswith(_COUNTS_CRASHES) and "_if_" not in metric and _prefers_crashes(choice):
+        found.append(f"tuning for {metric} chose values that crash more often than others did")
+    return found
+
+
+def doubtful_choices(study: Study, numbers: Iterable[int]) -> list[str]:
+    """A sentence for each caution, with the points that it concerns."""
+    found: dict[str, list[str]] = {}
+    for point in (study.points[number] for number in numbers):
+        for caution in cautions(point):
+            found.setdefault(caution, []).append(study.describe(point))
+    sentences = []
+    for caution, places in found.items():
+        more = f" and {len(places) - _MOST_NAMED:,} more" * (len(places) > _MOST_NAMED)
+        where = f"at {'; '.join(places[:_MOST_NAMED])}{more}, " * bool(study.axes)
+        fix = "A wider range may do better" if caution.endswith("range") else "Another metric may serve better"
+        sentences.append(f"{where}{caution}. {fix}, in a new --store.")
+    return sentences
