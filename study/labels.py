@@ -7,8 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mppilab.study.description import Axis, Label
+from mppilab.study.description import SELECTORS, Axis, Label, Study
 from mppilab.study.variables import RESERVED_NAMES
+
+_NAMING_CODE = {key for section, selector in SELECTORS.items() for key in (section, f"{section}.{selector}")}
+_REFERENCE = re.compile(r"(?:.*[/\\.])??([^/\\.]+?)(?:\.py)?:(\w+)")  # its module and its function
 
 
 def spelled(value: Any) -> str:
@@ -28,6 +31,33 @@ def as_labels(values: Sequence[Any]) -> tuple[Label, ...]:
     if float in kinds and kinds <= {int, float}:
         return tuple(map(float, values))
     return tuple(map(spelled, values))
+
+
+def short_labels(axis: Axis) -> dict[str, str]:
+    """`variants.py:log_mppi` as `log_mppi`, and `puck.py:build` as `puck`, where no other label then reads alike."""
+    texts = [label for label in axis.labels if isinstance(label, str)]
+    forms = {}
+    for label in texts if axis.key in _NAMING_CODE and not axis.cases else ():
+        if match := _REFERENCE.fullmatch(label):
+            module, function = match.groups()
+            forms[label] = [module if function == "build" else function, f"{function} ({module})"]
+    uses = Counter([*texts, *(form for each in forms.values() for form in each)])
+    return {label: next((form for form in each if uses[form] == 1), label) for label, each in forms.items()}
+
+
+def shown_labels(axes: Sequence[Axis]) -> dict[str, dict[str, str]]:
+    """The short labels of each dimension that has any."""
+    return {axis.dim: short for axis in axes if (short := short_labels(axis))}
+
+
+def for_reading(study: Study) -> Study:
+    """The study under its short labels."""
+
+    def shortened(axis: Axis) -> Axis:
+        short: dict[Any, str] = short_labels(axis)
+        return replace(axis, labels=tuple(short.get(label, label) for label in axis.labels))
+
+    return replace(study, axes=tuple(map(shortened, study.axes)))
 
 
 def named(axes: Sequence[Axis], taken: Sequence[str]) -> tuple[Axis, ...]:
