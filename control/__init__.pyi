@@ -31,6 +31,7 @@ from .systems.course import Obstacle as Obstacle
 from .systems.crowd import crowd as crowd
 from .systems.drone import drone as drone
 from .systems.forest import forest as forest
+from .systems.gusty import gusty as gusty
 from .systems.pendulum import pendulum as pendulum
 from .systems.quadrotor import quadrotor as quadrotor
 from .systems.racecar import racecar as racecar
