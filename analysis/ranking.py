@@ -24,6 +24,7 @@ from mppilab.analysis.tables import (
 )
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
+from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
@@ -147,6 +148,7 @@ def rank(
         frame["note"] = [notes(BY_CHANCE * by_chance, note) for note in frame["note"]]
         frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.units})
         frame.attrs.update(along=dims, direction=better, gap_method=method, pooled=pooling.dims, clustered=clustered)
+        frame.attrs.update(shown=shown_labels(study.axes))
         return frame
 
     return reading(store, work)

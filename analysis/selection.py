@@ -6,7 +6,7 @@ from typing import Any
 
 from mppilab.study.description import Axis, Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.labels import spelled
+from mppilab.study.labels import short_labels, spelled
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.text import number
 
@@ -42,6 +42,8 @@ def _position(axis: Axis, label: Any) -> int | None:
     for wanted in (text, spelled(number(text)) if number(text) is not None else text):
         if wanted in names:
             return names.index(wanted)
+    if full := [label for label, short in short_labels(axis).items() if short == text]:
+        return axis.labels.index(full[0])
     loose = [i for i, name in enumerate(names) if name.lower().replace(" ", "") == text.lower().replace(" ", "")]
     return loose[0] if len(loose) == 1 else None
 

@@ -17,6 +17,7 @@ from mppilab.analysis.stats.means import notes, tail
 from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
@@ -34,7 +35,7 @@ _COMPARED = {
 
 def _frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[str], **about: Any) -> pd.DataFrame:
     frame = pd.DataFrame(rows, columns=[*(pooling.study.axes[position].dim for position in pooling.kept), *columns])
-    frame.attrs.update(name=pooling.study.name, pooled=pooling.dims, **about)
+    frame.attrs.update(name=pooling.study.name, pooled=pooling.dims, shown=shown_labels(pooling.study.axes), **about)
     return frame
 
 
