@@ -86,12 +86,10 @@ class Writer:
         """Its position in the store's list, which gains it if it is new."""
         platforms = self.manifest.platforms
         if platform not in platforms:
-            if platforms:
-                changes = [
-                    f"{key} {platforms[-1].get(key)} -> {value}"
-                    for key, value in platform.items()
-                    if platforms[-1].get(key) != value
-                ]
+            known = {key: value for each in platforms for key, value in each.items()}  # only some name an engine
+            if changes := [
+                f"{key} {known[key]} -> {now}" for key, now in platform.items() if known.get(key, now) != now
+            ]:
                 warnings.warn(
                     f"these trials run on other versions or devices than earlier ones ({', '.join(changes)}). "
                     "They are as valid, but their last bits may differ. The store records which ran where.",
