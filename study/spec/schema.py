@@ -30,8 +30,10 @@ class Section(BaseModel):
     @classmethod
     def _as_people_write_it(cls, value: Any, info: ValidationInfo) -> Any:
         kind = cls.model_fields[info.field_name or ""].annotation
-        if typing.get_origin(kind) is Literal and isinstance(value, str):
-            return next((each for each in typing.get_args(kind) if keyword(str(each)) == keyword(value)), value)
+        literals = [each for each in (kind, *typing.get_args(kind)) if typing.get_origin(each) is Literal]
+        for each in (each for literal in literals for each in typing.get_args(literal)):
+            if isinstance(value, str) and keyword(str(each)) == keyword(value):
+                return each
         if value is None or (isinstance(value, str) and keyword(value) == "none"):
             if type(None) in typing.get_args(kind):
                 return None
