@@ -90,6 +90,7 @@ class _Loader:
         protocol = header["protocol"]
         maker = PointMaker(Resolver(protocol, attachments))
         tune = TuneReader(maker)
+        is_switched_off = Assignment(("tune",), None, ("--set", "tune")) in self.base  # also where a case sets it
         candidates: dict[tuple[int, ...], Candidate] = {}
         for index in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
             chosen = [each for axis, i in zip(self.axes, index, strict=True) for each in axis.choices[i]]
@@ -97,7 +98,8 @@ class _Loader:
             for key, value, _ in sorted(chosen, key=lambda each: len(each.key)):
                 written = assigned(written, key, value)
             candidates[index] = maker.make(written)
-            tune.add_to(candidates[index], written)
+            if not is_switched_off:
+                tune.add_to(candidates[index], written)
             self._report(candidates[index].problems, chosen)
         self._check_keys(protocol, candidates)
         self._check_tuned_keys(tune, list(candidates.values()))

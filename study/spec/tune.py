@@ -215,9 +215,10 @@ class TuneReader:
             )
         for key in sorted(given):
             with found.collecting(("tune", "over", key)):
-                if self._applies(key, candidate, given):
-                    self._used.add(key)
-                    over[key] = point.range(key, given[key])
+                if not self._applies(key, candidate, given):
+                    continue
+                over[key] = point.range(key, given[key])
+            self._used.add(key)  # or refused
         with found.collecting(("tune", "over")):
             point.check_together(over)
         with found.collecting(("tune", "metric")):
