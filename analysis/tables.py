@@ -15,12 +15,14 @@ from mppilab.analysis.selection import Where, find_axis, find_label, is_replicat
 from mppilab.analysis.stats.arguments import as_number
 from mppilab.analysis.stats.means import notes, tail
 from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
+from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
 from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
+from mppilab.study.tuning.cautions import cautions
 
 ESTIMATE_COLUMNS = ["metric", "n", "estimate", "low", "high", "method"]
 TABLE_COLUMNS = [*ESTIMATE_COLUMNS, "note", "censored_at"]
@@ -45,7 +47,8 @@ def with_room_for(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
 
 
 def _about(data: PointData, pooled: int, prefix: str = "") -> str:
-    found = (caveats.diverged(data), caveats.capped(data), pooling_note(data, pooled))
+    of_tuning = dict.fromkeys(each for member in data.members for each in cautions(member.point))
+    found = (caveats.diverged(data), caveats.capped(data), pooling_note(data, pooled), *of_tuning)
     return notes(*(prefix + note for note in found if note))
 
 
@@ -64,6 +67,10 @@ def estimate_rows(data: PointData, metrics: Sequence[Metric], confidence: float,
     return rows
 
 
+def _chosen(point: Point, keys: Sequence[str]) -> dict[str, Any]:
+    return {key: value for key, value in point.choice.best.values.items() if key in keys} if point.choice else {}
+
+
 def estimates(
     store: Store,
     points: Sequence[Point],
@@ -78,13 +85,14 @@ def estimates(
     chosen = (
         find_metrics(study, metrics, clustered) if metrics else usual_metrics(study, default_metrics(study), clustered)
     )
+    keys = [] if pooling.positions else [key for key in tuned_keys(points) if key not in pooling.labels(points[0])]
     rows = [
-        pooling.labels(group[0]) | row
+        pooling.labels(group[0]) | row | _chosen(group[0], keys)
         for group in groups
         for row in estimate_rows(pooling.data(store, group), chosen, confidence, pooled)
     ]
     units = {metric.name: metric.units for metric in chosen}
-    return _frame(pooling, rows, TABLE_COLUMNS, confidence=confidence, units=units, clustered=clustered)
+    return _frame(pooling, rows, TABLE_COLUMNS + keys, confidence=confidence, units=units, clustered=clustered)
 
 
 def main_metric(store: Store, points: Sequence[Point]) -> str:
@@ -105,7 +113,7 @@ def table(
 ) -> pd.DataFrame:
     """A row for each point and metric, or one estimate over the axes in `pool`.
 
-    Where `censored_at` is T, an infinite value means "> T".
+    Where `censored_at` is T, an infinite value means "> T". A tuned key has a last column with its chosen values.
     """
     return reading(store, lambda opened: estimates(opened, select(opened.study, where), metrics, confidence, pool))
 
