@@ -1,0 +1,108 @@
+"""One point's search, on made-up results whose best values are known."""
+
+import numpy as np
+import pytest
+
+from mppilab.study.spec.load import load_study
+from mppilab.study.tuning.cautions import cautions
+from mppilab.study.tuning.journal import Journal
+from mppilab.workers.tuning.search import Search
+
+OVER = {"controller.temperature": {"log": [0.01, 100]}, "controller.lambda0": {"linear": [0, 10]}}
+DRAWS = np.random.default_rng(0).random(100_000)
+
+
+def searched(results, metric="mean_cost", over=OVER, budget=2000, backwards=False, **spec):
+    """The tuned point, and every (candidate, trial) that was run. `results` is given the values and the trials."""
+    study = load_study({"tune": {"metric": metric, "over": over, "budget": budget}, **spec})
+    search, spent = Search(study, study.points[0].settings, Journal()), []
+    while wanted := search.wanted():
+        for candidate, spans in sorted(wanted.items(), reverse=backwards):
+            values = {key.partition(".")[2]: each for key, each in search.candidates[candidate].items()}
+            for start, stop in spans:
+                search.receive(candidate, start, stop - start, results(np.arange(start, stop), **values))
+                spent += [(candidate, trial) for trial in range(start, stop)]
+    return study.points[0].tuned(search.choice), spent
+
+
+def bowl(trials, temperature, lambda0):
+    """Least at a temperature of 5 and a lambda0 of 7, under noise of which half is shared."""
+    own = np.random.default_rng([int(1e6 * temperature), trials[0]]).random(len(trials))
+    return {"mean_cost": np.log10(temperature / 5) ** 2 + (lambda0 - 7) ** 2 / 6 + DRAWS[trials] + own}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_finds_the_bottom_of_a_noisy_bowl(seed):
+    point, _ = searched(bowl, seed=seed)
+    chosen = point.settings["controller"]
+    assert np.log10(chosen["temperature"] / 5) ** 2 + (chosen["lambda0"] - 7) ** 2 / 6 < 0.08
+    assert not cautions(point)
+
+
+@pytest.mark.parametrize("budget", [32, 33, 100, 2000])
+def test_it_spends_its_budget_and_most_on_the_best(budget):
+    point, spent = searched(bowl, budget=budget)
+    counts = [each.trials for each in point.choice.candidates]
+    assert budget - 2 < len(set(spent)) == len(spent) == sum(counts) <= budget
+    assert point.choice.best.trials == max(counts) >= 3 * min(counts)
+
+
+def test_the_order_of_results_changes_nothing():
+    assert searched(bowl, budget=300)[0] == searched(bowl, budget=300, backwards=True)[0]
+
+
+def test_a_short_list_is_tried_whole_and_a_long_one_without_repeats():
+    def results(trials, horizon, control_cost):
+        return {"mean_cost": abs(horizon - 12) + (control_cost != "none") + DRAWS[trials]}
+
+    over = {"controller.horizon": list(range(10, 16)), "controller.control_cost": ["importance", "quadratic", "None"]}
+    for budget, count in ((1000, 18), (150, 12)):
+        choice = searched(results, over=over, budget=budget)[0].choice
+        assert len({tuple(each.values.values()) for each in choice.candidates}) == len(choice.candidates) == count
+        assert choice.best.values["controller.control_cost"] == "none"
+        assert budget < 1000 or choice.best.values["controller.horizon"] == 12
+
+
+def reckless(trials, temperature, lambda0):
+    """Above a temperature of 1 it is quicker, and crashes ever more often."""
+    crashes = DRAWS[trials] < np.log10(temperature) / 2.2
+    return {"outcome": crashes.astype(int), "steps": np.full(len(trials), int(100 - 20 * np.log10(temperature)))}
+
+
+@pytest.mark.parametrize("metric", ["steps_if_goal", "time_to_goal_if_reached_seconds"])
+def test_a_few_quick_arrivals_do_not_beat_many_slower_ones(metric):
+    best = searched(reckless, metric)[0].choice.best
+    assert 0.3 < best.values["controller.temperature"] < 1.05
+    assert best.lacking == 0
+
+
+def test_a_median_time_counts_a_crash_as_never_arriving():
+    best = searched(reckless, "time_to_goal")[0].choice.best
+    assert 0.25 < best.crashed / best.trials < 0.5
+
+
+def test_a_choice_is_doubted_at_an_edge_for_its_crashes_or_for_a_tie():
+    def effort(trials, **values):
+        results = reckless(trials, **values)
+        return results | {"control_effort": results["steps"] + (values["lambda0"] - 5) ** 2 / 5}
+
+    assert cautions(searched(effort, "control_effort")[0]) == [
+        "the tuned controller.temperature is at the high end of its range",
+        "tuning for control_effort chose values that crash more often than others did",
+    ]
+    point, _ = searched(lambda trials, **_: {"mean_cost": DRAWS[trials]}, budget=100)
+    assert cautions(point) == ["mean_cost did not tell the candidates apart, so tuning kept the earliest"]
+    assert point.settings["controller"]["temperature"] == 1
+
+
+@pytest.mark.parametrize(
+    ("metric", "statistic"),
+    [
+        ("mean_cost_std", lambda each: each.std(ddof=1)),
+        ("mean_cost_q90", lambda each: np.quantile(each, 0.9)),
+        ("mean_cost_cvar80", lambda each: each[each > np.quantile(each, 0.8)].mean()),
+    ],
+)
+def test_a_suffix_is_the_statistic_that_it_names(metric, statistic):
+    best = searched(lambda trials, **_: {"mean_cost": DRAWS[trials] ** 2}, metric)[0].choice.best
+    assert best.estimate == pytest.approx(statistic(DRAWS[: best.trials] ** 2), rel=0.02)
