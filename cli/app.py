@@ -5,9 +5,10 @@ import importlib
 import io
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from mppilab.study.errors import DamageWarning, MppilabError, show_warnings_plainly
 from mppilab.study.version import VERSION
@@ -20,11 +21,29 @@ COMMANDS = {
     "Use a cluster": ("submit", "jobs", "logs", "stop"),
 }
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+class _BareFlags:
+    """Some releases of Typer write `<bool>` after a flag, which takes no value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for each in parameters:
+            if getattr(each, "is_flag", False):
+                each.metavar = ""
+        return parameters
+
+
+class _Command(_BareFlags, TyperCommand): ...
+
+
+class _Group(_BareFlags, TyperGroup): ...
+
+
+app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 for panel, names in COMMANDS.items():
     for name in names:
-        app.command(name, rich_help_panel=panel)(importlib.import_module(f"mppilab.cli.{name}").command)
+        app.command(name, cls=_Command, rich_help_panel=panel)(importlib.import_module(f"mppilab.cli.{name}").command)
 
 
 def _print_version(wanted: bool) -> None:

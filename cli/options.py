@@ -40,13 +40,13 @@ TrustCode = Annotated[bool, Option("--trust-code", help="Run the Python code tha
 
 Workers = Annotated[int | None, Option(metavar="N", help="At most this many workers. By default, all that fit.")]
 Device = Annotated[Devices, Option(case_sensitive=False, help="What the workers compute on.")]
-GpuFraction = Annotated[float, Option(help="The share of a GPU, and of its memory, for each worker.")]
+GpuFraction = Annotated[float, Option(metavar="SHARE", help="The share of a GPU, and of its memory, for each worker.")]
 Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long a cluster may have no worker.")]
 Timeout = Annotated[
     float | None,
     Option(metavar="SECONDS", help="How long one trial may take. By default 120 s or more, by its size."),
 ]
-Head = Annotated[str | None, Option("--address", help="On a cluster's head: `auto` or HOST:PORT.")]
+Head = Annotated[str | None, Option("--address", metavar="ADDRESS", help="On a cluster's head: `auto` or HOST:PORT.")]
 Dashboard = Annotated[
     str | None, Option("--address", metavar="URL", help="The Ray dashboard, or else $MPPILAB_ADDRESS.")
 ]
@@ -54,4 +54,4 @@ Dashboard = Annotated[
 Format = Annotated[Formats, Option("--format", case_sensitive=False, help="CSV and JSON keep full precision.")]
 Where = Annotated[list[str] | None, Option("--where", metavar="AXIS=LABEL", help="Only these labels.")]
 Metrics = Annotated[list[str] | None, Option("--metric", "--metrics", metavar="NAME", help="These metrics, or `all`.")]
-Confidence = Annotated[float, Option(help="The level of every interval.")]
+Confidence = Annotated[float, Option(metavar="LEVEL", help="The level of every interval.")]
