@@ -6,6 +6,7 @@ import json
 import math
 import re
 import textwrap
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,10 +14,11 @@ from typing import Any
 import pandas as pd
 from rich.cells import cell_len
 
-from mppilab.analysis.text.escaping import for_latex, for_markdown, for_spreadsheet
+from mppilab.analysis.text.escaping import for_markdown, for_spreadsheet
+from mppilab.analysis.text.latex import for_latex, unknown_to_pdflatex
 from mppilab.analysis.text.rounding import plain_number
 from mppilab.analysis.text.table_layout import Sheet, sheets_of
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.spec.problems import suggestion
 from mppilab.study.text import one_line
 
@@ -25,8 +27,13 @@ _GAP = 2
 _NARROWEST_TEXT = 20
 
 
+class _Heading(list[str]):
+    """A row of one cell, which holds the labels that the rows below it share."""
+
+
 def _widths(sheet: Sheet) -> list[int]:
-    return [max(map(cell_len, column)) for column in zip(sheet.header, *sheet.rows, strict=True)]
+    rows = [row for row in sheet.rows if not isinstance(row, _Heading)]
+    return [max(map(cell_len, column)) for column in zip(sheet.header, *rows, strict=True)]
 
 
 def _span(widths: list[int]) -> int:
@@ -50,6 +57,25 @@ def split_sheet(sheet: Sheet, width: int) -> list[Sheet]:
         )
         for group in groups
     ]
+
+
+def _under_headings(sheet: Sheet, columns: list[int]) -> Sheet:
+    groups: dict[str, list[list[str]]] = {}
+    for row in sheet.rows:
+        heading = ", ".join(f"{sheet.header[i]} = {row[i]}" for i in columns)
+        groups.setdefault(heading, []).append([cell for i, cell in enumerate(row) if i not in columns])
+    rows = [row for heading, group in groups.items() for row in (_Heading([heading]), *group)]
+    header = [name for i, name in enumerate(sheet.header) if i not in columns]
+    return replace(sheet, header=header, rows=rows, keys=sheet.keys - len(columns))
+
+
+def _fitted(sheet: Sheet) -> list[Sheet]:
+    """A sheet that must stay whole gives up its other labels to headings, one column after another."""
+    if sheet.subject is None:
+        return split_sheet(sheet, WIDTH)
+    others = [i for i in range(sheet.keys - 1) if i != sheet.subject]
+    forms = [sheet, *(_under_headings(sheet, others[: count + 1]) for count in range(len(others)))]
+    return [next((form for form in forms if _span(_widths(form)) <= WIDTH), forms[-1])]
 
 
 def _wrapped(text: str, indent: str = "") -> list[str]:
@@ -82,6 +108,9 @@ def _folded(sheet: Sheet) -> Sheet:
 def _columns(sheet: Sheet) -> Iterator[str]:
     widths = _widths(sheet)
     for row in (sheet.header, ["-" * width for width in widths], *sheet.rows):
+        if isinstance(row, _Heading):
+            yield from _wrapped(f"{row[0]}:")
+            continue
         cells = []
         for column, (cell, width) in enumerate(zip(row, widths, strict=True)):
             padding = " " * (width - cell_len(cell))
@@ -93,7 +122,7 @@ def _text(sheets: list[Sheet]) -> str:
     blocks = []
     for sheet in sheets:
         blocks += [iter(_wrapped(sheet.title))] if sheet.title else []
-        parts = split_sheet(sheet if sheet.numeric else _folded(sheet), WIDTH)
+        parts = _fitted(sheet if sheet.numeric else _folded(sheet))
         fits = all(_span(_widths(part)) <= WIDTH for part in parts)
         blocks += [_columns(part) for part in parts] if fits else [_stacked(sheet)]
         if sheet.captions:
@@ -112,15 +141,20 @@ def _markdown(sheets: list[Sheet]) -> str:
     return "\n\n".join(blocks)
 
 
+def _latex_row(row: list[str], numbers: range, columns: int) -> str:
+    cells = list(map(for_latex, row))
+    if isinstance(row, _Heading):
+        return rf"\multicolumn{{{columns}}}{{l}}{{\itshape {cells[0]}}} \\"
+    signed = (re.sub(r"(?<!e)-(?=[\di])", "$-$", cell) if i in numbers else cell for i, cell in enumerate(cells))
+    return " & ".join(signed) + r" \\"
+
+
 def _latex(sheets: list[Sheet]) -> str:
     blocks = []
-    for sheet in (part for whole in sheets for part in split_sheet(whole, WIDTH)):
+    for sheet in (part for whole in sheets for part in _fitted(whole)):
         numbers = range(sheet.keys - 1 if sheet.numeric else len(sheet.header), len(sheet.header))
-        rows = [list(map(for_latex, row)) for row in (sheet.header, *sheet.rows)]
-        for row in rows[1:]:
-            for column in numbers:
-                row[column] = re.sub(r"(?<!e)-(?=[\di])", "$-$", row[column])
-        head, *body = (" & ".join(row) + r" \\" for row in rows)
+        head = _latex_row(sheet.header, range(0), len(sheet.header))
+        body = [_latex_row(row, numbers, len(sheet.header)) for row in sheet.rows]
         align = "".join("r" if column in numbers else "l" for column in range(len(sheet.header)))
         lines = [
             rf"\begin{{tabular}}{{{align}}}",
@@ -133,6 +167,9 @@ def _latex(sheets: list[Sheet]) -> str:
         ]
         blocks += [for_latex(sheet.title)] if sheet.title else []
         blocks += ["\n".join(lines), *map(for_latex, sheet.captions)]
+    if missing := unknown_to_pdflatex("".join(blocks)):
+        message = f"pdflatex has no {missing}, and prints the code in its place. XeLaTeX and LuaLaTeX use your font."
+        warnings.warn(message, MppilabWarning, stacklevel=4)
     return "\n\n".join(blocks)
 
 

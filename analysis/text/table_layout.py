@@ -18,6 +18,8 @@ class Sheet:
     captions: list[str] = field(default_factory=list)
     numeric: bool = True  # whether the other columns align right
     title: str = ""
+    # Set where a row's numbers mean little apart: the key column that stays beside them, however wide the sheet.
+    subject: int | None = None
 
 
 def label_text(value: Any) -> str:
@@ -26,6 +28,15 @@ def label_text(value: Any) -> str:
 
 def axis_columns(frame: pd.DataFrame) -> list[str]:
     return list(frame.columns[: list(frame.columns).index("metric")])
+
+
+def readable(frame: pd.DataFrame) -> pd.DataFrame:
+    """With the short form of each label that has one."""
+    shown = {dim: short for dim, short in frame.attrs.get("shown", {}).items() if dim in frame}
+    frame = frame.replace(shown) if shown else frame
+    if "baseline" in frame.attrs and (short := shown.get(frame.attrs["along"])):
+        frame.attrs["baseline"] = short.get(frame.attrs["baseline"], frame.attrs["baseline"])
+    return frame
 
 
 def note_parts(note: str) -> list[str]:
@@ -37,8 +48,8 @@ class _Footnotes:
         self.numbers: dict[str, int] = {}
 
     def mark(self, note: str) -> str:
-        marks = [str(self.numbers.setdefault(part, len(self.numbers) + 1)) for part in note_parts(note)]
-        return f" ({','.join(marks)})" if marks else ""
+        marks = sorted(self.numbers.setdefault(part, len(self.numbers) + 1) for part in note_parts(note))
+        return f" ({','.join(map(str, marks))})" if marks else ""
 
     def lines(self) -> list[str]:
         return [f"({number}) {note}" for note, number in self.numbers.items()]
@@ -72,10 +83,15 @@ def _estimates(frame: pd.DataFrame) -> Sheet:
     return Sheet([*axes, "n", *metrics], rows, len(axes) + 1, [_methods(frame), *footnotes.lines()])
 
 
+def _subject(axes: list[str], along: str | None) -> int:
+    return axes.index(along) if along in axes else len(axes) - 1
+
+
 def _differences(frame: pd.DataFrame) -> list[Sheet]:
     axes, footnotes, sheets = axis_columns(frame), _Footnotes(), []
     verdict = ["verdict"] * ("verdict" in frame)
     for metric, part in frame.groupby("metric", sort=False):
+        needs = ["needs"] * bool(part["trials_needed"].notna().any())
         rows = [
             [
                 *(label_text(row[axis]) for axis in axes),
@@ -84,15 +100,17 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
                 *(row[name] for name in verdict),
                 p_text(row["p_value"]),
                 p_text(row["p_adjusted"]),
-                "" if math.isnan(row["trials_needed"]) else f"{row['trials_needed']:.0f}",
+                *("" if math.isnan(row["trials_needed"]) else f"{row['trials_needed']:.0f}" for _ in needs),
             ]
             for row in part.to_dict("records")
         ]
-        sheets.append(Sheet([*axes, "n", str(metric), *verdict, "p", "Holm p", "needs"], rows, len(axes) + 1))
+        header = [*axes, "n", str(metric), *verdict, "p", "Holm p", *needs]
+        sheets.append(Sheet(header, rows, len(axes) + 1, subject=_subject(axes, frame.attrs.get("along"))))
     against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
     sheets[-1].captions = [
-        f"Each row minus {against}, paired by trial. Holm's correction is within each metric. Where a row is "
-        "inconclusive, the last column is about how many trials would settle a difference of that size.",
+        f"Each row minus {against}, paired by trial. Holm's correction is within each metric."
+        + " Where a row is inconclusive, it needs about that many trials to settle a difference of that size."
+        * bool(frame["trials_needed"].notna().any()),
         *(
             f"Equivalent means within ±{frame.attrs['margin']:g}, in each metric's own units."
             for _ in verdict
@@ -123,7 +141,8 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
         "and the true best is among the rows marked maybe."
     )
     header = [*axes, "n", ", ".join(frame["metric"].unique()), "gap", "best"]
-    return Sheet(header, rows, len(axes) + 1, [caption, _methods(frame), *footnotes.lines()])
+    captions = [caption, _methods(frame), *footnotes.lines()]
+    return Sheet(header, rows, len(axes) + 1, captions, subject=_subject(axes, about.get("along", [None])[-1]))
 
 
 def _timings(frame: pd.DataFrame) -> Sheet:
@@ -159,6 +178,7 @@ def _certificates(frame: pd.DataFrame) -> list[Sheet]:
 
 
 def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
+    frame = readable(frame)
     if "p_adjusted" in frame:
         return _differences(frame)
     if {"metric", "censored_at"} <= set(frame.columns):
