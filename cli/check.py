@@ -8,6 +8,12 @@ from mppilab.cli.output import show
 _GPU = typer.Option(
     metavar="CARD", help="Also compile it for this GPU, without having one: a100, a10g, h100, l4 or t4."
 )
+_CORE_HOURS = typer.Option("--core-hours", help="Also time each program here, and estimate what the study will cost.")
+
+
+def _figure(value: float) -> str:
+    """To two digits, which is all that a timing is good for."""
+    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 def command(
@@ -15,6 +21,7 @@ def command(
     trials: options.Trials = None,
     overrides: options.Set = None,
     gpu: Annotated[str | None, _GPU] = None,
+    core_hours: Annotated[bool, _CORE_HOURS] = False,
 ) -> None:
     """Validate a spec, trace its code, and say how large the study is."""
     from mppilab.study import check
@@ -23,7 +30,7 @@ def command(
     from mppilab.workers.checked_study import while_checking
 
     with while_checking():
-        points = check(spec, trials=trials, overrides=overrides or (), gpu=gpu)
+        points = check(spec, trials=trials, overrides=overrides or (), gpu=gpu, core_hours=core_hours)
     about, trials_each = points.attrs, points["trials"].max()
     show(f"{about['name']}: a valid {about['protocol']} study")
     for dim, labels in about["axes"].items():
@@ -39,6 +46,11 @@ def command(
     show(f"steps: at most {steps.sum():,.0f}")
     show(f"programs to compile: {about['programs']}")
     show(f"store: at most {in_units(about['stored_bytes'])}")
+    if core_hours:
+        seconds = sorted(points["step_seconds"] * points["most_steps"])
+        each = " to ".join(dict.fromkeys(map(_figure, (seconds[0], seconds[-1]))))
+        show(f"core-hours: about {_figure(points['core_hours'].sum())} on this processor, less if trials end early")
+        show(f"  a full trial takes {each} s, and compiling {_figure(about['compile_seconds'])} s for each worker")
     for number, needs in enumerate(about.get("gpu", ()), 1):
         show(
             f"program {number} on the {about['card']}: {needs['lanes']:,} lanes, {in_units(needs['bytes'])} of "

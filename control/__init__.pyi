@@ -13,6 +13,7 @@ from .controllers.rollouts import rollout_costs as rollout_costs
 from .controllers.smooth_mppi import smooth_mppi as smooth_mppi
 from .controllers.tube_mppi import tube_mppi as tube_mppi
 from .draws import Random as Random
+from .engines.mujoco_system import mujoco_system as mujoco_system
 from .estimators.base import Estimator as Estimator
 from .estimators.diffusion import diffusion as diffusion
 from .estimators.running_mean import running_mean as running_mean
@@ -32,7 +33,9 @@ from .systems.crowd import crowd as crowd
 from .systems.drone import drone as drone
 from .systems.forest import forest as forest
 from .systems.gusty import gusty as gusty
+from .systems.hopper import hopper as hopper
 from .systems.pendulum import pendulum as pendulum
+from .systems.pusher import pusher as pusher
 from .systems.quadrotor import quadrotor as quadrotor
 from .systems.racecar import racecar as racecar
 from .systems.uav import uav as uav

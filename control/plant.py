@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from mppilab.control.controllers.coloured import correlated
+from mppilab.control.engines.base import Inner
 from mppilab.control.linalg import apply, cholesky
 from mppilab.control.protocols.doubts import Watch
 from mppilab.control.stream import Purpose, Words, normals, stream_key
@@ -26,6 +27,7 @@ class PlantState(NamedTuple):
     commands: Array  # (some, m): the latest ones, newest first
     steps: Array  # since the episode began
     watch: Watch
+    inner: Inner | None = None  # of an engine
 
 
 class PlantNoise(NamedTuple):
@@ -60,11 +62,12 @@ class Plant:
             jnp.arange(3)
         )
         middle, half_width = system.start_range
-        x = middle + half_width * (2 * ndtr(spread[: len(middle)]) - 1)
+        x = system.moved(middle, half_width * (2 * ndtr(spread[: len(middle)]) - 1))
         seen = self._observe(x, sensor[: len(middle)])
         commands = jnp.tile(system.nominal, (self.settings["commands_kept"], 1))
         gust = self._gust(earlier[:pairs])
-        return PlantState(x, seen, system.nominal, gust, commands, jnp.int32(0), Watch.begin(system))
+        inner = system.engine.begin() if system.engine else None
+        return PlantState(x, seen, system.nominal, gust, commands, jnp.int32(0), Watch.begin(system), inner)
 
     def time(self, state: PlantState) -> Array:
         return state.steps * jnp.float32(self.period)
@@ -92,10 +95,22 @@ class Plant:
         actuators = kept * state.actuators + (1 - kept) * arriving
         gust = correlated(state.gust, self._gust(noise.disturbance), self.settings["disturbance_correlation"])
         w = apply(cholesky(covariance), gust) + jnp.asarray(self.system.noise.get("mean", 0.0))
-        gain = self.system.disturbance_gain(state.x, self.time(state))
-        x = computed_once(self._undisturbed(state.x, actuators, self.time(state)) + apply(gain, computed_once(w)))
+        x, inner, gain = self._move(state, actuators, w)
         watch = state.watch.after(state.x, self.system.difference(x, state.x), gain)
-        return PlantState(x, self._observe(x, noise.observation), actuators, gust, commands, state.steps + 1, watch)
+        seen = self._observe(x, noise.observation)
+        return PlantState(x, seen, actuators, gust, commands, state.steps + 1, watch, inner)
+
+    def _move(self, state: PlantState, u: Array, w: Array) -> tuple[Array, Inner | None, Array | None]:
+        """The next state, what an engine keeps of it, and G where there is one."""
+        system, inner = self.system, state.inner
+        if system.engine and inner and system.disturbs_controls:
+            return *system.engine.advance(state.x, inner, u + w), None
+        gain = system.disturbance_gain(state.x, self.time(state))
+        if system.engine and inner:
+            reached, inner = system.engine.advance(state.x, inner, u)
+        else:
+            reached = self._undisturbed(state.x, u, self.time(state))
+        return computed_once(system.moved(reached, apply(gain, computed_once(w)))), inner, gain
 
     def _undisturbed(self, x: Array, u: Array, t: Array) -> Array:
         if (finer := self.finer) is None:
@@ -108,4 +123,4 @@ class Plant:
         return (pairs if dof is None else student_t(pairs, dof))[: self.system.disturbance_size]
 
     def _observe(self, x: Array, noise: Array) -> Array:
-        return x + jnp.asarray(self.settings["observation_std"]) * noise
+        return self.system.moved(x, jnp.asarray(self.settings["observation_std"]) * noise)

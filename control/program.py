@@ -62,8 +62,8 @@ class Program:
 
     @functools.cached_property
     def sizes(self) -> Sizes:
-        noise, state, results = map(size_in_bytes, jax.eval_shape(self._shapes, self._example, np.uint32(0)))
-        working = WORKING_COPIES * noise + 3 * state
+        noise, state, results, engine = map(size_in_bytes, jax.eval_shape(self._shapes, self._example, np.uint32(0)))
+        working = WORKING_COPIES * noise + 3 * state + engine
         if self._device_bytes is None:
             capacity = int(np.clip(_RESULT_BYTES // (self.slots * results), 1, 256))
             return Sizes(1, capacity, int(np.clip(_WINDOW_BYTES // noise, 1, _WINDOW_STEPS)), working)
@@ -79,11 +79,16 @@ class Program:
         settings = join(self._outline, operands)
         return PROTOCOLS[settings["protocol"]](self._builders, settings, trial)
 
-    def _shapes(self, operands: Operands, trial: Array) -> tuple[Any, Any, Any]:
+    def _shapes(self, operands: Operands, trial: Array) -> tuple[Any, Any, Any, Any]:
         protocol, zero = self._build(operands, trial), jax.numpy.int32(0)
         state = protocol.start()
         curves = jax.vmap(lambda _: protocol.record(state))(jax.numpy.arange(protocol.legs))
-        return protocol.draw(zero, zero), state, (protocol.summary(state), curves)
+        engine, simulations = protocol.system.engine, None
+        if engine and isinstance(protocol, Episode):
+            horizon = protocol.settings["controller"].get("horizon")
+            each = engine.rollout_bytes(horizon if isinstance(horizon, int) else 1)
+            simulations = jax.numpy.zeros((protocol.controller.noise_shape[-1], each), bool)
+        return protocol.draw(zero, zero), state, (protocol.summary(state), curves), simulations
 
     def arguments(self, operands: Sequence[Operands], first: int, count: int) -> tuple[Any, ...]:
         padded = [*operands, *[operands[0]] * (self.slots - len(operands))]

@@ -40,6 +40,7 @@ class Purpose(enum.IntEnum):
     PLANT = 4
     ENVIRONMENT = 5
     WORLD = 6
+    MODEL = 7
 
 
 def _word(value: ArrayLike) -> Array:

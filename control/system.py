@@ -12,6 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mppilab.control.clock import called
+from mppilab.control.engines.base import Engine
+from mppilab.control.engines.differences import STATE_NUDGE, control_nudges, explaining_change, value_and_slope
+from mppilab.control.engines.quaternions import at_quaternions, turn_between, turned
 from mppilab.control.grid import Grid
 from mppilab.control.linalg import least_squares, product
 from mppilab.control.tuned.lanes import computed_once
@@ -66,6 +69,17 @@ class System:
     state_names: Sequence[str] | None = None
     control_names: Sequence[str] | None = None
     draw: Callable[..., Any] | None = None  # (matplotlib axes, x): the scene
+    quaternions: Sequence[int] = ()  # where each unit quaternion (w, x, y, z) of the state begins
+
+    @property
+    def engine(self) -> Engine | None:
+        """The physics engine that its dynamics are, if they are one."""
+        return self.dynamics if isinstance(self.dynamics, Engine) else None
+
+    @property
+    def disturbs_controls(self) -> bool:
+        """Whether the plant is x' = dynamics(x, u + w), which needs no slope and pushes nothing through a contact."""
+        return self.engine is not None and self.disturbance is None
 
     @property
     def state_size(self) -> int:
@@ -124,12 +138,16 @@ class System:
         return {name: Metric(*each) if isinstance(each, tuple) else Metric(each) for name, each in self.metrics.items()}
 
     def difference(self, x: Array, origin: Array) -> Array:
-        """x − origin, the short way round for an angle."""
-        change = x - origin
+        """x − origin: the short way round for an angle, and (0, rotation vector) for a quaternion."""
+        change = at_quaternions(self.quaternions, x - origin, turn_between, x, origin)
         if not len(self.angles):
             return change
         is_angle = np.isin(np.arange(len(change)), self.angles)
         return jnp.where(is_angle, change - math.tau * jnp.round(change / math.tau), change)
+
+    def moved(self, x: Array, change: Array) -> Array:
+        """x + change, which undoes `difference`."""
+        return at_quaternions(self.quaternions, x + change, turned, x, change)
 
     def step(self, x: Array, u: Array, t: Time = None) -> Array:
         return jnp.asarray(called(self.dynamics, x, u, t=t), jnp.float32)
@@ -154,8 +172,26 @@ class System:
             return called(self.distance, x, t=t)
         return jnp.linalg.norm(self.difference(x, self.target_state()))
 
+    def slopes(self, x: Array, u: Array, t: Time = None) -> tuple[Array, Array]:
+        """A = ∂dynamics/∂x and B = ∂dynamics/∂u, between changes as `difference` gives them."""
+        if not self.engine and not len(self.quaternions):
+            return jax.jacfwd(self.step, (0, 1))(x, u, t)
+
+        def reached(change: Array) -> Array:
+            return self.step(self.moved(x, change[: len(x)]), u + change[len(x) :], t)
+
+        nudges = jnp.append(jnp.full(len(x), STATE_NUDGE), control_nudges(u, self.limits))
+        both = value_and_slope(reached, nudges, self.difference)[1]
+        return both[:, : len(x)], both[:, len(x) :]
+
+    def _near_control(self, x: Array, u: Array, t: Time) -> tuple[Array, Array]:
+        """An engine's next state, and B there."""
+        return value_and_slope(lambda more: self.step(x, u + more, t), control_nudges(u, self.limits), self.difference)
+
     def control_gain(self, x: Array, t: Time = None) -> Array:
         """B = ∂dynamics/∂u at the middle of the control limits, (n, m)."""
+        if self.engine:
+            return self._near_control(x, self.limits.mean(axis=1), t)[1]
         return computed_once(jax.jacfwd(lambda u: self.step(x, u, t))(self.limits.mean(axis=1)))
 
     def disturbance_gain(self, x: Array, t: Time = None) -> Array:
@@ -164,6 +200,9 @@ class System:
 
     def residual(self, x: Array, u: Array, reached: Array, t: Time = None) -> Array:
         """ŵ = G⁺ (x' − f(x, u)): all that an estimator sees of the disturbance."""
+        if self.disturbs_controls:
+            expected, gain = self._near_control(x, u, t)
+            return explaining_change(gain, self.difference(reached, expected))
         return least_squares(self.disturbance_gain(x, t), self.difference(reached, self.step(x, u, t))[:, None])[:, 0]
 
     def control_covariance(self, x: Array, covariance: Array, t: Time = None) -> Array:

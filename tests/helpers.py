@@ -23,6 +23,8 @@ from mppilab.workers.schedule.pool import Supply
 ROOT = Path(__file__).parent.parent
 COMMAND = [str(Path(sys.executable).with_name("mppilab"))]
 
+IN_MUJOCO = ("hopper", "pusher")  # bundled systems and studies that `make test-mujoco` covers
+
 # The default shapes, so that most tests share one compiled program.
 SMALL = {
     "name": "small",

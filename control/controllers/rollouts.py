@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mppilab.control.clock import called, now
+from mppilab.control.engines.rollouts import engine_costs
 from mppilab.control.system import System
 from mppilab.control.tuned.rollouts import Stage, tuned_costs
 from mppilab.control.tuned.scalars import TooLarge
@@ -56,6 +57,8 @@ def rollout_costs(
     plan = jnp.broadcast_to(system.nominal, controls.shape[:2]) if plan is None else plan
     times = start + system.dt * jnp.arange(len(controls))
     state, controls, plan, times = (jnp.asarray(each, jnp.float32) for each in (state, controls, plan, times))
+    if system.engine:
+        return engine_costs(system, state, controls, extra_cost, plan, times)
     last = final_cost if system.final_cost else None
     if form != "plain":
         with contextlib.suppress(TooLarge):

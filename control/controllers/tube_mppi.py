@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -67,7 +66,7 @@ def tube_mppi(
         resets = jnp.min(real) <= jnp.min(nominal) + reset_threshold
         z, weights = jnp.where(resets, x, z), path_weights(jnp.where(resets, real, nominal), temperature)
         plan, error = weighted_plan(weights, samples), system.difference(x, z)
-        a, b = jax.jacfwd(system.step, (0, 1))(z, plan[0])
+        a, b = system.slopes(z, plan[0])
         # Feedback leaves a held control alone, and does without a slope that the dynamics lack.
         a, b = (jnp.where(jnp.isfinite(each), each, 0) for each in (a, b * (jnp.diagonal(covariance) > 0)))
         gain = lax.cond(resets, lambda: jnp.zeros_like(b.T), lambda: tracking_gain(a, b, tracking_weight, horizon))

@@ -11,6 +11,8 @@ from jax import Array
 
 from mppilab.control.controllers.base import Controller
 from mppilab.control.draws import Random, with_draws
+from mppilab.control.engines.changes import drawn_changes
+from mppilab.control.engines.choice import on_engine
 from mppilab.control.estimators.base import Estimator
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
@@ -41,7 +43,10 @@ def system_keys(build: Callable[..., System]) -> tuple[str, ...]:
 
 def as_built(build: Callable[..., System], parameters: Mapping[str, Any], seed: Any, trial: Any) -> System:
     """Before the spec's keys replace its defaults."""
-    return build_from(build, {**parameters, **dict.fromkeys(random_parameters(build), Random(seed, trial))})
+    system = build_from(build, {**parameters, **dict.fromkeys(random_parameters(build), Random(seed, trial))})
+    if isinstance(system, System) and system.engine and "engine" in parameters:
+        return on_engine(system, parameters["engine"])
+    return system
 
 
 def _setting(given: Any, own: Any) -> Any:
@@ -78,8 +83,13 @@ class Protocol(abc.ABC):
         self.truth = NoiseField(self.system.noise, self.cells, size)
         plant = self.settings["plant"]
         actual = environment | with_draws(plant["parameters"], self.seed, self.trial, Purpose.PLANT)
-        finer = self._world(actual | {"dt": actual["dt"] / plant["substeps"]}) if "substeps" in plant else None
-        self.plant = Plant(self._world(actual), plant, self.system.dt, finer)
+        world, finer = self._world(actual), None
+        if (engine := world.engine) and "factors" in plant:
+            changes = drawn_changes(engine.model, plant["factors"], plant["substeps"], self.seed, self.trial)
+            world = on_engine(world, engine.name, changes)
+        elif "substeps" in plant:
+            finer = self._world(actual | {"dt": actual["dt"] / plant["substeps"]})
+        self.plant = Plant(world, plant, self.system.dt, finer)
 
     def _world(self, parameters: Mapping[str, Any]) -> System:
         """The plant's own functions, with the planner's start, limits and noise."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mppilab.control.clock import Moment, planning_at
+from mppilab.control.engines.quaternions import at_quaternions, turn_between
 from mppilab.control.estimators.base import estimated_field
 from mppilab.control.linalg import frobenius
 from mppilab.control.plant import PlantNoise, PlantState
@@ -76,7 +77,9 @@ class Calibration(Protocol):
         cell = jnp.asarray(lawnmower_order(self.cells))[state.k // self.route["dwell"] % self.cells.size]
         moved = dict(zip(self.cells.coordinates, self.cells.centre(cell), strict=True))
         x = jnp.array([moved.get(i, value) for i, value in enumerate(self.system.start_range[0])], jnp.float32)
-        return state.plant._replace(x=x, seen=x + (state.plant.seen - state.plant.x))
+        seen, true = state.plant.seen, state.plant.x
+        error = at_quaternions(self.system.quaternions, seen - true, turn_between, seen, true)
+        return state.plant._replace(x=x, seen=self.system.moved(x, error))
 
     def _patrol(self, state: State) -> tuple[State, Array]:
         listed, seen = self.route["waypoints"], state.plant.seen

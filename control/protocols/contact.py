@@ -22,7 +22,7 @@ def first_contact(system: System, before: Array, after: Array, t: Array, dt: Arr
 
     def room(share: Array) -> Array:
         """The clearance, and −1 exactly where it collides."""
-        x, then = before + share * move, t + share * dt
+        x, then = system.moved(before, share * move), t + share * dt
         clearance = system.clearance_at(x, then)
         return jnp.where(system.has_collided(x, then), -1, jnp.where(clearance > 0, clearance, 0))
 

@@ -28,13 +28,15 @@ class Watch(NamedTuple):
 
     @classmethod
     def begin(cls, system: System) -> "Watch":
+        if system.engine:  # it wraps no angle, though an impact may change a speed by about 2π
+            return cls(jnp.zeros((3, system.state_size)).at[2].set(math.pi), None, None)
         of_gain = (jnp.zeros(system.control_size), jnp.zeros(3)) if system.disturbance is None else (None, None)
         return cls(jnp.zeros((3, system.state_size)), *of_gain)
 
-    def after(self, x: Array, move: Array, gain: Array) -> "Watch":
+    def after(self, x: Array, move: Array, gain: Array | None) -> "Watch":
         seen = jnp.abs(jnp.stack([x, move, move - math.tau * jnp.floor(move * (1 / math.tau) + 0.5)]))
         largest = jnp.where(seen > self.largest, seen, self.largest)
-        if self.effects is None or self.counts is None:
+        if self.effects is None or self.counts is None or gain is None:
             return self._replace(largest=largest)
         gram = product(gain.T, gain)
         effects = jnp.fmax(self.effects, jnp.diagonal(gram))

@@ -9,6 +9,7 @@ from jax import Array
 
 from mppilab.control.clock import called
 from mppilab.control.controllers.base import Decision
+from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import frobenius, total
 from mppilab.control.parameters import build_from
 from mppilab.control.plant import PlantNoise, PlantState
@@ -112,15 +113,17 @@ class Episode(Protocol):
         decision = policy.act(state.memory, seen, t, covariance, sampling)
         plant = self.plant.step(state.plant, decision.control, true, noise[1])
         mismatch = frobenius((covariance if covariance.shape == true.shape else believed) - true)
-        x, then, collided = self._end_of_move(state.plant, plant)
-        outcome = self._outcome(x, then, decision.control, collided)
+        with sensing(plant.inner):
+            x, then, collided = self._end_of_move(state.plant, plant)
+            outcome = self._outcome(x, then, decision.control, collided)
+            measured = self._measure(state, decision, x, then, mismatch)
         k, step = state.k + 1, state.step + 1
         return state._replace(
             plant=plant._replace(x=x),
             memory=decision.memory,
             estimate=policy.learn(state.estimate, state.k, seen, t, decision.control, plant.seen),
             last_control=decision.control,
-            totals=self.tally.add(state.totals, self._measure(state, decision, x, then, mismatch)),
+            totals=self.tally.add(state.totals, measured),
             outcome=outcome,
             k=k,
             step=step,
@@ -135,7 +138,7 @@ class Episode(Protocol):
             return after.x, self.plant.time(after), collided
         share = first_contact(world, before.x, after.x, t, dt)
         passed = (share < 1) & ~collided
-        x = jnp.where(passed, before.x + share * world.difference(after.x, before.x), after.x)
+        x = jnp.where(passed, world.moved(before.x, share * world.difference(after.x, before.x)), after.x)
         return x, jnp.where(passed, t + share * dt, self.plant.time(after)), passed | collided
 
     def _outcome(self, x: Array, t: Array, u: Array, collided: Array) -> Array:

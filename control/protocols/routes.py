@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mppilab.control.clock import called
+from mppilab.control.engines.differences import control_nudges, value_and_slope
 from mppilab.control.grid import Grid
 from mppilab.control.linalg import apply, least_squares
 from mppilab.control.system import System
@@ -49,7 +50,10 @@ def _steer_by_model(system: System, x: Array, wanted: Array) -> Array:
         reached = system.step(x, u)
         return system.difference(system.step(reached, u), reached)[coordinates] / system.dt
 
-    slope = jax.jacfwd(velocity)(rest)
+    if system.engine:
+        slope = value_and_slope(lambda more: velocity(rest + more), control_nudges(rest, system.limits))[1]
+    else:
+        slope = jax.jacfwd(velocity)(rest)
     error = (wanted - velocity(rest)) / 2
     if len(slope) >= slope.shape[1]:
         return rest + least_squares(slope, error[:, None])[:, 0]

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,16 +11,20 @@ import numpy as np
 
 from mppilab.control.bundled import BUNDLED
 from mppilab.control.draws import PER_TRIAL
+from mppilab.control.engines.base import Engine
+from mppilab.control.engines.choice import on_engine
 from mppilab.control.parameters import build_from
-from mppilab.control.protocols.base import system_keys
+from mppilab.control.protocols.base import as_built, system_keys
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import split
 from mppilab.study.description import SELECTORS, Settings
+from mppilab.study.errors import InputError
 from mppilab.study.spec import schema
 from mppilab.study.spec.checks.consistency import point_cautions, point_problems
 from mppilab.study.spec.checks.start import check_start
 from mppilab.study.spec.checks.tracing import controller_metrics, explained, trace_plugins
 from mppilab.study.spec.draws import check_drawable, is_draw, read_draw
+from mppilab.study.spec.engine_keys import friction_cautions, plant_scales
 from mppilab.study.spec.problems import Problem
 from mppilab.study.spec.sections import Resolved, Resolver, own_model
 from mppilab.study.spec.validation import names_of, unknown_key, validated
@@ -63,14 +68,24 @@ def _facts(environment: Resolved) -> dict[str, Any]:
         "cell_coordinates": list(system.cell_coordinates),
         "dt": float(system.dt),
         **({"drawn_noise": environment.drawn_noise} if environment.drawn_noise else {}),
+        **({"engine": _engine_facts(system.engine)} if system.engine else {}),
     }
+
+
+def _engine_facts(engine: Engine) -> dict[str, Any]:
+    return {"name": engine.name, "substeps": engine.substeps, "degrees_of_freedom": engine.model.compiled.nv}
+
+
+def _on_quick_engine(environment: Settings, system: Settings) -> Settings:
+    """The checks have the same verdict on either engine, and MJX would take minutes over them."""
+    return {**environment, "engine": "mujoco"} if "engine" in system else environment
 
 
 @dataclass
 class PointMaker:
     resolver: Resolver
     _traced: dict[Hashable, tuple[list[Problem], list[str]]] = field(default_factory=dict)
-    _bundled_metrics: dict[str, list[str]] = field(default_factory=dict)
+    _bundled_metrics: dict[Hashable, list[str]] = field(default_factory=dict)
     _started: dict[int, _Started] = field(default_factory=dict)
     _noise_shapes: dict[Hashable, tuple[int, ...]] = field(default_factory=dict)
 
@@ -86,11 +101,17 @@ class PointMaker:
                 candidate.problems += self._check_start(environment).problems
             return candidate
         protocol, system = self.resolver.protocol, candidate.system
+        plant = self._plant(sections["plant"].values, environment, whole)
+        world = system
+        with whole.collecting(("plant", "parameters")):
+            world = system if whole.problems else self._world(plant, environment)
+        scales, problems = plant_scales(written.get("plant", {}), world)
+        whole.problems += problems
         settings = {
             "protocol": protocol,
             **whole.values,
             **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
-            "plant": self._plant(sections["plant"].values, environment, whole),
+            "plant": plant | scales if scales else plant,
             "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
             "system": _facts(environment),
         }
@@ -100,7 +121,7 @@ class PointMaker:
         if not whole.problems:
             started = self._check_start(environment)
             whole.problems += started.problems
-            candidate.cautions = [*started.cautions, *point_cautions(settings)]
+            candidate.cautions = [*started.cautions, *point_cautions(settings), *friction_cautions(scales, world)]
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
                 if not whole.problems and (names := self._controller_metrics(settings, sections["controller"], system)):
@@ -142,10 +163,28 @@ class PointMaker:
             "parameters": {name: each for name, each in parameters.items() if each != own[name] or name in drawn},
         }
 
+    def _world(self, plant: dict[str, Any], environment: Resolved) -> System:
+        """Whose names the plant's factors use: `plant.parameters` may give it another model than the planner's."""
+        assert environment.build is not None and environment.system is not None
+        system, fixed = environment.system, {k: v for k, v in plant["parameters"].items() if not is_draw(v)}
+        if not system.engine or not fixed:
+            return system
+        with self.resolver.hinted(), explained(files := self.resolver.attachments.files):
+            world = as_built(environment.build, with_paths(environment.values | fixed, files), 0, 0)
+        if (world.state_size, world.control_size) != (system.state_size, system.control_size):
+            raise InputError("the plant's model must have as many states and controls as the planner's")
+        if not math.isclose(world.dt, system.dt, rel_tol=1e-6):
+            raise InputError(
+                f"the plant's control step would be {world.dt:g} s, and the planner's is {system.dt:g} s. To "
+                "integrate the plant more finely, use plant.substeps"
+            )
+        return world
+
     def _trace(self, settings: Settings) -> tuple[list[Problem], list[str]]:
         """What is wrong with the plug-ins, and the names of the controller's metrics."""
         files = self.resolver.attachments.files
-        outline, operands = split(prepared(settings, files))
+        environment = _on_quick_engine(settings["environment"], settings["system"])
+        outline, operands = split(prepared({**settings, "environment": environment}, files))
         if outline not in self._traced:
             checked, names = Resolved(), []
             own = [name for name in BUNDLED if ":" in settings[name][SELECTORS[name]]]
@@ -159,8 +198,11 @@ class PointMaker:
             return []
         if settings["files"]:
             return self._trace(settings)[1]
-        if (kind := controller.values["kind"]) not in self._bundled_metrics:  # no setting changes their names
+        if (
+            kind := (controller.values["kind"], bool(system.engine))
+        ) not in self._bundled_metrics:  # no setting matters
             assert controller.build is not None
+            system = on_engine(system, "mujoco") if system.engine else system
             self._bundled_metrics[kind] = controller_metrics(controller.build, controller.values, system)
         return self._bundled_metrics[kind]
 
@@ -168,13 +210,13 @@ class PointMaker:
         if id(environment) not in self._started:
             assert environment.build is not None and environment.system is not None
             files, checked, cautions = self.resolver.attachments.files, Resolved(), []
-            values = prepared_environment(environment.values, _facts(environment), files)
+            facts = _facts(environment)
+            values = prepared_environment(_on_quick_engine(environment.values, facts), facts, files)
+            lasting = not environment.digests and "engine" not in facts
             # Looking for a control that holds the start takes milliseconds, which a large sweep cannot spare for all.
             controlled = self.resolver.protocol != "calibration" and len(self._started) < _MOST_HELD
             with checked.collecting(("environment",)), explained(files), _LEFT_TO_THE_RUN:
-                cautions = check_start(
-                    environment.build, environment.system, values, not environment.digests, controlled
-                )
+                cautions = check_start(environment.build, environment.system, values, lasting, controlled)
             self._started[id(environment)] = _Started(checked.problems, cautions)
         return self._started[id(environment)]
 

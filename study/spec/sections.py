@@ -9,6 +9,8 @@ from typing import Any
 
 from mppilab.control.bundled import BUNDLED, DEFAULTS
 from mppilab.control.draws import PER_TRIAL
+from mppilab.control.engines.changes import SCALES
+from mppilab.control.engines.choice import on_engine
 from mppilab.control.parameters import is_path_typed, random_parameters
 from mppilab.control.protocols.base import YIELDING_KEYS, as_built
 from mppilab.control.system import System
@@ -19,6 +21,7 @@ from mppilab.study.spec import schema
 from mppilab.study.spec.checks.consistency import environment_problems, noise_files
 from mppilab.study.spec.checks.tracing import check_system, explained
 from mppilab.study.spec.draws import Draw, check_drawable, drawn_by_system, is_draw, read_draw, written_draws
+from mppilab.study.spec.engine_keys import check_held, chosen_engine
 from mppilab.study.spec.environment import DRAWABLE, in_one_form, leave_to_system, over_defaults
 from mppilab.study.spec.files.attachments import Attachments
 from mppilab.study.spec.problems import Invalid, Key, Problem, suggestion
@@ -92,7 +95,8 @@ class Resolver:
                 if section in BUNDLED:
                     self._plug_in(section, written, resolved)
                 else:
-                    resolved.values = validated(_SHARED[section], written, (section,))
+                    shared = {key: value for key, value in written.items() if section != "plant" or key not in SCALES}
+                    resolved.values = validated(_SHARED[section], shared, (section,))
         return self._answers[identity]
 
     def _plug_in(self, section: str, written: dict[str, Any], resolved: Resolved) -> None:
@@ -118,7 +122,9 @@ class Resolver:
                 with resolved.collecting((section, key)):
                     own[key] = self.attached(build, key, own[key], resolved, bool(resolved.digests))
         if section == "environment":
-            self._environment(reference, given, own, draws, resolved)
+            resolved.known.append("engine")  # until the system shows that it has none
+            engine = {key: written[key] for key in written.keys() & {"engine"}}
+            self._environment(reference, given, own, engine, draws, resolved)
         else:
             resolved.values = validated(shared, given | {selector: reference}, (section,)) | own
 
@@ -175,15 +181,35 @@ class Resolver:
         resolved.digests |= held
         return next(iter(held))
 
+    @contextlib.contextmanager
+    def hinted(self) -> Iterator[None]:
+        """MuJoCo sees only the study's copies, and so cannot tell which files lie beside a missing one."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{error}{self.attachments.about_missing(str(error))}") from None
+
     def _environment(
-        self, reference: str, given: dict[str, Any], own: dict[str, Any], draws: dict[str, Draw], resolved: Resolved
+        self,
+        reference: str,
+        given: dict[str, Any],
+        own: dict[str, Any],
+        engine: dict[str, Any],
+        draws: dict[str, Draw],
+        resolved: Resolved,
     ) -> None:
         build, files, laws = resolved.build, self.attachments.files, {key: draw.law for key, draw in draws.items()}
         assert build is not None
         # With a wrong parameter the defaults stand in, so that the other keys still get checked.
-        with explained(files, silent=bool(resolved.problems)):
+        with self.hinted(), explained(files, silent=bool(resolved.problems)):
             parameters = {} if resolved.problems else with_paths(own, files)
             check_system(system := as_built(build, parameters, 0, 0), build)
+            if system.engine:
+                check_held(system)
+                own = own if "engine" in own else own | chosen_engine(engine, system)
+                system = on_engine(system, own["engine"])
+            else:
+                resolved.known.remove("engine")
             merged, resolved.system = over_defaults(system, build, given), system
         if resolved.system is None:
             return

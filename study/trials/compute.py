@@ -44,10 +44,14 @@ def sharing_groups(
     ]
 
 
+def is_lasting(settings: Settings) -> bool:
+    """Whether its outline tells its program from any other. With a user's file or an engine in it, it does not."""
+    return not settings["files"] and "engine" not in settings["system"]
+
+
 def _program(
     builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None, lasting: bool
 ) -> Program:
-    """A `lasting` program has none of the user's files in it, so its outline tells it from any other."""
     identity = builders, outline, device_bytes
     cache = functools.partial(compiled_once, (outline, device_bytes) if lasting else None)
     known = identity in _programs
@@ -65,9 +69,8 @@ def program_for(
     for settings in points:
         visits = burn_in(settings, files, device_bytes) if settings["estimator"]["visits"] == "burn_in" else None
         parts.append(split(prepared(settings, files, halt, visits)))
-    return _program(builders_of(points[0], files), *parts[0], device_bytes, not points[0]["files"]), [
-        operands for _, operands in parts
-    ]
+    program = _program(builders_of(points[0], files), *parts[0], device_bytes, is_lasting(points[0]))
+    return program, [operands for _, operands in parts]
 
 
 def compute(

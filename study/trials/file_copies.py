@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from mppilab.control.engines import mjcf
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles, digest
 
@@ -41,6 +42,10 @@ def names_in(name: str, content: bytes) -> list[str]:
     return sorted({tidy(posixpath.join(posixpath.dirname(name), path)) for path in paths if not path.endswith(".py")})
 
 
+def _is_model(name: str, files: HeldFiles) -> bool:
+    return name.lower().endswith(mjcf.SUFFIXES) and mjcf.is_model(files[name])
+
+
 def _travelling_with(name: str, files: HeldFiles) -> list[str]:
     """A folder's name ends in a slash, and its content lists its files."""
     found = {name: None}
@@ -49,6 +54,7 @@ def _travelling_with(name: str, files: HeldFiles) -> list[str]:
             named = files[each].decode().splitlines()
         else:
             named = names_in(each, files[each]) if each.lower().endswith(_NAMING) else []
+            named = [*named, *(mjcf.parts_of(each, files.get)[0] if _is_model(each, files) else ())]
         new = [other for other in named if other in files and other not in found]
         found |= dict.fromkeys(new)
         waiting += new
@@ -67,14 +73,21 @@ def on_disk(name: str, files: HeldFiles) -> Path:
     if name not in files.copies:
         places = {each: tidy(posixpath.join(_DEEP, each)) for each in _travelling_with(name, files)}
         top = posixpath.commonpath([posixpath.dirname(place) for place in places.values()])
+        models = [each for each in places if _is_model(each, files)]
+        if any(mjcf.names_absolute_paths(files[each]) for each in models):
+            top = "/"
         paths = {each: posixpath.relpath(place, top) for each, place in places.items()}
         folder = _scratch() / digest(repr([(path, files.digests[each]) for each, path in paths.items()]).encode())
         for each, path in paths.items():
             if not (folder / path).exists() and not each.endswith("/"):
                 (folder / path).parent.mkdir(parents=True, exist_ok=True)
-                (folder / path).write_bytes(files[each])
+                (folder / path).write_bytes(mjcf.portable(files[each], str(folder)) if each in models else files[each])
         files.copies[name] = folder / paths[name]
     return files.copies[name]
+
+
+def is_copy(path: Path) -> bool:
+    return path.is_relative_to(_scratch())
 
 
 def beside_source(path: str, files: HeldFiles) -> str | None:

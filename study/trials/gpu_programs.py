@@ -68,6 +68,8 @@ def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
 
 def gpu_needs(study: Study, groups: list[Group], card: Card) -> list[dict[str, Any]]:
     """For each program: its first `point`, its `lanes`, the `bytes` that it needs, and its `compile_seconds` here."""
+    if any(point.settings["system"].get("engine", {}).get("name") == "mujoco" for point in study.points):
+        raise InputError("MuJoCo's C engine runs on CPUs. For a GPU, set environment.engine: mjx.")
     first: dict[int, int] = {}
     for group in groups:
         first.setdefault(group.program, group.points[0])

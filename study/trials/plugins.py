@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from mppilab.control.bundled import bundled_builder
+from mppilab.control.engines.base import ModelError
 from mppilab.control.estimators.base import unchanging
 from mppilab.control.protocols.base import Builders
 from mppilab.study.description import Settings
@@ -115,6 +116,8 @@ def _user_line(error: BaseException, files: HeldFiles) -> str | None:
 def _own_words(error: BaseException) -> str:
     """XLA passes on the failure of a callback as the text of its traceback."""
     text = str(error).strip()
+    if isinstance(error, ModelError):
+        return text
     if quoted := list(_QUOTED_FRAME.finditer(text)):
         said = [line for line in text[quoted[-1].end() :].splitlines()[1:] if line[:1].strip()]
         if said:

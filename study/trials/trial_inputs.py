@@ -10,6 +10,7 @@ import numpy as np
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.draws import PER_TRIAL
+from mppilab.control.engines.changes import SCALES, as_slots
 from mppilab.control.parameters import BY_POSITION, annotations_of
 from mppilab.control.policy import COVARIANCES
 from mppilab.control.protocols.base import DRAWN, SYSTEM_KEYS, YIELDING_KEYS
@@ -93,6 +94,10 @@ def prepared(
         "estimator": estimator | ({} if visits is None else {"visit_probabilities": visits}),
         "plant": _plant(settings["plant"], settings["environment"], files),
     }
+    if "engine" in settings["system"]:
+        plant = {key: value for key, value in ready["plant"].items() if key not in SCALES}
+        ready["plant"] = _fed(plant | {"substeps": settings["plant"]["substeps"]}, "substeps")
+        ready["plant"]["factors"] = as_slots(settings["plant"])
     if names := settings["system"].get("controller_metrics"):
         ready["controller_metrics"] = names
     if settings["protocol"] == "calibration":

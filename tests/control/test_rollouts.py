@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import IN_MUJOCO
 
 from mppilab.control import System, rollout_costs
 from mppilab.control.bundled import BUNDLED, bundled_builder
@@ -177,7 +178,11 @@ def test_the_arctangent_and_the_remainder_are_as_accurate_as_float32():
 
 @pytest.mark.parametrize(
     ("name", "horizon"),
-    [*((name, 3) for name in ("uav", "ugv", "drone")), ("uav", 70), *((name, 25) for name in BUNDLED["environment"])],
+    [
+        *((name, 3) for name in ("uav", "ugv", "drone")),
+        ("uav", 70),
+        *((name, 25) for name in BUNDLED["environment"] if name not in IN_MUJOCO),
+    ],
 )
 def test_every_form_equals_the_definition_on_every_bundled_system(name, horizon):
     system = as_built(bundled_builder("environment", name), {}, 0, 0)

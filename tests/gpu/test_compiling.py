@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from helpers import mppilab
+from helpers import IN_MUJOCO, mppilab
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.program import PROTOCOLS
@@ -24,7 +24,7 @@ SMALL = {"rollouts": 64, "horizon": 6}  # compile time grows with the horizon
 
 def specs():
     """Each bundled system, controller, estimator, protocol and card at least once, in few programs."""
-    systems, estimators = BUNDLED["environment"], BUNDLED["estimator"]
+    systems, estimators = [name for name in BUNDLED["environment"] if name not in IN_MUJOCO], BUNDLED["estimator"]
     sampling = [
         {"kind": name, **SMALL}
         for name in BUNDLED["controller"]

@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+from helpers import IN_MUJOCO
 
 from mppilab.study import InputError, MppilabWarning, check, new
 from mppilab.study.spec.files.noise_fields import read_field
@@ -266,7 +267,7 @@ def test_a_wrong_measured_field_is_refused(content, message):
 
 
 @pytest.mark.filterwarnings("ignore::mppilab.study.errors.MppilabWarning")
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", [name for name in bundled_names() if name not in IN_MUJOCO])
 def test_every_bundled_study_is_valid(name):
     assert check(name).attrs["name"] == name
 

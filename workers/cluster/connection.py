@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.workers.cluster.devices import choose_device
+from mppilab.workers.cluster.devices import choose_device, suited_to
 from mppilab.workers.cluster.embedded import OTHER_CLUSTERS, EmbeddedRay, not_started
 from mppilab.workers.options import Options
 from mppilab.workers.schedule.pool import Supply
@@ -141,21 +141,22 @@ class Connection(contextlib.ExitStack):
 
     def pool(self, study: Study, tick: Callable[[], None] = lambda: None) -> "RayPool":
         """`tick` is called during waits, and may raise to end them."""
+        options = suited_to(study, self._options)
         if self._pool is None:
             self.connect(tick)
-            self._pool = self._new_pool(tick)
+            self._pool = self._new_pool(options, tick)
         return self._pool.serving(study.files, self._options.timeout)
 
-    def _new_pool(self, tick: Callable[[], None]) -> "RayPool":
+    def _new_pool(self, options: Options, tick: Callable[[], None]) -> "RayPool":
         import ray
 
         from mppilab.workers.cluster.pool import RayPool
 
         present = ray.cluster_resources()
         if self._embedded:
-            device = choose_device(self._options, present, lambda _: False)
+            device = choose_device(options, present, lambda _: False)
             return RayPool(device, lambda: Supply(device.slots(present)))
         from mppilab.workers.cluster.autoscaler import can_add, cluster_supply
 
-        device = choose_device(self._options, present, functools.partial(can_add, tick=tick))
+        device = choose_device(options, present, functools.partial(can_add, tick=tick))
         return RayPool(device, functools.partial(cluster_supply, device))

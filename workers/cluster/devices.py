@@ -1,11 +1,13 @@
 """Which device a run's workers use, and how many of them the cluster has or can get."""
 
+import dataclasses
 import importlib.metadata
 import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.workers.options import Options
 
@@ -30,6 +32,17 @@ class Device(NamedTuple):
 
 def has_cuda_plugin() -> bool:
     return any("cuda" in plugin.name for plugin in importlib.metadata.entry_points(group="jax_plugins"))
+
+
+def suited_to(study: Study, options: Options) -> Options:
+    """The device follows the engine, and never the engine the device."""
+    if not any(point.settings["system"].get("engine", {}).get("name") == "mujoco" for point in study.points):
+        return options
+    if options.device == "gpu":
+        raise InputError(
+            "MuJoCo's C engine runs on CPUs. Use --device cpu, or for a GPU set environment.engine: mjx in a new store."
+        )
+    return dataclasses.replace(options, device="cpu")
 
 
 def choose_device(options: Options, present: Mapping[str, float], can_add: Callable[[Device], bool]) -> Device:

@@ -40,6 +40,7 @@ class TrialRunner:
         self._files, self._device, self._timeout = files, device, timeout
         self._device_bytes: int | None = None
         self._loaded: Any = None
+        self._settings: Settings | None = None
 
     def set_up(self) -> Joined | Failure:
         try:
@@ -57,6 +58,7 @@ class TrialRunner:
     def load(self, points: Sequence[Settings]) -> Loaded:
         from mppilab.study.trials.compute import program_for
 
+        self._settings = points[0]
         try:
             with endless_code_stopped(self._timeout or TRIAL_SECONDS, COMPILE_SECONDS):
                 self._loaded = program, _ = program_for(points, self._files, self._device_bytes)
@@ -77,7 +79,8 @@ class TrialRunner:
             return self._failure(error)
         del arrays["state"]  # for replay alone
         fewest = 1 if self._device_bytes is None else program.capacity
-        return Computed(arrays, time.perf_counter() - started, fewest, describe_platform(self._device_bytes))
+        seconds = time.perf_counter() - started
+        return Computed(arrays, seconds, fewest, describe_platform(self._device_bytes, self._settings))
 
     def _failure(self, error: Exception) -> Failure:
         from mppilab.study.trials.plugins import describe_failure

@@ -43,6 +43,9 @@ def environment_problems(
     yield from _length((*_NOISE, "mean"), values["noise"]["mean"], size, "one for each component of the disturbance")
     for name in ("arena", "grid"):
         yield from _length(("environment", name), values[name], axes, each_axis)
+    if isinstance(values["start"], list) and len(values["start"]) == system.state_size:
+        for first in (each for each in system.quaternions if math.hypot(*values["start"][each : each + 4]) < 1e-6):
+            yield Problem(("environment", "start"), f"has a zero quaternion from entry {first}. Upright is 1, 0, 0, 0.")
     if math.prod(values["grid"]) > limits.CELLS:
         yield Problem(("environment", "grid"), f"has more than {limits.CELLS:,} cells. Use a coarser grid.")
     for key, field in _fields(values["noise"]):
@@ -75,9 +78,8 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
     )
     fixed_std = settings["controller"]["fixed_std"]
     yield from _length(("controller", "fixed_std"), fixed_std, system.control_size, "one a control")
-    if plant["substeps"] > 1 and not math.isclose(
-        settings["environment"].get("dt") or 0, float(system.dt), rel_tol=1e-6
-    ):
+    has_dt = math.isclose(settings["environment"].get("dt") or 0, float(system.dt), rel_tol=1e-6)
+    if plant["substeps"] > 1 and not (has_dt or system.engine):
         message = (
             "needs a system that can take a shorter step. Give its function a parameter `dt`, use that in the "
             "dynamics, and pass it to System."

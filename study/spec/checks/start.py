@@ -52,13 +52,14 @@ def _probe(build: Callable[..., System], outline: Hashable, operands: Operands, 
     (start, spread), u, axes = system.start_range, system.limits.mean(axis=1), list(system.cell_coordinates)
     signs = np.zeros((3 ** len(axes), len(start)), np.float32)
     signs[:, axes] = list(itertools.product((0, -1, 1), repeat=len(axes)))
+    u = _within_limits(system) if system.engine else u
     reached, resting = system.step(start, u), system.step(start, _within_limits(system))
     return Probe(
-        jax.vmap(system.has_collided)(start + signs * spread),
+        jax.vmap(lambda change: system.has_collided(system.moved(start, change)))(signs * spread),
         start,
         reached,
         system.stage_cost(reached, u, system.dt),
-        system.disturbance_gain(start),
+        jnp.zeros(0) if system.disturbs_controls else system.disturbance_gain(start),
         system.nominal,
         system.limits,
         system.difference(resting, start),
@@ -143,6 +144,8 @@ def _control_cautions(probe: Probe, follow: Follow, system: System) -> Iterator[
         yield Problem(
             key, f"lies outside the limits of {system.control_labels[np.argmax(outside)]}, so it is never applied."
         )
+    elif system.engine:
+        return  # most robots on legs fall, whatever constant control they get
     elif (np.abs(probe.drift) > 1e-4 * np.abs(probe.response).max()).any() and (
         held := _holding_control(probe, follow)
     ) is not None:
@@ -185,16 +188,24 @@ def check_start(
     outline, operands = split(environment)
     worlds = _WORLDS if PER_TRIAL in environment or random_parameters(build) else 1
     probes = Probe(*map(np.asarray, _prober(build, outline, tuple(map(len, operands)), worlds, lasting)(operands)))
+    if system.engine and np.isnan(probes.reached).any():
+        message = "MuJoCo flags the first step as unstable. Shorten the model's timestep, or start from another pose."
+        raise Invalid(Problem(_START, message))
     for name, values in (("dynamics", probes.reached), ("cost", probes.cost)):
         if wrong := [each for each in values if not np.isfinite(each).all()]:
             raise mistake_at(getattr(system, name), f"`{name}` is not finite at the start: {wrong[0].tolist()}")
-    _check_gain(probes.gain, system, build)
+    if not system.disturbs_controls:
+        _check_gain(probes.gain, system, build)
     if (blocked := probes.hits.any(axis=1)).all():
         where = (
             "is inside an obstacle or a wall"
             if probes.hits[:, 0].all()
             else "can be drawn inside an obstacle or a wall"
         )
+        if system.engine:
+            raise Invalid(
+                Problem(_START, "counts as a collision already, or can. Change it, `collides` or `clearance`.")
+            )
         raise Invalid(Problem(_START, f"{where}. Move the start, or the obstacle."))
     message = (
         f"can lie inside an obstacle or a wall in {blocked.sum()} of {worlds} drawn worlds. Keep the draws clear of it."

@@ -71,6 +71,9 @@ def check_system(system: Any, build: Callable[..., Any]) -> None:
             raise mistake_at(build, f"`{name}` must have shape {shape}, not {np.shape(getattr(system, name))}")
     if np.ndim(system.angles) != 1 or not set(np.asarray(system.angles).tolist()) <= set(range(len(start))):
         raise mistake_at(build, f"`angles` must be a list of indices below {len(start)}")
+    firsts = np.sort(np.ravel(system.quaternions))
+    if not set(firsts.tolist()) <= set(range(len(start) - 3)) or (np.diff(firsts) < 4).any():
+        raise mistake_at(build, "`quaternions` must list the index of each quaternion's first number, its w")
     for name, count in (("state_names", len(start)), ("control_names", system.control_size)):
         names = getattr(system, name)
         if names is not None and (isinstance(names, str) or [type(each) for each in names] != [str] * count):

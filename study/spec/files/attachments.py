@@ -3,12 +3,15 @@
 import ast
 import importlib.util
 import os
+import posixpath
 import unicodedata
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mppilab.control.engines import mjcf
+from mppilab.control.engines.library import nearest
 from mppilab.study import limits
 from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.held_files import HeldFiles
@@ -24,6 +27,7 @@ class Attachments:
     folder: Path  # the spec's
     files: HeldFiles = field(default_factory=HeldFiles)
     _held_bytes: int = 0
+    _missing: dict[str, None] = field(default_factory=dict)  # files that a model names
 
     def locate(self, name: str, is_kind: Callable[[Path], bool] = Path.is_file) -> Path | None:
         spellings = (name, unicodedata.normalize("NFD", name))
@@ -50,6 +54,27 @@ class Attachments:
                 content = self._read(name, self.locate(name))
                 self.files.add(name, decode(content, name).encode() if name.endswith(".py") else content)
                 waiting += filter(self.locate, names_in(name, content))
+                if name.lower().endswith(mjcf.SUFFIXES) and mjcf.is_model(content):
+                    parts, missing = mjcf.parts_of(name, self._document)
+                    waiting += parts
+                    self._missing |= dict.fromkeys(missing)
+
+    def _document(self, name: str) -> bytes | None:
+        """The content only of what may name further files."""
+        if (path := self.locate(name)) is None:
+            return None
+        return self._read_file(name, path) if name.lower().endswith(mjcf.SUFFIXES) else b""
+
+    def about_missing(self, message: str) -> str:
+        """For a model's file that the message names: where it should be, and the nearest name there."""
+        for name in self._missing:
+            if "opening file" in message and f"{posixpath.basename(name)}'" in message:
+                folder, beside = posixpath.dirname(name), self.locate(posixpath.dirname(name) or ".", Path.is_dir)
+                if beside is None:
+                    return f" There is no folder {folder}."
+                hint = nearest(posixpath.basename(name), (each.name for each in beside.iterdir()))
+                return f" There is no {name}.{hint}"
+        return ""
 
     def _members(self, name: str, folder: Path) -> list[str]:
         """Without hidden files, a desktop's clutter, and stores."""
@@ -111,12 +136,16 @@ class Attachments:
         if path.stat().st_size + self._held_bytes > limits.ATTACHED_BYTES:
             limit = f"{limits.ATTACHED_BYTES >> 20} MiB"
             raise InputError(f"with {name}, the study's files exceed {limit}. Use a coarser or compressed file")
-        try:
-            content = path.read_bytes()
-        except OSError as error:
-            raise InputError(f"cannot read {name}: {error.strerror}") from None
+        content = self._read_file(name, path)
         self._held_bytes += len(content)
         return content
+
+    @staticmethod
+    def _read_file(name: str, path: Path) -> bytes:
+        try:
+            return path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read {name}: {error.strerror}") from None
 
 
 def _is_content(name: str) -> bool:

@@ -1,0 +1,1 @@
+"""The two engines: MuJoCo's own in C, and MJX."""

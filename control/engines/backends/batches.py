@@ -1,0 +1,127 @@
+"""MuJoCo's C engine on NumPy arrays: many simulations in one call, on one thread."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import mujoco
+import numpy as np
+from mujoco.batch import Batch, SimulationError
+
+from mppilab.control.engines.base import FORCES, LARGEST, Changes, Reading
+from mppilab.control.engines.changes import changed_fields
+from mppilab.control.engines.model import STATE_FIELDS, Model
+
+MOST_AT_ONCE = 256  # simulations, whose records then stay near a core's cache
+
+_STATES = ("QPOS", "QVEL", "ACT", "PLUGIN", "PLASTIC")
+_STATE = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{name}")) for name in _STATES)
+
+Wanted = tuple[Reading, ...]
+
+
+def _picked(fields: Mapping[str, np.ndarray], wanted: Wanted, leading: tuple[int, ...]) -> np.ndarray:
+    parts = [fields[each.field].reshape(*leading, -1)[..., each.first : each.first + each.size] for each in wanted]
+    return np.concatenate([np.empty((*leading, 0)), *parts], axis=-1)
+
+
+class Simulations:
+    """Nothing of one call reaches the next, so a result does not depend on what ran before it."""
+
+    def __init__(self, model: Model, count: int) -> None:
+        self._model, self._batch, self._count = model, Batch(model.compiled, count, nthread=1), count
+        batch, self._factors = self._batch, b""
+        batch.state[0] = np.arange(batch.nstate)
+        self._columns = np.concatenate([batch.bind(field)[0] for field in STATE_FIELDS]).astype(int)
+        self._kept = np.append(self._columns, batch.bind("qacc_warmstart")[0].astype(int))
+        self._initial, self._lost = np.empty(batch.nstate), np.zeros(count, bool)
+        mujoco.mj_getState(model.compiled, model.initial, self._initial, mujoco.mjtState.mjSTATE_INTEGRATION)
+
+    def change(self, changes: Changes) -> None:
+        if (factors := b"".join(each.tobytes() for each in changes)) != self._factors:
+            exact = Changes(*(np.asarray(each, float) for each in changes))
+            for name, values in changed_fields(self._model.compiled, exact, np).items():
+                if np.size(values):
+                    self._batch.expand(name)[:] = values
+            self._batch.set_const()
+            self._factors = factors
+
+    def _begin(self, states: np.ndarray) -> None:
+        self._batch.state[:], self._batch.warning[:] = self._initial, 0
+        self._batch.state[:, self._kept[: states.shape[1]]] = states
+        self._lost[:] = False
+
+    def _call(self, function: Callable[..., object], *arguments: object, **options: object) -> None:
+        with contextlib.suppress(SimulationError):  # such as an arena that overflows; the status says whose
+            function(*arguments, **options)
+        self._lost |= self._batch.status != 0
+
+    def _judged(self, *results: np.ndarray) -> tuple[np.ndarray, ...]:
+        """NaN for each simulation that MuJoCo warned of, or would at its next step."""
+        is_sound = (np.abs(self._batch.state[:, self._columns]) < LARGEST).all(axis=1)
+        lost = self._lost | self._batch.warning[:, :, 1].any(axis=1) | ~is_sound
+        for each in results:
+            each[lost] = np.nan
+        return results
+
+    def _present(self, wanted: Wanted) -> np.ndarray:
+        fields = {each.field: self._batch.bind(each.field) for each in wanted}
+        if wanted:
+            self._call(self._batch.forward, stage=max(each.stage for each in wanted))
+        return _picked(fields, wanted, (self._count,))
+
+    def step(self, kept: np.ndarray, u: np.ndarray, substeps: int) -> np.ndarray:
+        """`kept` is the state and then the solver's warm start, in float64."""
+        self._begin(kept)
+        self._batch.ctrl = u
+        self._call(self._batch.step, nstep=substeps)
+        return self._judged(self._batch.state[:, self._kept])[0]
+
+    def read(self, x: np.ndarray, u: np.ndarray, wanted: Wanted) -> np.ndarray:
+        self._begin(np.where(np.abs(x) < LARGEST, x, self._model.start))  # collision tests cannot take a NaN
+        self._batch.ctrl = u
+        values = self._judged(self._present(wanted))[0]
+        return np.where((np.abs(x) < LARGEST).all(axis=1, keepdims=True), values, np.nan)
+
+    def paths(self, x: np.ndarray, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, ...]:
+        self._begin(x)
+        # Runge-Kutta leaves positions from inside its step, and the next step's forces are under the next control.
+        in_stages = self._model.compiled.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4
+        needs_pause = any(in_stages or each.stage == FORCES for each in wanted)
+        return self._judged(*(self._with_pauses if needs_pause else self._at_once)(controls, substeps, wanted))
+
+    def _at_once(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+        """A step's sites and sensors describe the state before it, so each state's come free with the next step."""
+        steps, fields = controls.shape[1] * substeps, sorted({each.field for each in wanted})
+        shapes: dict[Any, tuple[int, ...]] = {
+            _STATE: (len(self._columns),),
+            **{name: getattr(self._model.initial, name).shape for name in fields},
+        }
+        records = {name: np.empty((self._count, steps, *shape)) for name, shape in shapes.items()}
+        held = np.repeat(controls.astype(float), substeps, axis=1)
+        self._call(self._batch.rollout, steps, held, record=list(records), out=records)
+        earlier = _picked(records, wanted, (self._count, steps))[:, substeps::substeps]
+        values = np.concatenate([earlier, self._present(wanted)[:, None]], axis=1)
+        return records[_STATE][:, substeps - 1 :: substeps], values
+
+    def _with_pauses(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+        fields, states, values = {each.field: self._batch.bind(each.field) for each in wanted}, [], []
+        for u in controls.swapaxes(0, 1):
+            self._batch.ctrl = u
+            self._call(self._batch.step, nstep=substeps, stage=max(each.stage for each in wanted))
+            states.append(self._batch.state[:, self._columns])
+            values.append(_picked(fields, wanted, (self._count,)))
+        return np.stack(states, axis=1), np.stack(values, axis=1)
+
+
+@functools.lru_cache(maxsize=32)
+def _simulations(model: Model, count: int, changed: bool) -> Simulations:
+    return Simulations(model, count)
+
+
+def simulations(model: Model, count: int, changes: Changes | None) -> Simulations:
+    if changes is None or all((each == 1).all() for each in changes):
+        return _simulations(model, count, False)
+    (changed := _simulations(model, count, True)).change(changes)
+    return changed

@@ -1,0 +1,131 @@
+"""MJX, MuJoCo written in JAX: the whole trial stays on the device, in float32."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from mujoco import mjx
+
+from mppilab.control.engines.base import FORCES, LARGEST, Changes, Engine, Inner, ModelError, Reading
+from mppilab.control.engines.changes import changed_fields
+from mppilab.control.engines.model import Model
+from mppilab.control.tuned.trees import size_in_bytes
+
+_WORKING_COPIES = 3  # of a simulation's data, in the solver
+
+
+@functools.lru_cache(maxsize=16)
+def converted(model: Model) -> tuple[Any, Any]:
+    """MJX's model, and its data with the mocap bodies in place."""
+    try:
+        if model.compiled.nplugin:
+            raise NotImplementedError("plugins not implemented")
+        with jax.ensure_compile_time_eval():
+            data = mjx.make_data(model.compiled, impl="jax")
+            placed = {name: jnp.asarray(getattr(model.initial, name)) for name in ("mocap_pos", "mocap_quat")}
+            return jax.tree.map(np.asarray, (mjx.put_model(model.compiled, impl="jax"), data.replace(**placed)))
+    except (NotImplementedError, ValueError) as error:
+        reason = " ".join(str(error).split()).rstrip(".")
+        raise ModelError(
+            f"MJX cannot run {model.path.name}: {reason}. Change the model, or use engine: mujoco"
+        ) from None
+
+
+def _in_state(data: Any, x: Array, u: Array) -> Any:
+    qpos, qvel, act = jnp.split(x, [len(data.qpos), len(data.qpos) + len(data.qvel)])
+    return data.replace(qpos=qpos, qvel=qvel, act=act, ctrl=u)
+
+
+@jax.jit
+def _stepped(model: Any, data: Any, x: Array, warm: Array, u: Array, count: Array) -> tuple[Array, Array]:
+    """Only the state goes round the loop, or XLA would keep all of MJX's data for every rollout."""
+
+    def substep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        after = mjx.step(model, _in_state(data, carry[0], u).replace(qacc_warmstart=carry[1]))
+        reached = jnp.concatenate([after.qpos, after.qvel, after.act])
+        is_sound = jnp.all(jnp.abs(jnp.concatenate([reached, after.qacc, u])) < LARGEST)  # as the C engine tests
+        return jnp.where(is_sound, reached, jnp.nan), after.qacc_warmstart
+
+    return lax.fori_loop(0, count, substep, (x, warm))
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _read(model: Any, data: Any, x: Array, u: Array, wanted: tuple[Reading, ...]) -> Array:
+    """XLA drops whatever the wanted fields do not need."""
+    data = _in_state(data, x, u)
+    if any(each.stage == FORCES for each in wanted):
+        data = mjx.forward(model, data)
+    elif any(each.field == "sensordata" for each in wanted):
+        data = mjx.sensor_pos(model, mjx.fwd_position(model, data))
+        data = mjx.sensor_vel(model, mjx.fwd_velocity(model, data))
+    else:
+        data = mjx.kinematics(model, data)
+    return jnp.concatenate([getattr(data, each.field).ravel()[each.first : each.first + each.size] for each in wanted])
+
+
+@jax.jit
+def _inverse_weights(model: Any, data: Any) -> dict[str, Array]:
+    """How readily each body, joint and tendon gives way in the model's first pose. Contacts are as soft as that."""
+    data = mjx.com_pos(model, mjx.kinematics(model, data.replace(qpos=model.qpos0)))
+    data = mjx.crb(model, mjx.tendon(model, data))
+    inverse = jnp.linalg.inv(mjx.full_m(model, data))
+
+    def along(rows: Array) -> Array:
+        return jnp.sum(rows @ inverse * rows, axis=-1)
+
+    jacobians = jax.vmap(lambda point, body: jnp.stack(mjx.jac(model, data, point, body)))(
+        data.xipos, jnp.arange(model.nbody)
+    )
+    # The three turns of a ball, and the three shifts of a free body, share one weight.
+    groups = 2 * model.dof_jntid + (np.arange(model.nv) - model.jnt_dofadr[model.dof_jntid]) // 3
+    return {
+        "body_invweight0": along(jacobians.swapaxes(2, 3)).sum(axis=2),
+        "dof_invweight0": (groups[:, None] == groups) @ jnp.diagonal(inverse),
+        "tendon_invweight0": along(data._impl.ten_J),
+    }
+
+
+def _changed(model: Any, data: Any, compiled: Any, changes: Changes) -> Any:
+    """With what `mj_setConst` derives from the masses."""
+    changed = model.tree_replace(changed_fields(compiled, changes, jnp))
+    before, after = _inverse_weights(model, data), _inverse_weights(changed, data)
+    derived = {
+        name: getattr(model, name) * jnp.where(before[name] > 0, after[name] / before[name], 1) for name in after
+    }
+    below = np.eye(compiled.nbody, dtype=np.float32)
+    for body in range(compiled.nbody - 1, 0, -1):
+        below[compiled.body_parentid[body]] += below[body]
+    return changed.replace(**derived, body_subtreemass=below @ changed.body_mass)
+
+
+class MjxEngine(Engine):
+    name = "mjx"
+
+    def _parts(self) -> tuple[Any, Any]:
+        model, data = jax.tree.map(jnp.asarray, converted(self.model))
+        return model if self.changes is None else _changed(model, data, self.model.compiled, self.changes), data
+
+    def begin(self) -> Inner:
+        """It keeps the solver's warm start."""
+        return Inner(jnp.zeros(self.model.compiled.nv), jnp.asarray(self.model.initial.ctrl, jnp.float32))
+
+    def advance(self, x: Array, inner: Inner, u: Array) -> tuple[Array, Inner]:
+        count = jnp.int32(self.substeps * (1 if self.changes is None else self.changes.finer))
+        reached, warm = _stepped(*self._parts(), x, inner.kept, u, count)
+        return reached, Inner(warm, u)
+
+    def read(self, x: Array, u: Array, wanted: tuple[Reading, ...]) -> Array:
+        return _read(*self._parts(), x, u, wanted) if wanted else jnp.zeros(0)
+
+    def paths(self, x: Array, controls: Array, wanted: tuple[Reading, ...]) -> tuple[Array, Array]:
+        def step(carry: tuple[Array, Inner], u: Array) -> tuple[tuple[Array, Inner], tuple[Array, Array]]:
+            reached, inner = self.advance(*carry, u)
+            return (reached, inner), (reached, self.read(reached, u, wanted))
+
+        return jax.vmap(lambda sequence: lax.scan(step, (x, self.begin()), sequence)[1])(controls)
+
+    def rollout_bytes(self, horizon: int) -> int:
+        return super().rollout_bytes(horizon) + _WORKING_COPIES * size_in_bytes(converted(self.model)[1])

@@ -1,0 +1,92 @@
+"""A plant whose masses, friction and actuator gains are the model's times factors, by name and drawn for each trial."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from mppilab.control.engines.base import Changes
+from mppilab.control.stream import Purpose, normals, stream_key
+
+SCALES = ("mass_scale", "friction_scale", "gain_scale")  # keys of a spec's `plant`
+EVERY = "*"
+
+_FEWEST_SLOTS = 8  # so that the usual sweeps share a program with the unchanged plant
+_LEAST_MASS = 1e-3  # of the model's, where a normal draw reaches zero
+_FIXED_OR_AFFINE, _MUSCLE = (0, 1), 2  # of mjtGain; mjtBias has none, affine and muscle in the same places
+
+
+def _code(key: str, name: str) -> int:
+    return zlib.crc32(f"{key}.{name}".encode())
+
+
+def as_slots(plant: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The factors of a `plant` section as arrays of numbers, so that other names and laws compile nothing."""
+    given = [(_code(key, name), law) for key in SCALES for name, law in sorted(plant.get(key, {}).items())]
+    count = max(1 << (len(given) - 1).bit_length(), _FEWEST_SLOTS)
+    codes, laws = np.zeros(count, np.uint32), np.tile(np.array([0, 1, 0], np.float32), (count, 1))
+    for i, (code, law) in enumerate(given):
+        kind, pair = next(iter(law.items())) if isinstance(law, Mapping) else ("normal", [law, 0])
+        codes[i], laws[i] = code, [kind == "uniform", *pair]
+    return {"codes": codes, "laws": laws}
+
+
+def names_for(model: Any, key: str) -> list[tuple[str, ...]]:
+    """For each body, geom or actuator, the names that reach it. A body's stands for its geoms, unless a geom has it."""
+    if key != "friction_scale":
+        return [(name, "", EVERY) for name in model.names("body" if key == "mass_scale" else "actuator")]
+    geoms, bodies = model.names("geom"), model.names("body")
+    owners = [bodies[body] for body in model.compiled.geom_bodyid]
+    return [(name, "" if owner in geoms else owner, EVERY) for name, owner in zip(geoms, owners, strict=True)]
+
+
+def drawn_changes(model: Any, slots: Mapping[str, Array], finer: Any, seed: Array, trial: Array) -> Changes:
+    """A factor's draw depends on its name alone."""
+    key, (is_uniform, first, second) = stream_key(seed, trial, Purpose.MODEL), jnp.asarray(slots["laws"]).T
+    z = jax.vmap(lambda code: normals(key, code, 1)[0, 0])(slots["codes"])
+    factors = jnp.maximum(jnp.where(is_uniform > 0, first + (second - first) * ndtr(z), first + second * z), 0)
+
+    def of_each(scale: str) -> Array:
+        codes = np.array([[_code(scale, name) for name in names] for names in names_for(model, scale)], np.uint32)
+        reached = jnp.any(codes.reshape(-1, 3, 1) == slots["codes"], axis=1)
+        return jnp.prod(jnp.where(reached, factors, 1), axis=1)
+
+    mass, friction, gain = map(of_each, SCALES)
+    return Changes(jnp.maximum(mass, _LEAST_MASS), friction, gain, jnp.asarray(finer, jnp.int32))
+
+
+def _force_terms(kinds: np.ndarray, width: int) -> np.ndarray:
+    """Which of each actuator's parameters its force is proportional to."""
+    column = np.arange(width)
+    return np.where(kinds[:, None] == _MUSCLE, np.isin(column, (2, 3)), column < 3)
+
+
+def has_plain_gain(compiled: Any) -> np.ndarray:
+    kinds = (*_FIXED_OR_AFFINE, _MUSCLE)
+    is_plain = np.isin(compiled.actuator_gaintype, kinds) & np.isin(compiled.actuator_biastype, kinds)
+    return is_plain & (compiled.actuator_plugin < 0)
+
+
+def changed_fields(compiled: Any, changes: Changes, numbers: Any) -> dict[str, Any]:
+    """The fields of MuJoCo's model that differ. `numbers` is NumPy or jax.numpy."""
+    mass, friction, gain = changes.mass, changes.friction, changes.gain[:, None]
+    one, other = friction[compiled.pair_geom1], friction[compiled.pair_geom2]
+    factors = {
+        "body_mass": mass,
+        "body_inertia": mass[:, None],
+        "geom_friction": friction[:, None],
+        "pair_friction": numbers.where(abs(one - 1) > abs(other - 1), one, other)[:, None],
+        **{
+            f"actuator_{part}prm": numbers.where(
+                _force_terms(getattr(compiled, f"actuator_{part}type"), compiled.actuator_gainprm.shape[1]), gain, 1
+            )
+            for part in ("gain", "bias")
+        },
+    }
+    fields = {name: numbers.asarray(getattr(compiled, name)) * factor for name, factor in factors.items()}
+    return fields | {"opt.timestep": compiled.opt.timestep / changes.finer}

@@ -1,0 +1,37 @@
+"""Slopes by finite differences. An engine's own are missing or NaN at a contact."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control.linalg import product, solve
+
+STATE_NUDGE = 0.01
+_CONTROL_SHARE = 0.05  # of a control's range: the size of a disturbance, so that a contact's kink is averaged over
+_RIDGE = 1e-5
+
+
+def control_nudges(u: Array, limits: Array) -> Array:
+    """Towards the middle, since MuJoCo clamps a control to its range."""
+    span = limits[:, 1] - limits[:, 0]
+    return jnp.where(u > limits.mean(axis=1), -1, 1) * jnp.where(span > 0, _CONTROL_SHARE * span, STATE_NUDGE)
+
+
+def value_and_slope(
+    function: Callable[[Array], Array], nudges: Array, difference: Callable[[Array, Array], Array] = jnp.subtract
+) -> tuple[Array, Array]:
+    """At zero, from one batch of evaluations."""
+    values = jax.vmap(function)(jnp.concatenate([jnp.zeros((1, len(nudges))), jnp.diag(nudges)]))
+    return values[0], jax.vmap(difference, (0, None), 1)(values[1:], values[0]) / nudges
+
+
+def explaining_change(gain: Array, effect: Array) -> Array:
+    """G⁺ effect, where columns may be zero or alike: a servo at its force limit, or two motors on a joint."""
+    lengths = jnp.sqrt(jnp.sum(gain**2, axis=0))
+    scales = jnp.where(lengths > 0, 1 / lengths, 0)
+    unit = gain * scales
+    gram = product(unit.T, unit) + _RIDGE * jnp.eye(len(scales))
+    change = scales * solve(gram, jnp.sum(unit * effect[:, None], axis=0)[:, None])[:, 0]
+    return jnp.where(jnp.isfinite(change), change, 0)  # an unstable probe says nothing

@@ -1,0 +1,55 @@
+"""MuJoCo itself, which is an optional extra."""
+
+import contextlib
+import difflib
+import functools
+import importlib
+import importlib.metadata
+import io
+import threading
+from collections.abc import Iterable, Iterator
+
+from mppilab.control.engines.base import ModelError
+
+_PACKAGES = {"mujoco": ("mujoco.batch", "mujoco"), "mjx": ("mujoco.mjx", "mujoco-mjx")}
+_IN_USE = threading.RLock()  # a batch serves one thread at a time, and XLA may call from several
+
+
+def require(engine: str) -> None:
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):  # MJX reports the backends that it lacks
+            importlib.import_module(_PACKAGES[engine][0])
+    except ImportError as error:
+        raise ModelError(
+            f"this needs MuJoCo 4.2 or later, which cannot be imported ({error}). Install it with "
+            "pip install 'mppilab[mujoco]', or in mppilab's folder with pip install '.[mujoco]'"
+        ) from None
+    except (RuntimeError, AttributeError, OSError) as error:  # it loads OpenGL as it is imported
+        raise ModelError(f"MuJoCo cannot be imported ({error}). Unset MUJOCO_GL, which trials do not need") from None
+
+
+@functools.cache
+def versions(engine: str) -> dict[str, str]:
+    return {name: importlib.metadata.version(_PACKAGES[name][1]) for name in dict.fromkeys(("mujoco", engine))}
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """MuJoCo would print each unstable rollout, and add it to a MUJOCO_LOG.TXT in the working folder."""
+    import mujoco
+
+    with _IN_USE:
+        before, silent = mujoco.MjLogConfig.get(), mujoco.MjLogConfig.get()
+        silent.logto_file = silent.logto_console = False
+        silent.set()
+        try:
+            yield
+        finally:
+            before.set()
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name, or nothing if none is near."""
+    spellings = {each.lower(): each for each in known if each and each != word}
+    close = difflib.get_close_matches(word.lower(), spellings, 1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""

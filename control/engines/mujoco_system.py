@@ -1,0 +1,101 @@
+"""An MJCF file and a cost, as a system."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mppilab.control.engines.base import ModelError
+from mppilab.control.engines.choice import engine_named
+from mppilab.control.engines.library import nearest, require
+from mppilab.control.engines.view import NumberOfView, OfView
+from mppilab.control.system import System
+
+_NOISE_SHARE = 0.05  # of a control's range
+_OF_A_STATE = ("final_cost", "at_goal", "clearance", "collides", "distance")
+
+
+def _check_arguments(model: Any, substeps: Any, given: dict[str, Any]) -> None:
+    if not isinstance(model, str | os.PathLike) or os.fspath(model).lstrip().startswith("<"):
+        raise ModelError("mujoco_system takes the path of an MJCF file. Give `build` a parameter `model: Path`")
+    if not isinstance(substeps, int | np.integer) or substeps < 1:
+        raise ModelError(
+            "`substeps` must be a whole number from 1 up. As a parameter of `build`, give it an int default"
+        )
+    known = [each.name for each in fields(System)]
+    for name in given:
+        if name in ("dynamics", "dt"):
+            raise ModelError(f"the model gives `{name}`: a control step is `substeps` of its timestep. Remove it")
+        if name not in known:
+            raise ModelError(f"mujoco_system has no keyword {name!r}.{nearest(name, [*known, 'substeps', 'keyframe'])}")
+
+
+def mujoco_system(
+    model: str | os.PathLike[str],
+    cost: Callable[..., Any],
+    *,
+    substeps: int = 1,
+    keyframe: str | int | None = None,
+    engine: str = "mujoco",
+    **given: Any,
+) -> System:
+    """The model in an MJCF file, which takes `substeps` of its timestep for each control.
+
+    Every function gets a view `s` in place of the state, with `qpos`, `qvel`, `act`, `site(name)`, `body(name)`,
+    `rotation(body)` and `sensor(name)`. Other keywords are fields of `System`, whose defaults here come from the
+    model. The start is `keyframe`: by default "home", or else the first, or else the model's own pose. A spec's
+    `environment.engine` replaces `engine`.
+    """
+    _check_arguments(model, substeps, given)
+    require("mujoco")
+    from mppilab.control.engines.model import load_model
+
+    loaded = load_model(Path(model).expanduser().absolute(), keyframe)
+    dynamics, controls = engine_named(engine, loaded, int(substeps)), loaded.compiled.nu
+    if (limits := given.pop("control_limits", None)) is None:
+        limits = loaded.control_limits
+    if not hasattr(limits, "__len__") or len(limits) != controls:
+        raise ModelError(f"`control_limits` needs an entry for each of the model's {controls} controls")
+    defaults = {
+        "start": loaded.start.tolist(),
+        "target": loaded.start.tolist(),
+        "control_limits": limits,
+        "cell_coordinates": loaded.ground_coordinates,
+        "angles": loaded.angles,
+        "quaternions": loaded.quaternions,
+        "state_names": loaded.state_names,
+        "control_names": loaded.control_names,
+    }
+    functions: dict[str, Any] = {name: NumberOfView(given[name], dynamics) for name in _OF_A_STATE if given.get(name)}
+    functions |= {name: OfView(given[name], dynamics, i) for i, name in enumerate(("steer", "draw")) if given.get(name)}
+    system = System(
+        dynamics=dynamics,
+        cost=NumberOfView(cost, dynamics, takes_control=True),
+        dt=float(f"{substeps * loaded.compiled.opt.timestep:.12g}"),
+        **defaults | given | functions,
+    )
+    if system.state_size != loaded.state_size:
+        raise ModelError(f"`start` needs {loaded.state_size} numbers: the model's qpos, qvel and act, end to end")
+    metrics = {
+        name: metric._replace(value=NumberOfView(metric.value, dynamics, takes_control=True))
+        for name, metric in system.named_metrics.items()
+    }
+    return replace(system, metrics=metrics, **_within_limits(system, loaded.initial.ctrl, given))
+
+
+def _within_limits(system: System, resting: np.ndarray, given: dict[str, Any]) -> dict[str, Any]:
+    """The defaults that follow the limits, which are traced if a parameter of `build` gives them."""
+    nominal: Any
+    std: Any
+    try:
+        limits: Any = np.array([each if np.ndim(each) else (-each, each) for each in system.control_limits], float)
+        nominal = np.clip(resting, *limits.T).tolist()
+        std = [float(f"{_NOISE_SHARE * np.ptp(each):.6g}") for each in limits]
+    except TypeError:
+        nominal, std = jnp.clip(resting, *system.limits.T), _NOISE_SHARE * jnp.ptp(system.limits, axis=1)
+    defaults = {"nominal_control": nominal} | ({"noise": {"std": std}} if system.disturbance is None else {})
+    return {name: value for name, value in defaults.items() if name not in given}

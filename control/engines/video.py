@@ -1,0 +1,137 @@
+"""A MuJoCo system's states as pictures, or as a GIF or an MP4, with no display."""
+
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from mppilab.control.engines.base import ModelError
+from mppilab.control.system import System
+
+VIDEOS = ("gif", "mp4")
+
+_MOST_A_SECOND = 30
+_MOST_FRAMES = 1800  # which take 1.2 GB; a longer trial gets fewer a second
+_INSTALL = (
+    "Install a renderer that needs no display or GPU: on Debian or Ubuntu, apt-get install libegl1 libegl-mesa0 libgl1 "
+    "libgl1-mesa-dri, or else libosmesa6."
+)
+
+
+class CannotRender(RuntimeError):
+    """Its text says what to install or to change."""
+
+
+def _backends() -> list[str]:
+    if chosen := os.environ.get("MUJOCO_GL"):
+        return [chosen]
+    return ["egl", "osmesa", "glfw"] if sys.platform == "linux" else [""]
+
+
+def frames(
+    system: System, states: np.ndarray, *, camera: str | None = None, size: tuple[int, int] = (640, 360)
+) -> np.ndarray:
+    """(states, height, width, 3) bytes. Another process draws: OpenGL is chosen at import, and can crash."""
+    assert system.engine
+    model, reasons = system.engine.model, []
+    try:
+        number = None if camera is None else model.find("camera", camera)
+    except ModelError as error:
+        raise CannotRender(str(error)) from None
+    positions = np.asarray(states, float)[:, : model.compiled.nq]
+    scene = pickle.dumps((model.compiled, model.initial.mocap_pos, model.initial.mocap_quat, positions, number, size))
+    with tempfile.TemporaryDirectory(prefix="mppilab-frames-") as folder:
+        for backend in _backends():
+            child = subprocess.run(
+                [sys.executable, "-P", Path(__file__).with_name("camera.py")],
+                input=scene,
+                capture_output=True,
+                cwd=folder,
+                env={**os.environ, "MUJOCO_GL": backend},
+                check=False,
+            )
+            if (drawn := Path(folder, "frames.npy")).exists():
+                return np.load(drawn)
+            said = child.stdout.decode(errors="replace").strip().splitlines() or [f"status {child.returncode}"]
+            reasons.append(f"{backend or 'OpenGL'}: {said[-1][:120]}")
+    unset = " MUJOCO_GL is set; without it, each kind is tried." * bool(os.environ.get("MUJOCO_GL"))
+    raise CannotRender(f"MuJoCo cannot draw here ({'; '.join(reasons)}). {_INSTALL}{unset}")
+
+
+def _labelled(frame: np.ndarray, caption: str, seconds: float) -> np.ndarray:
+    from PIL import Image, ImageDraw, ImageFont
+
+    picture, (height, width, _) = Image.fromarray(frame), frame.shape
+    pen, font = ImageDraw.Draw(picture), ImageFont.load_default(14)
+    lines = [""]
+    for word in caption.split():
+        if pen.textlength(f"{lines[-1]} {word}", font) > width - 16:
+            lines.append("")
+        lines[-1] = f"{lines[-1]} {word}".strip()
+    for place, text in (((8, 6), "\n".join(lines)), ((8, height - 24), f"{seconds:.2f} s")):
+        pen.text(place, text, "white", font, stroke_width=2, stroke_fill="black")
+    return np.asarray(picture)
+
+
+def _write_gif(pictures: np.ndarray, period: float, path: Path) -> None:
+    from PIL import Image
+
+    # One palette for all, or the colours flicker. A GIF counts in hundredths of a second.
+    palette = Image.fromarray(np.concatenate(list(pictures[:: -(-len(pictures) // 8)]))).quantize()
+    first, *rest = (Image.fromarray(each).quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
+    durations = 10 * np.maximum(np.diff(np.round(100 * period * np.arange(len(pictures) + 1))), 2)
+    first.save(path, "GIF", save_all=True, append_images=rest, duration=durations.tolist(), loop=0)
+
+
+def _ffmpeg() -> str:
+    try:
+        import imageio_ffmpeg
+
+        return imageio_ffmpeg.get_ffmpeg_exe()
+    except (ImportError, RuntimeError):
+        if installed := shutil.which("ffmpeg"):
+            return installed
+        raise CannotRender("an MP4 needs FFmpeg. Run pip install imageio-ffmpeg, or write a .gif.") from None
+
+
+def _write_mp4(pictures: np.ndarray, period: float, path: Path) -> None:
+    _, height, width, _ = pictures.shape
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", f"{1 / period:.6g}", "-i", "-"]
+    even = ["-vf", "pad=ceil(iw/2)*2:ceil(ih/2)*2:color=white"]
+    target = [*even, "-pix_fmt", "yuv420p", "-f", "mp4", "-y", f"file:{path}"]
+    command = [_ffmpeg(), "-loglevel", "error", *source, *target]
+    done = subprocess.run(command, input=pictures.tobytes(), capture_output=True, check=False)
+    if done.returncode:
+        raise CannotRender(f"FFmpeg cannot write the video: {' '.join(done.stderr.decode(errors='replace').split())}")
+
+
+def check_writable(suffix: str) -> None:
+    """For before the wait. `suffix` is one of VIDEOS."""
+    if suffix == "mp4":
+        _ffmpeg()
+
+
+def write_frames(pictures: np.ndarray, period: float, path: Path) -> None:
+    """(frames, height, width, 3) bytes, each shown for `period` seconds. The suffix of `path` chooses the format."""
+    (_write_mp4 if path.suffix.lower() == ".mp4" else _write_gif)(pictures, period, path)
+
+
+def write_video(
+    system: System, states: np.ndarray, times: np.ndarray, path: Path, *, caption: str = "", camera: str | None = None
+) -> None:
+    """In real time. `times` are the states' own, evenly spaced, and the suffix of `path` chooses the format."""
+    check_writable(path.suffix.lower().lstrip("."))
+    is_finite = np.isfinite(states).all(axis=1)
+    states, times = np.asarray(states)[is_finite], np.asarray(times, float)[is_finite]
+    spacing = float(np.ptp(times)) / (len(times) - 1) if len(times) > 1 else 1.0
+    stride = int(np.ceil(max(1 / (_MOST_A_SECOND * spacing), len(times) / _MOST_FRAMES)))
+    shown = sorted({*range(0, len(times), stride), len(times) - 1})
+    pictures = frames(system, states[shown], camera=camera)
+    for picture, seconds in zip(pictures, times[shown], strict=True):
+        picture[:] = _labelled(picture, caption, seconds)
+    write_frames(pictures, stride * spacing, path)

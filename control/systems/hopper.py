@@ -1,0 +1,43 @@
+"""A one-legged robot in MuJoCo. Its qpos is forward, height, pitch, hip, leg and ankle."""
+
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mppilab.control import Metric, NonNegative, Positive, System, mujoco_system
+
+_LOWEST, _STEEPEST = 0.35, 1.0  # of the trunk, in metres and radians
+
+
+def hopper(
+    speed: float = 1.0,
+    height: Positive = 0.8,
+    course: Positive = 3.0,
+    speed_weight: NonNegative = 1.0,
+    height_weight: NonNegative = 20.0,
+    pitch_weight: NonNegative = 5.0,
+) -> System:
+    """A one-legged robot that hops along a course without falling, in MuJoCo."""
+
+    def fallen(s: Any) -> Array:
+        return (s.qpos[1] < _LOWEST) | (jnp.abs(s.qpos[2]) > _STEEPEST)
+
+    def cost(s: Any, u: Array) -> Array:
+        posture = height_weight * (s.site("top")[2] - height) ** 2 + pitch_weight * s.qpos[2] ** 2
+        return speed_weight * (s.qvel[0] - speed) ** 2 + posture + 20 * fallen(s) + 0.05 * jnp.sum(u**2)
+
+    return mujoco_system(
+        Path(__file__).with_suffix(".xml"),
+        cost=cost,
+        substeps=4,
+        collides=fallen,
+        at_goal=lambda s: s.qpos[0] > course,
+        distance=lambda s: jnp.abs(s.qvel[0] - speed),
+        metrics={"forward_speed": Metric(lambda s, u: s.qvel[0], "mean", "m/s")},
+        start_spread=[0, 0.03, 0.1, 0.1, 0, 0, 0.2, 0, 0.2, 0, 0, 0],
+        arena=((-1, 4),),
+        grid=5,
+        max_steps=100,
+    )
