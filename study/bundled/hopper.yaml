@@ -1,8 +1,8 @@
 name: hopper
-description: Predictive sampling, MPPI and DIAL on four knots, hopping in MuJoCo with equal rollouts a step.
+description: Predictive sampling, MPPI and DIAL on six knots, hopping in MuJoCo with equal rollouts a step.
 trials: 50
 environment: hopper
-controller: {covariance: fixed, fixed_std: 0.4, horizon: 16, knots: 4}
+controller: {covariance: fixed, fixed_std: 0.7, horizon: 12, knots: 6}
 sweep:
   planner:
     predictive_sampling: {controller.kind: predictive_sampling, controller.rollouts: 64}
