@@ -6,6 +6,8 @@ import math
 from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mppilab.study import ranges
 from mppilab.study.description import Group
 from mppilab.workers.schedule.crew import Crew
@@ -42,6 +44,8 @@ class World:
     elastic: bool = False
     on_gpus: bool = False
     on_tick: object = lambda world: None
+    settings: dict = field(default_factory=lambda: {"protocol": "episode", "environment": {"max_steps": 10}})
+    share: object = lambda trial: 1  # of its most steps, and so of its seconds, that a trial takes
 
     def __post_init__(self):
         self.now, self.events, self.order = 0.0, [], itertools.count()
@@ -86,8 +90,11 @@ class World:
             process.programs.add(program)
         else:
             self.blocks[process.seat] += 1
-            seconds = len(request) * sum(map(self.trial_seconds, process.points))
-            reply, fate = Computed({}, seconds, 1, {}), self.fate(process.seat, process.points, request)
+            seconds, arrays = len(request) * sum(map(self.trial_seconds, process.points)), {}
+            if "system" in self.settings:
+                shares = np.tile([*map(self.share, request)], (len(process.points), 1))
+                seconds, arrays = seconds * shares.mean(), {"steps": shares * self.settings["environment"]["max_steps"]}
+            reply, fate = Computed(arrays, seconds, 1, {}), self.fate(process.seat, process.points, request)
             seconds, reply = (0, fate) if isinstance(fate, Failure | Lost) else (seconds + (fate or 0), reply)
         self._reply_in(when - self.now + seconds, worker, reply)
 
@@ -145,7 +152,7 @@ class World:
         numbers = range(max(missing) + 1)
         shared = (tuple(each for each in missing if each // 3 == group) for group in numbers)
         groups = [Group(group % 2, points) for group, points in enumerate(shared) if points]
-        settings = [{"number": each, "protocol": "episode", "environment": {"max_steps": 10}} for each in numbers]
+        settings = [{"number": each, **self.settings} for each in numbers]
         Dispatcher(Plan(groups, missing, 50), settings, crew or self.crew(**options), self, timeout).run()
         return self
 

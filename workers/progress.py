@@ -47,7 +47,8 @@ class Display:
 
     def _speed(self, done: int, total: int) -> str:
         now, history = time.monotonic(), self._history
-        if done and (not history or done > history[-1][1]):
+        # From when the work began, or two slow trials that end together would look quick.
+        if not history or done > history[-1][1]:
             history.append((now, done))
         # Slow trials come one at a time, so a few arrivals are always kept.
         while len(history) > _FEWEST_ARRIVALS and now - history[0][0] > _RATE_SECONDS:
@@ -55,13 +56,14 @@ class Display:
         if len(history) < 2 or now - history[0][0] < _SHORTEST_RATE_SECONDS:
             return "running"
         rate = (done - history[0][1]) / (now - history[0][0])
-        shown = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
-        return f"{shown} trials/s, {timedelta(seconds=round((total - done) / rate))} left"
+        shown, unit = (rate, "s") if rate >= 0.1 else (3600 * rate, "h")
+        figure = f"{shown:,.0f}" if shown >= 10 else f"{shown:.2g}"
+        return f"{figure} trials/{unit}, {timedelta(seconds=round((total - done) / rate))} left"
 
     def update(self, done: int, total: int, activity: Activity) -> None:
         now, (workers, compiling, awaited) = time.monotonic(), activity
         if compiling == workers:
-            self._history.clear()  # the clock starts when results flow
+            self._history.clear()  # compiling is no part of the rate
             state = "compiling" if workers else f"waiting for {awaited}"
         else:
             state = self._speed(done, total) + f", {compiling} compiling" * bool(compiling)

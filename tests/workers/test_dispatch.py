@@ -6,10 +6,11 @@ import random
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from simulated_pool import World, whole
+from simulated_pool import FOREVER, World, whole
 
 from mppilab.study import InputError, MppilabError, MppilabWarning, ranges
-from mppilab.workers.cluster.devices import Device, choose_device
+from mppilab.study.description import Point, Study
+from mppilab.workers.cluster.devices import Device, choose_device, suited_to
 from mppilab.workers.options import Options
 from mppilab.workers.progress import Display
 from mppilab.workers.schedule.dispatch import Activity
@@ -92,6 +93,58 @@ def test_slow_trials_come_back_one_at_a_time():
     world = World(2, lambda seat, points, trials: sizes.append(len(points) * len(trials)), trial_seconds=lambda _: 9)
     assert world.compute(whole(range(3), 4)).now < 6 * 9 + 1
     assert sizes == [1] * 12
+
+
+def humanoid(engine):
+    return {
+        "protocol": "episode",
+        "environment": {"max_steps": 200},
+        "controller": {"rollouts": 128, "horizon": 20},
+        "plant": {"substeps": 1},
+        "system": {"engine": {"name": engine, "substeps": 5, "degrees_of_freedom": 27}},
+    }
+
+
+@pytest.mark.parametrize(("engine", "seconds", "compiling"), [("mujoco", 200, 8), ("mjx", 1000, 150)])
+def test_an_engines_long_trials_go_one_at_a_time_and_none_is_called_late(engine, seconds, compiling):
+    """The first trial falls at once, which must not make the next blocks large."""
+    sizes, missing = [], whole(range(4), 4)
+    world = World(
+        3,
+        lambda seat, points, trials: sizes.append(len(points) * len(trials)),
+        trial_seconds=lambda point: seconds,
+        compile_seconds=lambda program: compiling,
+        settings=humanoid(engine),
+        share=lambda trial: 1 if trial else 0.005,
+    ).compute(missing)
+    assert world.has_each_once(missing)
+    assert (world.named, world.hired, sizes) == ([], 3, [1] * 16)
+
+
+def test_an_engines_trial_that_never_returns_is_still_named_and_given_up():
+    world = World(1, lambda *_: FOREVER, settings=humanoid("mujoco")).compute(whole([0], 2))
+    assert 600 < world.named[0][1] < 800
+    assert "did not return" in world.failures[0][1]
+
+
+def test_slow_trials_that_end_together_do_not_shorten_the_time_left(capsys, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("mppilab.workers.progress.time.monotonic", lambda: clock[0])
+    display = Display("study", True)
+    for clock[0], done in [(0, 0), (59, 1), (59.5, 2), (66, 2)]:
+        display.update(done, 22, Activity(2, 0, ""))
+    assert "2/22 trials, 109 trials/h, 0:11:00 left" in capsys.readouterr().err
+
+
+def test_the_device_follows_the_engine():
+    def study(*engines):
+        points = [Point((i,), humanoid(engine), 1) for i, engine in enumerate(engines)]
+        return Study("", "episode", (), tuple(points), ())
+
+    assert suited_to(study("mjx"), Options()).device == "auto"
+    assert suited_to(study("mjx", "mujoco"), Options()).device == "cpu"
+    with pytest.raises(InputError, match=r"environment\.engine: mjx"):
+        suited_to(study("mujoco"), Options(device="gpu"))
 
 
 def test_one_crew_runs_several_plans_on_the_same_workers():

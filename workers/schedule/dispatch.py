@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol
 from weakref import WeakSet
 
 from mppilab.study.description import Settings
+from mppilab.study.variables import total_steps
 from mppilab.workers.schedule.blame import Blame
 from mppilab.workers.schedule.crew import Crew, Job, Worker
-from mppilab.workers.schedule.patience import Limits, Patience
+from mppilab.workers.schedule.patience import Limits, Patience, engine_of, untimed_seconds
 from mppilab.workers.schedule.plan import Block, Plan
 from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded, Lost, Reply
 
@@ -125,7 +126,8 @@ class Dispatcher:
             if twins or block in self._doubled or block in self._blame.cases:
                 continue
             expected = self._plan.expected_seconds(holder.jobs[0].block)
-            allowed = _UNTIMED_SECONDS if expected is None or holder.compiling else _LATE_FACTOR * expected
+            untimed = max(_UNTIMED_SECONDS, untimed_seconds(self._settings[holder.jobs[0].block.points[0]]))
+            allowed = untimed if expected is None or holder.compiling else _LATE_FACTOR * expected
             late = self._crew.now - holder.since > allowed + _LATE_SECONDS
             if late or holder.compiling:  # no one should wait for a compile that another has behind it
                 warm = (each for each in idle if each.proven and block.program in each.compiled)
@@ -160,12 +162,19 @@ class Dispatcher:
         self._patience.saw_trial(result.seconds / block.size)
         if self._flights.pop(block, None) is None:
             return  # its twin came first
-        self._plan.timed(block, result.seconds, result.fewest)
+        self._plan.timed(block, self._full_seconds(block, result), result.fewest)
         self._listener.computed(block, result)
         for faulty, message in self._blame.computed(block, worker):
             if faulty.number in self._crew.workers:
                 self._listener.retired(faulty.seat.host, message)
                 self._dismiss(faulty)
+
+    def _full_seconds(self, block: Block, result: Computed) -> float:
+        """An engine's few trials are taken at full length. One that fell at once says little of the next."""
+        if not engine_of(self._settings[block.points[0]]) or "steps" not in result.arrays:
+            return result.seconds
+        most = block.count * sum(total_steps(self._settings[point]) for point in block.points)
+        return result.seconds * most / max(int(result.arrays["steps"].sum()), 1)
 
     def _failed(self, worker: Worker, block: Block, outcome: Failure | Lost) -> None:
         worker.loaded = None
@@ -207,7 +216,7 @@ class Dispatcher:
 
     def _limits(self, job: Job) -> Limits:
         if job.loading:
-            return self._patience.for_compile()
+            return self._patience.for_compile(self._settings[job.block.points[0]])
         block = job.block
         expected = self._plan.expected_seconds(block) or 0.0
         return self._patience.for_trials(self._settings[block.points[0]], block.size, expected)
