@@ -1,6 +1,7 @@
 """The paper's two vehicles on a course, and in a noise field, that are new in each trial."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -37,6 +38,7 @@ def gusty(
         {"centre": list(centre), "width": width, "std": list(strength)}
         for centre, width, strength in zip(centres, widths, strengths, strict=True)
     ]
-    system = {"uav": uav, "ugv": ugv}[vehicle](goal=_GOAL, obstacles=obstacles, body_radius=body_radius)
+    build: Callable[..., System] = uav if vehicle == "uav" else ugv
+    system = build(goal=_GOAL, obstacles=obstacles, body_radius=body_radius)
     start = (-4, -4, 0, math.pi / 4 if vehicle == "ugv" else 0)
     return replace(system, start=start, noise={"std": _CALM, "bumps": bumps}, max_steps=300)
