@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from mppilab.study import ranges
@@ -65,6 +66,15 @@ def _warn_of_caps(writer: Writer) -> None:
         warnings.warn(sentence, MppilabWarning, stacklevel=1)
 
 
+def _warn_of_tuned_conditions(study: Study, numbers: list[int]) -> None:
+    """The spec's check saw only the estimator's first values."""
+    from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
+
+    points = [study.points[number] for number in numbers]
+    changed = (each for each in points if each.settings["estimator"] != each.as_asked().settings["estimator"])
+    warn_of_failed_conditions(replace(study, points=tuple(changed)))
+
+
 def _compute(
     writer: Writer,
     demand: MissingTrials,
@@ -98,6 +108,7 @@ def _compute(
             )
             tuning.run(crew, options.timeout)
             done, failures, study = tuning.done, tuning.failures, writer.manifest.study
+            _warn_of_tuned_conditions(study, untuned)
         else:
             display.say(announced)
         settings = [point.settings for point in study.points]

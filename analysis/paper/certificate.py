@@ -177,6 +177,8 @@ def certify(
         from mppilab.study.spec.load import load_study
 
         study = load_study(spec, overrides=overrides)
+        if any(point.awaits_tuning for point in study.points):
+            raise InputError("this spec's values are still to be tuned. Run it, and then give only its --store.")
         if store is None:
             return _certificate(study, designs_of(study, where, True), None, given, out)
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from helpers import SMALL, InlinePool, assert_same_results, execute_inline, files_of, mppilab, run_inline
 
-from mppilab.analysis import table
+from mppilab.analysis import certify, table
 from mppilab.analysis.figures.tuning import tuning_figure
 from mppilab.analysis.tuning import candidates
 from mppilab.control.stream import FIRST_BURN_IN_TRIAL, FIRST_TUNING_TRIAL
@@ -15,6 +15,7 @@ from mppilab.study import InputError, MppilabError, MppilabWarning, load_results
 from mppilab.study.limits import TRIALS
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import compute
+from mppilab.study.trials.paper_conditions import failed_conditions
 from mppilab.workers.runner import stored_study
 from mppilab.workers.schedule.pool import Failure
 
@@ -130,3 +131,15 @@ def test_the_figure_has_every_candidate_and_stars_the_chosen(tuned):
     panel = tuning_figure(study, study.points[1:]).axes[0]
     marks = [each.get_offsets().tolist() for each in panel.collections if len(each.get_offsets())]
     assert marks == [part[["controller.fixed_std", "estimate"]].values.tolist() for _, part in tried.groupby("chosen")]
+
+
+def test_a_tuned_estimator_is_checked_at_its_chosen_values(tmp_path):
+    spec = {"protocol": "calibration", "trials": 2, "tune": {"metric": "final_error", "budget": 32, "direction": "max"}}
+    spec["tune"]["over"] = {"estimator.beta": [0.001, 0.9]}
+    with pytest.raises(InputError, match="still to be tuned"):
+        certify(spec)
+    study = load_study(spec)
+    assert not failed_conditions(study)
+    with pytest.warns(MppilabWarning, match="estimator.beta"):
+        execute_inline(study, tmp_path / "store")
+    assert stored_study(tmp_path / "store", None, False).points[0].settings["estimator"]["beta"] == 0.9
