@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_same_results, files_of, free_port, mppilab, run_inline, trials_done, wait_until
 
 from mppilab.analysis import table
+from mppilab.analysis.tuning import candidates
 from mppilab.study import load_results, new, status
 from mppilab.workers import stop
 
@@ -51,15 +52,18 @@ def test_a_job_survives_its_client_a_lost_node_and_a_stop(cluster, tmp_path):
     assert not any(token.encode() in content for content in files_of(store).values())
 
 
-def test_a_users_file_goes_to_the_cluster_and_its_results_to_s3(cluster, bucket, tmp_path):
+def test_a_users_file_is_tuned_on_the_cluster_and_its_results_go_to_s3(cluster, bucket, tmp_path):
     cluster.add(num_cpus=1)
     spec, _ = new(tmp_path / "my robot", system=True)
     (tmp_path / ".gitignore").write_text("*.py\n")
+    tune = {"metric": "top_speed", "direction": "min", "budget": 300, "over": {"controller.lambda0": {"log": [0.1, 9]}}}
+    spec.write_text(f"{spec.read_text()}tune: {tune}\n")
     done = cluster.command("submit", spec.name, "--store", bucket, "--trials", 40, "--follow", cwd=tmp_path)
     assert os.environ["AWS_SECRET_ACCESS_KEY"] not in done.stderr
     assert "top_speed" in set(table(bucket).metric)
     mppilab("report", bucket, "--out", tmp_path / "report.html")
     assert_same_results(bucket, run_inline(spec, tmp_path / "local", trials=40))
+    assert candidates(bucket).equals(candidates(tmp_path / "local"))
 
 
 def test_run_attaches_from_the_head_and_gpu_requests_do_not_hang(cluster, tmp_path):
