@@ -42,7 +42,7 @@ def _by_draw(data: PointData, quantity: Quantity) -> Sample:
     return Sample(np.unique(draws), cluster_values(draws, sample.values, keep_empty=True))
 
 
-def _ranked(
+def _add_gaps(
     sides: Sequence[PointData], rows: list[dict[str, Any]], metric: Metric, sign: int, confidence: float
 ) -> str:
     """Adds the gaps to the rows of one ranking, and returns their method."""
@@ -104,6 +104,44 @@ def _chosen_metric(store: Store, name: str, clustered: bool) -> Metric:
     return metric
 
 
+def ranked(
+    store: Store,
+    points: Sequence[Point],
+    along: str | Sequence[str],
+    metric: str | None,
+    direction: str | None,
+    confidence: float,
+    pool: str | Sequence[str] = (),
+) -> pd.DataFrame:
+    tail(confidence)
+    study = store.study
+    pooling, positions = Pooling(study, pool), find_axes(study, along)
+    check_not_pooled(pooling, positions)
+    dims, contests = [study.axes[i].dim for i in positions], _contests(pooling, points, positions)
+    if max(map(len, contests)) < 2:
+        raise InputError(f"there is nothing to rank: {' or '.join(dims) or '--along'} needs a second label.")
+    clustered = pooling.is_clustered([row for contest in contests for row in contest])
+    chosen = _chosen_metric(store, metric or main_metric(store, points), clustered)
+    if (better := better_direction(study, chosen.name, direction)) is None:
+        raise InputError(f"is a lower or a higher {chosen.name} better? Add --direction min or --direction max.")
+    sign, by_chance = 1 if better == "max" else -1, all(is_replication(study.axes[i]) for i in positions)
+    rows, method, wanted = [], "", pooling.count(points)
+    for contest in contests:
+        sides = pooling.alike(store, contest)
+        found = [estimate_rows(data, [chosen], confidence, wanted)[0] for data in sides]
+        # The gaps are added to rows without labels, since an axis may have the name of one of their columns.
+        method = _add_gaps(sides, found, chosen, sign, confidence) or method
+        labelled = [(pooling.labels(data.point), row) for data, row in zip(sides, found, strict=True)]
+        rows += sorted(labelled, key=lambda each: (np.isnan(each[1]["estimate"]), -sign * each[1]["estimate"]))
+    labels = with_room_for(pd.DataFrame([each for each, _ in rows]), _GAP_COLUMNS)
+    frame = pd.concat([labels, pd.DataFrame([row for _, row in rows], columns=TABLE_COLUMNS + _GAP_COLUMNS)], axis=1)
+    frame["note"] = [notes(BY_CHANCE * by_chance, note) for note in frame["note"]]
+    frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.units})
+    frame.attrs.update(along=dims, direction=better, gap_method=method, pooled=pooling.dims, clustered=clustered)
+    frame.attrs.update(shown=shown_labels(study.axes))
+    return frame
+
+
 def rank(
     store: Location,
     along: str | Sequence[str],
@@ -119,36 +157,6 @@ def rank(
     `gap` is how much worse than the best a row is. Within a ranking, the gaps' intervals hold all at once,
     and the rows that `could_be_best` include the true best. `direction` is "min" or "max".
     """
-
-    def work(opened: Store) -> pd.DataFrame:
-        tail(confidence)
-        study, points = opened.study, select(opened.study, where)
-        pooling, positions = Pooling(study, pool), find_axes(study, along)
-        check_not_pooled(pooling, positions)
-        dims, contests = [study.axes[i].dim for i in positions], _contests(pooling, points, positions)
-        if max(map(len, contests)) < 2:
-            raise InputError(f"there is nothing to rank: {' or '.join(dims) or '--along'} needs a second label.")
-        clustered = pooling.is_clustered([row for contest in contests for row in contest])
-        chosen = _chosen_metric(opened, metric or main_metric(opened, points), clustered)
-        if (better := better_direction(study, chosen.name, direction)) is None:
-            raise InputError(f"is a lower or a higher {chosen.name} better? Add --direction min or --direction max.")
-        sign, by_chance = 1 if better == "max" else -1, all(is_replication(study.axes[i]) for i in positions)
-        rows, method, wanted = [], "", pooling.count(points)
-        for contest in contests:
-            sides = pooling.alike(opened, contest)
-            found = [estimate_rows(data, [chosen], confidence, wanted)[0] for data in sides]
-            # The gaps are added to rows without labels, since an axis may have the name of one of their columns.
-            method = _ranked(sides, found, chosen, sign, confidence) or method
-            labelled = [(pooling.labels(data.point), row) for data, row in zip(sides, found, strict=True)]
-            rows += sorted(labelled, key=lambda each: (np.isnan(each[1]["estimate"]), -sign * each[1]["estimate"]))
-        labels = with_room_for(pd.DataFrame([each for each, _ in rows]), _GAP_COLUMNS)
-        frame = pd.concat(
-            [labels, pd.DataFrame([row for _, row in rows], columns=TABLE_COLUMNS + _GAP_COLUMNS)], axis=1
-        )
-        frame["note"] = [notes(BY_CHANCE * by_chance, note) for note in frame["note"]]
-        frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.units})
-        frame.attrs.update(along=dims, direction=better, gap_method=method, pooled=pooling.dims, clustered=clustered)
-        frame.attrs.update(shown=shown_labels(study.axes))
-        return frame
-
-    return reading(store, work)
+    return reading(
+        store, lambda opened: ranked(opened, select(opened.study, where), along, metric, direction, confidence, pool)
+    )
