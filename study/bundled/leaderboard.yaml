@@ -4,26 +4,27 @@ trials: 500
 # Without a control cost, all of them minimise the task's own cost.
 controller: {covariance: fixed, horizon: 30, control_cost: none}
 tune:
-  budget: 1500
+  budget: 2000
   over:
-    controller.exploration.scale: {log: [0.1, 10]}
-    controller.temperature: {log: [0.1, 1000]}
+    controller.exploration.scale: {log: [0.1, 30]}
+    controller.temperature: {log: [0.03, 300]}
     controller.noise_correlation: {linear: [0, 0.95]}
     controller.log_std: {linear: [0, 1.2]}
-    controller.smoothness_weight: {log: [0.01, 100]}
-    controller.reset_threshold: {log: [0.1, 1000]}
-    controller.tracking_weight: {log: [0.1, 100]}
+    controller.smoothness_weight: {log: [0.003, 30]}
+    controller.reset_threshold: {log: [0.3, 3000]}
+    controller.tracking_weight: {log: [0.03, 100]}
     controller.iteration_decay: {linear: [0.1, 1]}
     controller.horizon_decay: {linear: [0.4, 1]}
     controller.elite_fraction: {log: [0.03, 0.6]}
-    controller.noise_exponent: {linear: [0, 4]}
+    controller.noise_exponent: {linear: [0, 5]}
     controller.momentum: {linear: [0, 0.9]}
 sweep:
   task:
     forest: {environment: forest, controller.fixed_std: [0.5, 1], tune.metric: goal_rate}
     racecar: {environment: racecar, controller.fixed_std: [2, 0.1], tune: {metric: lap_time, direction: min}}
     quadrotor: {environment: quadrotor, controller.fixed_std: [2, 1, 1, 0.3], tune.metric: tracking_error}
-    crowd: {environment: crowd, controller.fixed_std: 1, tune.metric: goal_rate}
+    # Among people who walk straight, every tuned controller all but always arrives.
+    crowd: {environment: crowd, plant.parameters.swerve: 1, controller.fixed_std: 1, tune.metric: goal_rate}
   planner:
     mppi: {controller: {kind: mppi, rollouts: 96}}
     log_mppi: {controller: {kind: log_mppi, rollouts: 96}}
@@ -33,6 +34,6 @@ sweep:
     predictive_sampling: {controller: {kind: predictive_sampling, rollouts: 96, knots: 6}}
     dial:
       controller: {kind: dial, rollouts: 48, iterations: 2, knots: 6}
-      tune.over.controller.temperature: {log: [0.003, 3]}
+      tune.over.controller.temperature: {log: [0.001, 1]}
     cem: {controller: {kind: cem, rollouts: 32, iterations: 3}}
     icem: {controller: {kind: icem, rollouts: 32, iterations: 3}}

@@ -6,10 +6,10 @@ tune:
   metric: goal_rate
   budget: 20000
   over:
-    controller.exploration.scale: {log: [0.05, 30]}  # for `fixed`, this multiplies fixed_std
-    controller.exploration.floor_std: {log: [0.03, 10]}
-    controller.temperature: {log: [0.05, 500]}
-    controller.lambda0: {log: [0.001, 10]}
+    controller.exploration.scale: {log: [0.05, 100]}  # for `fixed`, this multiplies fixed_std
+    controller.exploration.floor_std: {log: [0.03, 30]}
+    controller.temperature: {log: [0.3, 3000]}
+    controller.lambda0: {log: [0.003, 30]}
     estimator.initial_std: {log: [0.05, 3]}
     estimator.alpha0: {log: [0.5, 60]}
 sweep:
