@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 PACKAGES := control study workers analysis cli
 
-.PHONY: demo test test-cluster test-gpu test-install lint bench coverage-table
+.PHONY: demo test test-cluster test-gpu test-figures test-mujoco test-install lint bench coverage-table
 
 demo: $(VENV)/.installed
 	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
@@ -18,8 +18,15 @@ test: $(VENV)/.installed-test
 test-cluster: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
 
+# Replays, paths, scenes and the report. Its LaTeX tables need pdflatex.
+test-figures: $(VENV)/.installed-test
+	$(BIN)/python -P -m pytest tests/figures --numprocesses 2 --dist loadfile
+
+test-mujoco: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco
+	$(BIN)/python -P -m pytest tests/mujoco --numprocesses 2 --dist loadfile
+
 # Runs the wide layout on the CPU, and compiles it for a GPU. It fetches XLA's CUDA compiler once from the package index.
-test-gpu: $(VENV)/.installed-test
+test-gpu: $(VENV)/.installed-test $(VENV)/.installed-mujoco
 	$(BIN)/python -P -m pytest -m gpu --numprocesses 2
 
 # Installs a wheel and a git URL into new environments, so it needs the package index.
@@ -33,7 +40,7 @@ lint: $(VENV)/.installed-test
 	mkdir -p $(VENV)/typed && ln -sfn "$(CURDIR)" $(VENV)/typed/mppilab
 	cd $(VENV)/typed && ../bin/mypy --config-file "$(CURDIR)/pyproject.toml" $(PACKAGES:%=-p mppilab.%)
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench $(VENV)/.installed-mujoco
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
 coverage-table: $(VENV)/.installed
