@@ -9,6 +9,7 @@ from typing import Any
 from mppilab.study.description import SELECTORS, Axis, Point, Settings, Study, flatten
 from mppilab.study.errors import InputError, MppilabWarning
 from mppilab.study.labels import spelled
+from mppilab.study.store.version_1 import WITHOUT_KNOTS
 
 _MOST_SHOWN = 12
 
@@ -84,4 +85,20 @@ def with_kept_defaults(asked: Study, kept: Mapping[str, Any]) -> Study:
                 MppilabWarning,
                 stacklevel=2,
             )
+    return replace(asked, points=tuple(points))
+
+
+def without_later_keys(asked: Study, stored: Study) -> Study:
+    """A plug-in that passes a bundled controller on has gained that one's new keys, which its older store lacks."""
+    lacking = {
+        each.settings["controller"]["kind"] for each in stored.points if "knots" not in each.settings["controller"]
+    }
+    points = list(asked.points)
+    for number, point in enumerate(points):
+        controller = point.settings["controller"]
+        if controller["kind"] in lacking and all(
+            controller.get(key, ()) == value for key, value in WITHOUT_KNOTS.items()
+        ):
+            older = {key: value for key, value in controller.items() if key not in WITHOUT_KNOTS}
+            points[number] = replace(point, settings={**point.settings, "controller": older})
     return replace(asked, points=tuple(points))

@@ -7,6 +7,8 @@ from typing import Any
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.files.version_1_fields import as_it_was_read
 
+WITHOUT_KNOTS = {"knots": None, "interpolation": "linear"}
+
 
 def _unpacked(file: dict[str, str]) -> bytes:
     return file["text"].encode() if "text" in file else zlib.decompress(base64.b64decode(file["zlib_base64"]))
@@ -20,7 +22,7 @@ def _in_todays_terms(name: str, values: Any, files: HeldFiles) -> Any:
         later = {"nominal_control": [0.0] * len(values["control_limits"]), "collisions": "at_steps"}
         return {**later, **values, "noise": {**values["noise"], "mean": None}}
     if name == "controller" and values["kind"] in ("mppi", "predictive_sampling", "cem"):
-        values = {"knots": None, "interpolation": "linear", **values}
+        values = {**WITHOUT_KNOTS, **values}
     later = {"controller": {"rollout": "auto"}, "plant": {"delay": 0, "substeps": 1}}.get(name)  # type: ignore[assignment]
     return later | values if later else values
 
