@@ -66,3 +66,16 @@ def test_a_variant_with_knots_and_metrics_is_alike_on_both_layouts():
     assert len(np.unique(narrow["control_effort"][:, 0])) == 3
     for name in ("control_effort", "tube_distance", "tube_resets"):
         np.testing.assert_allclose(narrow[name], wide[name], rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("kind", ["log_mppi", "smooth_mppi", "dial", "icem"])
+def test_a_variant_is_alike_on_both_layouts_with_every_covariance(kind):
+    spec = {
+        "environment": {"base": "pendulum", "max_steps": 3},
+        "controller": {"kind": kind, "rollouts": 16, "horizon": 4, "fixed_std": 0.5},
+        "sweep": {"controller.covariance": ["adaptive", "fixed", "oracle"]},
+    }
+    narrow, wide = simulate(spec, 4), simulate(spec, 4, 1 << 20)
+    assert len(np.unique(narrow["control_effort"][:, 0])) == 3
+    np.testing.assert_allclose(narrow["control_effort"], wide["control_effort"], rtol=1e-3, atol=1e-5)
