@@ -99,7 +99,7 @@ def test_every_way_to_write_a_range_means_the_same():
     ):
         assert load_study(other, overrides=[change]).points == plain
     assert load_study(other, overrides=["tune=null"]).points == load_study({}).points
-    assert not any(tuned_keys(load_study("leaderboard", overrides=["task=forest", "planner=dial", "tune=null"]))[0])
+    assert not any(tuned_keys(load_study("leaderboard", overrides=["task=forest", "planner=mppi", "tune=null"]))[0])
     with pytest.raises(InputError, match="--set would not hold it"):
         load_study(other, overrides=["controller.temperature=3"])
 

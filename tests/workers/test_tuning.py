@@ -133,6 +133,7 @@ def test_the_figure_has_every_candidate_and_stars_the_chosen(tuned):
     assert marks == [part[["controller.fixed_std", "estimate"]].values.tolist() for _, part in tried.groupby("chosen")]
 
 
+@pytest.mark.filterwarnings("ignore:at study")
 def test_a_tuned_estimator_is_checked_at_its_chosen_values(tmp_path):
     spec = {"protocol": "calibration", "trials": 2, "tune": {"metric": "final_error", "budget": 32, "direction": "max"}}
     spec["tune"]["over"] = {"estimator.beta": [0.001, 0.9]}
