@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,7 +23,8 @@ Wanted = tuple[Reading, ...]
 
 
 def _picked(fields: Mapping[str, np.ndarray], wanted: Wanted, leading: tuple[int, ...]) -> np.ndarray:
-    parts = [fields[each.field].reshape(*leading, -1)[..., each.first : each.first + each.size] for each in wanted]
+    flat = {name: each.reshape(*leading, math.prod(each.shape[len(leading) :])) for name, each in fields.items()}
+    parts = [flat[each.field][..., each.first : each.first + each.size] for each in wanted]
     return np.concatenate([np.empty((*leading, 0)), *parts], axis=-1)
 
 
@@ -32,6 +34,7 @@ class Simulations:
     def __init__(self, model: Model, count: int) -> None:
         self._model, self._batch, self._count = model, Batch(model.compiled, count, nthread=1), count
         batch, self._factors = self._batch, b""
+        self._room = functools.lru_cache(maxsize=1)(self._new_room)
         batch.state[0] = np.arange(batch.nstate)
         self._columns = np.concatenate([batch.bind(field)[0] for field in STATE_FIELDS]).astype(int)
         self._kept = np.append(self._columns, batch.bind("qacc_warmstart")[0].astype(int))
@@ -61,7 +64,7 @@ class Simulations:
         """NaN for each simulation that MuJoCo warned of, or would at its next step."""
         is_sound = (np.abs(self._batch.state[:, self._columns]) < LARGEST).all(axis=1)
         lost = self._lost | self._batch.warning[:, :, 1].any(axis=1) | ~is_sound
-        for each in results:
+        for each in results if lost.any() else ():
             each[lost] = np.nan
         return results
 
@@ -93,17 +96,26 @@ class Simulations:
 
     def _at_once(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
         """A step's sites and sensors describe the state before it, so each state's come free with the next step."""
-        steps, fields = controls.shape[1] * substeps, sorted({each.field for each in wanted})
-        shapes: dict[Any, tuple[int, ...]] = {
-            _STATE: (len(self._columns),),
-            **{name: getattr(self._model.initial, name).shape for name in fields},
-        }
-        records = {name: np.empty((self._count, steps, *shape)) for name, shape in shapes.items()}
-        held = np.repeat(controls.astype(float), substeps, axis=1)
+        steps = controls.shape[1] * substeps
+        held, records = self._room(steps, wanted)
+        held.reshape(*controls.shape[:2], substeps, -1)[:] = controls[:, :, None]
         self._call(self._batch.rollout, steps, held, record=list(records), out=records)
-        earlier = _picked(records, wanted, (self._count, steps))[:, substeps::substeps]
+        earlier = _picked(
+            {each.field: records[each.field][:, substeps::substeps] for each in wanted},
+            wanted,
+            (self._count, controls.shape[1] - 1),
+        )
         values = np.concatenate([earlier, self._present(wanted)[:, None]], axis=1)
         return records[_STATE][:, substeps - 1 :: substeps], values
+
+    def _new_room(self, steps: int, wanted: Wanted) -> tuple[np.ndarray, dict[Any, np.ndarray]]:
+        """For the controls and the records. Fresh memory for each call would cost a page fault every few steps."""
+        shapes: dict[Any, tuple[int, ...]] = {
+            each.field: getattr(self._model.initial, each.field).shape for each in wanted
+        }
+        shapes[_STATE] = self._columns.shape
+        records = {name: np.zeros((self._count, steps, *shape)) for name, shape in shapes.items()}
+        return np.zeros((self._count, steps, self._model.compiled.nu)), records
 
     def _with_pauses(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
         fields, states, values = {each.field: self._batch.bind(each.field) for each in wanted}, [], []

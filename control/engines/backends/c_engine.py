@@ -9,42 +9,51 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from mppilab.control.engines.backends.batches import MOST_AT_ONCE, Simulations, simulations
 from mppilab.control.engines.base import Changes, Engine, Inner, Reading
 from mppilab.control.engines.library import quietly
 
-Work = Callable[..., Sequence[np.ndarray]]  # (simulations, divisor of the timestep, a row of each argument for each)
+# Given the simulations, the divisor of their timestep, and a row of each argument for each, it returns such rows.
+Work = Callable[..., Sequence[np.ndarray]]
+
+_RANKS_OF_CHANGES = (1, 1, 1, 0)
 
 
-def _on_host(model: Any, work: Work, ranks: list[int], changes: Changes | None, *given: Any) -> list[np.ndarray]:
-    """Each argument has `ranks` axes of its own, after those that `vmap` has added."""
-    arrays = [np.asarray(each) for each in (*given, *(changes or ()))]
-    splits = [each.ndim - rank for each, rank in zip(arrays, [*ranks, 1, 1, 1, 0], strict=False)]
-    leading = np.broadcast_shapes(*(each.shape[:split] for each, split in zip(arrays, splits, strict=True)))
-    count = math.prod(leading)
-    rows = [
-        np.broadcast_to(each, leading + each.shape[split:]).reshape(count, *each.shape[split:])
-        for each, split in zip(arrays, splits, strict=True)
-    ]
-    arguments, factors = rows[: len(given)], rows[len(given) :]
-    size, pieces = MOST_AT_ONCE if all((each == each[0]).all() for each in factors) else 1, []
-    with quietly():
+def _as_rows(buffer: Any, rank: int, leading: tuple[int, ...]) -> np.ndarray:
+    """It has `rank` axes of its own, after those that `vmap` has added."""
+    array, count = np.asarray(buffer), math.prod(leading)
+    own = array.shape[array.ndim - rank :]
+    if array.size != count * math.prod(own):
+        array = np.broadcast_to(array, leading + own)
+    return array.reshape(count, *own)
+
+
+def _on_host(model: Any, work: Work, ranks: tuple[list[int], list[int]], _: Any, *buffers: Any) -> None:
+    """Fills XLA's own buffers. `pure_callback` would copy each through JAX, which takes a tenth of a hopper's step."""
+    outputs, inputs = buffers[0], jax.tree.leaves(buffers[1:])
+    leading = tuple(outputs[0].shape[: len(outputs[0].shape) - ranks[0][0]])
+    results = [_as_rows(each, rank, leading) for each, rank in zip(outputs, ranks[0], strict=True)]
+    rows = [_as_rows(each, rank, leading) for each, rank in zip(inputs, (*ranks[1], *_RANKS_OF_CHANGES), strict=False)]
+    arguments, factors, count = rows[: len(ranks[1])], rows[len(ranks[1]) :], len(results[0])
+    size = MOST_AT_ONCE if count == 1 or all((each == each[0]).all() for each in factors) else 1
+    with quietly(), np.errstate(over="ignore"):
         for first in range(0, count, size):
-            own = Changes(*(each[first] for each in factors)) if factors else None
-            batch = simulations(model, min(size, count - first), own)
-            pieces.append(
-                work(batch, int(own.finer) if own else 1, *(each[first : first + size] for each in arguments))
-            )
-    return [np.concatenate(parts).reshape(leading + parts[0].shape[1:]) for parts in zip(*pieces, strict=True)]
+            part, changes = slice(first, first + size), Changes(*(each[first] for each in factors)) if factors else None
+            batch = simulations(model, min(size, count - first), changes)
+            found = work(batch, int(changes.finer) if changes else 1, *(each[part] for each in arguments))
+            for result, values in zip(results, found, strict=True):
+                result[part] = values
 
 
 class CEngine(Engine):
     name = "mujoco"
 
     def _call(self, work: Work, results: list[Any], *arguments: Array) -> list[Array]:
-        host = functools.partial(_on_host, self.model, work, [each.ndim for each in arguments])
-        return jax.pure_callback(host, results, self.changes, *arguments, vmap_method="expand_dims")
+        ranks = [each.ndim for each in results], [each.ndim for each in arguments]
+        host = functools.partial(_on_host, self.model, work, ranks)
+        return buffer_callback(host, results, vmap_method="expand_dims")(*arguments, self.changes)
 
     def begin(self) -> Inner:
         """It keeps the state and the solver's warm start in float64, as pairs of words."""
@@ -59,7 +68,7 @@ class CEngine(Engine):
             # A coordinate that something else has moved since the last step loses its further digits.
             kept[:, :size] = np.where(kept[:, :size].astype(np.float32) == x, kept[:, :size], x)
             kept = np.ascontiguousarray(batch.step(kept, u, substeps * finer))
-            return [kept[:, :size].astype(np.float32), kept.view(np.uint32)]
+            return [kept[:, :size], kept.view(np.uint32)]
 
         results = [jax.ShapeDtypeStruct(x.shape, jnp.float32), jax.ShapeDtypeStruct(inner.kept.shape, jnp.uint32)]
         reached, kept = self._call(work, results, x, inner.kept, u)
@@ -67,7 +76,7 @@ class CEngine(Engine):
 
     def read(self, x: Array, u: Array, wanted: tuple[Reading, ...]) -> Array:
         def work(batch: Simulations, _: int, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
-            return [batch.read(x, u, wanted).astype(np.float32)]
+            return [batch.read(x, u, wanted)]
 
         return self._call(work, [jax.ShapeDtypeStruct((sum(each.size for each in wanted),), jnp.float32)], x, u)[0]
 
@@ -75,7 +84,7 @@ class CEngine(Engine):
         substeps, widths = self.substeps, (len(x), sum(each.size for each in wanted))
 
         def work(batch: Simulations, finer: int, x: np.ndarray, controls: np.ndarray) -> list[np.ndarray]:
-            return [each.astype(np.float32) for each in batch.paths(x, controls, substeps * finer, wanted)]
+            return list(batch.paths(x, controls, substeps * finer, wanted))
 
         results = [jax.ShapeDtypeStruct((controls.shape[1], width), jnp.float32) for width in widths]
         states, values = jax.vmap(lambda sequence: self._call(work, results, x, sequence))(controls)
