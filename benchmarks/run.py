@@ -18,7 +18,7 @@ from mppilab.study.trials.gpu_programs import compiler_environment, compiler_ins
 from mppilab.workers.cluster.devices import Device, has_cuda_plugin
 from mppilab.workers.cluster.task import start_jax
 
-PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "gpu", "throughput", "scale", "driver")
+PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "gpu", "throughput", "scale", "driver", "mujoco")
 
 
 def describe(device: str) -> str:
@@ -72,6 +72,12 @@ def main() -> None:
             commands.throughput(Path(folder), device, 1 if device == "gpu" else os.cpu_count() or 1)
         if "scale" in parts:
             commands.scale(Path(folder), device)
+        if "mujoco" in parts:
+            script_path = str(Path(__file__).with_name("engines.py"))
+            subprocess.run(
+                [sys.executable, script_path], env=os.environ | jax_environment("cpu"), preexec_fn=pin, check=True
+            )
+            commands.first_block_in_mujoco(Path(folder))
         if "driver" in parts:
             start_jax(Device("cpu"))
             driver_ceiling.ceiling(Path(folder))
