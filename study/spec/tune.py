@@ -1,6 +1,5 @@
 """The `tune` section of one point, checked against that point's own keys and metrics."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -21,6 +20,7 @@ from mppilab.study.spec.sections import Resolved, bundled_keys
 from mppilab.study.spec.sweep import SCALES, assigned
 from mppilab.study.spec.validation import names_of, validated
 from mppilab.study.store.meaning import differences
+from mppilab.study.tuning.space import Range, every_combination
 from mppilab.study.variables import variables_of
 
 _FORMS = "a range is {log: [low, high]}, {linear: [low, high]} or a list of values."
@@ -158,15 +158,15 @@ class _Point:
 
     def check_together(self, over: Mapping[str, Mapping[str, list[Any]]]) -> None:
         """Values that are compiled in may each be right, and wrong together, as `knots` and `horizon` can be."""
-        shaping = {key: values for key, each in over.items() for values in each.values()}
-        shaping = {key: values for key, values in shaping.items() if not all(type(each) is float for each in values)}
-        if (count := math.prod(map(len, shaping.values()))) > limits.TUNING_PROGRAMS:
+        ranges = (Range(key, kind, tuple(values)) for key, each in over.items() for kind, values in each.items())
+        shaping = [each for each in ranges if each.is_compiled_in]
+        if (count := math.prod(len(each.values) for each in shaping)) > limits.TUNING_PROGRAMS:
             raise InputError(
-                f"would compile {count:,} programs for each point, one for each combination of {', '.join(shaping)}. "
-                f"The limit is {limits.TUNING_PROGRAMS}: list fewer values."
+                f"would compile {count:,} programs for each point, one for each combination of "
+                f"{', '.join(each.key for each in shaping)}. The limit is {limits.TUNING_PROGRAMS}: list fewer values."
             )
-        for values in itertools.product(*shaping.values()) if len(shaping) > 1 else ():
-            self.understood(dict(zip(shaping, values, strict=True)))
+        for values in every_combination(shaping) if len(shaping) > 1 else ():
+            self.understood(values)
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,12 @@ class Range:
     @property
     def is_ordered(self) -> bool:
         return all(type(each) in (int, float) for each in self.values)
+
+    @property
+    def is_compiled_in(self) -> bool:
+        """Whether its values may need a program each. Floats, and lists of as many floats, are fed to one."""
+        forms = {tuple(map(type, each)) if isinstance(each, list) else (type(each),) for each in self.values}
+        return len(forms) > 1 or set(*forms) != {float}
 
     def holds(self, value: Any) -> bool:
         if self.is_listed:
@@ -69,6 +75,11 @@ def ranges_of(settings: Settings) -> list[Range]:
     ]
 
 
+def every_combination(listed: Sequence[Range]) -> Iterator[Values]:
+    for values in itertools.product(*(each.values for each in listed)):
+        yield {each.key: value for each, value in zip(listed, values, strict=True)}
+
+
 def first_candidate(settings: Settings) -> Values:
     """The spec's own values, and the middle of its range for one that lies outside it."""
     values = {}
@@ -84,6 +95,5 @@ def first_candidate(settings: Settings) -> Values:
 def distinct_programs(settings: Settings) -> Iterator[Settings]:
     """The point at one candidate for each combination of the listed values that are compiled in."""
     first = first_candidate(settings)
-    shaping = [each for each in ranges_of(settings) if not all(type(value) is float for value in each.values)]
-    for values in itertools.product(*(each.values for each in shaping)):
-        yield with_values(settings, {**first, **{each.key: value for each, value in zip(shaping, values, strict=True)}})
+    for values in every_combination([each for each in ranges_of(settings) if each.is_compiled_in]):
+        yield with_values(settings, {**first, **values})

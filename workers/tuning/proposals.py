@@ -1,7 +1,6 @@
 """Which values to try: an even spread at first, and then those that Optuna's TPE finds promising."""
 
 import contextlib
-import itertools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +11,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from scipy.stats import qmc
 
 from mppilab.study.labels import spelled
-from mppilab.study.tuning.space import Range, Values
+from mppilab.study.tuning.space import Range, Values, every_combination
 
 _ATTEMPTS = 4  # for each candidate, since lists and rounding can give one twice
 
@@ -34,9 +33,7 @@ def combinations(ranges: Sequence[Range]) -> float:
 
 
 def every_one(ranges: Sequence[Range], first: Values) -> list[Values]:
-    listed = itertools.product(*(each.values for each in ranges))
-    others = (dict(zip((each.key for each in ranges), values, strict=True)) for values in listed)
-    return [first, *_first_new(others, [first], int(combinations(ranges)))]
+    return [first, *_first_new(every_combination(ranges), [first], int(combinations(ranges)))]
 
 
 def spread(ranges: Sequence[Range], first: Values, count: int, seed: Sequence[int]) -> list[Values]:
