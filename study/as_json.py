@@ -77,9 +77,10 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
 
 
 def _as_written(name: str, section: Any) -> Any:
-    """With each draw in the place of its middle."""
+    """With each draw in the place of its middle, and each tuned range as a spec gives it."""
     if name == "tune":
-        return {key: value for key, value in section.items() if key != "last_possible"}
+        over = {key: each.get("choices", each) for key, each in section["over"].items()}
+        return {key: value for key, value in section.items() if key != "last_possible"} | {"over": over}
     if name != "environment":
         return section
     draws = section.get("per trial", {})
