@@ -16,6 +16,7 @@ from mppilab.control.engines.model import STATE_FIELDS, Model
 
 MOST_AT_ONCE = 256  # simulations, whose records then stay near a core's cache
 
+_MOST_RECORDED = 1 << 23  # numbers in one call, which records every substep
 _STATES = ("QPOS", "QVEL", "ACT", "PLUGIN", "PLASTIC")
 _STATE = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{name}")) for name in _STATES)
 
@@ -92,6 +93,10 @@ class Simulations:
         # Runge-Kutta leaves positions from inside its step, and the next step's forces are under the next control.
         in_stages = self._model.compiled.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4
         needs_pause = any(in_stages or each.stage == FORCES for each in wanted)
+        recorded = len(self._columns) + sum(
+            getattr(self._model.initial, name).size for name in {each.field for each in wanted}
+        )
+        needs_pause |= self._count * controls.shape[1] * substeps * recorded > _MOST_RECORDED
         return self._judged(*(self._with_pauses if needs_pause else self._at_once)(controls, substeps, wanted))
 
     def _at_once(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +126,7 @@ class Simulations:
         fields, states, values = {each.field: self._batch.bind(each.field) for each in wanted}, [], []
         for u in controls.swapaxes(0, 1):
             self._batch.ctrl = u
-            self._call(self._batch.step, nstep=substeps, stage=max(each.stage for each in wanted))
+            self._call(self._batch.step, nstep=substeps, stage=max((each.stage for each in wanted), default=0))
             states.append(self._batch.state[:, self._columns])
             values.append(_picked(fields, wanted, (self._count,)))
         return np.stack(states, axis=1), np.stack(values, axis=1)
