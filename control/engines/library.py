@@ -11,14 +11,14 @@ from collections.abc import Iterable, Iterator
 
 from mppilab.control.engines.base import ModelError
 
-_PACKAGES = {"mujoco": ("mujoco.batch", "mujoco"), "mjx": ("mujoco.mjx", "mujoco-mjx")}
+_MODULES = {"mujoco": "mujoco.batch", "mjx": "mujoco.mjx"}
 _IN_USE = threading.RLock()  # a batch serves one thread at a time, and XLA may call from several
 
 
 def require(engine: str) -> None:
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # MJX reports the backends that it lacks
-            importlib.import_module(_PACKAGES[engine][0])
+            importlib.import_module(_MODULES[engine])
     except ImportError as error:
         raise ModelError(
             f"this needs MuJoCo 4.2 or later, which cannot be imported ({error}). Install it with "
@@ -30,7 +30,11 @@ def require(engine: str) -> None:
 
 @functools.cache
 def versions(engine: str) -> dict[str, str]:
-    return {name: importlib.metadata.version(_PACKAGES[name][1]) for name in dict.fromkeys(("mujoco", engine))}
+    import mujoco
+
+    return {"mujoco": mujoco.mj_versionString()} | (
+        {"mjx": importlib.metadata.version("mujoco-mjx")} if engine == "mjx" else {}
+    )
 
 
 @contextlib.contextmanager
