@@ -185,12 +185,12 @@ class System:
         return both[:, : len(x)], both[:, len(x) :]
 
     def _near_control(self, x: Array, u: Array, t: Time) -> tuple[Array, Array]:
-        """An engine's next state, and B there."""
+        """The next state, and B there by finite differences."""
         return value_and_slope(lambda more: self.step(x, u + more, t), control_nudges(u, self.limits), self.difference)
 
     def control_gain(self, x: Array, t: Time = None) -> Array:
         """B = ∂dynamics/∂u at the middle of the control limits, (n, m)."""
-        if self.engine:
+        if self.engine or len(self.quaternions):
             return self._near_control(x, self.limits.mean(axis=1), t)[1]
         return computed_once(jax.jacfwd(lambda u: self.step(x, u, t))(self.limits.mean(axis=1)))
 
