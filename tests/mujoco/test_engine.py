@@ -169,6 +169,11 @@ def test_a_slippery_floor_under_a_rough_foot_is_warned_of(tmp_path):
         protocol_of(sled_spec(tmp_path, plant={"friction_scale": {"floor": {"uniform": [0.5, 1]}}}))
 
 
+def test_limits_beyond_the_actuators_own_are_warned_of(tmp_path):
+    with pytest.warns(MppilabWarning, match=r"clamps press to its ctrlrange, \[-1, 1\]"):
+        protocol_of(sled_spec(tmp_path, environment={"control_limits": [1, 2]}))
+
+
 @pytest.mark.parametrize("sensor", [False, True])
 def test_an_unstable_rollout_gets_no_weight_and_leaves_no_trace(tmp_path, monkeypatch, capfd, sensor):
     monkeypatch.chdir(tmp_path)

@@ -138,14 +138,26 @@ def _shown(values: np.ndarray) -> str:
     return "[" + ", ".join(f"{each + 0.0:.4g}" for each in values) + "]"
 
 
+def _clamping_cautions(probe: Probe, system: System) -> Iterator[Problem]:
+    assert system.engine
+    model = system.engine.model.compiled
+    beyond = np.abs(probe.limits - np.clip(probe.limits.T, *model.actuator_ctrlrange.T).T) > 1e-6 * np.abs(probe.limits)
+    for i in np.flatnonzero(beyond.any(axis=1) & (model.actuator_ctrllimited > 0))[:1]:
+        yield Problem(
+            ("environment", "control_limits"),
+            f"MuJoCo clamps {system.control_labels[i]} to its ctrlrange, {_shown(model.actuator_ctrlrange[i])}, so "
+            "the wider limits have no effect. Widen it in the model.",
+        )
+
+
 def _control_cautions(probe: Probe, follow: Follow, system: System) -> Iterator[Problem]:
     key, (low, high) = ("environment", "nominal_control"), probe.limits.T
     if (outside := (probe.nominal != 0) & (probe.nominal != np.clip(probe.nominal, low, high))).any():
         yield Problem(
             key, f"lies outside the limits of {system.control_labels[np.argmax(outside)]}, so it is never applied."
         )
-    elif system.engine:
-        return  # most robots on legs fall, whatever constant control they get
+    elif system.engine:  # most robots on legs fall, whatever constant control they get
+        yield from _clamping_cautions(probe, system)
     elif (np.abs(probe.drift) > 1e-4 * np.abs(probe.response).max()).any() and (
         held := _holding_control(probe, follow)
     ) is not None:
