@@ -1,6 +1,7 @@
 """Swinging up a pole on a cart. State (position, θ, speed, ω), with θ = 0 upright; the control is a force."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +34,14 @@ def cartpole(
         droop = 1 - jnp.cos(x[1])
         return 10 * droop + x[0] ** 2 + 0.1 * (x[2] ** 2 + x[3] ** 2) + jnp.where(clearance(x) < 0, 1000, 0)
 
+    def draw(axes: Any, x: Array) -> None:
+        length, reach = 2 * half_length, track + 2 * half_length
+        axes.plot([-track, track], [0, 0], "|-", color="0.6", markersize=14, markeredgewidth=2)
+        axes.plot(x[0], 0, "s", color="0.3", markersize=9)
+        axes.plot([x[0], x[0] + length * math.sin(x[1])], [0, length * math.cos(x[1])], color="black", linewidth=2.5)
+        axes.set(xlim=(-reach, reach), ylim=(-1.3 * length, 1.3 * length), aspect=1)
+        axes.set(xlabel="position [m]", ylabel="height [m]")
+
     return System(
         dynamics=dynamics,
         cost=cost,
@@ -41,6 +50,7 @@ def cartpole(
         at_goal=lambda x: (jnp.cos(x[1]) > math.cos(0.15)) & (jnp.abs(x[3]) < 0.75),
         clearance=clearance,
         distance=lambda x: jnp.sqrt(x[0] ** 2 + 2 * (1 - jnp.cos(x[1])) + x[2] ** 2 + x[3] ** 2),
+        draw=draw,
         start=(0, math.pi, 0, 0),
         control_limits=(10,),
         state_names=("position [m]", "angle [rad]", "speed [m/s]", "spin [rad/s]"),

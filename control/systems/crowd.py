@@ -49,9 +49,11 @@ def crowd(
     def draw(axes: Any, x: Array) -> None:
         from matplotlib.patches import Circle
 
-        axes.add_patch(Circle(goal, goal_radius, color="seagreen"))
-        for place in x[4:].reshape(people, 4)[:, :2].tolist():
-            axes.add_patch(Circle(place, 0.25 + body_radius, color="dimgrey"))
+        axes.add_patch(Circle(goal, goal_radius, facecolor="#9FD9C3", edgecolor="seagreen"))
+        for *place, vx, vy in x[4:].reshape(people, 4).tolist():
+            # The robot's centre collides inside the disc. The line is the person's next second.
+            axes.add_patch(Circle(place, 0.25 + body_radius, facecolor="0.68", edgecolor="0.45", linewidth=0.5))
+            axes.plot([place[0], place[0] + vx], [place[1], place[1] + vy], color="0.3", linewidth=0.6)
 
     names = ("x [m]", "y [m]", "vx [m/s]", "vy [m/s]")
     return System(

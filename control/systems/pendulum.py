@@ -1,6 +1,7 @@
 """Swinging up a pendulum whose motor is too weak to lift it. State (θ, ω), with θ = 0 upright."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +26,13 @@ def pendulum(
     def tilt(x: Array) -> Array:
         return x[0] - math.tau * jnp.floor(x[0] / math.tau + 0.5)
 
+    def draw(axes: Any, x: Array) -> None:
+        axes.plot([0, length * math.sin(x[0])], [0, length * math.cos(x[0])], color="0.3", linewidth=6)
+        axes.plot([0, 0], [0, length], ":", color="seagreen", zorder=1)  # where it should stand
+        axes.plot(0, 0, "o", color="black", markerfacecolor="white")
+        axes.set(xlim=(-1.2 * length, 1.2 * length), ylim=(-1.2 * length, 1.2 * length), aspect=1)
+        axes.set(xlabel="x [m]", ylabel="height [m]")
+
     push = 3 * dt / (mass * length**2)
     return System(
         dynamics=dynamics,
@@ -35,6 +43,7 @@ def pendulum(
         at_goal=lambda x: (jnp.abs(tilt(x)) < 0.15) & (jnp.abs(x[1]) < 0.5),
         distance=lambda x: jnp.hypot(tilt(x), x[1]),
         metrics={"peak_speed": Metric(lambda x, u: jnp.abs(x[1]), "max", "rad/s")},
+        draw=draw,
         start=(math.pi, 0),
         control_limits=(2,),
         state_names=("angle [rad]", "spin [rad/s]"),
