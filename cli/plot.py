@@ -10,7 +10,12 @@ def command(
     store: options.Store,
     out: Annotated[str, typer.Option(metavar="FILE", help="A .png, .pdf or .svg file.")] = "plot.png",
     metric: Annotated[str | None, typer.Option(metavar="NAME", help="A metric, or a stored curve.")] = None,
-    kind: Annotated[str, typer.Option(help="auto, intervals, line, heatmap, curves or cells.")] = "auto",
+    kind: Annotated[
+        str,
+        typer.Option(
+            "--kind", metavar="KIND", help="auto, intervals, line, heatmap, curves, cells, outcomes or tuning."
+        ),
+    ] = "auto",
     where: options.Where = None,
     confidence: options.Confidence = 0.95,
 ) -> None:

@@ -12,6 +12,15 @@ from mppilab.study.description import Point
 from mppilab.study.store.reader import Store
 
 
+def _coordinate_names(store: Store, point: Point) -> list[str]:
+    """Only a system's code has its names, and a user's is not run for a plot."""
+    from mppilab.analysis.scenes.world import World  # it imports JAX
+
+    coordinates = point.settings["system"]["cell_coordinates"]
+    names = None if store.study.has_user_code else World(point.settings, store.study.files).state_names
+    return [names[i] if names else f"x[{i}]" for i in coordinates]
+
+
 def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], across: int = 3) -> Figure:
     """A third cell coordinate is averaged over."""
     figure, every = panels(len(points), (3.1, 3.0), across)
@@ -23,7 +32,7 @@ def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], acro
         image = axes.imshow(
             flat.T, COLOUR_MAP, origin="lower", extent=(*arena[0], *arena[1]), aspect="auto", vmin=0, vmax=highest
         )
-        labels, names = (store.study.labels(point), [f"x[{i}]" for i in point.settings["system"]["cell_coordinates"]])
+        labels, names = store.study.labels(point), _coordinate_names(store, point)
         title = f"{described({dim: labels[dim] for dim in dims}, 30)}\nmean {errors.mean():.3g}"
         axes.set(title=title.strip(), xlabel=names[0], ylabel=[*names, ""][1])
     units = store.layout.variables["estimate"].attributes["units"]

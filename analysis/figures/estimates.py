@@ -1,30 +1,37 @@
 """One metric over a sweep: intervals for labels, a line over a number, a heat map over two."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from mppilab.analysis.figures.style import (
     COLOUR_MAP,
+    NARROW_WIDTH,
     add_legend,
     add_title,
     described,
+    is_narrow,
     look,
     panels,
     plain_log_ticks,
     with_units,
 )
-from mppilab.analysis.text.rounding import plain_number, with_interval
+from mppilab.analysis.text.rounding import with_interval
 from mppilab.analysis.text.table_layout import label_text
 from mppilab.study.errors import InputError
 
 _MOST_ROWS = 80
 _MOST_LINES = 14
-_MOST_WRITTEN = 6  # cells along a side
+_MOST_WRITTEN = 8  # cells along a side
+_WIDEST_MAP = 7.5  # inches
+_CELL_FONT = 7  # points
+_LETTER = 0.6 / 72  # the width of a digit, in inches a point
 
 
 def groups(frame: pd.DataFrame, dims: Sequence[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
@@ -52,7 +59,10 @@ def drawable(frame: pd.DataFrame) -> np.ndarray:
 def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
     if len(frame) > _MOST_ROWS:
         raise InputError(f"{len(frame)} intervals do not fit one figure. Choose at most {_MOST_ROWS} with --where.")
-    figure = Figure(figsize=(7.2, 1.3 + 0.36 * len(frame)), layout="constrained")
+    figure = Figure(
+        figsize=(NARROW_WIDTH if is_narrow() else 7.2, 1.3 + (0.42 if is_narrow() else 0.36) * len(frame)),
+        layout="constrained",
+    )
     axes = figure.subplots()
     series = list(dict.fromkeys(frame[dims[-1]])) if dims else []
     for row, (record, (estimate, low, high)) in enumerate(
@@ -64,11 +74,17 @@ def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
             estimate, row, ">" if record["estimate"] == np.inf else style["marker"], color=style["color"], markersize=5
         )
         text = with_interval(record["estimate"], record["low"], record["high"], record["censored_at"])
-        axes.annotate(text, (1.02, row), xycoords=("axes fraction", "data"), va="center", fontsize=8.5)
+        if is_narrow():
+            axes.annotate(text, (1, row - 0.2), xycoords=("axes fraction", "data"), ha="right", fontsize=8.5)
+        else:
+            axes.annotate(text, (1.02, row), xycoords=("axes fraction", "data"), va="center", fontsize=8.5)
     axes.set_yticks(
-        range(len(frame)), [described({dim: row[dim] for dim in dims}, 34) for row in frame.to_dict("records")]
+        range(len(frame)),
+        [described({dim: row[dim] for dim in dims}, 16 if is_narrow() else 34) for row in frame.to_dict("records")],
     )
-    axes.set(ylim=(len(frame) - 0.5, -0.5), xlabel=titled(figure, frame, "estimates with {} intervals"))
+    axes.set(
+        ylim=(len(frame) - 0.5, -0.5 - 0.2 * is_narrow()), xlabel=titled(figure, frame, "estimates with {} intervals")
+    )
     axes.grid(axis="x", alpha=0.3)
     return figure
 
@@ -108,31 +124,47 @@ def line_figure(frame: pd.DataFrame, along: str, others: Sequence[str]) -> Figur
     return figure
 
 
+def _cell_text(record: dict[Any, Any]) -> list[str]:
+    """The estimate, and its interval on a line of its own."""
+    text = with_interval(record["estimate"], record["low"], record["high"], record["censored_at"])
+    return text.replace(" [", "\n[").split("\n")
+
+
+def _cell_ticks(axis: Axis, values: Sequence[Any], inches: float) -> None:
+    """As many as fit along that length."""
+    texts = [label_text(value) for value in values]
+    for digits in (3, 4, 6):
+        if max(map(len, texts)) > 5 and len(
+            set(rounded := [f"{float(f'{v:.{digits}g}'):.10g}" for v in values])
+        ) == len(texts):
+            texts = rounded
+            break
+    room = (max(map(len, texts)) + 2) * _LETTER * 9.5 if axis.axis_name == "x" else 0.22  # type: ignore[attr-defined]
+    stride = math.ceil(room * len(texts) / inches)
+    axis.set_ticks(range(0, len(texts), stride), texts[::stride])
+
+
 def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -> Figure:
-    parts = groups(frame, others)
-    figure, every = panels(len(parts), (4.8, 3.8))
-    estimates = drawable(frame)[0]
+    parts, estimates = groups(frame, others), drawable(frame)[0]
     low, high = (np.nanmin(estimates), np.nanmax(estimates)) if np.isfinite(estimates).any() else (0, 1)
     columns, rows = (sorted(set(frame[dim])) for dim in (across, up))
-    written = max(len(rows), len(columns)) <= _MOST_WRITTEN
+    widest = max(len(line) for record in frame.to_dict("records") for line in _cell_text(record))
+    needed, room = len(columns) * (widest + 1) * _LETTER * _CELL_FONT, 2.5 if is_narrow() else _WIDEST_MAP
+    written = max(len(rows), len(columns)) <= _MOST_WRITTEN and needed <= room
+    width = room if is_narrow() else max(needed * written, 3.2)
+    figure, every = panels(len(parts), (width + 1.6, 3.8), 3 if width < 4 else 2)
     for axes, (labels, part) in zip(every, parts, strict=True):
         grid = np.full((len(rows), len(columns)), np.nan)
-        for record, (value, lowest, highest) in zip(part.to_dict("records"), drawable(part).T, strict=True):
+        for record, value in zip(part.to_dict("records"), drawable(part)[0], strict=True):
             grid[row := rows.index(record[up]), column := columns.index(record[across])] = value
             if written and np.isfinite(value):
-                text = plain_number(float(f"{record['estimate']:.3g}"), record["censored_at"])
-                text += f"\n{lowest:.3g} to\n{highest:.3g}" * bool(np.isfinite(record["high"]))
-                colour = "white" if value <= (low + high) / 2 else "black"
-                axes.text(column, row, text, ha="center", va="center", fontsize=6.5, color=colour)
+                text, colour = "\n".join(_cell_text(record)), "white" if value <= (low + high) / 2 else "black"
+                axes.text(column, row, text, ha="center", va="center", fontsize=_CELL_FONT, color=colour)
             elif record["estimate"] == np.inf:
                 axes.text(column, row, ">", ha="center", va="center", fontsize=7)
         image = axes.imshow(grid, COLOUR_MAP, origin="lower", aspect="auto", vmin=low, vmax=high)
-        for axis, values in ((axes.xaxis, columns), (axes.yaxis, rows)):
-            ticks = range(0, len(values), -(-len(values) // 8))
-            axis.set_ticks(
-                ticks,
-                [plain_number(values[i]) if isinstance(values[i], float) else label_text(values[i]) for i in ticks],
-            )
+        _cell_ticks(axes.xaxis, columns, width)
+        _cell_ticks(axes.yaxis, rows, 3.0)
         axes.set(title=described(labels), xlabel=across, ylabel=up)
     figure.colorbar(
         image, ax=every, label=titled(figure, frame, "estimates and {} intervals" if written else "estimates")

@@ -36,7 +36,7 @@ def penalty_figure(curves: Sequence[Curve]) -> Figure:
                 legend["crossover"] = axes.axvline(observed, color="0.3", linestyle="-.", linewidth=0.9)
             predicted = plain_number(evidence.prediction) if np.isfinite(evidence.prediction) else "none"
             title = f"{described(labels)}\ncrossover {plain_number(observed, design.horizon)}, predicted {predicted}"
-            axes.set(title=title.strip(), xlabel="step", ylabel=f"penalty ψ [state unit], Ψ = {psi:.3g}", yscale="log")
+            axes.set(title=title.strip(), xlabel="step", ylabel=f"penalty ψ, Ψ = {psi:.3g}", yscale="log")
         every[0].set_ylim(top=1.5 * highest)
         plain_log_ticks(every[0].yaxis)
         add_legend(figure, legend, 5)

@@ -8,7 +8,9 @@ from mppilab.analysis.bands import curve_variable
 from mppilab.analysis.figures.cells import cell_figure
 from mppilab.analysis.figures.curves import curve_figure
 from mppilab.analysis.figures.estimates import heat_map, interval_figure, line_figure
-from mppilab.analysis.figures.style import PICTURES, save, styled
+from mppilab.analysis.figures.outcomes import outcome_figure
+from mppilab.analysis.figures.style import PICTURES, for_readers, save, styled
+from mppilab.analysis.figures.tuning import tuning_figure
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.stats.means import tail
@@ -20,7 +22,7 @@ from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 
-KINDS = ("auto", "intervals", "line", "heatmap", "curves", "cells")
+KINDS = ("auto", "intervals", "line", "heatmap", "curves", "cells", "outcomes", "tuning")
 
 _FEW_CURVES = 12
 
@@ -29,7 +31,7 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
     if kind not in KINDS:
         raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
     tail(confidence)
-    study = store.study
+    study = (store := for_readers(store)).study
     sizes = {axis.dim: count for axis, count in zip(study.axes, label_counts(points), strict=True)}
     varied = [dim for dim, size in sizes.items() if size > 1]
     numbers = [axis.dim for axis in study.axes if type(axis.labels[0]) in (int, float) and axis.key != "seed"]
@@ -51,6 +53,12 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
             return curve_figure(store, points, varied, curve_variable(store, metric), confidence)
         if kind == "cells":
             return cell_figure(store, points, varied)
+        if kind in ("outcomes", "tuning") and metric is not None:
+            raise InputError(f"--kind {kind} takes no --metric. Leave it out.")
+        if kind == "tuning":
+            return tuning_figure(study, points)
+        if kind == "outcomes":
+            return outcome_figure(store, points, varied, confidence)
         frame = estimates(store, points, [metric or main_metric(store, points)], confidence)
         if len(frame) != len(points):
             raise InputError("a figure shows one metric. Give --metric a single name.")

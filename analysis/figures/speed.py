@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from mppilab.analysis.figures.estimates import drawable, groups, titled
 from mppilab.analysis.figures.style import add_legend, described, look, panels, plain_log_ticks
-from mppilab.analysis.text.table_layout import axis_columns
+from mppilab.analysis.text.table_layout import axis_columns, readable
 
 _MOST_SERIES = 14
 _MOST_NAMED = 24  # points of a panel
@@ -15,6 +15,7 @@ _MOST_NAMED = 24  # points of a panel
 
 def speed_figure(frame: pd.DataFrame, panel_dims: Sequence[str]) -> Figure:
     """Words tell the series apart, and numbers are written beside their points."""
+    frame = readable(frame)
     varied = [dim for dim in axis_columns(frame) if dim not in panel_dims and frame[dim].nunique() > 1]
     words = [dim for dim in varied if not pd.api.types.is_numeric_dtype(frame[dim])]
     while len(groups(frame, words)) > _MOST_SERIES:

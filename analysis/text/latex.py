@@ -62,7 +62,7 @@ def _spelled(letter: str) -> str | None:
     """One character and its combining marks."""
     if letter in _KNOWN or letter.isascii():
         return _KNOWN.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if marks and marks[-1] in _ACCENTS and (under := _spelled(base + "".join(marks[:-1]))):
         in_text, in_maths = _ACCENTS[marks[-1]]
         if under.startswith("$"):

@@ -15,16 +15,20 @@ def plain_number(value: float, censored_at: float = math.nan, decimals: int | No
     return f"{round(value, decimals) + 0.0:.{min(max(decimals, 0), 7)}f}"
 
 
-def with_interval(estimate: float, low: float, high: float, censored_at: float = math.nan) -> str:
+def rounded(estimate: float, low: float, high: float, censored_at: float = math.nan) -> list[str]:
     """The half-width keeps two significant digits, and the rest stop at the same place."""
-    if math.isnan(estimate) and math.isnan(low):
-        return "n/a"
     half_width, decimals = (high - low) / 2, None
     if math.isfinite(half_width) and half_width > 1e-7 * abs(estimate if math.isfinite(estimate) else 0):
         decimals = 1 - math.floor(math.log10(half_width))
         if all(each == round(each) for each in (estimate, low, high) if math.isfinite(each)):
             decimals = 0  # counts of steps
-    shown = [plain_number(each, censored_at, decimals) for each in (estimate, low, high)]
+    return [plain_number(each, censored_at, decimals) for each in (estimate, low, high)]
+
+
+def with_interval(estimate: float, low: float, high: float, censored_at: float = math.nan) -> str:
+    if math.isnan(estimate) and math.isnan(low):
+        return "n/a"
+    shown = rounded(estimate, low, high, censored_at)
     return shown[0] if low == math.inf else f"{shown[0]} [{shown[1]}, {shown[2]}]"
 
 

@@ -1,6 +1,7 @@
 """A tidy frame arranged for reading: rounded cells under headings, with captions. No format yet."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,13 @@ class Sheet:
 
 def label_text(value: Any) -> str:
     return spelled(value.item() if hasattr(value, "item") else value)
+
+
+def label_in_words(dim: str, label: Any) -> str:
+    """Words speak for themselves, and numbers and lists need their axis's name."""
+    text = label_text(label)
+    speaks = isinstance(label, str) and not re.fullmatch(r"[\[{].*|null|true|false|[-+.\de]*\d", text)
+    return text if speaks or not dim else f"{dim} = {text}"
 
 
 def axis_columns(frame: pd.DataFrame) -> list[str]:
