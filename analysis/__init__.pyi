@@ -29,3 +29,5 @@ from .stats.resampling import paired_statistic as paired_statistic
 from .tables import compare as compare
 from .tables import table as table
 from .text.formats import render as render
+from .trial_paths import paths as paths
+from .tuning import candidates as candidates

@@ -1,135 +1,140 @@
 """`replay`: one stored trial computed again, checked against the store, and drawn."""
 
-import warnings
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
 import xarray as xr
 
-from mppilab.analysis.figures.path import Draw, path_figure, save_animation
-from mppilab.analysis.figures.style import PICTURES, save, styled
+from mppilab.analysis.figures.style import COLOURS, PICTURES, described, point_names, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
+from mppilab.analysis.scenes.animation import film, frame_rate
+from mppilab.analysis.scenes.choice import chosen_trial
+from mppilab.analysis.scenes.datasets import as_dataset
+from mppilab.analysis.scenes.one_trial import trial_picture
+from mppilab.analysis.scenes.progress import showing_progress
+from mppilab.analysis.scenes.rendered import filming, save_film, save_rendered
+from mppilab.analysis.scenes.series import find_states
+from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, computed_again, stored_trials
 from mppilab.analysis.selection import Where, label_counts, select
-from mppilab.control.clock import called
-from mppilab.study.description import OUTCOMES, Point, Study
-from mppilab.study.errors import InputError, MppilabError, MppilabWarning
-from mppilab.study.labels import spelled
+from mppilab.control.engines.video import VIDEOS, check_writable
+from mppilab.study.description import Point, Study
+from mppilab.study.errors import InputError
+from mppilab.study.labels import for_reading, spelled
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 from mppilab.study.text import one_line
-from mppilab.study.trials.cpu_only import on_the_cpu
-from mppilab.study.trials.fresh_process import isolated
-from mppilab.study.trials.plugins import describe_failure
-from mppilab.study.trials.provenance import layout_bytes
-from mppilab.study.trials.replayed_path import Retraced, retrace, world_of
-from mppilab.study.trials.true_noise import truth_of
 
-_DRAWN_CELLS = {1: 10, 2: 200, 3: 40}  # along each coordinate
+_ENDED = {"goal": "reaches the goal", "collision": "crashes", "timeout": "times out", "diverged": "diverges"}
 
 
-def _only_point(study: Study, where: Where) -> Point:
-    points = select(study, where)
-    if len(points) > 1:
-        loose = [axis for axis, count in zip(study.axes, label_counts(points), strict=True) if count > 1]
-        example = " ".join(f"--where {axis.dim}={spelled(study.labels(points[0])[axis.dim])}" for axis in loose)
-        raise InputError(f"{len(points)} points have that trial. Choose one, as in {example}")
-    return points[0]
+def _choose(study: Study, points: Sequence[Point], why: str, kept: Sequence[Point]) -> InputError:
+    axes = zip(study.axes, label_counts(points), label_counts(kept), strict=True)
+    fixed = [axis.dim for axis, before, after in axes if after == 1 < before]
+    example = " ".join(f"--where {dim}={spelled(study.labels(kept[0])[dim])}" for dim in fixed)
+    return InputError(f"{len(points)} points have that trial, and {why}. Choose fewer, as in {example}")
 
 
-def _stored(store: Store, where: Where, trial: int) -> tuple[Store, Point, dict[str, Any]]:
-    point = _only_point(store.study, where)
-    for trials, values in store.rows(point, [name for name in store.layout.variables if name != "done"]):
-        if trial in trials:
-            return store, point, {name: array[trials == trial][0] for name, array in values.items()}
-    raise InputError(f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}.")
+def _check_overlay(study: Study, points: Sequence[Point], worlds: Worlds, is_film: bool) -> None:
+    if len(points) > len(COLOURS):
+        raise _choose(study, points, f"at most {len(COLOURS)} can be told apart", points[:1])
+    if len(alike := [point for point in points if worlds.of(point).is_like(worlds.of(points[0]))]) < len(points):
+        raise _choose(study, points, "their systems differ", alike)
+    if len(points) > 1 and is_film and worlds.of(points[0]).is_rendered:
+        raise _choose(study, points, "a film of a MuJoCo model shows one", points[:1])
 
 
-def _ending(trial: Retraced, episode: int) -> str:
-    if "outcome" not in trial.results:
-        return "diverged" if trial.results["diverged"] else "finished"
-    return OUTCOMES[np.atleast_1d(trial.results["outcome"])[episode]]
+def stored_at_each(store: Store, points: Sequence[Point], trial: int, episode: int | None) -> list[Stored]:
+    found = [stored_trials(store, point, [trial], episode, in_full=True) for point in points]
+    for point in (point for point, each in zip(points, found, strict=True) if not each):
+        place = f" at {store.study.describe(point)}" * (len(points) > 1)
+        raise InputError(
+            f"trial {trial} is not stored{place}: it is unfinished, damaged, or outside 0 to {point.trials - 1}."
+        )
+    return [each[0] for each in found]
 
 
-def _own_scene(study: Study, point: Point, trial: int) -> Draw | None:
-    with on_the_cpu():
-        system = world_of(point.settings, study.files, trial).plant.system
-    if (draw := system.draw) is None:
-        return None
+def story(trial: Trial) -> str:
+    steps = f"{trial.path.steps[-1]:,} step{'s' * int(trial.path.steps[-1] != 1)}"
+    seconds = f" ({trial.times[-1]:.4g} s)" * (trial.world.dt != 1)
+    return (
+        f"{_ENDED[trial.ending]} after {steps}{seconds}"
+        if trial.ending in _ENDED
+        else f"runs its full {steps}{seconds}"
+    )
 
-    def drawn(axes: Any, x: np.ndarray, step: int) -> None:
-        try:
-            called(draw, axes, x, t=step * point.settings["system"]["dt"])
-        except Exception as error:
-            raise InputError(f"the system's `draw` failed: {describe_failure(error, study.files)}") from None
 
-    return drawn
+def title_of(study: Study, trials: Sequence[Trial]) -> list[str]:
+    """`study` has the labels to show."""
+    within = f", episode {trials[0].episode}" * (study.protocol == "learning")
+    labels = [study.labels(trial.point) for trial in trials]
+    shared = {dim: label for dim, label in labels[0].items() if all(each[dim] == label for each in labels)}
+    opening = f"{described({'': study.name} | shared, 200)}: trial {trials[0].number}{within}"
+    names = point_names(study, [trial.point for trial in trials], 200)
+    differing = [name for name, trial in zip(names, trials, strict=True) if trial.path.differing]
+    doubt = f"Not the stored trial{' at ' * bool(any(differing))}{'; '.join(differing)}: its results differ here."
+    return [opening + f" {story(trials[0])}" * (len(trials) == 1), *[doubt] * bool(differing)]
+
+
+def _dataset(study: Study, trials: Sequence[Trial], why: str) -> xr.Dataset:
+    dataset = as_dataset(study, [trial.point for trial in trials], trials, with_measurements=True).isel(trial=0)
+    lines = [
+        f"trial {trial.number}{f', episode {trial.episode}' * (study.protocol == 'learning')} at "
+        f"{one_line(study.describe(trial.point))}: {trial.ending} after {trial.path.steps[-1]} steps"
+        for trial in trials
+    ]
+    differing = sorted({name for trial in trials for name in trial.path.differing})
+    about = {"summary": "\n".join(lines), "matches": not differing, "differing": differing, "chosen": why}
+    dataset = dataset.drop_vars("matches").assign_attrs(about)
+    if len(trials) > 1:
+        return dataset
+    return dataset.isel(point=0).drop_vars("outcome").assign_attrs(outcome=trials[0].path.outcome)
 
 
 def replay(
     store: Location,
-    trial: int,
+    trial: int | str,
     out: Out | None = None,
     *,
     where: Where = (),
     episode: int | None = None,
     trust_code: bool = False,
+    metric: str | None = None,
+    states: Sequence[str | int] = (),
+    camera: str | None = None,
+    progress: bool = False,
 ) -> xr.Dataset:
-    """The trial's `state` at each step. Its attributes give the `outcome`, and whether it `matches` the store.
+    """The trial's `state`, `control`, `time`, `cost`, `effective_samples`, `clearance` and `distance` at each step.
 
-    `out` may name a .png, .pdf, .svg or .gif. Of a learning trial, the path is that of `episode`, or the last.
+    `trial` is a number, an outcome's name, "disagree", or "worst" or "median", by `metric` if that is given. The
+    attributes give the `outcome`, and whether it `matches` the store. Several points add the dimension `point`.
+    `out` may name a .png, .pdf, .svg, .gif or .mp4. Of a learning trial, the path is that of `episode`, or the last.
     """
-    suffix = out is not None and suffix_of(out, (*PICTURES, "gif"))
-    opened, point, stored = reading(store, lambda each: _stored(each, where, trial), warn=False)
-    study, settings = opened.study, point.settings
-    study.check_trusted(trust_code)
-    episodes = settings.get("learning", {}).get("episodes", 1)
-    if not 0 <= (episode := episodes - 1 if episode is None else episode) < episodes:
-        raise InputError(f"--episode must lie between 0 and {episodes - 1}.")
-    platform = opened.manifest.platforms[stored.pop("computed_by")]
-    arguments = settings, study.files, trial, episode
-    try:
-        again = isolated(platform["device"], retrace, *arguments, layout_bytes(platform))
-    except MppilabError:
-        if platform["device"] == "cpu":
-            raise
-        again = isolated("cpu", retrace, *arguments, None)
+    suffix = "" if out is None else suffix_of(out, (*PICTURES, *VIDEOS))
+    with filming():
+        check_writable(suffix)
 
-    differing = [
-        name
-        for name in stored.keys() & again.results.keys()
-        if not np.array_equal(np.ravel(stored[name]), np.ravel(again.results[name]), equal_nan=True)
-    ]
-    if differing and (
-        changed := [f"{key} {platform.get(key)}" for key, value in again.platform.items() if platform.get(key) != value]
-    ):
-        message = f"the trial was stored with {', '.join(changed)}. Elsewhere its bits, and so its path, can differ."
-        warnings.warn(message, MppilabWarning, stacklevel=2)
-    within = f", episode {episode}" * (study.protocol == "learning")
-    ending = f"{_ending(again, episode)} after {again.steps[-1]} steps"
-    summary = f"trial {trial}{within} at {one_line(study.describe(point))}: {ending}"
-    if out is not None:
-        axes = len(settings["environment"]["grid"])
-        as_drawn = {**settings, "environment": {**settings["environment"], "noise": again.noise}}
-        truth = truth_of(as_drawn, study.files, (_DRAWN_CELLS[axes],) * axes)
-        first_step = int(np.atleast_1d(again.results.get("steps", 0))[:episode].sum())
-        with styled():
-            figure, show_until = path_figure(
-                again,
-                truth,
-                summary + "\n(not the stored trial: they differ)" * bool(differing),
-                first_step,
-                _own_scene(study, point, trial),
-            )
-        save_animation(figure, show_until, len(again.steps), out) if suffix == "gif" else save(figure, out)
-    about = {
-        "summary": summary,
-        "outcome": _ending(again, episode),
-        "matches": not differing,
-        "differing": sorted(differing),
-    }
-    return xr.Dataset(
-        {"state": (("step", "component"), again.states)},
-        {"step": again.steps, "name": ("component", again.names)},
-        about,
-    )
+    def find(opened: Store) -> tuple[Study, Worlds, list[Stored], str]:
+        points, worlds = select(opened.study, where), Worlds(opened.study)
+        opened.study.check_trusted(trust_code)
+        _check_overlay(opened.study, points, worlds, suffix in VIDEOS)
+        number, why = chosen_trial(opened, points, trial, episode, metric)
+        return opened.study, worlds, stored_at_each(opened, points, number, episode), why
+
+    study, worlds, stored, why = reading(store, find, warn=False)
+    world = worlds.of(stored[0].point)
+    shown = find_states(world, states) if states != () else None
+    if camera is not None and not world.is_rendered:
+        raise InputError("--camera names a camera of a MuJoCo model, and this system is none. Leave it out.")
+    with showing_progress("replay", progress) as tell, styled():
+        trials = [each for each in computed_again(study, worlds, stored, tell) if each]
+        if out is not None:
+            tell("drawing", 0, 0)
+            readable = for_reading(study)
+            names, title = point_names(readable, [each.point for each in trials], 30), title_of(readable, trials)
+            if suffix in VIDEOS and world.is_rendered:
+                save_rendered(trials[0], out, ". ".join(title), camera)
+            elif suffix in VIDEOS:
+                save_film(film(trial_picture(trials, names, title, shown, True), trials, tell), frame_rate(trials), out)
+            else:
+                save(trial_picture(trials, names, title, shown, camera=camera).figure, out)
+    return _dataset(study, trials, why)

@@ -17,7 +17,7 @@ from mppilab.study.version import VERSION
 COMMANDS = {
     "Write a study": ("new", "list", "check", "certify"),
     "Run it": ("run", "resume", "status", "verify", "reproduce"),
-    "Read the results": ("table", "compare", "rank", "timing", "plot", "report", "replay", "export"),
+    "Read the results": ("table", "compare", "rank", "timing", "plot", "report", "paths", "replay", "export"),
     "Use a cluster": ("submit", "jobs", "logs", "stop"),
 }
 

@@ -22,7 +22,7 @@ class Devices(enum.StrEnum):
     GPU = "gpu"
 
 
-def _count(text: str) -> int:
+def count(text: str) -> int:
     """1e4 and 10_000 too."""
     value = number(text)
     if value is None or not float(value).is_integer():
@@ -34,8 +34,9 @@ Spec = Annotated[str, Argument(help="A YAML or JSON file, or a bundled study's n
 Store = Annotated[str, Argument(help="A folder, or s3://bucket/prefix.")]
 Job = Annotated[str, Argument(help="The id that `submit` printed.")]
 
-Trials = Annotated[int | None, Option(metavar="N", parser=_count, help="Trials for each point.")]
+Trials = Annotated[int | None, Option(metavar="N", parser=count, help="Trials for each point.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the spec.")]
+Episode = Annotated[int | None, Option(metavar="N", help="Of a learning trial. By default the last.")]
 TrustCode = Annotated[bool, Option("--trust-code", help="Run the Python code that the store holds.")]
 
 Workers = Annotated[int | None, Option(metavar="N", help="At most this many workers. By default, all that fit.")]

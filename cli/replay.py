@@ -3,23 +3,43 @@ from typing import Annotated
 import typer
 
 from mppilab.cli import options
-from mppilab.cli.output import show
+from mppilab.cli.output import say, show, stoppable
 from mppilab.study.errors import MppilabError
+
+_TRIAL = "A number, worst, median, an outcome's name, or disagree: one point arrives and another does not."
 
 
 def command(
     store: options.Store,
-    trial: Annotated[int, typer.Option(metavar="N", help="The trial's number.")],
+    trial: Annotated[str, typer.Option(metavar="WHICH", help=_TRIAL)],
     where: options.Where = None,
-    out: Annotated[str | None, typer.Option(metavar="FILE", help="Draw it to a .png, .pdf, .svg or .gif.")] = None,
-    episode: Annotated[int | None, typer.Option(metavar="N", help="Of a learning trial. By default the last.")] = None,
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="A .png, .pdf, .svg, .gif or .mp4.")] = None,
+    episode: options.Episode = None,
     trust_code: options.TrustCode = False,
+    metric: Annotated[str | None, typer.Option(metavar="NAME", help="What worst and median go by.")] = None,
+    states: Annotated[list[str] | None, typer.Option("--state", metavar="NAME", help="Draw only these states.")] = None,
+    camera: Annotated[str | None, typer.Option(metavar="NAME", help="One of a MuJoCo model's cameras.")] = None,
 ) -> None:
-    """Compute one stored trial again, confirm that it matches, and draw its path."""
+    """Compute one stored trial again, confirm that it matches, and draw it."""
     from mppilab.analysis import replay
 
-    path = replay(store, trial, out, where=where or (), episode=episode, trust_code=trust_code)
-    show(path.attrs["summary"])
+    with stoppable():
+        path = replay(
+            store,
+            trial,
+            out,
+            where=where or (),
+            episode=episode,
+            trust_code=trust_code,
+            metric=metric,
+            states=states or (),
+            camera=camera,
+            progress=True,
+        )
+    if path.attrs["chosen"]:
+        say(f"Trial {int(path['trial'])} is {path.attrs['chosen']}.")
+    for line in path.attrs["summary"].split("\n"):
+        show(line)
     if not path.attrs["matches"]:
         raise MppilabError(f"it differs from the store in {', '.join(path.attrs['differing'])}.")
     show("It matches the store, bit for bit.")

@@ -1,0 +1,172 @@
+"""`paths`: many stored trials computed again at once, and drawn together."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mppilab.analysis.figures.style import MOST_PANELS, PICTURES, described, point_names, save, styled
+from mppilab.analysis.output_files import Out, suffix_of
+from mppilab.analysis.samples import PointData
+from mppilab.analysis.scenes.choice import outcomes
+from mppilab.analysis.scenes.datasets import as_dataset
+from mppilab.analysis.scenes.many_trials import Sample, has_own_worlds, paths_figure, tally
+from mppilab.analysis.scenes.progress import showing_progress
+from mppilab.analysis.scenes.series import find_states
+from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, computed_again, stored_trials
+from mppilab.analysis.selection import Where, select
+from mppilab.study.description import OUTCOMES, Point, Study
+from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.study.labels import for_reading
+from mppilab.study.spec.problems import suggestion
+from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.reader import Store
+from mppilab.study.store.results import reading
+from mppilab.study.variables import total_steps
+
+USUAL_TRIALS, _MOST_TRIALS = 200, 2000
+_USUAL_SECONDS = 60  # of computing, where no count is asked for
+_MOST_MULTIPLES = 96  # panels in all
+_MOST_NUMBERS = 10**8  # of states and controls
+_MOST_BANDS = 120  # panels
+
+
+class Batch(NamedTuple):
+    """The trials to compute of one point."""
+
+    point: Point
+    stored: list[Stored]
+    has_own_worlds: bool
+
+
+def batch_of(
+    store: Store, worlds: Worlds, point: Point, count: int, multiples: int, episode: int | None, outcome: str | None
+) -> Batch:
+    """Its first `count` trials, or its first `multiples` if each has its own world."""
+    if outcome is None:
+        numbers = PointData(store, point).finished[:count]
+    else:
+        ended = outcomes(store, point, episode)
+        numbers = ended.trials[ended.values == OUTCOMES.index(outcome)][:count]
+    own = has_own_worlds(worlds.of(point), numbers.tolist())
+    numbers = numbers[:multiples] if own else numbers
+    return Batch(point, stored_trials(store, point, numbers.tolist(), episode, in_full=False), own)
+
+
+def samples_of(study: Study, batches: Sequence[Batch], trials: Sequence[Trial | None]) -> list[Sample]:
+    """`trials` are those of all the batches, in order."""
+    names, each = point_names(for_reading(study), [batch.point for batch in batches], 30), iter(trials)
+    return [
+        Sample(name, [trial for _ in batch.stored if (trial := next(each))], batch.has_own_worlds)
+        for name, batch in zip(names, batches, strict=True)
+    ]
+
+
+def figure_of_paths(
+    study: Study, samples: Sequence[Sample], outcome: str | None, states: Sequence[str | int], most_bands: int
+) -> Figure:
+    trials, counts = [trial for sample in samples for trial in sample.trials], [len(each.trials) for each in samples]
+    labels = [for_reading(study).labels(sample.trials[0].point) for sample in samples]
+    shared = {dim: label for dim, label in labels[0].items() if all(each[dim] == label for each in labels)}
+    count = f"{max(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
+    title = (
+        f"{described({'': study.name} | shared, 200)}: the first {'trial' if count == '1' else f'{count} trials'}"
+        + f" with the outcome {outcome}" * (outcome is not None)
+        + " of each point" * (len(samples) > 1)
+        + f", in episode {trials[0].episode}" * (study.protocol == "learning")
+    )
+    differing = sum(bool(trial.path.differing) for trial in trials)
+    doubt = f"{differing:,} of these {len(trials):,} paths are not the stored trials: their results differ here."
+    return paths_figure(samples, [title, *[doubt] * bool(differing)], states, most_bands)
+
+
+def _multiples(points: int, is_asked: bool) -> int:
+    """Panels for each point, where each trial has its own."""
+    return _MOST_MULTIPLES // points if is_asked else {1: 24, 2: 12, 3: 12}.get(points, 4)
+
+
+def _within_memory(worlds: Worlds, batches: Sequence[Batch]) -> list[Batch]:
+    """Every path is padded to the longest."""
+    every = [each.wanted for batch in batches for each in batch.stored]
+    longest = max(
+        np.max(each.stored["steps"]) if "steps" in each.stored else total_steps(each.settings) for each in every
+    )
+    widest = max(
+        len(world.state_names) + len(world.control_names) for world in (worlds.of(each.point) for each in batches)
+    )
+    most = max(_MOST_NUMBERS // (len(batches) * (int(longest) + 1) * widest), 1)
+    if any(len(batch.stored) > most for batch in batches):
+        warnings.warn(
+            f"these trials are long, so only {most:,} of each point fit in memory.", MppilabWarning, stacklevel=3
+        )
+    return [batch._replace(stored=batch.stored[:most]) for batch in batches]
+
+
+def _check(count: int | None, outcome: str | None) -> None:
+    if count is not None and (not isinstance(count, int | np.integer) or not 1 <= count <= _MOST_TRIALS):
+        raise InputError(f"--trials must be a whole number from 1 to {_MOST_TRIALS:,}, not {count}.")
+    if outcome is not None and outcome not in OUTCOMES:
+        raise InputError(f"there is no outcome {outcome!r}. {suggestion(outcome, OUTCOMES)}")
+
+
+def paths(
+    store: Location,
+    out: Out | None = None,
+    *,
+    where: Where = (),
+    trials: int | None = None,
+    outcome: str | None = None,
+    states: Sequence[str | int] = (),
+    episode: int | None = None,
+    trust_code: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The `state` and `control` at each step of each point's first `trials`, or of its first with that `outcome`.
+
+    By default they are 200, or as many as a minute computes. Each has its `outcome`, and whether it `matches` the
+    store. `out` may name a .png, .pdf or .svg, in which `states` asks for their bands over time in place of a map.
+    """
+    if out is not None:
+        suffix_of(out, PICTURES)
+    _check(trials, outcome)
+
+    def find(opened: Store) -> tuple[Study, Worlds, list[Batch]]:
+        study, points, worlds = opened.study, select(opened.study, where), Worlds(opened.study)
+        if out is not None and len(points) > MOST_PANELS:
+            raise InputError(f"{len(points)} points do not fit one figure. Choose at most {MOST_PANELS} with --where.")
+        study.check_trusted(trust_code)
+        for point in points if states else ():
+            find_states(worlds.of(point), states)
+        count = trials or USUAL_TRIALS
+        multiples = count if out is None or states else _multiples(len(points), is_asked=trials is not None)
+        return study, worlds, [batch_of(opened, worlds, point, count, multiples, episode, outcome) for point in points]
+
+    study, worlds, every = reading(store, find)
+    wanted = "finished trial" if outcome is None else f"trial that ends in {outcome}"
+    if not (batches := [batch for batch in every if batch.stored]):
+        raise InputError(f"there is no {wanted} to draw. `mppilab table` shows what there is.")
+    if empty := [study.describe(batch.point) for batch in every if not batch.stored]:
+        warnings.warn(f"left out, with no {wanted}: {'; '.join(empty)}.", MppilabWarning, stacklevel=2)
+    batches = _within_memory(worlds, batches)
+    with showing_progress("paths", progress) as tell, styled():
+        stored = [each for batch in batches for each in batch.stored]
+        computed = computed_again(study, worlds, stored, tell, math.inf if trials else _USUAL_SECONDS)
+        samples = samples_of(study, batches, computed)
+        if out is not None:
+            tell("drawing", 0, 0)
+            save(figure_of_paths(study, samples, outcome, states, _MOST_BANDS), out)
+    most = max(len(sample.trials) for sample in samples)
+    if None in computed:
+        message = f"these trials are slow, so only {most:,} of each point were computed. --trials asks for more."
+        warnings.warn(message, MppilabWarning, stacklevel=2)
+    elif trials and most < trials and most == _MOST_MULTIPLES // len(every) and any(b.has_own_worlds for b in batches):
+        message = f"each trial has its own world, and so its own panel: {most} of each point fit."
+        warnings.warn(message, MppilabWarning, stacklevel=2)
+    drawn, points = [trial for trial in computed if trial], [batch.point for batch in batches]
+    lines = [f"{study.describe(point)}: {tally(sample.trials)}" for point, sample in zip(points, samples, strict=True)]
+    about = {"summary": "\n".join(lines), "paths": len(drawn), "differing": sum(bool(t.path.differing) for t in drawn)}
+    return as_dataset(study, points, drawn, with_measurements=False).assign_attrs(about)
