@@ -3,102 +3,130 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mppilab.analysis.reporting.wording import (
+    VERBS,
+    Row,
+    limits,
+    listed,
+    metric_words,
+    numbers,
+    sentence,
+    setting,
+    subject,
+    value,
+)
 from mppilab.analysis.samples import PointData, quantities
-from mppilab.analysis.text.rounding import p_text, plain_number, with_interval
-from mppilab.analysis.text.table_layout import axis_columns, label_text, note_parts
-from mppilab.study.description import Point
+from mppilab.analysis.text.rounding import p_text, with_interval
+from mppilab.analysis.text.table_layout import axis_columns
+from mppilab.study.description import Point, Study
 from mppilab.study.doubts import doubt_sentences
 from mppilab.study.store.reader import Store
 from mppilab.study.trials.paper_conditions import failed_conditions
 
 _MOST_SENTENCES = 8
+_MOST_NAMED = 4
 _COLLAPSED_SHARE = 0.05  # of the rollouts
 _UNIFORM_SHARE = 0.9
 _SATURATED_SHARE = 0.2
 
 
-def _where(row: dict[Any, Any], dims: Sequence[str]) -> str:
-    return ", ".join(f"{dim} = {label_text(row[dim])}" for dim in dims)
-
-
-def _value(row: dict[Any, Any]) -> str:
-    return with_interval(row["estimate"], row["low"], row["high"], row.get("censored_at", math.nan))
-
-
-def _capped(sentences: list[str]) -> list[str]:
+def capped(sentences: list[str]) -> list[str]:
     rest = len(sentences) - _MOST_SENTENCES
-    return sentences[:_MOST_SENTENCES] + [f"{rest:,} more are in the tables."] * (rest > 0)
+    return sentences[:_MOST_SENTENCES] + [f"{rest:,} more {'are' if rest > 1 else 'is'} in the tables."] * (rest > 0)
 
 
-def _ending(*rows: dict[Any, Any]) -> str:
-    """A sentence may be quoted alone, so it carries its rows' notes."""
-    parts = note_parts("; ".join(row["note"] for row in rows))
-    return f" (note: {'; '.join(parts)})." if parts else "."
+def _level(frame: pd.DataFrame) -> str:
+    return f"{100 * frame.attrs.get('confidence', 0.95):g}% interval"
+
+
+def _result(study: Study, row: Row, name: str = "") -> str:
+    """Such as "fixed crashes in 80% of trials"."""
+    if row["metric"] in VERBS:
+        share = f"{value(row)} of {'episodes' if study.protocol == 'learning' else 'trials'}"
+        return f"{name or 'the controller'} {VERBS[row['metric']]} in {share}"
+    return f"the {metric_words(row['metric'])} is {value(row)}" + f" for {name}" * bool(name)
+
+
+def lone_result(study: Study, frame: pd.DataFrame) -> str:
+    (row,) = frame.to_dict("records")
+    if math.isnan(row["estimate"]):
+        return f"No finished trial has a finite {metric_words(row['metric'])}."
+    evidence = f"{_level(frame)} {limits(row)}, from {row['n']:,} trial{'s' * (row['n'] != 1)}"
+    return sentence(setting(study, row, axis_columns(frame)), f"{_result(study, row)} ({evidence})", row)
 
 
 def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
     """The frame's intervals must hold for all its points at once, since the extremes are picked from them."""
-    dims, words = axis_columns(frame), metric.replace("_", " ")
+    dims, words = [dim for dim in axis_columns(frame) if frame[dim].nunique() > 1], metric_words(metric)
     rows = frame[(frame["metric"] == metric) & frame["estimate"].notna()].sort_values("estimate").to_dict("records")
     if not rows:
         return [f"No finished trial has a finite {words}."]
     first, last = rows[0], rows[-1]
-    if len(rows) == 1:
-        return [f"The {words} is {_value(first)}, from {first['n']:,} trials{_ending(first)}"]
     if first["estimate"] == last["estimate"]:
-        value = plain_number(first["estimate"], first["censored_at"])
-        return [f"The {words} is estimated at {value} at every point{_ending(*rows)}"]
+        return [sentence("", f"the {words} is {value(first)} at every point that has one", *rows)]
     if not max(row["low"] for row in rows) > min(row["high"] for row in rows):
-        return [
-            f"No point stands out by its own {words}: once widened to allow for there being {len(rows):,}, "
-            f"the points' intervals all overlap{_ending(first, last)}"
-        ]
-    lowest, highest = (f"{_value(row)} at {_where(row, dims)}" for row in (first, last))
-    return [
-        f"The {words} runs from {lowest} to {highest}, with intervals widened to hold at every point "
-        f"at once{_ending(first, last)}"
-    ]
+        overlap = f"once widened to allow for there being {len(rows):,}, the points' intervals all overlap"
+        return [sentence("", f"no point stands out by its own {words}: {overlap}", first, last)]
+    lowest, highest = (f"{value(row)} at {subject(row, dims)}" for row in (first, last))
+    evidence = f"intervals {limits(first)} and {limits(last)}, widened to hold at every point at once"
+    return [sentence("", f"the {words} runs from {lowest} to {highest} ({evidence})", first, last)]
 
 
-def comparisons(frame: pd.DataFrame, metric: str) -> list[str]:
-    along, baseline = frame.attrs["along"], label_text(frame.attrs["baseline"])
-    others, words, sentences = ([dim for dim in axis_columns(frame) if dim != along], metric.replace("_", " "), [])
-    for row in frame[(frame["metric"] == metric) & frame["p_adjusted"].notna()].to_dict("records"):
-        opening = f"With {_where(row, others)}, the" if others else "The"
-        subject = f"{opening} {words} of {_where(row, [along])}"
-        p_value = p_text(row["p_adjusted"])
-        evidence = f"a difference of {_value(row)}, adjusted p {'' if p_value.startswith('<') else '= '}{p_value}"
-        evidence += _ending(row)
-        if row["p_adjusted"] <= 1 - frame.attrs["confidence"]:
-            verdict = "is higher than" if row["estimate"] > 0 else "is lower than"
-        else:
-            verdict = "cannot be told from"
-            if math.isfinite(row["trials_needed"]):
-                evidence += f" About {row['trials_needed']:,.0f} trials would settle a difference of that size."
-        sentences.append(f"{subject} {verdict} that of {baseline}: {evidence}")
-    return _capped(sentences)
+def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.DataFrame, verdict: str = "") -> str:
+    """One row of the `frame` of differences, with the estimates of its two sides."""
+    along, is_rate = frame.attrs["along"], difference["metric"] in VERBS
+    difference = difference | {"note": difference["note"].replace("baseline: ", f"for {subject(base, [along])}, ")}
+    if difference["estimate"] < 0:  # the larger comes first, so that the difference has no sign
+        own, base = base, own
+        difference = difference | {
+            "estimate": -difference["estimate"],
+            "low": -difference["high"],
+            "high": -difference["low"],
+        }
+    first, second = subject(own, [along]), subject(base, [along])
+    both = _result(study, own, first) + (
+        f" and {second} in {value(base)}" if is_rate else f" and {value(base)} for {second}"
+    )
+    (size, low, high), p_value = numbers(difference), p_text(difference["p_adjusted"])
+    gap = f"a difference of {size}{(' point' if size == '1' else ' points') * is_rate}"
+    gap += f" in the {difference['n']:,} trials that count for both" * (not own["n"] == base["n"] == difference["n"])
+    p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
+    gap += f" ({_level(frame)} {low} to {high}, adjusted p {p_value})"
+    if difference["p_adjusted"] > 1 - frame.attrs["confidence"]:
+        gap += ", which may be chance" if difference["estimate"] else ""
+        if math.isfinite(difference["trials_needed"]):
+            gap += f". About {difference['trials_needed']:,.0f} trials would settle it"
+    others = [dim for dim in axis_columns(frame) if dim != along]
+    return sentence(setting(study, own, others), f"{both}, {gap}. {verdict}".strip(), difference)
 
 
-def crossovers(frame: pd.DataFrame) -> list[str]:
+def best_of(rows: Sequence[Row], along: str) -> str:
+    """Of one ranking, best first."""
+    names = [subject(row, [along]) for row in rows if row["could_be_best"]]
+    if len(names) == 1:
+        return f"The {'better' if len(rows) == 2 else 'best'} is {names[0]}."
+    if len(names) == len(rows):
+        return f"These trials do not show which is {'better' if len(rows) == 2 else 'best'}."
+    if len(names) > _MOST_NAMED:
+        return f"Any of {len(names):,} could be the best."
+    return f"The best is {listed(names, 'or')}; these trials do not show which." if names else ""
+
+
+def crossovers(study: Study, frame: pd.DataFrame) -> list[str]:
     sentences = []
     for row in frame[(frame["metric"] == "crossover") & (frame["n"] > 0)].to_dict("records"):
-        where = _where(row, axis_columns(frame))
-        subject = f"{f'With {where}, the' if where else 'The'} mean error"
         if math.isinf(row["estimate"]):
-            sentences.append(
-                f"{subject} does not end below the fixed controller's largest error "
-                f"(crossover {_value(row)}){_ending(row)}"
-            )
+            crossover = with_interval(row["estimate"], row["low"], row["high"], row["censored_at"])
+            found = f"does not end below the fixed controller's largest error (crossover {crossover})"
         else:
-            sentences.append(
-                f"{subject} stays below the fixed controller's largest error from step {_value(row)}{_ending(row)}"
-            )
-    return _capped(sentences)
+            found = f"stays below the fixed controller's largest error from step {value(row)}"
+            found += f" ({_level(frame)} {limits(row)})"
+        sentences.append(sentence(setting(study, row, axis_columns(frame)), f"the mean error {found}", row))
+    return capped(sentences)
 
 
 def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:

@@ -1,9 +1,9 @@
 """`report`: one HTML file that needs no network."""
 
-import base64
+import functools
 import io
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +13,34 @@ from ruamel.yaml import YAML
 
 from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.analysis.figures.plots import figure_of
-from mppilab.analysis.figures.style import styled
+from mppilab.analysis.figures.style import for_readers, styled
+from mppilab.analysis.figures.tuning import MOST_POINTS, tuning_figure
 from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.output_files import Out, replacing, suffix_of
 from mppilab.analysis.reporting import findings
+from mppilab.analysis.reporting.answer import answers
+from mppilab.analysis.reporting.pictures import Picture, picture
 from mppilab.analysis.selection import Where, find_axis, find_label, is_replication, label_counts, select
+from mppilab.analysis.stats.means import tail
 from mppilab.analysis.tables import differences, estimates, main_metric
 from mppilab.analysis.text.formats import split_sheet
 from mppilab.analysis.text.table_layout import sheets_of
+from mppilab.analysis.tuning import choices
 from mppilab.study.as_json import resolved_spec
-from mppilab.study.description import Point
+from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.store import results
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
-from mppilab.study.store.results import progress, reading
+from mppilab.study.tuning.cautions import doubtful_choices
 from mppilab.study.version import VERSION
 
 _MOST_ROWS = 200
 _MOST_COMPARED = 200
+_TUNING_FIGURES = 4
 _TABLE_WIDTH = 120
 _FIGURES: dict[str, tuple[tuple[str, str | None], ...]] = {
-    "episode": (("auto", "terminal_cost"), ("auto", "goal_rate")),
+    "episode": (("outcomes", None), ("auto", "terminal_cost"), ("auto", "goal_rate")),
     "calibration": (("auto", None), ("cells", None)),
     "learning": (("auto", "reward"), ("auto", "estimator_error")),
 }
@@ -41,18 +48,35 @@ _FIGURES: dict[str, tuple[tuple[str, str | None], ...]] = {
 
 def _figures(
     store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[Picture]:
     for kind, metric in [("auto", name) for name in metrics[:3]] if metrics else _FIGURES[store.study.protocol]:
-        picture = io.BytesIO()
+        name = "the outcomes over time" if kind == "outcomes" else metric or "the estimator error"
         try:
-            with styled():
-                figure_of(store, points, kind, metric, confidence).savefig(
-                    picture, format="svg", metadata={"Date": None}
-                )
+            yield picture(f"figure of {name}", functools.partial(figure_of, store, points, kind, metric, confidence))
         except InputError as error:
-            yield f"There is no figure of {metric or 'the estimator error'}: {error}", ""
-        else:
-            yield (f"figure of {metric or 'the estimator error'}", base64.b64encode(picture.getvalue()).decode())
+            yield Picture(f"There is no figure of {name}: {error}")
+
+
+def _tuning(study: Study, points: Sequence[Point]) -> dict[str, Any] | None:
+    if not (tuned := [point for point in points if point.choice]):
+        return None
+    batches = [tuned[i : i + MOST_POINTS] for i in range(0, len(tuned), MOST_POINTS)][:_TUNING_FIGURES]
+    indices = {point.index for point in tuned}
+    cautions = doubtful_choices(study, [i for i, point in enumerate(study.points) if point.index in indices])
+    return {
+        "sheets": sheets_of(choices(study, tuned)),
+        "cautions": [each[0].upper() + each[1:] for each in cautions],
+        "figures": [
+            picture(
+                f"The candidates from {study.describe(batch[0])} on",
+                functools.partial(tuning_figure, study, batch),
+                "png",
+                has_narrow=False,
+            )
+            for batch in batches
+        ],
+        "undrawn": len(tuned) - sum(map(len, batches)),
+    }
 
 
 def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline: Any) -> tuple[int, int] | None:
@@ -91,32 +115,39 @@ def _spec_text(store: Store) -> str:
 
 
 def _page(
-    store: Store, where: Where, metrics: Sequence[str] | None, along: str | None, baseline: Any, confidence: float
+    opened: Store,
+    where: Where,
+    metrics: Sequence[str] | None,
+    along: str | None,
+    baseline: Any,
+    confidence: float,
+    scenes_of: Callable[[Store, list[list[Point]]], Any],
 ) -> str:
-    study, points = store.study, select(store.study, where)
+    points, store = select(opened.study, where), for_readers(opened)
+    study, contrast = store.study, _contrast(opened, points, along, baseline)
+    tail(confidence)
+    found = answers(store, points, contrast, metrics, confidence)
     if not metrics and (main := main_metric(store, points)) not in default_metrics(study):
         metrics = [main, "mean_cost", "control_effort", *default_metrics(study)[2:]]
     table = estimates(store, points, metrics, confidence)
     metrics = metrics and list(table["metric"].unique())
-    main = (metrics or default_metrics(study))[0]
-    simultaneous = estimates(store, points, [main], 1 - (1 - confidence) / len(points))
-    sentences, paired = findings.extremes(simultaneous, main), []
-    if contrast := _contrast(store, points, along, baseline):
-        frame = differences(store, points, *contrast, metrics, confidence)
-        if not frame.empty:
-            sentences += findings.comparisons(frame, main)
-            paired = sheets_of(frame)
+    paired = differences(store, points, *contrast, metrics, confidence) if contrast else pd.DataFrame()
     content = {
-        "findings": sentences + findings.crossovers(table),
+        "answer": [each for answer in found for each in answer.sentences],
+        "crossovers": findings.crossovers(study, table),
+        "rankings": [sheet for answer in found if answer.ranking is not None for sheet in sheets_of(answer.ranking)],
         "figures": list(_figures(store, points, metrics, confidence)),
-        "estimates": split_sheet(sheets_of(table)[0], _TABLE_WIDTH),
-        "differences": paired,
+        "estimates": [part for sheet in sheets_of(table)[:1] for part in split_sheet(sheet, _TABLE_WIDTH)],
+        "further": findings.capped([each for answer in found for each in answer.further]),
+        "differences": [] if paired.empty else sheets_of(paired),
+        "tuning": _tuning(study, points),
         "diagnostics": findings.diagnostics(store, points),
         "provenance": sheets_of(_provenance(store, points)) if store.manifest.platforms else [],
-        "spec": _spec_text(store),
+        "spec": _spec_text(opened),
         "sources": {name: study.files[name].decode() for name in study.files if name.endswith(".py")},
+        "scenes": scenes_of(store, [contest for answer in found for contest in answer.contests]),
     }
-    counts = progress(store)
+    counts = results.progress(store)
     alerts = [f"These results are partial: {counts['missing'].sum():,} trials are not finished."] * int(
         counts["missing"].any()
     )
@@ -155,9 +186,26 @@ def report(
     along: str | None = None,
     baseline: Any = None,
     confidence: float = 0.95,
+    trust_code: bool = False,
+    paths: bool = True,
+    progress: bool = False,
 ) -> None:
-    """Writes findings, figures, tables, diagnostics, the spec and provenance to one HTML file."""
+    """Writes the ranking, paths, one failure, figures, tables, diagnostics, the spec and provenance to one HTML file.
+
+    The `paths` and the failure are computed again, which runs a store's own code only with `trust_code`.
+    """
     suffix_of(out, ("html", "htm"))
-    page = reading(store, lambda opened: _page(opened, where, metrics, along, baseline, confidence))
+
+    def scenes_of(opened: Store, contests: list[list[Point]]) -> Any:
+        if not paths:
+            return None
+        from mppilab.analysis.reporting.scenes import scenes  # it imports JAX
+
+        return scenes(opened, contests, trust_code, progress)
+
+    with styled():
+        page = results.reading(
+            store, lambda opened: _page(opened, where, metrics, along, baseline, confidence, scenes_of)
+        )
     with replacing(out) as path:
         path.write_text(page, encoding="utf-8")
