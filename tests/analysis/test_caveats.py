@@ -20,7 +20,7 @@ def one(frame):
 
 
 def page_of(store, tmp_path, **options):
-    report(store, tmp_path / "report.html", **options)
+    report(store, tmp_path / "report.html", paths=False, **options)
     return unescape((tmp_path / "report.html").read_text())
 
 
@@ -110,16 +110,16 @@ def test_a_report_over_seeds_finds_nothing_and_flags_uniform_weights(tmp_path):
     spec = {**SMALL, "trials": 40, "controller": {"temperature": 1e6}, "sweep": {"seed": list(range(12))}}
     store = run_inline(spec, tmp_path / "store")
     page = page_of(store, tmp_path, metrics=["tracking_error"])
-    assert (
-        "No point stands out" in page
-        and "nearly uniform" in page
-        and "trials would settle a difference of that size.</li>" not in page
-    )
+    assert "No point stands out" in page and "nearly uniform" in page and "trials would settle it" not in page
     assert compare(store, "seed", 0, metrics=["tracking_error"]).trials_needed.isna().all()
 
 
 def test_sentences_and_figures_keep_their_rows_notes(demo_store, tmp_path):
-    sentences = [line for line in page_of(demo_store, tmp_path, metrics=["steps"]).split("<li>") if "than that" in line]
+    sentences = [
+        line
+        for line in page_of(demo_store, tmp_path, metrics=["steps"]).split("<li>")
+        if "a difference of" in line.partition("</li>")[0]
+    ]
     assert len(sentences) == 4
     assert all("see steps_if_goal" in each.partition("</li>")[0] for each in sentences)
     assert "steps_if_goal" in plot(demo_store, metric="steps").get_suptitle()

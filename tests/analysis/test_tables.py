@@ -13,6 +13,8 @@ from scipy import stats
 from mppilab.analysis import compare, export, holm, render, table, trials
 from mppilab.analysis.text.rounding import with_interval
 from mppilab.study import InputError, MppilabWarning
+from mppilab.study.description import Axis
+from mppilab.study.labels import short_labels
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
 from mppilab.study.store.writer import writing
@@ -171,3 +173,20 @@ def test_trials_export_whole(demo_store, tmp_path, suffix):
 def test_a_wrong_option_is_named(demo_store, options, message):
     with pytest.raises(InputError, match=message):
         table(demo_store, **options)
+
+
+def test_a_wide_comparison_keeps_its_columns_together(demo_store):
+    frame = compare(demo_store, "covariance", "oracle", metrics=["terminal_cost"], margin=5)
+    lines = render(frame).splitlines()
+    assert max(map(len, lines)) <= 80
+    assert lines[0].split() == ["covariance", "n", "terminal_cost", "verdict", "p", "Holm", "p", "needs"]
+    assert lines[2] == "environment = uav:"
+    assert (lines[3].split()[0], lines[3].split()[-1]) == ("adaptive", f"{frame.trials_needed[0]:.0f}")
+    assert "needs" not in render(compare(demo_store, "covariance", "fixed", metrics=["goal_rate"]))
+
+
+def test_a_plug_ins_label_is_short_unless_another_reads_alike():
+    labels = ("mppi", "v.py:mppi", "../a.b/variants.py:log_mppi", "lab.puck:build", "a/x.py:f", "b/x.py:f")
+    short = short_labels(Axis("controller", "controller", labels, ()))
+    assert [short.get(each, each) for each in labels] == ["mppi", "mppi (v)", "log_mppi", "puck", *labels[-2:]]
+    assert not short_labels(Axis("case", "case", labels, (), cases=True))

@@ -46,7 +46,7 @@ def test_the_plug_in_examples_work(tmp_path):
 
 
 def test_the_spec_reference_covers_every_key():
-    text = "".join((ROOT / "docs" / page).read_text() for page in ("spec.md", "systems.md"))
+    text = "".join((ROOT / "docs" / page).read_text() for page in ("spec.md", "systems.md", "tuning.md"))
     models = [each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, schema.Section)]
     keys = {key for model in models for key in names_of(model)}.union(*map(bundled_keys, BUNDLED))
     assert len(keys) > 90
@@ -68,9 +68,9 @@ def test_links_and_named_functions_exist():
 def test_the_manual_uses_only_options_that_exist(name):
     lines = [line for page in PAGES for line in re.findall(rf"mppilab {name}\b([^`\n]*)", page.read_text())]
     assert lines
-    assert set(re.findall(r"--[a-z-]+", " ".join(lines))) <= set(
-        re.findall(r"--[a-z-]+", mppilab(name, "--help", env=os.environ | {"COLUMNS": "200", "TERM": "dumb"}).stdout)
-    )
+    usage = mppilab(name, "--help", env=os.environ | {"COLUMNS": "200", "TERM": "dumb"}).stdout
+    assert set(re.findall(r"--[a-z-]+", " ".join(lines))) <= set(re.findall(r"--[a-z-]+", usage))
+    assert "<bool>" not in usage
 
 
 def test_results_go_to_stdout_and_mistakes_to_stderr(demo_store, tmp_path):
