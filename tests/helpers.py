@@ -84,8 +84,8 @@ def simulate(spec, trials, device_bytes=None):
     return compute([point.settings for point in study.points], study.files, 0, trials, device_bytes)
 
 
-def mppilab(*arguments, status=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+def mppilab(*arguments, status=0, timeout=300, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -38,6 +38,8 @@ def specs():
         }
     for name in sorted(set(BUNDLED["controller"]) - {each["kind"] for each in sampling}):
         yield {"controller": {"kind": name}}
+    for name in IN_MUJOCO:
+        yield {"environment": {"base": name, "engine": "mjx"}, "controller": SMALL | {"knots": 3}}
     for protocol in sorted(set(PROTOCOLS) - {"episode"}):
         yield {"protocol": protocol} | ({} if protocol == "calibration" else {"controller": SMALL})
 
@@ -56,8 +58,10 @@ def environment():
 
 
 def checked(spec, card, folder, environment, status=0):
+    if "engine" in spec.get("environment", ()):
+        pytest.importorskip("mujoco.mjx")
     (folder / "spec.yaml").write_text(yaml.safe_dump(spec))
-    return mppilab("check", "spec.yaml", "--gpu", card, cwd=folder, env=environment, status=status)
+    return mppilab("check", "spec.yaml", "--gpu", card, cwd=folder, env=environment, status=status, timeout=900)
 
 
 @pytest.mark.parametrize(("number", "spec"), list(enumerate(specs())), ids=str)
