@@ -82,11 +82,10 @@ def test_weights_and_plants_share_a_program_and_an_unstable_plant_diverges(tmp_p
         "back": {"environment.goal": -0.5, "environment.weight": 30},
         "broken": {"plant.gain_scale.pull": 0, "plant.mass_scale": {"uniform": [2, 2.001]}, "plant.substeps": 2},
         "unstable": {"plant.gain_scale.pull": 1e12},
-        "pressed": {"environment.noise": {"std": [0, 0], "mean": [0, 5]}},
+        "pressed": {"environment.noise": {"std": [0, 0], "mean": [0, 5]}, "plant.gain_scale.pull": 0},
     }
-    task = SLED_TASK.replace(
-        "max_steps=40", 'max_steps=40, at_goal=lambda s: (s.sensor("load") > 14) & (s.qpos[0] > 0.2)'
-    )
+    pressed = 'at_goal=lambda s, t: (abs(s.sensor("load") - 14.81) < 0.1) & (s.qpos[0] ** 2 < 1e-9) & (t > 1)'
+    task = SLED_TASK.replace("max_steps=40", f"max_steps=40, {pressed}")
     spec = sled_spec(tmp_path, task=task, sweep={"case": cases})
     spec["sweep"]["case"]["usual"] = spec["sweep"]["case"]["back"] | {"environment.goal": 0.15}
     spec["controller"] = PLANNER | {"control_cost": "none", "fixed_std": [0.5, 0]}
