@@ -10,6 +10,7 @@ from pathlib import Path
 
 import commands
 import driver_ceiling
+import replaying
 from timing import heading
 
 from mppilab.control.tuned.runtime import jax_environment
@@ -18,7 +19,7 @@ from mppilab.study.trials.gpu_programs import compiler_environment, compiler_ins
 from mppilab.workers.cluster.devices import Device, has_cuda_plugin
 from mppilab.workers.cluster.task import start_jax
 
-PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "gpu", "throughput", "scale", "driver", "mujoco")
+PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "gpu", "throughput", "scale", "driver", "mujoco", "replay")
 
 
 def describe(device: str) -> str:
@@ -78,6 +79,8 @@ def main() -> None:
                 [sys.executable, script_path], env=os.environ | jax_environment("cpu"), preexec_fn=pin, check=True
             )
             commands.first_block_in_mujoco(Path(folder))
+        if "replay" in parts:
+            replaying.replaying(Path(folder))
         if "driver" in parts:
             start_jax(Device("cpu"))
             driver_ceiling.ceiling(Path(folder))
