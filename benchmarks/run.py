@@ -19,7 +19,20 @@ from mppilab.study.trials.gpu_programs import compiler_environment, compiler_ins
 from mppilab.workers.cluster.devices import Device, has_cuda_plugin
 from mppilab.workers.cluster.task import start_jax
 
-PARTS = ("peers", "compile", "growth", "tasks", "first", "agent", "gpu", "throughput", "scale", "driver", "mujoco", "replay")
+PARTS = (
+    "peers",
+    "compile",
+    "growth",
+    "tasks",
+    "first",
+    "agent",
+    "gpu",
+    "throughput",
+    "scale",
+    "driver",
+    "mujoco",
+    "replay",
+)
 
 
 def describe(device: str) -> str:

@@ -8,8 +8,10 @@ import mujoco
 import numpy as np
 from PIL import Image
 
+from mppilab.control.protocols.episode import Episode
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.replayed_path import world_of
+from mppilab.study.trials.plugins import builders_of
+from mppilab.study.trials.trial_inputs import prepared
 
 # Without contacts: every kind of joint, an actuator with a state, a tendon, and a mocap body that a keyframe moves.
 TUMBLER = """
@@ -123,9 +125,13 @@ def plain_loop(model, start, controls, substeps, look=state_of):
     return np.array(seen)
 
 
-def protocol_of(spec, trial=0, point=0):
+def episode_of(settings, files):
+    return Episode(builders_of(settings, files), prepared(settings, files), jnp.uint32(0))
+
+
+def protocol_of(spec):
     study = load_study(spec)
-    return world_of(study.points[point].settings, study.files, trial)
+    return episode_of(study.points[0].settings, study.files)
 
 
 def stepped(episode, steps):

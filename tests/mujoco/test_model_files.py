@@ -5,11 +5,10 @@ import shutil
 
 import numpy as np
 import pytest
-from mujoco_models import SLED, SLED_TASK, saved, sled_spec, write_robot
+from mujoco_models import SLED, SLED_TASK, episode_of, saved, sled_spec, write_robot
 
 from mppilab.study import InputError, check
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.replayed_path import world_of
 
 ASSETS = {
     "scene.xml",
@@ -26,7 +25,7 @@ def loaded_elsewhere(spec, folder):
     study = load_study(spec)
     files = pickle.loads(pickle.dumps(study.files))
     shutil.rmtree(folder)
-    return set(files), world_of(study.points[0].settings, files, 0).plant.system.engine.model.compiled
+    return set(files), episode_of(study.points[0].settings, files).plant.system.engine.model.compiled
 
 
 @pytest.mark.parametrize("saved_as", ["plain", "utf-16", "bom and crlf", "backslashes", "absolute"])
