@@ -67,14 +67,16 @@ def _labelled(frame: np.ndarray, caption: str, seconds: float) -> np.ndarray:
     from PIL import Image, ImageDraw, ImageFont
 
     picture, (height, width, _) = Image.fromarray(frame), frame.shape
-    pen, font = ImageDraw.Draw(picture), ImageFont.load_default(14)
+    pen, font = ImageDraw.Draw(picture, "RGBA"), ImageFont.load_default(14)
     lines = [""]
     for word in caption.split():
         if pen.textlength(f"{lines[-1]} {word}", font) > width - 16:
             lines.append("")
         lines[-1] = f"{lines[-1]} {word}".strip()
     for place, text in (((8, 6), "\n".join(lines)), ((8, height - 24), f"{seconds:.2f} s")):
-        pen.text(place, text, "white", font, stroke_width=2, stroke_fill="black")
+        left, top, right, bottom = pen.textbbox(place, text, font)
+        pen.rectangle((left - 4, top - 4, right + 4, bottom + 4), (0, 0, 0, 170 if text else 0))
+        pen.text(place, text, "white", font)
     return np.asarray(picture)
 
 
