@@ -37,7 +37,7 @@ class Recorded(NamedTuple):
 class _Shapes(NamedTuple):
     jobs: int
     blank: Bookmark
-    measured: list[str]  # the names of an episode's totals
+    measured: dict[str, str]  # an episode's totals, and how each is reduced
 
 
 class Recorder:
@@ -61,11 +61,11 @@ class Recorder:
 
     def _make(self) -> tuple[Any, tuple[_Shapes, list[Array]]]:
         width, _, window, _ = Program(self._builders, self._outline, self._example, self._device_bytes).sizes
-        measured: list[str] = []
+        measured: dict[str, str] = {}
 
         def example(operands: Operands, trial: Array) -> tuple[Bookmark, Any]:
             protocol = self._build(operands, trial)
-            measured.extend(protocol.tally.reductions if isinstance(protocol, Episode) else ())
+            measured.update(protocol.tally.reductions if isinstance(protocol, Episode) else {})
             return (bookmark := unopened(protocol)), entry(protocol, *bookmark)
 
         (state, _), row = jax.eval_shape(example, self._example, np.uint32(0))

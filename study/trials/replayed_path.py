@@ -78,6 +78,20 @@ def _lengths(results: Results, settings: Settings) -> np.ndarray:
     return np.ravel(results.get("steps", total_steps(settings)))
 
 
+def _added_up(parts: np.ndarray, reductions: Mapping[str, str]) -> dict[str, np.ndarray]:
+    """In a trial's own order and precision. The trial may still round less, by fusing a product with its sum."""
+    with np.errstate(all="ignore"):
+        sums = np.add.accumulate(parts)[-1]
+        ways = {
+            "sum": sums,
+            "mean": sums / np.float32(len(parts)),
+            "min": parts.min(0),
+            "max": parts.max(0),
+            "last": parts[-1],
+        }
+    return {name: ways[how][i] for i, (name, how) in enumerate(reductions.items())}
+
+
 def _one_earlier(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values[1:], np.full_like(values[:1], np.nan)])
 
@@ -125,21 +139,29 @@ class _Retracer:
         return Job(self._points[id(wanted.settings)][1], wanted.trial, leg)
 
     def _in_full(self, wanted: Wanted) -> Retraced:
-        """It runs twice: once to add up the totals that the store has, and once to keep each step's part."""
-        recorder, done = self._points[id(wanted.settings)][0], 0
-        total = int(_lengths(wanted.stored, wanted.settings).sum())
+        """It keeps each step's part of the totals. Unless those add up to the stored bits, a second run sums them."""
+        recorder, total = self._points[id(wanted.settings)][0], int(_lengths(wanted.stored, wanted.settings).sum())
 
-        def advanced(steps: int) -> None:
-            nonlocal done
-            self._tell("steps", (done := done + steps) // (2 if recorder.measured else 1), total)
+        def run(forgets: bool) -> Recorded:
+            done = 0
 
-        (recorded,) = recorder.run([self._job(wanted)], advanced)
-        path = self._confirmed(wanted, recorded)
-        if path.is_halted or not recorder.measured:
+            def advanced(steps: int) -> None:
+                nonlocal done
+                self._tell("steps", done := done + steps, total)
+
+            return recorder.run([self._job(wanted)], advanced, forgets)[0]
+
+        recorded = run(forgets=True)
+        if not recorder.measured:
+            return self._confirmed(wanted, recorded)
+        totals = recorded.log["totals"]
+        if wanted.settings["protocol"] == "episode":
+            recorded.results.update(_added_up(totals[1:], recorder.measured))
+        path = self._confirmed(wanted, run(forgets=False) if _differing(wanted.stored, recorded.results) else recorded)
+        if path.is_halted:
             return path
-        totals = recorder.run([self._job(wanted)], advanced, forgets=True)[0].log["totals"]
         totals[0] = np.nan
-        measured = {name: totals[:, recorder.measured.index(total)] for total, name in MEASURED.items()}
+        measured = {name: totals[:, list(recorder.measured).index(total)] for total, name in MEASURED.items()}
         measured["effective_samples"] = _one_earlier(measured["effective_samples"])
         memory = {name: values for name, values in recorded.log.items() if name in ("plan", "origin")}
         return path._replace(measured=measured, memory=memory)

@@ -51,7 +51,7 @@ def test_a_control_stands_beside_the_state_that_it_acted_on(store_of, in_this_pr
     np.testing.assert_allclose(np.diff(path.state, axis=0), 0.1 * path.control[:-1], atol=1e-6)
 
 
-def test_a_long_trial_is_run_twice_and_keeps_every_step(tmp_path, monkeypatch, in_this_process):
+def test_a_long_trial_is_run_once_and_keeps_every_step(tmp_path, monkeypatch, in_this_process):
     store, taken = (
         run_inline(
             {"trials": 1, "environment": {"max_steps": 2500, "noise": {"scale": 0.01}, "goal_radius": 0}}, tmp_path
@@ -63,7 +63,7 @@ def test_a_long_trial_is_run_twice_and_keeps_every_step(tmp_path, monkeypatch, i
     path = replay(store, 0)
     steps = int(load_results(store).steps[0])
     assert path.matches and steps == 2500 and path.summary.endswith("finished after 2500 steps")
-    assert (sum(taken), list(path.step)) == (2 * steps, list(range(steps + 1)))
+    assert (sum(taken), list(path.step)) == (steps, list(range(steps + 1)))
     np.testing.assert_allclose(np.diff(path.state[:, :2], axis=0), 0.1 * path.state[:-1, 2:], atol=1e-5)
 
 
