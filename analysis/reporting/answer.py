@@ -26,7 +26,7 @@ class Answer(NamedTuple):
     contests: list[list[Point]]  # points that differ only along the contrast, the best first where that is known
 
 
-def _telling_metric(store: Store, points: Sequence[Point]) -> str:
+def telling_metric(store: Store, points: Sequence[Point]) -> str:
     """The terminal cost counts arrivals and crashes, which are easier to picture."""
     if (main := main_metric(store, points)) != "terminal_cost":
         return main
@@ -92,7 +92,7 @@ def answers(
 ) -> list[Answer]:
     """By the first of `metrics`. Without any, each point is judged by the metric that it was tuned for."""
     groups: dict[tuple[str, str | None], list[Point]] = {}
-    usual = find_metrics(store.study, metrics)[0].name if metrics else _telling_metric(store, points)
+    usual = find_metrics(store.study, metrics)[0].name if metrics else telling_metric(store, points)
     tuned = [point for point in points if "tune" in point.settings and not metrics]
 
     def contest(point: Point) -> tuple[int, ...]:

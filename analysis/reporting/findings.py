@@ -88,16 +88,20 @@ def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.Dat
             "high": -difference["low"],
         }
     first, second = subject(own, [along]), subject(base, [along])
-    both = _result(study, own, first) + (
-        f" and {second} in {value(base)}" if is_rate else f" and {value(base)} for {second}"
-    )
+    if value(own) == value(base):
+        rival = f", as does {second}" if is_rate else f", as for {second}"
+    else:
+        rival = f" and {second} in {value(base)}" if is_rate else f" and {value(base)} for {second}"
+    both = _result(study, own, first) + rival
     (size, low, high), p_value = numbers(difference), p_text(difference["p_adjusted"])
     gap = f"a difference of {size}{(' point' if size == '1' else ' points') * is_rate}"
     gap += f" in the {difference['n']:,} trials that count for both" * (not own["n"] == base["n"] == difference["n"])
     p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
     gap += f" ({_level(frame)} {low} to {high}, adjusted p {p_value})"
-    if difference["p_adjusted"] > 1 - frame.attrs["confidence"]:
-        gap += ", which may be chance" if difference["estimate"] else ""
+    if not difference["estimate"] and value(own) == value(base):
+        gap = f"though they may differ by {low} to {high}{' points' * is_rate} ({_level(frame)})"
+    elif difference["p_adjusted"] > 1 - frame.attrs["confidence"]:
+        gap += ", which may be chance"
         if math.isfinite(difference["trials_needed"]):
             gap += f". About {difference['trials_needed']:,.0f} trials would settle it"
     others = [dim for dim in axis_columns(frame) if dim != along]

@@ -18,7 +18,7 @@ from mppilab.analysis.figures.tuning import MOST_POINTS, tuning_figure
 from mppilab.analysis.metrics import default_metrics
 from mppilab.analysis.output_files import Out, replacing, suffix_of
 from mppilab.analysis.reporting import findings
-from mppilab.analysis.reporting.answer import answers
+from mppilab.analysis.reporting.answer import answers, telling_metric
 from mppilab.analysis.reporting.pictures import Picture, picture
 from mppilab.analysis.selection import Where, find_axis, find_label, is_replication, label_counts, select
 from mppilab.analysis.stats.means import tail
@@ -50,6 +50,7 @@ def _figures(
     store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
 ) -> Iterator[Picture]:
     for kind, metric in [("auto", name) for name in metrics[:3]] if metrics else _FIGURES[store.study.protocol]:
+        metric = telling_metric(store, points) if metric == "goal_rate" and not metrics else metric
         name = "the outcomes over time" if kind == "outcomes" else metric or "the estimator error"
         try:
             yield picture(f"figure of {name}", functools.partial(figure_of, store, points, kind, metric, confidence))

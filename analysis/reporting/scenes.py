@@ -136,7 +136,7 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
         # The one that gets through comes first, for the colour of an arrival.
         names, title = point_names(study, failure.points[::-1], 30), title_of(study, trials)
         one = picture(" ".join(title), lambda: trial_picture(trials[::-1], names, title).figure, "png")
-    notes = [f"These are {len(points)} of the {len(every):,} points; the command paths draws any."] * (
+    notes = [f"These are {len(points)} of the {len(every):,} points; mppilab paths draws any others."] * (
         len(points) < len(every)
     )
     if differing := sum(bool(each and each.path.differing) for each in computed):

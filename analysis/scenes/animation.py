@@ -1,10 +1,12 @@
 """A trial as a film: the moving scene, the path so far and the controller's plan."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
 
 from mppilab.analysis.scenes.one_trial import PLAN, Picture, draw_path, moment_text
 from mppilab.analysis.scenes.stage import look_of
@@ -26,6 +28,11 @@ def frame_rate(trials: Sequence[Trial]) -> float:
     return float(np.clip((len(moments) - 1) / max(moments[-1], 1e-9), *_RATES))
 
 
+def _plan_style(trials: Sequence[Trial], position: int) -> dict[str, Any]:
+    """Among several, a darker shade of its point's colour."""
+    return PLAN | ({"color": 0.6 * np.array(to_rgb(look_of(trials, position)["color"]))} if len(trials) > 1 else {})
+
+
 def draw_moment(picture: Picture, trials: Sequence[Trial], t: float) -> tuple[list[Artist], list[Artist]]:
     """Returns what it added to the scenes, and to the series."""
     rows = [min(int(np.searchsorted(trial.times, t * (1 + 1e-9), "right")) - 1, trial.last) for trial in trials]
@@ -41,13 +48,15 @@ def draw_moment(picture: Picture, trials: Sequence[Trial], t: float) -> tuple[li
             in_scenes += draw_path(axes, trials[i], view, rows[i], look_of(trials, i), shot.row is not None)
             in_scenes += picture.stage.aim(axes, trials[i], view, rows[i])
             if plan := plans[i]:
-                in_scenes += axes.plot(*plan[0][:, list(view.coordinates)].T, **PLAN)
+                in_scenes += axes.plot(*plan[0][:, list(view.coordinates)].T, **_plan_style(trials, i))
     for axes, panel in picture.series:
         in_series.append(axes.axvline(t, color="0.3", linewidth=0.7))
-        for trial, row, plan in zip(trials, rows, plans, strict=True):
+        for i, (trial, row, plan) in enumerate(zip(trials, rows, plans, strict=True)):
             if plan and len(panel.columns) == 1 and panel.source in ("states", "controls"):
                 values = plan[panel.source == "controls"][:, panel.columns[0]]
-                in_series += axes.plot(trial.times[row] + trial.world.dt * np.arange(len(values)), values, **PLAN)
+                in_series += axes.plot(
+                    trial.times[row] + trial.world.dt * np.arange(len(values)), values, **_plan_style(trials, i)
+                )
     return in_scenes, in_series
 
 

@@ -32,6 +32,7 @@ from mppilab.study.trials.true_noise import Truth, truth_of
 
 _BATCH = 8192  # states
 _NOISE_CELLS = {2: 200, 3: 40}  # along each coordinate
+_LONGEST_MAP = 4  # times its width
 _OF_A_WORLD = ("seed", "environment", "plant")
 
 
@@ -137,7 +138,10 @@ class World:
         cells = [i for i in system.cell_coordinates if i not in list(system.angles)]
         units = [unit_of(self.state_names[i]) for i in cells]
         alike = [i for i, unit in zip(cells, units, strict=True) if units.count(unit) > 1 and unit not in ("rad", "°")]
-        self.map_coordinates = [] if "engine" in self.settings["system"] else alike
+        # Without units or obstacles, only the arena's shape tells a position and a speed from two positions.
+        sizes = np.ptp(self.settings["environment"]["arena"], axis=1)
+        is_unlike = not (any(units) or system.clearance or system.collides) and sizes.max() > _LONGEST_MAP * sizes.min()
+        self.map_coordinates = [] if is_unlike or "engine" in self.settings["system"] else alike
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
