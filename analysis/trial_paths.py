@@ -75,8 +75,8 @@ def figure_of_paths(
     count = f"{max(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
     title = (
         f"{described({'': study.name} | shared, 200)}: the first {'trial' if count == '1' else f'{count} trials'}"
-        + f" with the outcome {outcome}" * (outcome is not None)
         + " of each point" * (len(samples) > 1)
+        + f" to end in {outcome}" * (outcome is not None)
         + f", in episode {trials[0].episode}" * (study.protocol == "learning")
     )
     differing = sum(bool(trial.path.differing) for trial in trials)

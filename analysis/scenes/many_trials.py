@@ -104,7 +104,7 @@ def _overlay_columns(samples: Sequence[Sample], panels: int) -> int:
     if is_narrow():
         return 1 if panels <= 6 else 2
     counts = [count for count in label_counts([each.trials[0].point for each in samples]) if count > 1]
-    if counts and counts[-1] <= 4 and panels <= 3 * counts[-1]:
+    if counts and counts[-1] <= 4 and panels in range(counts[-1], 3 * counts[-1] + 1, counts[-1]):
         return counts[-1]
     return min(panels, 3 if panels <= 9 else 4)
 

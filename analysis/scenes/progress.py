@@ -44,12 +44,13 @@ def _watch(name: str, board: _Noticeboard, ended: threading.Event) -> None:
     columns = progress.BarColumn(16), progress.TextColumn("{task.description}", markup=False)
     bar = progress.Progress(*columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False)
     task, due = bar.add_task("starting", total=None), time.monotonic() + _FIRST_LINE_SECONDS
+    said = None
     with bar if sys.stderr.isatty() else contextlib.nullcontext():
         while not ended.wait(_LOOK_SECONDS):
             if notice := board.read():
                 bar.update(task, description=notice[0], completed=notice[1], total=notice[2])
-                if not sys.stderr.isatty() and time.monotonic() > due:
-                    due = time.monotonic() + _LINE_SECONDS
+                if not sys.stderr.isatty() and time.monotonic() > due and notice != said:
+                    due, said = time.monotonic() + _LINE_SECONDS, notice
                     print(f"{name}: {notice[0]}", file=sys.stderr, flush=True)
 
 
