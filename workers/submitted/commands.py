@@ -18,6 +18,7 @@ from mppilab.study.as_json import to_data
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.store.backends.locations import Location, is_s3
 from mppilab.workers.checked_study import checked_study
+from mppilab.workers.cluster.devices import suited_to
 from mppilab.workers.options import Options
 from mppilab.workers.submitted.client import check_ray_version, jobs_client
 from mppilab.workers.submitted.entry_point import REQUEST, versions
@@ -68,6 +69,8 @@ def submit(
     if spec is None and overrides:
         raise InputError("--set changes a spec. Name the spec too.")
     study = None if spec is None else checked_study(spec, trials, overrides, timeout)
+    if study:
+        suited_to(study, Options(device=device))  # refuses here what the job would
     request = {"study": study and to_data(study), "store": store, "trials": trials, "trust_code": trust_code}
     with jobs_client(address) as client, tempfile.TemporaryDirectory() as folder:
         check_ray_version(client)
