@@ -55,7 +55,9 @@ class Display:
             history.popleft()
         if len(history) < 2 or now - history[0][0] < _SHORTEST_RATE_SECONDS:
             return "running"
-        rate = (done - history[0][1]) / (now - history[0][0])
+        # The usual wait for the next arrival is no slowing down.
+        (first, before), last = history[0], history[-1][0]
+        rate = (done - before) / (max(last, now - (last - first) / (len(history) - 1)) - first)
         shown, unit = (rate, "s") if rate >= 0.1 else (3600 * rate, "h")
         figure = f"{shown:,.0f}" if shown >= 10 else f"{shown:.2g}"
         return f"{figure} trials/{unit}, {timedelta(seconds=round((total - done) / rate))} left"

@@ -133,7 +133,10 @@ def test_slow_trials_that_end_together_do_not_shorten_the_time_left(capsys, monk
     display = Display("study", True)
     for clock[0], done in [(0, 0), (59, 1), (59.5, 2), (66, 2)]:
         display.update(done, 22, Activity(2, 0, ""))
-    assert "2/22 trials, 109 trials/h, 0:11:00 left" in capsys.readouterr().err
+    assert "2/22 trials, 121 trials/h, 0:09:55 left" in capsys.readouterr().err
+    clock[0] = 229.75  # but a stall lengthens it
+    display.update(2, 22, Activity(2, 0, ""))
+    assert "36 trials/h" in capsys.readouterr().err
 
 
 def test_the_device_follows_the_engine():
