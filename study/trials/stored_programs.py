@@ -50,6 +50,8 @@ def _load(path: Path, device: Any) -> tuple[Any, Any] | None:
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             (code, *trees), notes = pickle.loads(content[32:])
             path.touch()
+            if b"lapack_" in code:  # JAX binds LAPACK only when it lowers a call, and a loaded program would crash
+                jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
             return serialize_executable.deserialize_and_load(code, trees[0], trees[1], device.client, [device]), notes
     return None
 

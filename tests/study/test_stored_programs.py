@@ -16,7 +16,8 @@ if "only in JAX's cache" in sys.argv:
     stored_programs._place = lambda *_: None
 made, make = [], Program._make
 Program._make = lambda self: made.append(1) or make(self)
-study = load_study({"controller": {"horizon": 3, "rollouts": 16}, "environment": {"max_steps": 20}})
+controller = "lqr" if "lqr" in sys.argv else {"horizon": 3, "rollouts": 16}
+study = load_study({"controller": controller, "environment": {"max_steps": 20}})
 results = compute([study.points[0].settings], {}, 0, 2)
 print(bool(made), b"".join(results[name].tobytes() for name in sorted(results)).hex())
 """
@@ -38,3 +39,10 @@ def test_a_kept_program_gives_the_same_bits_untraced_and_a_spoilt_one_is_made_ag
     assert run() == ["False", bits]
     shutil.rmtree(kept)
     assert run("only in JAX's cache") == run() == run() == ["True", bits]
+
+
+def test_a_kept_program_that_calls_lapack_runs_in_a_fresh_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPPILAB_CACHE", str(tmp_path))
+    command, variables = [sys.executable, "-P", "-c", RUN, "lqr"], os.environ | jax_environment("cpu")
+    first, second = (subprocess.check_output(command, env=variables, text=True).split() for _ in range(2))
+    assert (first[0], second) == ("True", ["False", first[1]])
