@@ -117,11 +117,13 @@ class Episode(Protocol):
             x, then, collided = self._end_of_move(state.plant, plant)
             outcome = self._outcome(x, then, decision.control, collided)
             measured = self._measure(state, decision, x, then, mismatch)
-        k, step = state.k + 1, state.step + 1
+        k, step, estimate = state.k + 1, state.step + 1, state.estimate
+        if self.settings.get("adapts", True):
+            estimate = policy.learn(estimate, state.k, seen, t, decision.control, plant.seen)
         return state._replace(
             plant=plant._replace(x=x),
             memory=decision.memory,
-            estimate=policy.learn(state.estimate, state.k, seen, t, decision.control, plant.seen),
+            estimate=estimate,
             last_control=decision.control,
             totals=self.tally.add(state.totals, measured),
             outcome=outcome,

@@ -98,6 +98,8 @@ def prepared(
         plant = {key: value for key, value in ready["plant"].items() if key not in SCALES}
         ready["plant"] = _fed(plant | {"substeps": settings["plant"]["substeps"]}, "substeps")
         ready["plant"]["factors"] = as_slots(settings["plant"])
+        # A residual is one more copy of the engine to compile, and a GPU would run it for every lane.
+        ready["adapts"] = settings["controller"]["covariance"] == "adaptive"
     if names := settings["system"].get("controller_metrics"):
         ready["controller_metrics"] = names
     if settings["protocol"] == "calibration":

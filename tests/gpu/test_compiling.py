@@ -38,8 +38,11 @@ def specs():
         }
     for name in sorted(set(BUNDLED["controller"]) - {each["kind"] for each in sampling}):
         yield {"controller": {"kind": name}}
-    for name in IN_MUJOCO:
-        yield {"environment": {"base": name, "engine": "mjx"}, "controller": SMALL | {"knots": 3}}
+    for name, covariance in zip(IN_MUJOCO, ("adaptive", "fixed"), strict=True):
+        yield {
+            "environment": {"base": name, "engine": "mjx"},
+            "controller": SMALL | {"knots": 3, "covariance": covariance},
+        }
     for protocol in sorted(set(PROTOCOLS) - {"episode"}):
         yield {"protocol": protocol} | ({} if protocol == "calibration" else {"controller": SMALL})
 
