@@ -83,6 +83,8 @@ def _answer(
         further += told[1:] * is_ranked
     if is_replication(axis) or not leading:
         leading, further, ranking = overall, leading + further, None
+    elif len(contests) > findings.MOST_SENTENCES:
+        leading, further = overall, leading + further
     ordered = [[by_labels[_key(study, row)] for row in rows] for rows in contests.values()]
     return Answer(findings.capped(leading), further, ranking, ordered)
 

@@ -27,7 +27,7 @@ from mppilab.study.doubts import doubt_sentences
 from mppilab.study.store.reader import Store
 from mppilab.study.trials.paper_conditions import failed_conditions
 
-_MOST_SENTENCES = 8
+MOST_SENTENCES = 8
 _MOST_NAMED = 4
 _COLLAPSED_SHARE = 0.05  # of the rollouts
 _UNIFORM_SHARE = 0.9
@@ -35,8 +35,8 @@ _SATURATED_SHARE = 0.2
 
 
 def capped(sentences: list[str]) -> list[str]:
-    rest = len(sentences) - _MOST_SENTENCES
-    return sentences[:_MOST_SENTENCES] + [f"{rest:,} more {'are' if rest > 1 else 'is'} in the tables."] * (rest > 0)
+    rest = len(sentences) - MOST_SENTENCES
+    return sentences[:MOST_SENTENCES] + [f"{rest:,} more {'are' if rest > 1 else 'is'} in the tables."] * (rest > 0)
 
 
 def _level(frame: pd.DataFrame) -> str:

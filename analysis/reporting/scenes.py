@@ -69,13 +69,16 @@ def _failure(store: Store, worlds: Worlds, contests: Sequence[Sequence[Point]]) 
     contest = max(contests, key=interest)
     point = max(reversed(contest), key=lambda each: share(each, contest))
     (trials, codes), counts = ended[point.index], failures(point, contest)
+    if not counts.any() and worlds.of(point).has_goal:  # which no trial reaches
+        counts = np.bincount(codes[codes != _GOAL], minlength=len(OUTCOMES))
     if not counts.any():
         number, why = chosen_trial(store, [point], "worst")
         return _Failure([point], number, 0, len(trials), why)
     failed, shown = trials[codes == counts.argmax()], [point]
     rival = min(contest, key=lambda each: share(each, contest))
+    is_better = share(rival, contest) < share(point, contest)
     spared = ended[rival.index].trials[failures(rival, contest)[ended[rival.index].values] == 0]
-    if worlds.of(rival).is_like(worlds.of(point)) and len(both := np.intersect1d(failed, spared)):
+    if is_better and worlds.of(rival).is_like(worlds.of(point)) and len(both := np.intersect1d(failed, spared)):
         failed, shown = both, [point, rival]
     stored = store.read(point, ["steps"])
     failed, _, rows = np.intersect1d(failed, stored.trials, return_indices=True)
@@ -96,7 +99,7 @@ def _told(study: Study, failure: _Failure, trials: Sequence[Trial]) -> str:
         first, second = (f"{subject(each, varied)} {story(trial)}" for each, trial in zip(labels, trials, strict=True))
         text = sentence(f"in {number} {opening}".strip(), f"{first}, and {second}")
     if not failure.alike:
-        return f"No trial fails there. {text} It is {failure.why}."
+        return f"No {'last episode' if study.protocol == 'learning' else 'trial'} fails. {text} It is {failure.why}."
     whose = f" of {subject(labels[0], varied)}" * bool(varied)
     return f"{text} Of the {failure.total:,} trials{whose}, {failure.alike:,} end{'s' * (failure.alike == 1)} that way."
 

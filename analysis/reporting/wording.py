@@ -35,14 +35,19 @@ def sentence(opening: str, rest: str, *rows: Row) -> str:
     return f"{text.removesuffix('.')}." + f" Note: {'; '.join(parts)}." * bool(parts)
 
 
+def _spoken(label: Any) -> Any:
+    """A range gives numbers of twelve digits."""
+    return float(f"{label:.5g}") if isinstance(label, float) and len(label_text(label)) > 12 else label
+
+
 def subject(row: Row, dims: Sequence[str]) -> str:
-    return ", ".join(label_in_words(dim, row[dim]) for dim in dims)
+    return ", ".join(label_in_words(dim, _spoken(row[dim])) for dim in dims)
 
 
 def setting(study: Study, row: Row, dims: Sequence[str]) -> str:
     """Such as "on the uav with delay = 2"."""
     systems = [axis.dim for axis in study.axes if axis.dim in dims and axis.key in ("environment", "environment.base")]
-    others = [f"{dim} = {label_text(row[dim])}" for dim in dims if dim not in systems]
+    others = [f"{dim} = {label_text(_spoken(row[dim]))}" for dim in dims if dim not in systems]
     return " ".join([*(f"on the {row[dim]}" for dim in systems), *([f"with {listed(others)}"] if others else [])])
 
 

@@ -263,7 +263,7 @@ def paths_figure(
     for names, group in systems.items():
         shown = series.find_states(group[0].trials[0].world, states) if states else list(range(len(names)))
         if len(shown) > (most := max(most_bands // len(group), 1)):
-            notes[f"These are the first {most} of {len(shown)} states; `paths --state` chooses others."] = None
+            notes[f"These are the first {most} of {len(shown)} states; --state chooses others."] = None
         across = 2 if is_narrow() else 4 if len(group) in (7, 8) else 6
         blocks += [_bands(stage, group[i : i + across], shown[:most]) for i in range(0, len(group), across)]
     is_one_map = len(blocks) == 1 and shared and blocks[0].grid.panels == 1 and not is_narrow()

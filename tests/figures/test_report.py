@@ -100,6 +100,14 @@ def test_a_stores_code_runs_only_when_trusted(tmp_path):
     assert [each.get_text() for each in plot(store).axes[0].get_yticklabels()] == ["lqr", "straight_on"]
 
 
+def test_a_goal_that_no_trial_reaches_is_a_failure(tmp_path, in_this_process):
+    store = run_inline({**SMALL, "environment": {"max_steps": 5}}, tmp_path / "store")
+    report(store, tmp_path / "report.html")
+    assert re.search(
+        r"One failure</h2>\s*<p>.* times out after 5 steps .* 12 end that way", (tmp_path / "report.html").read_text()
+    )
+
+
 def test_a_report_does_without_paths_that_fail(store_of, tmp_path, in_this_process):
     with pytest.warns(MppilabWarning, match="no paths: the system's `draw` failed"):
         report(store_of("painter"), tmp_path / "report.html", trust_code=True)
