@@ -7,4 +7,5 @@ sweep:
   planner:
     predictive_sampling: {controller.kind: predictive_sampling, controller.rollouts: 64}
     mppi: {controller.kind: mppi, controller.rollouts: 64, controller.control_cost: none}
-    dial: {controller.kind: dial, controller.rollouts: 32, controller.iterations: 2}
+    # Its noise decays over knots and iterations, so it starts wider to average the same.
+    dial: {controller.kind: dial, controller.rollouts: 32, controller.iterations: 2, controller.fixed_std: 0.3}
