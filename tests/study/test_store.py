@@ -182,7 +182,7 @@ def test_other_versions_warn_and_are_recorded(store, monkeypatch):
     from mppilab.study.trials import provenance
 
     other = {**status(store).attrs["platforms"][0], "jax": "9.9"}
-    monkeypatch.setattr(provenance, "describe_platform", lambda _: other)
+    monkeypatch.setattr(provenance, "describe_platform", lambda *_: other)
     with pytest.warns(MppilabWarning, match=r"other versions or devices.*jax .* -> 9.9"):
         run_inline(SMALL, store, trials=305)
     plain = opened_plainly(store)
