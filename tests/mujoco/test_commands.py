@@ -13,7 +13,18 @@ import imageio_ffmpeg
 import mujoco
 import numpy as np
 import pytest
-from helpers import COMMAND, assert_same_results, free_port, mppilab, run_inline, trials_done, wait_until
+import xarray as xr
+from helpers import (
+    COMMAND,
+    ROOT,
+    assert_same_results,
+    execute_inline,
+    free_port,
+    mppilab,
+    run_inline,
+    trials_done,
+    wait_until,
+)
 from mujoco_models import SLED, plain_loop, saved, write_robot
 from PIL import Image
 
@@ -25,6 +36,7 @@ from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import compute
 from mppilab.workers.cluster.connection import environment
 from mppilab.workers.cluster.embedded import private_home
+from mppilab.workers.runner import stored_study
 
 CHANGES = ["controller.rollouts=128", "environment.noise.std=0", "plant.mass_scale.sled={uniform: [0.5, 2]}"]
 CHANGES += ["sweep.environment.goal=[1, -1]"]
@@ -107,6 +119,16 @@ def red_place(picture):
     red, green, blue = np.moveaxis(np.asarray(picture, int), 2, 0)
     columns = np.nonzero((red > 60) & (red > 2 * green) & (red > 2 * blue))[1]
     return columns.mean() / red.shape[1], len(columns)
+
+
+@pytest.mark.filterwarnings("ignore:these trials run on other versions", "ignore:.*end of its range")
+def test_a_released_store_matches_its_spec_and_grows_with_its_tuned_values(tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "version-2.zip", tmp_path)
+    before = load_results(store := tmp_path / "engine")
+    assert execute_inline(load_study(tmp_path / "engine.yaml"), store) == 0
+    (tmp_path / "motors.xml").unlink()
+    assert execute_inline(stored_study(store, 4, True), store) == 2
+    xr.testing.assert_identical(load_results(store).isel(trial=slice(3)), before)
 
 
 def test_a_replay_is_a_plain_loop_of_its_controls_and_becomes_a_gif(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from helpers import ROOT, execute_inline, files_of
 
-from mppilab.analysis import trials
+from mppilab.analysis import candidates, trials
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
 from mppilab.study.spec.files.noise_fields import read_field
 from mppilab.study.spec.files.version_1_fields import as_it_was_read
@@ -50,14 +50,22 @@ def test_a_version_1_store_opens_whole_resumes_and_grows(old, name):
     assert verify(store).empty
 
 
-@pytest.mark.filterwarnings("ignore:these trials run on other versions")
-@pytest.mark.parametrize("name", ["episode", "calibration", "learning", "own"])
+@pytest.mark.filterwarnings("ignore:these trials run on other versions", "ignore:.*end of its range")
+@pytest.mark.parametrize("name", ["episode", "calibration", "learning", "own", "tuned"])
 def test_a_version_2_store_opens_whole_and_matches_its_spec(tmp_path, name):
     shutil.unpack_archive(ROOT / "tests" / "fixtures" / "version-2.zip", tmp_path)
     assert root_of(store := tmp_path / name)["format_version"] == 2
     assert verify(store).empty
     assert trials(store).to_csv(index=False) == (tmp_path / f"{name}.csv").read_text()
     assert execute_inline(load_study(tmp_path / f"{name}.yaml"), store) == 0
+
+
+@pytest.mark.parametrize("name", ["tuned", "engine"])
+def test_a_version_2_store_keeps_its_candidates(tmp_path, name):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "version-2.zip", tmp_path)
+    assert verify(store := tmp_path / name).empty
+    assert trials(store).to_csv(index=False) == (tmp_path / f"{name}.csv").read_text()
+    assert candidates(store).to_csv(index=False) == (tmp_path / f"{name}-candidates.csv").read_text()
 
 
 def test_a_version_1_store_keeps_its_stopping_rule(old):
