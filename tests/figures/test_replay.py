@@ -59,7 +59,7 @@ def test_a_long_trial_is_run_once_and_keeps_every_step(tmp_path, monkeypatch, in
         [],
     )
     run = Recorder.run
-    monkeypatch.setattr(Recorder, "run", lambda self, jobs, _, **more: run(self, jobs, taken.append, **more))
+    monkeypatch.setattr(Recorder, "run", lambda self, jobs, _, forgets: run(self, jobs, taken.append, forgets))
     path = replay(store, 0)
     steps = int(load_results(store).steps[0])
     assert path.matches and steps == 2500 and path.summary.endswith("finished after 2500 steps")
