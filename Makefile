@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 PACKAGES := control study workers analysis cli
 
-.PHONY: demo test test-cluster test-gpu test-figures test-mujoco test-install lint bench coverage-table
+.PHONY: demo test test-cluster test-examples test-gpu test-figures test-mujoco test-install lint bench coverage-table
 
 demo: $(VENV)/.installed
 	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
@@ -17,6 +17,10 @@ test: $(VENV)/.installed-test
 # Clusters of several nodes, Ray's autoscaler, and runs that are killed or never end.
 test-cluster: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
+
+# Follows the manual's pages, and solves the bundled tasks.
+test-examples: $(VENV)/.installed-test
+	$(BIN)/python -P -m pytest tests/examples --numprocesses 2 --dist loadfile
 
 # Replays, paths, scenes and the report. Its LaTeX tables need pdflatex.
 test-figures: $(VENV)/.installed-test

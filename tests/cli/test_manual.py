@@ -1,4 +1,4 @@
-"""The manual's commands and code are run, and its spec reference is complete."""
+"""The manual names every key, and only what exists. The commands keep their streams and exit statuses."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import pty
 import re
 import shutil
 import subprocess
-import sys
 
 import pytest
 from helpers import COMMAND, ROOT, mppilab
@@ -18,31 +17,6 @@ from mppilab.study.spec.sections import bundled_keys
 from mppilab.study.spec.validation import names_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def follow(page, folder):
-    """Saves each block that begins with a file's name, and runs the other shell and Python blocks."""
-    outputs = []
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M):
-        if name := re.match(r"# ([\w-]+\.(?:py|yaml))\n", block):
-            (folder / name[1]).write_text(block)
-        elif language in ("sh", "python"):
-            command = ["bash", "-ec", block] if language == "sh" else [sys.executable, "-c", block]
-            done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400)
-            assert done.returncode == 0, block + done.stderr
-            outputs.append(done.stdout)
-    return "".join(outputs)
-
-
-def test_the_tutorial_leads_to_a_paired_comparison(tmp_path):
-    output = follow("tutorial.md", tmp_path)
-    assert re.search(r"adaptive +1000 +0\.[1-9]\d+ \[0\.\d+, 0\.\d+\] +<0\.0001", output)
-    assert "It matches the store" in output
-    assert (tmp_path / "report.html").exists()
-
-
-def test_the_plug_in_examples_work(tmp_path):
-    assert follow("plugins.md", tmp_path).count("a valid episode study") == 3
 
 
 def test_the_spec_reference_covers_every_key():

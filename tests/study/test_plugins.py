@@ -168,28 +168,6 @@ def test_a_measured_field_reaches_the_plant(tmp_path):
     np.testing.assert_allclose(simulate(path, 20)["estimate"][0, :, [1, 8]].mean(axis=(1, 2)), field[:, 0], rtol=0.1)
 
 
-@pytest.mark.parametrize("name", ["pendulum", "cartpole", "drone"])
-def test_each_bundled_system_solves_its_task(name):
-    from mppilab.study.trials.compute import compute
-
-    point = load_study(name).points[1]
-    assert np.mean(compute([point.settings], {}, 0, 100)["outcome"] == 0) > 0.9
-
-
-@pytest.mark.parametrize("name", ["forest", "racecar", "quadrotor", "crowd"])
-def test_each_task_is_solved_where_the_plant_is_the_model_and_is_harder_elsewhere(name):
-    results = simulate(name, 12)
-    assert not results["_doubts"].any()
-    if name == "quadrotor":
-        assert results["tracking_error"][0].max() < 0.1 < results["tracking_error"][-1].min()
-    else:
-        assert np.mean(results["outcome"][0] == 0) >= 0.75 > np.mean(results["outcome"][-1] == 0) - 0.2
-    if name == "racecar":
-        lapped = results["outcome"] == 0
-        np.testing.assert_array_equal(np.isfinite(results["lap_time"]), lapped)
-        np.testing.assert_allclose(results["lap_time"][lapped], 0.04 * (results["steps"][lapped] - 0.5), atol=0.025)
-
-
 def test_the_template_is_short_and_valid(tmp_path):
     spec, code = new(tmp_path / "my robot", system=True)
     assert len(check(spec)) == 2

@@ -1,0 +1,25 @@
+"""The manual's commands and code, run as they are written."""
+
+import re
+
+import pandas as pd
+from manual_pages import follow
+
+
+def test_the_tutorial_leads_to_a_paired_comparison(tmp_path):
+    output, _ = follow("tutorial.md", tmp_path)
+    assert re.search(r"adaptive +1000 +0\.[1-9]\d+ \[0\.\d+, 0\.\d+\] +<0\.0001", output)
+    assert "It matches the store" in output
+    assert (tmp_path / "report.html").exists()
+
+
+def test_the_plug_in_examples_work(tmp_path):
+    assert follow("plugins.md", tmp_path)[0].count("a valid episode study") == 3
+
+
+def test_the_page_on_tuning_leads_to_chosen_values_and_their_figure(tmp_path):
+    output, _ = follow("tuning.md", tmp_path)
+    assert re.search(r"uav +1000 +(0\.9|1\.0)", output)
+    assert re.search(r"ugv +goal_rate +fixed_std=[\d.]+, temperature=[\d.]+", output)
+    assert pd.read_csv(tmp_path / "tried.csv").groupby("environment").chosen.sum().tolist() == [1, 1]
+    assert (tmp_path / "tuning.png").exists()
