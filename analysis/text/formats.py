@@ -48,12 +48,17 @@ def split_sheet(sheet: Sheet, width: int) -> list[Sheet]:
         if len(groups[-1]) > sheet.keys and _span([widths[i] for i in (*groups[-1], column)]) > width:
             groups.append(keys.copy())
         groups[-1].append(column)
+    return _with_columns(sheet, groups)
+
+
+def _with_columns(sheet: Sheet, groups: list[list[int]]) -> list[Sheet]:
     return [
         replace(
             sheet,
             header=[sheet.header[i] for i in group],
             rows=[[row[i] for i in group] for row in sheet.rows],
             captions=sheet.captions if group is groups[-1] else [],
+            seam=None,
         )
         for group in groups
     ]
@@ -75,7 +80,11 @@ def _fitted(sheet: Sheet) -> list[Sheet]:
         return split_sheet(sheet, WIDTH)
     others = [i for i in range(sheet.keys - 1) if i != sheet.subject]
     forms = [sheet, *(_under_headings(sheet, others[: count + 1]) for count in range(len(others)))]
-    return [next((form for form in forms if _span(_widths(form)) <= WIDTH), forms[-1])]
+    fitting = [form for form in forms if _span(_widths(form)) <= WIDTH]
+    if fitting or sheet.seam is None:
+        return fitting[:1] or forms[-1:]
+    halves = [list(range(sheet.seam)), [*range(sheet.keys), *range(sheet.seam, len(sheet.header))]]
+    return [part for half in _with_columns(sheet, halves) for part in _fitted(half)]
 
 
 def _wrapped(text: str, indent: str = "") -> list[str]:

@@ -21,6 +21,7 @@ class Sheet:
     title: str = ""
     # Set where a row's numbers mean little apart: the key column that stays beside them, however wide the sheet.
     subject: int | None = None
+    seam: int | None = None  # the column at which such a sheet parts in two, if nothing else makes it fit
 
 
 def label_text(value: Any) -> str:
@@ -113,7 +114,8 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
             for row in part.to_dict("records")
         ]
         header = [*axes, "n", str(metric), *verdict, "p", "Holm p", *needs]
-        sheets.append(Sheet(header, rows, len(axes) + 1, subject=_subject(axes, frame.attrs.get("along"))))
+        subject, seam = _subject(axes, frame.attrs.get("along")), len(axes) + 2 + len(verdict)
+        sheets.append(Sheet(header, rows, len(axes) + 1, subject=subject, seam=seam))
     against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
     sheets[-1].captions = [
         f"Each row minus {against}, paired by trial. Holm's correction is within each metric."
@@ -150,7 +152,8 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
     )
     header = [*axes, "n", ", ".join(frame["metric"].unique()), "gap", "best"]
     captions = [caption, _methods(frame), *footnotes.lines()]
-    return Sheet(header, rows, len(axes) + 1, captions, subject=_subject(axes, about.get("along", [None])[-1]))
+    subject = _subject(axes, about.get("along", [None])[-1])
+    return Sheet(header, rows, len(axes) + 1, captions, subject=subject, seam=len(axes) + 2)
 
 
 def _timings(frame: pd.DataFrame) -> Sheet:

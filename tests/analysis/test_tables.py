@@ -10,7 +10,7 @@ from helpers import SMALL, run_inline
 from markdown_it import MarkdownIt
 from scipy import stats
 
-from mppilab.analysis import compare, export, holm, render, table, trials
+from mppilab.analysis import compare, export, holm, rank, render, table, trials
 from mppilab.analysis.text.rounding import with_interval
 from mppilab.study import InputError, MppilabWarning
 from mppilab.study.description import Axis
@@ -183,6 +183,17 @@ def test_a_wide_comparison_keeps_its_columns_together(demo_store):
     assert lines[2] == "environment = uav:"
     assert (lines[3].split()[0], lines[3].split()[-1]) == ("adaptive", f"{frame.trials_needed[0]:.0f}")
     assert "needs" not in render(compare(demo_store, "covariance", "fixed", metrics=["goal_rate"]))
+
+
+@pytest.mark.parametrize(("command", "arguments", "last"), [(rank, (), "best"), (compare, ("oracle",), "needs")])
+def test_long_labels_part_a_ranking_or_comparison_into_two_whole_tables(demo_store, command, arguments, last):
+    frame = command(demo_store, "covariance", *arguments, where={"environment": "uav"})
+    frame = frame[frame.metric == "terminal_cost"].replace("adaptive", "adaptive" * 5)
+    text = render(frame)
+    first, second, _ = (block.splitlines() for block in text.split("\n\n"))
+    assert (first[0].split()[-1], second[0].split()[-1]) == ("terminal_cost", last)
+    assert all(sum("adaptive" * 5 in line for line in part) == 1 for part in (first, second))
+    assert max(map(len, text.splitlines())) <= 80
 
 
 def test_a_plug_ins_label_is_short_unless_another_reads_alike():
