@@ -14,11 +14,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest -m "not gpu" --numprocesses 2 --dist loadfile
 
-# Clusters of several nodes, Ray's autoscaler, and runs that are killed or never end.
+# Clusters of several nodes, Ray's autoscaler, workers' kept programs, and runs that fail, are killed or never end.
 test-cluster: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
 
-# Follows the manual's pages, and solves the bundled tasks.
+# Users' robots, plug-ins and maps, the bundled tasks, and the manual's pages.
 test-examples: $(VENV)/.installed-test
 	$(BIN)/python -P -m pytest tests/examples --numprocesses 2 --dist loadfile
 
