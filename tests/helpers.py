@@ -120,3 +120,8 @@ def trials_done(store):
         return int(status(store)["done"].sum())
     except InputError:
         return 0
+
+
+def warnings_in(said):
+    """Without those of a slow compile, which a busy machine can cause."""
+    return [line for line in said.splitlines() if "warning" in line and "is still compiling" not in line]

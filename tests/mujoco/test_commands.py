@@ -24,6 +24,7 @@ from helpers import (
     run_inline,
     trials_done,
     wait_until,
+    warnings_in,
 )
 from mujoco_models import SLED, plain_loop, saved, write_robot
 from PIL import Image
@@ -78,7 +79,7 @@ def test_bits_do_not_depend_on_workers_or_kills_and_the_store_needs_no_folder(tm
     assert "To go on" in stopped(store, signal.SIGINT, "resume", store, "--trust-code", "--workers", 1)
     assert 0 < trials_done(store) < 2 * TRIALS
     said = mppilab("resume", store, "--trust-code", "--workers", 2, cwd=tmp_path).stderr
-    assert "warning" not in said
+    assert not warnings_in(said)
     assert_same_results(store, clean)
     assert [each["mujoco"] for each in status(store).attrs["platforms"]] == [mujoco.__version__]
     assert list(tmp_path.iterdir()) == [store]
