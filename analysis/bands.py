@@ -11,8 +11,7 @@ from mppilab.analysis.selection import Where, select
 from mppilab.analysis.stats.curves import Band, CurveSums
 from mppilab.control.theory import norms
 from mppilab.study.description import Point
-from mppilab.study.errors import InputError, MppilabWarning
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import InputError, MppilabWarning, suggestion
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.reader import Store
@@ -31,7 +30,7 @@ def curve_variable(store: Store, name: str | None) -> str:
 
 def cell_error_band(data: PointData, confidence: float) -> Band:
     """Each cell's mean final error, shaped like the point's grid."""
-    from mppilab.study.trials.true_noise import truth_of  # it imports JAX
+    from mppilab.study.kinds.closed_loop.true_noise import truth_of  # it imports JAX
 
     if "estimate" not in data.store.layout.variables:
         raise InputError("an episode study stores no estimated field. The calibration and learning protocols do.")

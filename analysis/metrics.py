@@ -6,9 +6,8 @@ from mppilab.analysis import methods
 from mppilab.analysis.methods import Metric
 from mppilab.analysis.samples import CROSSOVERS, Quantity, quantities
 from mppilab.study.description import Study
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.spec.metric_names import check_given, name_parts, statistic_of, usual_direction
-from mppilab.study.spec.problems import suggestion
 from mppilab.study.variables import RESERVED_NAMES
 
 _DEFAULTS = {

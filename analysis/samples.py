@@ -159,7 +159,7 @@ class PointData:
     @functools.cached_property
     def fixed_errors(self) -> tuple[np.ndarray, np.ndarray]:
         """The fixed controller's mean and largest error over cells, at each recorded step."""
-        from mppilab.study.trials.true_noise import truth_of  # it imports JAX
+        from mppilab.study.kinds.closed_loop.true_noise import truth_of  # it imports JAX
 
         settings = self.point.settings
         return truth_of(settings, self.store.study.files).mismatch(settings["controller"]["fixed_std"], self.steps)

@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mppilab.study.description import Axis, Point, Study
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.labels import short_labels, spelled
-from mppilab.study.spec.problems import suggestion
 from mppilab.study.text import number
 
 # Labels by axis, or "AXIS=LABEL" and "AXIS=LABEL,LABEL" as the command line takes them.

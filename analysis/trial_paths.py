@@ -20,9 +20,8 @@ from mppilab.analysis.scenes.series import find_states
 from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, computed_again, stored_trials
 from mppilab.analysis.selection import Where, select
 from mppilab.study.description import OUTCOMES, Point, Study
-from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.study.errors import InputError, MppilabWarning, suggestion
 from mppilab.study.labels import for_reading
-from mppilab.study.spec.problems import suggestion
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading

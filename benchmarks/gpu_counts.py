@@ -11,9 +11,9 @@ import plain_jax
 from timing import heading, row
 
 from mppilab.control.tuned.compiling import compiled_for
+from mppilab.study.costs.gpu_programs import wide_program
+from mppilab.study.machine.gpu_targets import CARDS, absent_device
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.gpu_programs import wide_program
-from mppilab.study.trials.gpu_targets import CARDS, absent_device
 
 _COMPUTATION = re.compile(r"^(ENTRY )?%([\w.\-]+) \(.*?\{\n(.*?)^\}", re.S | re.M)
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%([\w.\-]+) = (.*?) ([a-z][\w\-]*)\((.*?)\)(.*)$", re.M)

@@ -14,8 +14,8 @@ import replaying
 from timing import heading
 
 from mppilab.control.tuned.runtime import jax_environment
+from mppilab.study.costs.gpu_programs import compiler_environment, compiler_installation
 from mppilab.study.errors import InputError
-from mppilab.study.trials.gpu_programs import compiler_environment, compiler_installation
 from mppilab.workers.cluster.devices import Device, has_cuda_plugin
 from mppilab.workers.cluster.task import start_jax
 
@@ -37,7 +37,7 @@ PARTS = (
 
 def describe(device: str) -> str:
     script = "from mppilab.workers.cluster.task import start_jax; from mppilab.workers.cluster.devices import Device\n"
-    script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.trials.provenance import describe_platform\n"
+    script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.machine.provenance import describe_platform\n"
     script += "print('{hardware}; Python {python}, jax {jax}'.format(**describe_platform(size)))"
     platform = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip()
     return f"{os.cpu_count()} cores; {platform}, ray {importlib.metadata.version('ray')}"

@@ -19,9 +19,9 @@ from timing import Work, fastest, heading, micros, row
 
 from mppilab.control import System
 from mppilab.control.protocols.base import as_built
+from mppilab.study.files.user_code import builders_of
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import program_for
-from mppilab.study.trials.plugins import builders_of
 
 ROLLOUTS, HORIZON, PLAIN_STEPS = 256, 30, 30
 NETWORK = {"environment": f"{Path(__file__).with_name('network.py')}:build"}

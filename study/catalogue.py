@@ -10,7 +10,7 @@ from ruamel.yaml import YAML
 
 from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.spec.files.source import BUNDLED_STUDIES, bundled_names, read_source
+from mppilab.study.spec.source import BUNDLED_STUDIES, bundled_names, read_source
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
@@ -18,7 +18,7 @@ _TEMPLATES = Path(__file__).parent / "templates"
 def bundled() -> pd.DataFrame:
     """The bundled studies, systems, controllers and estimators, by `kind` and `name`."""
     from mppilab.control.bundled import BUNDLED
-    from mppilab.study.trials.plugins import find_builder
+    from mppilab.study.files.user_code import find_builder
 
     yaml = YAML(typ="safe", pure=True)
     rows = [("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"]) for name in bundled_names()]

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import pandas as pd
 
+from mppilab.study.costs.core_hours import paces
+from mppilab.study.costs.gpu_programs import gpu_needs
 from mppilab.study.description import Group, Study
-from mppilab.study.spec.checks.consistency import noise_files
-from mppilab.study.spec.files.noise_fields import describe_field
-from mppilab.study.spec.files.source import Spec
+from mppilab.study.files.noise_fields import describe_field
+from mppilab.study.kinds.closed_loop.paper_conditions import warn_of_failed_conditions
+from mppilab.study.kinds.closed_loop.spec.consistency import noise_files
+from mppilab.study.machine.gpu_targets import find_card
 from mppilab.study.spec.load import load_study
 from mppilab.study.spec.overrides import Overrides
+from mppilab.study.spec.source import Spec
 from mppilab.study.stored_size import stored_bytes
 from mppilab.study.trials.compute import sharing_groups
-from mppilab.study.trials.core_hours import paces
-from mppilab.study.trials.gpu_programs import gpu_needs
-from mppilab.study.trials.gpu_targets import find_card
-from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 from mppilab.study.tuning.space import distinct_programs
 from mppilab.study.variables import total_steps
 

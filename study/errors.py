@@ -1,7 +1,9 @@
 """Failures that a user can act on. Each message names the cause and the fix."""
 
+import difflib
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -23,6 +25,15 @@ class MppilabWarning(UserWarning):
 
 class DamageWarning(MppilabWarning):
     """Some stored trials failed their checksums, and were left out."""
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word."""
+    choices = {choice.lower(): choice for choice in known}
+    if close := difflib.get_close_matches(str(word).lower(), choices):
+        swapped = [each for each in close if sorted(each) == sorted(str(word).lower())]
+        return f"Did you mean {choices[(swapped or close)[0]]!r}?"
+    return f"Use one of: {', '.join(choices.values())}." if choices else "There are none to choose from."
 
 
 def show_warnings_plainly() -> set[type[Warning]]:

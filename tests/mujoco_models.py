@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 
 from mppilab.control.protocols.episode import Episode
+from mppilab.study.files.user_code import builders_of
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.plugins import builders_of
-from mppilab.study.trials.trial_inputs import prepared
 
 # Without contacts: every kind of joint, an actuator with a state, a tendon, and a mocap body that a keyframe moves.
 TUMBLER = """

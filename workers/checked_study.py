@@ -11,8 +11,8 @@ from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.workers.endless_code import endless_code_stopped
 
 if TYPE_CHECKING:
-    from mppilab.study.spec.files.source import Spec
     from mppilab.study.spec.overrides import Overrides
+    from mppilab.study.spec.source import Spec
 
 _TRACED_SECONDS, _BUILD_SECONDS = 20.0, 600.0
 
@@ -24,8 +24,8 @@ def while_checking(timeout: float | None = None) -> AbstractContextManager[None]
 def checked_study(
     spec: "Spec", trials: int | None = None, overrides: "Overrides" = (), timeout: float | None = None
 ) -> Study:
+    from mppilab.study.kinds.closed_loop.paper_conditions import warn_of_failed_conditions
     from mppilab.study.spec.load import load_study
-    from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
 
     with while_checking(timeout):
         study = load_study(spec, trials=trials, overrides=overrides)

@@ -68,7 +68,7 @@ def _warn_of_caps(writer: Writer) -> None:
 
 def _warn_of_tuned_conditions(study: Study, numbers: list[int]) -> None:
     """The spec's check saw only the estimator's first values."""
-    from mppilab.study.trials.paper_conditions import warn_of_failed_conditions
+    from mppilab.study.kinds.closed_loop.paper_conditions import warn_of_failed_conditions
 
     points = [study.points[number] for number in numbers]
     changed = (each for each in points if each.settings["estimator"] != each.as_asked().settings["estimator"])

@@ -14,8 +14,8 @@ from mppilab.workers.schedule.pool import Pool
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mppilab.study.spec.files.source import Spec
     from mppilab.study.spec.overrides import Overrides
+    from mppilab.study.spec.source import Spec
     from mppilab.workers.filling import PoolSource
 
 OpenPool = Callable[[Study, Options], contextlib.AbstractContextManager[Pool]]

@@ -14,7 +14,7 @@ from mppilab.study.store.reader import Store
 
 def _coordinate_names(store: Store, point: Point) -> list[str]:
     """Only a system's code has its names, and a user's is not run for a plot."""
-    from mppilab.analysis.scenes.world import World  # it imports JAX
+    from mppilab.study.kinds.closed_loop.world import World  # it imports JAX
 
     coordinates = point.settings["system"]["cell_coordinates"]
     names = None if store.study.has_user_code else World(point.settings, store.study.files).state_names

@@ -16,8 +16,7 @@ from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.stats.means import tail
 from mppilab.analysis.tables import estimates, main_metric
 from mppilab.study.description import Point
-from mppilab.study.errors import InputError
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from mppilab.analysis.output_files import Out
-from mppilab.analysis.paper import assumptions
 from mppilab.analysis.paper.contraction import (
     FAILS,
     HOLDS,
@@ -28,17 +27,18 @@ from mppilab.analysis.stats.means import notes
 from mppilab.control import theory
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.closed_loop import assumptions
+from mppilab.study.kinds.closed_loop.paper_conditions import Design, uses_diffusion
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 from mppilab.study.trials.compute import burn_ins
 from mppilab.study.trials.fresh_process import isolated
-from mppilab.study.trials.paper_conditions import Design, uses_diffusion
 from mppilab.study.variables import CELL_DIMS
 
 if TYPE_CHECKING:
-    from mppilab.study.spec.files.source import Spec
     from mppilab.study.spec.overrides import Overrides
+    from mppilab.study.spec.source import Spec
 
 PAPER_PSI = 2.26  # the paper gives none; its figures imply 11.86 / 5.25
 
@@ -148,8 +148,8 @@ def _certificate(
         curves += [(study.labels(point), evidence, psi)] if evidence else []
         records += [study.labels(point) | row._asdict() for row in rows]
     if out is not None:
-        from mppilab.analysis.figures.penalties import penalty_figure
         from mppilab.analysis.figures.style import save
+        from mppilab.analysis.paper.penalties import penalty_figure
 
         save(penalty_figure(curves), out)
     return pd.DataFrame(records)

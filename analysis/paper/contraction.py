@@ -10,10 +10,10 @@ from pydantic import Field
 from mppilab.control import theory
 from mppilab.control.parameters import NonNegative, Positive
 from mppilab.study.errors import InputError
-from mppilab.study.spec.problems import Invalid, Report
+from mppilab.study.keys.problems import Invalid, Report
+from mppilab.study.keys.validation import validated
+from mppilab.study.kinds.closed_loop.paper_conditions import Design
 from mppilab.study.spec.schema import Section
-from mppilab.study.spec.validation import validated
-from mppilab.study.trials.paper_conditions import Design
 
 HOLDS, FAILS, NEEDS = "holds", "fails", "needs a constant"
 NEEDS_A_STORE, NOT_COVERED, NO_PREDICTION = "needs a store", "not covered", "no prediction"

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mppilab.analysis.paper import assumptions
 from mppilab.analysis.paper.contraction import FAILS, NO_PREDICTION, Errors, Row, verdict
 from mppilab.analysis.samples import PointData
 from mppilab.control import theory
-from mppilab.study.trials.paper_conditions import Design
+from mppilab.study.kinds.closed_loop import assumptions
+from mppilab.study.kinds.closed_loop.paper_conditions import Design
 
 _LEAST_EXPLAINED = 0.1  # of the curve's variance
 

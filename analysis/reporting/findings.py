@@ -24,8 +24,8 @@ from mppilab.analysis.text.rounding import p_text, with_interval
 from mppilab.analysis.text.table_layout import axis_columns
 from mppilab.study.description import Point, Study
 from mppilab.study.doubts import doubt_sentences
+from mppilab.study.kinds.closed_loop.paper_conditions import failed_conditions
 from mppilab.study.store.reader import Store
-from mppilab.study.trials.paper_conditions import failed_conditions
 
 MOST_SENTENCES = 8
 _MOST_NAMED = 4

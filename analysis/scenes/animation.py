@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgb
 from mppilab.analysis.scenes.one_trial import PLAN, Picture, draw_path, moment_text
 from mppilab.analysis.scenes.stage import look_of
 from mppilab.analysis.scenes.trials import Trial
-from mppilab.study.trials.replayed_path import Tell
+from mppilab.study.kinds.closed_loop.programs.replayed_path import Tell
 
 _MOST_FRAMES = 120
 _RATES = 8, 25  # frames a second; between these a film runs in real time

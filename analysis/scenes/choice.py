@@ -10,8 +10,7 @@ from mppilab.analysis.metrics import better_direction, default_metrics, find_met
 from mppilab.analysis.samples import PointData, Sample
 from mppilab.analysis.scenes.trials import episode_of
 from mppilab.study.description import OUTCOMES, Point
-from mppilab.study.errors import InputError
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.store.reader import Store
 from mppilab.study.text import number
 

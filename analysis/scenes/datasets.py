@@ -8,7 +8,7 @@ import xarray as xr
 
 from mppilab.analysis.scenes.trials import Trial
 from mppilab.study.description import Point, Study
-from mppilab.study.trials.replayed_path import MEASURED
+from mppilab.study.kinds.closed_loop.programs.replayed_path import MEASURED
 
 _TAKEN = {
     "point",

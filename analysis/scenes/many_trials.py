@@ -27,8 +27,8 @@ from mppilab.analysis.scenes.stage import (
     shows_noise,
 )
 from mppilab.analysis.scenes.trials import Trial
-from mppilab.analysis.scenes.world import World
 from mppilab.analysis.selection import label_counts
+from mppilab.study.kinds.closed_loop.world import World
 
 _MARKS: dict[str, tuple[str, dict[str, Any]]] = {
     "timeout": ("at the time limit", {"marker": "s", "color": "#7B3F63", "markerfacecolor": "none", "markersize": 3}),

@@ -8,7 +8,7 @@ from contourpy import contour_generator
 from matplotlib.path import Path
 from scipy import ndimage
 
-from mppilab.analysis.scenes.world import Probed, World
+from mppilab.study.kinds.closed_loop.world import Probed, World
 
 FINE, COARSE = 320, 96  # places along a side
 

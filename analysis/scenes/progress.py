@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from mppilab.study.trials.replayed_path import Tell
+from mppilab.study.kinds.closed_loop.programs.replayed_path import Tell
 
 _LOOK_SECONDS, _FIRST_LINE_SECONDS, _LINE_SECONDS = 0.1, 1.0, 5.0
 _COUNTED = ("steps", "trials", "frames")

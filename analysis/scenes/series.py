@@ -13,9 +13,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from mppilab.analysis.figures.style import COLOURS, with_units
 from mppilab.analysis.scenes.stage import look_of
 from mppilab.analysis.scenes.trials import Trial
-from mppilab.analysis.scenes.world import World, unit_of
-from mppilab.study.errors import InputError
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import InputError, suggestion
+from mppilab.study.kinds.closed_loop.world import World, unit_of
 from mppilab.study.text import one_line
 
 LIMIT: dict[str, Any] = {"color": "0.45", "linestyle": (0, (5, 1.5, 1, 1.5)), "linewidth": 0.8}

@@ -19,7 +19,7 @@ from mppilab.analysis.figures.style import COLOURS, look
 from mppilab.analysis.scenes.layout import bar_goes_below
 from mppilab.analysis.scenes.maps import FINE, Slice, View, arena_along, combined, reference
 from mppilab.analysis.scenes.trials import Trial
-from mppilab.analysis.scenes.world import World
+from mppilab.study.kinds.closed_loop.world import World
 
 # How each ending is told, drawn and marked.
 ENDINGS: dict[str, tuple[str, str, str]] = {

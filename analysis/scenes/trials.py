@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mppilab.analysis.scenes.world import World
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
+from mppilab.study.kinds.closed_loop.programs.replayed_path import Retraced, Tell, Wanted, retrace
+from mppilab.study.kinds.closed_loop.world import World
+from mppilab.study.machine.provenance import layout_bytes
 from mppilab.study.store.reader import Store
 from mppilab.study.trials.fresh_process import isolated
-from mppilab.study.trials.provenance import layout_bytes
-from mppilab.study.trials.replayed_path import Retraced, Tell, Wanted, retrace
 
 _CONTACT_TIMES = 64  # tried within a step
 

@@ -7,10 +7,10 @@ from mppilab.analysis.figures.speed import speed_figure
 from mppilab.analysis.figures.style import PICTURES, panels, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.selection import Where, select
-from mppilab.analysis.speed.stopwatch import BATCHES, step_times
 from mppilab.analysis.tables import estimates, main_metric, with_room_for
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.closed_loop.programs.stopwatch import BATCHES, step_times
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading

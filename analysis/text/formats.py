@@ -18,8 +18,7 @@ from mppilab.analysis.text.escaping import for_markdown, for_spreadsheet
 from mppilab.analysis.text.latex import for_latex, unknown_to_pdflatex
 from mppilab.analysis.text.rounding import plain_number
 from mppilab.analysis.text.table_layout import Sheet, sheets_of
-from mppilab.study.errors import InputError, MppilabWarning
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import InputError, MppilabWarning, suggestion
 from mppilab.study.text import one_line
 
 WIDTH = 80

@@ -9,21 +9,21 @@ from typing import Any
 from mppilab.control.bundled import BUNDLED
 from mppilab.study import limits
 from mppilab.study.description import SELECTORS, Axis, Point, Precision, Study, flatten
-from mppilab.study.errors import MppilabWarning
+from mppilab.study.errors import MppilabWarning, suggestion
+from mppilab.study.files.attachments import Attachments
+from mppilab.study.keys.problems import Invalid, Key, Problem, Report, dotted
+from mppilab.study.keys.validation import unknown_key, validated
+from mppilab.study.kinds.closed_loop.spec.points import Candidate, PointMaker
+from mppilab.study.kinds.closed_loop.spec.sections import Resolver, bundled_keys
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled
+from mppilab.study.machine.cpu_only import on_the_cpu
 from mppilab.study.spec import schema
-from mppilab.study.spec.files.attachments import Attachments
-from mppilab.study.spec.files.document import Document
-from mppilab.study.spec.files.source import Spec, read_source
+from mppilab.study.spec.document import Document
 from mppilab.study.spec.overrides import Overrides, narrow_axes, read_changes, with_axes_set
-from mppilab.study.spec.points import Candidate, PointMaker
-from mppilab.study.spec.problems import Invalid, Key, Problem, Report, dotted, suggestion
-from mppilab.study.spec.sections import Resolver, bundled_keys
+from mppilab.study.spec.source import Spec, read_source
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assigned, assignments, canonical_key, read_axes
 from mppilab.study.spec.tune import TuneReader
-from mppilab.study.spec.validation import unknown_key, validated
 from mppilab.study.stored_size import check_size
-from mppilab.study.trials.cpu_only import on_the_cpu
 from mppilab.study.variables import RESERVED_NAMES, precision_metrics, variables_of
 
 _TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]

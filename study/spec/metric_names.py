@@ -4,8 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from mppilab.study.description import OUTCOMES, Variable
-from mppilab.study.errors import InputError
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.variables import RESERVED_NAMES
 
 _HIGHER_IS_BETTER = (

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mppilab.study.errors import suggestion
+from mppilab.study.keys.problems import Report
 from mppilab.study.labels import spelled
-from mppilab.study.spec.files.document import Document
-from mppilab.study.spec.files.source import as_text
-from mppilab.study.spec.problems import Report, suggestion
+from mppilab.study.spec.document import Document
+from mppilab.study.spec.source import as_text
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assignments, canonical_key, keys_set
 
 Overrides = Mapping[str, Any] | Sequence[str]

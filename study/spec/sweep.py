@@ -9,9 +9,10 @@ import numpy as np
 
 from mppilab.study import limits
 from mppilab.study.description import SELECTORS
+from mppilab.study.errors import suggestion
+from mppilab.study.keys.problems import Key, dotted
 from mppilab.study.labels import spelled
-from mppilab.study.spec.files.document import Document
-from mppilab.study.spec.problems import Key, dotted, suggestion
+from mppilab.study.spec.document import Document
 from mppilab.study.spec.schema import SECTIONS, SWEEPABLE, Header
 
 SCALES = ("log", "linear")  # of a tuned key's range

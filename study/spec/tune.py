@@ -10,15 +10,15 @@ import numpy as np
 from mppilab.control.bundled import BUNDLED
 from mppilab.study import limits
 from mppilab.study.description import RATES, SELECTORS, Settings, value_at, with_values
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, suggestion
+from mppilab.study.keys.problems import Invalid, Key, Problem, dotted
+from mppilab.study.keys.validation import names_of, validated
+from mppilab.study.kinds.closed_loop.spec.points import Candidate, PointMaker
+from mppilab.study.kinds.closed_loop.spec.sections import Resolved, bundled_keys
 from mppilab.study.labels import spelled
 from mppilab.study.spec import schema
 from mppilab.study.spec.metric_names import check_given, name_parts, statistic_of, usual_direction
-from mppilab.study.spec.points import Candidate, PointMaker
-from mppilab.study.spec.problems import Invalid, Key, Problem, dotted, suggestion
-from mppilab.study.spec.sections import Resolved, bundled_keys
 from mppilab.study.spec.sweep import SCALES, assigned
-from mppilab.study.spec.validation import names_of, validated
 from mppilab.study.store.meaning import differences
 from mppilab.study.tuning.space import Range, every_combination
 from mppilab.study.variables import variables_of

@@ -9,8 +9,7 @@ import pandas as pd
 
 from mppilab.study import ranges
 from mppilab.study.doubts import warn_of_doubts
-from mppilab.study.errors import DamageWarning, InputError, MppilabWarning
-from mppilab.study.spec.problems import suggestion
+from mppilab.study.errors import DamageWarning, InputError, MppilabWarning, suggestion
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
 from mppilab.study.store.reader import Store

@@ -5,7 +5,7 @@ import zlib
 from typing import Any
 
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.spec.files.version_1_fields import as_it_was_read
+from mppilab.study.kinds.closed_loop.version_1_fields import as_it_was_read
 
 WITHOUT_KNOTS = {"knots": None, "interpolation": "linear"}
 

@@ -14,7 +14,7 @@ from mppilab.study import ranges
 from mppilab.study.description import Choice, Study
 from mppilab.study.doubts import warn_of_doubts, with_found
 from mppilab.study.errors import MppilabWarning
-from mppilab.study.store import stored_files
+from mppilab.study.store import journal, stored_files
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
@@ -24,7 +24,6 @@ from mppilab.study.store.meaning import with_kept_defaults, without_later_keys
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
-from mppilab.study.tuning import journal
 
 _COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
 

@@ -12,10 +12,10 @@ from mppilab.control.protocols.base import Builders
 from mppilab.control.stream import FIRST_BURN_IN_TRIAL
 from mppilab.control.tuned.operands import Operands, split
 from mppilab.study.description import Group, Settings
+from mppilab.study.files.user_code import builders_of
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.trials.plugins import builders_of
-from mppilab.study.trials.stored_programs import compiled_once
-from mppilab.study.trials.trial_inputs import NEVER, prepared
+from mppilab.study.kinds.closed_loop.programs.inputs import NEVER, prepared
+from mppilab.study.machine.stored_programs import compiled_once
 
 _PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
 

@@ -7,13 +7,13 @@ import pytest
 from helpers import run_inline
 
 from mppilab.analysis import certify
-from mppilab.analysis.paper import assumptions
 from mppilab.analysis.paper.qualitative import Finding
 from mppilab.analysis.stats.means import Interval
 from mppilab.control import theory
 from mppilab.study import load_results
+from mppilab.study.kinds.closed_loop import assumptions
+from mppilab.study.kinds.closed_loop.true_noise import truth_of
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.true_noise import truth_of
 
 THRESHOLD = {"c_j": 0, "z_min": 0.5, "delta": 0.1, "delta_star": 35, "sample_constant": 1}
 SENSITIVITY = np.sqrt(np.pi / 2) / np.sqrt(0.001)

@@ -6,8 +6,8 @@ from helpers import SMALL, files_of, run_inline
 
 from mppilab.analysis import render, table, timing
 from mppilab.analysis.figures.speed import speed_figure
-from mppilab.analysis.speed import stopwatch
 from mppilab.study import InputError
+from mppilab.study.kinds.closed_loop.programs import stopwatch
 
 
 def test_timing_adds_times_to_the_table_and_leaves_the_store_alone(tmp_path):

@@ -12,9 +12,9 @@ from helpers import COMMAND, ROOT, mppilab
 
 from mppilab.cli.app import COMMANDS
 from mppilab.control.bundled import BUNDLED
+from mppilab.study.keys.validation import names_of
+from mppilab.study.kinds.closed_loop.spec.sections import bundled_keys
 from mppilab.study.spec import schema
-from mppilab.study.spec.sections import bundled_keys
-from mppilab.study.spec.validation import names_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -12,7 +12,7 @@ from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import compute
 import sys
 if "only in JAX's cache" in sys.argv:
-    from mppilab.study.trials import stored_programs
+    from mppilab.study.machine import stored_programs
     stored_programs._place = lambda *_: None
 made, make = [], Program._make
 Program._make = lambda self: made.append(1) or make(self)

@@ -4,8 +4,8 @@ from helpers import execute_inline, mppilab, run_inline, simulate
 
 from mppilab.analysis import replay, table
 from mppilab.study import InputError, check, load_results, new
+from mppilab.study.kinds.closed_loop.true_noise import truth_of
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.true_noise import truth_of
 
 SYSTEM = """\
 import math

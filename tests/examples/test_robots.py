@@ -13,9 +13,9 @@ from mppilab.analysis import replay, table
 from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, check, load_results
 from mppilab.study.description import OUTCOMES
+from mppilab.study.files.user_code import describe_failure
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import compute, program_for
-from mppilab.study.trials.plugins import describe_failure
 
 ROBOTS = Path(__file__).with_name("robots.py")
 QUICK = {"rollouts": 64, "horizon": 8}

@@ -17,12 +17,12 @@ from mppilab.analysis.scenes.progress import silently
 from mppilab.analysis.selection import select
 from mppilab.control.protocols.recorder import Recorder
 from mppilab.study import InputError, MppilabWarning, load_results
+from mppilab.study.kinds.closed_loop.programs.replayed_path import Wanted, retrace
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.results import reading
 from mppilab.study.store.writer import writing
-from mppilab.study.trials.replayed_path import Wanted, retrace
 
 FIXED = {"environment": "uav", "covariance": "fixed"}
 

@@ -15,7 +15,7 @@ from helpers import IN_MUJOCO, mppilab
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.program import PROTOCOLS
-from mppilab.study.trials.gpu_targets import CARDS
+from mppilab.study.machine.gpu_targets import CARDS
 
 pytestmark = pytest.mark.gpu
 
@@ -51,7 +51,7 @@ def specs():
 def environment():
     """The compiler, installed by the command that `check` prints, and kept with the Python environment."""
     variables = os.environ | {"MPPILAB_CACHE": str(Path(sys.prefix) / "mppilab-cache")}
-    asking = "from mppilab.study.trials.gpu_programs import compiler_environment; compiler_environment()"
+    asking = "from mppilab.study.costs.gpu_programs import compiler_environment; compiler_environment()"
     with open(Path(sys.prefix) / "compiler.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         asked = subprocess.run([sys.executable, "-P", "-c", asking], env=variables, capture_output=True, text=True)

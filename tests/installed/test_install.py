@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, free_port, run_inline
 
 from mppilab.study import load_results, status, verify
-from mppilab.study.spec.files.source import bundled_names
+from mppilab.study.spec.source import bundled_names
 from mppilab.workers.cluster.embedded import private_home
 
 LOCKS = {"3.11": ROOT / "requirements.lock", "3.12": Path(__file__).with_name("python-3.12.lock")}

@@ -12,8 +12,8 @@ from helpers import ROOT, execute_inline, files_of
 
 from mppilab.analysis import candidates, trials
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
-from mppilab.study.spec.files.noise_fields import read_field
-from mppilab.study.spec.files.version_1_fields import as_it_was_read
+from mppilab.study.files.noise_fields import read_field
+from mppilab.study.kinds.closed_loop.version_1_fields import as_it_was_read
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.manifest import FORMAT_VERSION
 from mppilab.workers.runner import stored_study

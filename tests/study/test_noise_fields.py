@@ -8,7 +8,7 @@ import pytest
 from helpers import InlinePool
 
 from mppilab.study import InputError, check
-from mppilab.study.spec.files.noise_fields import describe_field, read_field
+from mppilab.study.files.noise_fields import describe_field, read_field
 from mppilab.study.spec.load import load_study
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute

@@ -6,9 +6,9 @@ import pytest
 from helpers import IN_MUJOCO
 
 from mppilab.study import InputError, MppilabWarning, check, new
-from mppilab.study.spec.files.noise_fields import read_field
-from mppilab.study.spec.files.source import bundled_names
+from mppilab.study.files.noise_fields import read_field
 from mppilab.study.spec.load import load_study
+from mppilab.study.spec.source import bundled_names
 
 CLEAN = """\
 name: café study

@@ -179,7 +179,7 @@ def test_a_newer_format_is_refused(store):
 
 
 def test_other_versions_warn_and_are_recorded(store, monkeypatch):
-    from mppilab.study.trials import provenance
+    from mppilab.study.machine import provenance
 
     other = {**status(store).attrs["platforms"][0], "jax": "9.9"}
     monkeypatch.setattr(provenance, "describe_platform", lambda *_: other)

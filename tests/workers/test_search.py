@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mppilab.study.spec.load import load_study
+from mppilab.study.store.journal import Journal
 from mppilab.study.tuning.cautions import cautions
-from mppilab.study.tuning.journal import Journal
 from mppilab.workers.tuning.search import Search
 
 OVER = {"controller.temperature": {"log": [0.01, 100]}, "controller.lambda0": {"linear": [0, 10]}}

@@ -12,10 +12,10 @@ from mppilab.analysis.figures.tuning import tuning_figure
 from mppilab.analysis.tuning import candidates
 from mppilab.control.stream import FIRST_BURN_IN_TRIAL, FIRST_TUNING_TRIAL
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
+from mppilab.study.kinds.closed_loop.paper_conditions import failed_conditions
 from mppilab.study.limits import TRIALS
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.compute import compute
-from mppilab.study.trials.paper_conditions import failed_conditions
 from mppilab.workers.runner import stored_study
 from mppilab.workers.schedule.pool import Failure
 

@@ -68,7 +68,7 @@ class TrialRunner:
         return Loaded()
 
     def run(self, first: int, count: int) -> Computed | Failure:
-        from mppilab.study.trials.provenance import describe_platform
+        from mppilab.study.machine.provenance import describe_platform
 
         if isinstance(self._loaded, Failure):
             return self._loaded
@@ -83,6 +83,6 @@ class TrialRunner:
         return Computed(arrays, seconds, fewest, describe_platform(self._device_bytes, self._settings))
 
     def _failure(self, error: Exception) -> Failure:
-        from mppilab.study.trials.plugins import describe_failure
+        from mppilab.study.files.user_code import describe_failure
 
         return Failure(describe_failure(error, self._files), endless=isinstance(error, EndlessCode))

@@ -27,8 +27,8 @@ from mppilab.workers.submitted.parcels import send_files
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mppilab.study.spec.files.source import Spec
     from mppilab.study.spec.overrides import Overrides
+    from mppilab.study.spec.source import Spec
 
 _PREFIX = "mppilab-"
 _POLL_SECONDS = 0.3

@@ -8,10 +8,10 @@ from mppilab.control.stream import FIRST_TUNING_TRIAL
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Settings, with_values
 from mppilab.study.labels import spelled
+from mppilab.study.store.journal import key_of, read_journal
 from mppilab.study.store.writer import Writer
 from mppilab.study.stored_size import one_trial_bytes
 from mppilab.study.trials.compute import sharing_groups
-from mppilab.study.tuning.journal import key_of, read_journal
 from mppilab.workers.interrupts import Interrupts
 from mppilab.workers.progress import Display
 from mppilab.workers.result_flow import Flow

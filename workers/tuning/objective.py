@@ -8,8 +8,8 @@ import numpy as np
 from mppilab.analysis.metrics import quantity_and_statistic
 from mppilab.analysis.stats import distribution
 from mppilab.study.description import CRASHES, Settings, Study, Tried
+from mppilab.study.store.journal import TRIAL
 from mppilab.study.store.reader import Rows
-from mppilab.study.tuning.journal import TRIAL
 from mppilab.study.tuning.space import Values
 
 

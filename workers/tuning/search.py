@@ -12,7 +12,7 @@ import numpy as np
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Settings, Study, Tried, value_at
 from mppilab.study.ranges import Ranges
-from mppilab.study.tuning.journal import TRIAL, Journal
+from mppilab.study.store.journal import TRIAL, Journal
 from mppilab.study.tuning.space import Values, first_candidate, ranges_of
 from mppilab.workers.tuning import proposals
 from mppilab.workers.tuning.objective import Objective

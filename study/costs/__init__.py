@@ -1,0 +1,1 @@
+"""What a study will cost, in core-hours or in a GPU's memory."""

@@ -1,0 +1,90 @@
+"""Compiles a study's programs for a GPU that is not there, to learn what they will need of it."""
+
+import importlib.metadata
+import importlib.util
+import os
+import shlex
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from mppilab.control.program import Program
+from mppilab.control.tuned.operands import split
+from mppilab.control.tuned.runtime import cache_folder, jax_environment, rounded_memory
+from mppilab.study.description import Group, Settings, Study
+from mppilab.study.errors import InputError, MppilabError, MppilabWarning
+from mppilab.study.files.user_code import builders_of
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.limits import in_units
+from mppilab.study.machine.gpu_targets import Card, absent_device
+from mppilab.study.trials.fresh_process import isolated
+
+
+def compiler_installation() -> tuple[Path, list[str]]:
+    """A folder for XLA's CUDA compiler, and pip's arguments. Installed beside JAX, it complains at every start."""
+    version = importlib.metadata.version("jaxlib")
+    folder = cache_folder() / f"cuda-{version}-{sys.implementation.cache_tag}"
+    packages = [f"jax-cuda12-plugin=={version}", f"jax-cuda12-pjrt=={version}", "nvidia-cuda-nvcc-cu12"]
+    return folder, ["install", "--no-deps", "--upgrade", "--target", str(folder), *packages]
+
+
+def compiler_environment() -> dict[str, str]:
+    """A GPU worker's flags, with no cache to flatter the time."""
+    flags, (folder, installing) = jax_environment("gpu")["XLA_FLAGS"], compiler_installation()
+    variables = {"XLA_FLAGS": flags, "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    if importlib.util.find_spec("jax_cuda12_plugin"):
+        return variables
+    if not all((folder / each).is_dir() for each in ("jax_cuda12_plugin", "jax_plugins", "nvidia")):
+        raise InputError(
+            "compiling for a GPU needs XLA's CUDA compiler (570 MB, Linux only), but no GPU or driver. Install it:\n"
+            + shlex.join([sys.executable, "-m", "pip", *installing])
+        )
+    return variables | {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
+
+
+def wide_program(settings: Settings, files: HeldFiles, card: Card) -> Program:
+    return Program(builders_of(settings, files), *split(prepared(settings, files)), rounded_memory(card.usable_bytes))
+
+
+def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
+    program, device, started = wide_program(settings, files, card), absent_device(card), time.perf_counter()
+    try:
+        memory = program.compile_for(device).memory_analysis()
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0][:300]
+        raise MppilabError(
+            f"the study does not compile for the {card.name}: {cause}\n"
+            "Run it with --device cpu, or replace the operation that this names."
+        ) from None
+    return {
+        "lanes": program.sizes.width,
+        "bytes": memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
+        "compile_seconds": time.perf_counter() - started,
+    }
+
+
+def gpu_needs(study: Study, groups: list[Group], card: Card) -> list[dict[str, Any]]:
+    """For each program: its first `point`, its `lanes`, the `bytes` that it needs, and its `compile_seconds` here."""
+    if any(point.settings["system"].get("engine", {}).get("name") == "mujoco" for point in study.points):
+        raise InputError("MuJoCo's C engine runs on CPUs. For a GPU, set environment.engine: mjx.")
+    first: dict[int, int] = {}
+    for group in groups:
+        first.setdefault(group.program, group.points[0])
+    needs = [
+        {
+            "point": number,
+            **isolated("cpu", _needs, study.points[number].settings, study.files, card, **compiler_environment()),
+        }
+        for number in first.values()
+    ]
+    if (most := max(each["bytes"] for each in needs)) > card.usable_bytes:
+        warnings.warn(
+            f"a program needs {in_units(most)}, and a worker on the {card.name} has {in_units(card.usable_bytes)}. "
+            "Choose a larger card, or fewer rollouts.",
+            MppilabWarning,
+            stacklevel=2,
+        )
+    return needs

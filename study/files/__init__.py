@@ -1,0 +1,1 @@
+"""The user's code and data: how a study comes to hold them, and how they are read."""

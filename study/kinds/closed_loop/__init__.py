@@ -1,0 +1,1 @@
+"""What `episode`, `calibration` and `learning` share: a system, a plant and an estimator, compiled by JAX."""

@@ -1,0 +1,1 @@
+"""From a point's sections, as written, to its checked settings."""

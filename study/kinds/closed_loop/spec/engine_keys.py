@@ -1,0 +1,138 @@
+"""The keys that only a MuJoCo system has: `environment.engine`, and the plant's factors."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from mppilab.control.engines.changes import EVERY, SCALES, has_plain_gain, names_for
+from mppilab.control.system import System
+from mppilab.study.errors import InputError, suggestion
+from mppilab.study.files.copies import is_copy
+from mppilab.study.keys.draws import is_draw, read_draw
+from mppilab.study.keys.problems import Invalid, Key, Problem
+from mppilab.study.keys.validation import validated
+from mppilab.study.spec.schema import Section
+
+_NOUNS = dict(zip(SCALES, ("body", "geom or body", "actuator"), strict=True))
+_MOST_LISTED = 30
+
+
+class Choice(Section):
+    engine: Literal["mujoco", "mjx"] = "mujoco"
+
+
+class _Factor(Section):
+    value: float
+
+
+def chosen_engine(written: Mapping[str, Any], system: System) -> dict[str, str]:
+    assert system.engine
+    return validated(Choice, {"engine": written.get("engine", system.engine.name)}, ("environment",))
+
+
+def check_held(system: System) -> None:
+    """A model that the system finds by itself would be missing from the store, and edits to it would go unnoticed."""
+    assert system.engine
+    path = system.engine.model.path
+    if not is_copy(path) and not path.is_relative_to(Path(__file__).absolute().parents[4] / "control"):
+        raise InputError(
+            f"the study would not hold {path.name}. Take it as a parameter, as in build(model: Path), and name it in "
+            "the spec's environment.model or as that parameter's default"
+        )
+
+
+def _by_name(written: Any, key: Key, name: str = "") -> Iterator[tuple[str, Any, Key]]:
+    """A name with dots in it has been split like a dotted key."""
+    if isinstance(written, dict) and not is_draw(written):
+        for part, value in written.items():
+            yield from _by_name(value, (*key, part), f"{name}.{part}" if name else str(part))
+    else:
+        yield name or EVERY, written, key
+
+
+def _factor(scale: str, written: Any, key: Key) -> Any:
+    """A number, or the law of a draw."""
+    if is_draw(written):
+        law, middle, (lowest, *_) = read_draw(written, 1.0, key)
+    else:
+        try:
+            law = middle = lowest = validated(_Factor, {"value": written}, key)["value"]
+        except Invalid:
+            middle = None
+    if not isinstance(middle, float):
+        raise Invalid(Problem(key, "must be a factor such as 1.2, or a draw such as {uniform: [0.8, 1.2]}."))
+    if lowest < 0 or (lowest == 0 and scale == "mass_scale"):
+        raise Invalid(Problem(key, f"is a factor, and must be {'above 0' if scale == 'mass_scale' else '0 or more'}."))
+    return law
+
+
+def _reached(model: Any, scale: str, name: str) -> np.ndarray:
+    return np.array([name in names for names in names_for(model, scale)], bool)
+
+
+def _check_name(model: Any, scale: str, name: str, key: Key) -> None:
+    if not (reached := _reached(model, scale, name)).any():
+        known = list(dict.fromkeys(each for names in names_for(model, scale) for each in names if each))
+        hint = suggestion(name, known)
+        hint = "" if hint.startswith("Use") and len(known) > _MOST_LISTED else f" {hint}"
+        raise Invalid(Problem(key, f"{model.path.name} has no {_NOUNS[scale]} {name!r}.{hint}"))
+    moves = (model.compiled.body_mass > 0) & (model.compiled.body_weldid > 0)
+    if scale == "mass_scale" and not moves[reached].any():
+        raise Invalid(Problem(key, "has no effect: that body has no mass, or cannot move. Name another."))
+    if scale == "gain_scale" and not has_plain_gain(model.compiled)[reached].all():
+        raise Invalid(Problem(key, "can scale only motors, position and velocity servos, and muscles. Name those."))
+
+
+def plant_scales(written: Mapping[str, Any], system: System) -> tuple[dict[str, Any], list[Problem]]:
+    """A factor of 1 is no setting, so that a robustness sweep can include the stored case."""
+    scales: dict[str, Any] = {}
+    problems: list[Problem] = []
+    for scale in (each for each in SCALES if written.get(each) is not None):
+        if not system.engine:
+            problems.append(Problem(("plant", scale), "is for a MuJoCo system. For this one, use plant.parameters."))
+            continue
+        for name, value, key in _by_name(written[scale], ("plant", scale)):
+            try:
+                _check_name(system.engine.model, scale, name, key)
+                if (factor := _factor(scale, value, key)) != 1:
+                    scales.setdefault(scale, {})[name] = factor
+            except Invalid as invalid:
+                problems += invalid.problems
+    return scales, problems
+
+
+def _lowest(law: Any) -> float:
+    if not isinstance(law, dict):
+        return law
+    return law["uniform"][0] if "uniform" in law else law["normal"][0] - law["normal"][1]
+
+
+def _partners(compiled: Any, geom: int) -> np.ndarray:
+    """Which geoms it can touch: none on its own body, or on its parent or child."""
+    kind, affinity, weld = compiled.geom_contype, compiled.geom_conaffinity, compiled.body_weldid[compiled.geom_bodyid]
+    parent = compiled.body_weldid[compiled.body_parentid[weld]]
+    related = ((parent == weld[geom]) | (weld == parent[geom])) & (weld > 0) & (weld[geom] > 0)
+    return ((kind & affinity[geom] | affinity & kind[geom]) != 0) & (weld != weld[geom]) & ~related
+
+
+def friction_cautions(plant: Mapping[str, Any], system: System) -> Iterator[Problem]:
+    """A contact takes the larger friction of its two geoms, so a slippery floor alone usually changes nothing."""
+    if not system.engine or not (factors := plant.get("friction_scale")):
+        return
+    model, compiled = system.engine.model, system.engine.model.compiled
+    reached = {name: _reached(model, "friction_scale", name) for name in factors}
+    scaled = np.prod([np.where(reached[name], _lowest(law), 1) for name, law in factors.items()], axis=0)
+    friction, priority = compiled.geom_friction[:, 0] * scaled, compiled.geom_priority
+
+    def counts(geom: int) -> bool:
+        prevails = (priority < priority[geom]) | (priority == priority[geom]) & (friction <= friction[geom])
+        return geom in (*compiled.pair_geom1, *compiled.pair_geom2) or (prevails & _partners(compiled, geom)).any()
+
+    if not any(map(counts, np.flatnonzero(np.any(list(reached.values()), axis=0)).tolist())):
+        yield Problem(
+            ("plant", "friction_scale"),
+            f"the factor for {', '.join(map(repr, factors))} is lost, wholly or at its low end: a contact takes the "
+            "larger friction of its two geoms. Scale what it touches too, or give it a `priority` in the model.",
+        )

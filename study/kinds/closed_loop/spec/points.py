@@ -1,0 +1,230 @@
+"""One combination of a sweep's choices to a point's settings, checked as a whole."""
+
+import contextlib
+import json
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mppilab.control.bundled import BUNDLED
+from mppilab.control.draws import PER_TRIAL
+from mppilab.control.engines.base import Engine
+from mppilab.control.engines.choice import on_engine
+from mppilab.control.parameters import build_from
+from mppilab.control.protocols.base import as_built, system_keys
+from mppilab.control.system import System
+from mppilab.control.tuned.operands import split
+from mppilab.study.description import SELECTORS, Settings
+from mppilab.study.errors import InputError
+from mppilab.study.files.copies import with_paths
+from mppilab.study.files.user_code import builders_of
+from mppilab.study.keys.draws import check_drawable, is_draw, read_draw
+from mppilab.study.keys.problems import Problem
+from mppilab.study.keys.validation import names_of, unknown_key, validated
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared, prepared_environment
+from mppilab.study.kinds.closed_loop.spec.consistency import point_cautions, point_problems
+from mppilab.study.kinds.closed_loop.spec.engine_keys import friction_cautions, plant_scales
+from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, own_model
+from mppilab.study.kinds.closed_loop.spec.start import check_start
+from mppilab.study.kinds.closed_loop.spec.tracing import controller_metrics, explained, trace_plugins
+from mppilab.study.spec import schema
+
+_MOST_HELD = 200
+_LEFT_TO_THE_RUN = contextlib.suppress(TimeoutError)  # code that never returns costs only its own points there
+
+
+@dataclass
+class Candidate:
+    """A point's sections, whether or not its protocol uses them. Without problems it has settings."""
+
+    sections: dict[str, Resolved]
+    problems: list[Problem]
+    settings: Settings | None = None
+    cautions: list[Problem] = field(default_factory=list)
+    defaulted: tuple[str, ...] = ()
+
+    @property
+    def system(self) -> System:
+        system = self.sections["environment"].system
+        assert system is not None
+        return system
+
+
+class _Started(NamedTuple):
+    problems: list[Problem]
+    cautions: list[Problem]
+
+
+def _facts(environment: Resolved) -> dict[str, Any]:
+    """What readers of the store need, and could otherwise learn only by running the user's code."""
+    system = environment.system
+    assert system is not None
+    return {
+        "disturbance_size": system.disturbance_size,
+        "control_size": system.control_size,
+        "cell_coordinates": list(system.cell_coordinates),
+        "dt": float(system.dt),
+        **({"drawn_noise": environment.drawn_noise} if environment.drawn_noise else {}),
+        **({"engine": _engine_facts(system.engine)} if system.engine else {}),
+    }
+
+
+def _engine_facts(engine: Engine) -> dict[str, Any]:
+    return {"name": engine.name, "substeps": engine.substeps, "degrees_of_freedom": engine.model.compiled.nv}
+
+
+def _on_quick_engine(environment: Settings, system: Settings) -> Settings:
+    """The checks have the same verdict on either engine, and MJX would take minutes over them."""
+    return {**environment, "engine": "mujoco"} if "engine" in system else environment
+
+
+@dataclass
+class PointMaker:
+    resolver: Resolver
+    _traced: dict[Hashable, tuple[list[Problem], list[str]]] = field(default_factory=dict)
+    _bundled_metrics: dict[Hashable, list[str]] = field(default_factory=dict)
+    _started: dict[int, _Started] = field(default_factory=dict)
+    _noise_shapes: dict[Hashable, tuple[int, ...]] = field(default_factory=dict)
+
+    def make(self, written: dict[str, Any]) -> Candidate:
+        sections = {name: self.resolver.resolve(name, written.get(name, {})) for name in schema.SECTIONS}
+        whole = Resolved()
+        with whole.collecting(("seed",)):
+            whole.values = validated(schema.Seed, {"seed": written.get("seed", 0)}, ())
+        environment = sections["environment"]
+        candidate = Candidate(sections, [each for part in (*sections.values(), whole) for each in part.problems])
+        if candidate.problems:
+            if not environment.problems and not environment.digests:
+                candidate.problems += self._check_start(environment).problems
+            return candidate
+        protocol, system = self.resolver.protocol, candidate.system
+        plant = self._plant(sections["plant"].values, environment, whole)
+        world = system
+        with whole.collecting(("plant", "parameters")):
+            world = system if whole.problems else self._world(plant, environment)
+        scales, problems = plant_scales(written.get("plant", {}), world)
+        whole.problems += problems
+        settings = {
+            "protocol": protocol,
+            **whole.values,
+            **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
+            "plant": plant | scales if scales else plant,
+            "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
+            "system": _facts(environment),
+        }
+        whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
+        if not whole.problems and settings["files"]:
+            whole.problems += self._trace(settings)[0]
+        if not whole.problems:
+            started = self._check_start(environment)
+            whole.problems += started.problems
+            candidate.cautions = [*started.cautions, *point_cautions(settings), *friction_cautions(scales, world)]
+            with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
+                whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
+                if not whole.problems and (names := self._controller_metrics(settings, sections["controller"], system)):
+                    settings["system"]["controller_metrics"] = names
+        candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
+        if "collisions" not in written.get("environment", {}) and "collisions" in system_keys(environment.build):  # type: ignore[arg-type]
+            candidate.defaulted = ("environment.collisions",)
+        return candidate
+
+    def _plant(self, plant: dict[str, Any], environment: Resolved, whole: Resolved) -> dict[str, Any]:
+        """The plant section, with its parameters checked against the system's."""
+        if not plant["parameters"]:
+            return plant
+        assert environment.build is not None
+        model = own_model("environment", environment.build)
+        own = {name: environment.values[name] for name in names_of(model)}
+        parameters: dict[str, Any] = {}
+        for name, value in plant["parameters"].items():
+            key = ("plant", "parameters", name)
+            with whole.collecting(key):
+                if name not in own:
+                    whole.problems.append(Problem(key, unknown_key(name, list(own))))
+                elif is_draw(value, own[name]) and own[name] is not None:
+                    check_drawable(environment.build, name, key)
+                    draw = read_draw(value, own[name], key)
+                    for end in draw.ends:
+                        validated(model, own | {name: end}, key[:2])
+                    if np.shape(draw.middle) != np.shape(own[name]):
+                        whole.problems.append(Problem(key, f"must be drawn in the shape of the model's, {own[name]}."))
+                    parameters[name] = draw.law
+                else:
+                    checked = validated(model, own | {name: value}, key[:2])[name]
+                    is_file = own[name] in list(environment.digests)
+                    parameters[name] = self.resolver.attached(environment.build, name, checked, whole, is_file)
+        # One that equals the model's is no setting, so a robustness sweep can include the stored case.
+        drawn = {key.partition(".")[0] for key in environment.values.get(PER_TRIAL, ())}
+        return {
+            **plant,
+            "parameters": {name: each for name, each in parameters.items() if each != own[name] or name in drawn},
+        }
+
+    def _world(self, plant: dict[str, Any], environment: Resolved) -> System:
+        """Whose names the plant's factors use: `plant.parameters` may give it another model than the planner's."""
+        assert environment.build is not None and environment.system is not None
+        system, fixed = environment.system, {k: v for k, v in plant["parameters"].items() if not is_draw(v)}
+        if not system.engine or not fixed:
+            return system
+        with self.resolver.hinted(), explained(files := self.resolver.attachments.files):
+            world = as_built(environment.build, with_paths(environment.values | fixed, files), 0, 0)
+        if (world.state_size, world.control_size) != (system.state_size, system.control_size):
+            raise InputError("the plant's model must have as many states and controls as the planner's")
+        if not math.isclose(world.dt, system.dt, rel_tol=1e-6):
+            raise InputError(
+                f"the plant's control step would be {world.dt:g} s, and the planner's is {system.dt:g} s. To "
+                "integrate the plant more finely, use plant.substeps"
+            )
+        return world
+
+    def _trace(self, settings: Settings) -> tuple[list[Problem], list[str]]:
+        """What is wrong with the plug-ins, and the names of the controller's metrics."""
+        files = self.resolver.attachments.files
+        environment = _on_quick_engine(settings["environment"], settings["system"])
+        outline, operands = split(prepared({**settings, "environment": environment}, files))
+        if outline not in self._traced:
+            checked, names = Resolved(), []
+            own = [name for name in BUNDLED if ":" in settings[name][SELECTORS[name]]]
+            with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
+                names = trace_plugins(builders_of(settings, files), outline, operands)
+            self._traced[outline] = checked.problems, names
+        return self._traced[outline]
+
+    def _controller_metrics(self, settings: Settings, controller: Resolved, system: System) -> list[str]:
+        if settings["protocol"] == "calibration":
+            return []
+        if settings["files"]:
+            return self._trace(settings)[1]
+        if (
+            kind := (controller.values["kind"], bool(system.engine))
+        ) not in self._bundled_metrics:  # no setting matters
+            assert controller.build is not None
+            system = on_engine(system, "mujoco") if system.engine else system
+            self._bundled_metrics[kind] = controller_metrics(controller.build, controller.values, system)
+        return self._bundled_metrics[kind]
+
+    def _check_start(self, environment: Resolved) -> _Started:
+        if id(environment) not in self._started:
+            assert environment.build is not None and environment.system is not None
+            files, checked, cautions = self.resolver.attachments.files, Resolved(), []
+            facts = _facts(environment)
+            values = prepared_environment(_on_quick_engine(environment.values, facts), facts, files)
+            lasting = not environment.digests and "engine" not in facts
+            # Looking for a control that holds the start takes milliseconds, which a large sweep cannot spare for all.
+            controlled = self.resolver.protocol != "calibration" and len(self._started) < _MOST_HELD
+            with checked.collecting(("environment",)), explained(files), _LEFT_TO_THE_RUN:
+                cautions = check_start(environment.build, environment.system, values, lasting, controlled)
+            self._started[id(environment)] = _Started(checked.problems, cautions)
+        return self._started[id(environment)]
+
+    def _noise_shape(self, controller: Resolved, system: System) -> tuple[int, ...]:
+        assert controller.build is not None
+        shaping = {key: value for key, value in controller.values.items() if not isinstance(value, float | dict)}
+        identity = json.dumps(shaping), system.state_size, system.control_size
+        if identity not in self._noise_shapes:
+            values = with_paths(controller.values, self.resolver.attachments.files)
+            self._noise_shapes[identity] = build_from(controller.build, values, system).noise_shape
+        return self._noise_shapes[identity]

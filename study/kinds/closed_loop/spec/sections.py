@@ -1,0 +1,239 @@
+"""One section of one point, as written, to its settings with every default filled in."""
+
+import contextlib
+import inspect
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from mppilab.control.bundled import BUNDLED, DEFAULTS
+from mppilab.control.draws import PER_TRIAL
+from mppilab.control.engines.changes import SCALES
+from mppilab.control.engines.choice import on_engine
+from mppilab.control.parameters import is_path_typed, random_parameters
+from mppilab.control.protocols.base import YIELDING_KEYS, as_built
+from mppilab.control.system import System
+from mppilab.study.description import SELECTORS
+from mppilab.study.errors import InputError, suggestion
+from mppilab.study.files.attachments import Attachments
+from mppilab.study.files.copies import beside_source, tidy, with_paths
+from mppilab.study.files.user_code import find_builder
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.keys.draws import Draw, check_drawable, drawn_by_system, is_draw, read_draw, written_draws
+from mppilab.study.keys.problems import Invalid, Key, Problem
+from mppilab.study.keys.validation import names_of, parameter_model, validated
+from mppilab.study.kinds.closed_loop.spec.consistency import environment_problems, noise_files
+from mppilab.study.kinds.closed_loop.spec.engine_keys import check_held, chosen_engine
+from mppilab.study.kinds.closed_loop.spec.environment import DRAWABLE, in_one_form, leave_to_system, over_defaults
+from mppilab.study.kinds.closed_loop.spec.tracing import check_system, explained
+from mppilab.study.spec import schema
+from mppilab.study.spec.sweep import assigned
+
+_CONTEXT = {"environment": 0, "controller": 1, "estimator": 2}  # arguments of `build` that are not settings
+_SHARED: dict[str, type[schema.Section]] = {
+    "environment": schema.Environment,
+    "controller": schema.Controller,
+    "estimator": schema.Estimator,
+    "plant": schema.Plant,
+    "route": schema.Route,
+    "record": schema.Record,
+    "learning": schema.Learning,
+}
+
+
+@dataclass
+class Resolved:
+    values: dict[str, Any] = field(default_factory=dict)
+    known: list[str] = field(default_factory=list)  # the keys that this choice of plug-in has
+    digests: dict[str, str] = field(default_factory=dict)  # of the files that it uses
+    problems: list[Problem] = field(default_factory=list)
+    build: Callable[..., Any] | None = None
+    system: System | None = None
+    drawn_noise: list[str] = field(default_factory=list)  # the keys of the noise that the system draws
+
+    @contextlib.contextmanager
+    def collecting(self, key: Key) -> Iterator[None]:
+        try:
+            yield
+        except Invalid as invalid:
+            self.problems += invalid.problems
+        except InputError as error:
+            self.problems.append(Problem(key, str(error).rstrip(".") + ("" if str(error).endswith("?") else ".")))
+
+
+def own_model(section: str, build: Callable[..., Any]) -> type[schema.Section]:
+    """A plug-in that has a parameter named like one of the yielding keys keeps it."""
+    taken = (
+        *(name for name in names_of(_SHARED[section]) if name not in (*YIELDING_KEYS, "rollout")),
+        "visit_probabilities",
+    )
+    return parameter_model(build, _CONTEXT[section], (*taken, *random_parameters(build)))
+
+
+def bundled_keys(section: str) -> set[str]:
+    """The keys of all the bundled choices for a section."""
+    builders = [find_builder(section, name, HeldFiles()) for name in BUNDLED[section]]
+    return {key for build in builders for key in names_of(own_model(section, build))}
+
+
+@dataclass
+class Resolver:
+    """Remembers its answers, since the points of a sweep share most of their sections."""
+
+    protocol: str
+    attachments: Attachments
+    _answers: dict[tuple[str, str], Resolved] = field(default_factory=dict)
+
+    def resolve(self, section: str, written: Any) -> Resolved:
+        identity = section, json.dumps(written, sort_keys=True)
+        if identity not in self._answers:
+            self._answers[identity] = resolved = Resolved()
+            with resolved.collecting((section, SELECTORS[section]) if section in BUNDLED else (section,)):
+                if not isinstance(written, dict):
+                    raise InputError("must be a mapping of keys to values")
+                if section in BUNDLED:
+                    self._plug_in(section, written, resolved)
+                else:
+                    shared = {key: value for key, value in written.items() if section != "plant" or key not in SCALES}
+                    resolved.values = validated(_SHARED[section], shared, (section,))
+        return self._answers[identity]
+
+    def _plug_in(self, section: str, written: dict[str, Any], resolved: Resolved) -> None:
+        selector, shared, files = SELECTORS[section], _SHARED[section], self.attachments.files
+        reference = self._reference(section, written.get(selector, DEFAULTS[section]), resolved)
+        with explained(files):
+            resolved.build = build = find_builder(section, reference, files)
+            model = own_model(section, build)
+        resolved.known = names_of(shared) + names_of(model)
+        if section == "estimator" and self.protocol != "episode":
+            written = schema.CALIBRATION_REGIME | written
+        draws: dict[str, Draw] = {}
+        if section == "environment":
+            written = self._without_draws(written, model, resolved, draws)
+        given = {key: written[key] for key in names_of(shared) if key in written and key not in names_of(model)}
+        own: dict[str, Any] = {}
+        with resolved.collecting((section,)):
+            own = validated(model, {key: written[key] for key in names_of(model) if key in written}, (section,))
+            for key, draw in draws.items():
+                for end in draw.ends if key in own else ():
+                    validated(model, own | {key: end}, (section,))
+            for key in own:
+                with resolved.collecting((section, key)):
+                    own[key] = self.attached(build, key, own[key], resolved, bool(resolved.digests))
+        if section == "environment":
+            resolved.known.append("engine")  # until the system shows that it has none
+            engine = {key: written[key] for key in written.keys() & {"engine"}}
+            self._environment(reference, given, own, engine, draws, resolved)
+        else:
+            resolved.values = validated(shared, given | {selector: reference}, (section,)) | own
+
+    def _without_draws(
+        self, written: dict[str, Any], model: type[schema.Section], resolved: Resolved, draws: dict[str, Draw]
+    ) -> dict[str, Any]:
+        """The section with each draw's middle in its place. `draws` gains them by dotted key."""
+        assert resolved.build is not None
+        defaults = {each.alias: each.default for each in model.model_fields.values()}
+        for path, value in list(written_draws(written)):
+            key, usual = ("environment", *path), defaults.get(path[0])
+            for part in path[1:]:
+                usual = usual.get(part) if isinstance(usual, dict) else None
+            if path[0] not in resolved.known or not is_draw(value, usual):
+                continue
+            if (
+                path[0] not in (*defaults, *DRAWABLE)
+                or path[0] in ("dt", "collisions")
+                or path == ("noise",)
+                or "drift" in path
+            ):
+                hint = "Draw noise.std, noise.scale or noise.mean" if path[0] == "noise" else "Sweep it instead"
+                raise Invalid(Problem(key, f"cannot be drawn for each trial. {hint}."))
+            check_drawable(resolved.build, path[0], key)
+            draws[".".join(path)] = draw = read_draw(value, usual, key)
+            written = assigned(written, path, draw.middle)
+        return written
+
+    def _reference(self, section: str, written: Any, resolved: Resolved) -> str:
+        bundled = BUNDLED[section]
+        if not isinstance(written, str):
+            hint = " To compare several, list them under `sweep`." if isinstance(written, list) else ""
+            raise InputError(f"must be a name such as {DEFAULTS[section]}, or robot.py:build.{hint}")
+        if written.endswith(".py"):
+            written += ":build"
+        place, colon, name = written.rpartition(":")
+        if not colon:
+            if schema.keyword(written) not in bundled:
+                raise InputError(f"there is no {section} {written!r}. {suggestion(written, bundled)}")
+            return schema.keyword(written)
+        reference = f"{tidy(place.strip())}:{name.strip()}"
+        resolved.digests |= self.attachments.code(reference)
+        return reference
+
+    def attached(self, build: Callable[..., Any], key: str, value: Any, resolved: Resolved, guess: bool) -> Any:
+        """The study's name for the file or folder that a parameter names, or else the value as it is."""
+        parameter = inspect.signature(build).parameters[key]
+        if not isinstance(value, str) or not (
+            is_path_typed(parameter.default, parameter.annotation)
+            or (guess and "." in value and self.attachments.locate(tidy(value)))
+        ):
+            return value
+        held = self.attachments.data(tidy(beside_source(value, self.attachments.files) or value))
+        resolved.digests |= held
+        return next(iter(held))
+
+    @contextlib.contextmanager
+    def hinted(self) -> Iterator[None]:
+        """MuJoCo sees only the study's copies, and so cannot tell which files lie beside a missing one."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{error}{self.attachments.about_missing(str(error))}") from None
+
+    def _environment(
+        self,
+        reference: str,
+        given: dict[str, Any],
+        own: dict[str, Any],
+        engine: dict[str, Any],
+        draws: dict[str, Draw],
+        resolved: Resolved,
+    ) -> None:
+        build, files, laws = resolved.build, self.attachments.files, {key: draw.law for key, draw in draws.items()}
+        assert build is not None
+        # With a wrong parameter the defaults stand in, so that the other keys still get checked.
+        with self.hinted(), explained(files, silent=bool(resolved.problems)):
+            parameters = {} if resolved.problems else with_paths(own, files)
+            check_system(system := as_built(build, parameters, 0, 0), build)
+            if system.engine:
+                check_held(system)
+                own = own if "engine" in own else own | chosen_engine(engine, system)
+                system = on_engine(system, own["engine"])
+            else:
+                resolved.known.remove("engine")
+            merged, resolved.system = over_defaults(system, build, given), system
+        if resolved.system is None:
+            return
+        resolved.values = values = validated(schema.Environment, merged | {"base": reference}, ("environment",)) | own
+        if resolved.problems:
+            return
+        in_one_form(values, system, build)
+        for key, name in noise_files(values["noise"]):
+            with resolved.collecting(key):
+                resolved.digests |= self.attachments.data(name)
+        if not resolved.problems:
+            resolved.problems += environment_problems(values, system, build, files)
+        values |= {PER_TRIAL: laws} if laws else {}
+        if self.protocol == "calibration" and "collisions" not in own:
+            values["collisions"] = "at_steps"  # it has none, so this is no part of its meaning
+        own_laws = {key: law for key, law in laws.items() if key.partition(".")[0] in own}
+        if own_laws or random_parameters(build):
+            with explained(files):
+                resolved.drawn_noise = leave_to_system(
+                    values, drawn_by_system(build, parameters, own_laws), given, system
+                )
+        of_field = {*laws, *(f"noise.{key}" for key in resolved.drawn_noise)} - {"noise.mean"}
+        if self.protocol != "episode" and any(key.startswith("noise.") for key in of_field):
+            message = (
+                f"differs between trials, and `protocol: {self.protocol}` scores against one field. Give a fixed one."
+            )
+            raise Invalid(Problem(("environment", "noise"), message))

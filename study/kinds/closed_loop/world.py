@@ -1,0 +1,202 @@
+"""What a point's system says about states that no trial met. It runs the system's own code."""
+
+import contextlib
+import functools
+import json
+import re
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mppilab.control.clock import called
+from mppilab.control.controllers.knots import Spline
+from mppilab.control.draws import PER_TRIAL
+from mppilab.control.estimators.base import unchanging
+from mppilab.control.parameters import random_parameters
+from mppilab.control.protocols.base import Builders, Protocol
+from mppilab.control.protocols.calibration import Calibration
+from mppilab.control.system import System
+from mppilab.control.tuned.operands import Operands, join, split
+from mppilab.study.description import Settings
+from mppilab.study.errors import InputError, MppilabError
+from mppilab.study.files.user_code import describe_failure, find_builder
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.keys.validation import plain
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.closed_loop.true_noise import Truth, truth_of
+from mppilab.study.machine.cpu_only import on_the_cpu
+
+_BATCH = 8192  # states
+_NOISE_CELLS = {2: 200, 3: 40}  # along each coordinate
+_LONGEST_MAP = 4  # times its width
+_OF_A_WORLD = ("seed", "environment", "plant")
+
+
+class Probed(NamedTuple):
+    collides: np.ndarray
+    arrives: np.ndarray
+    clearance: np.ndarray
+    distance: np.ndarray
+
+
+def unit_of(name: str) -> str:
+    """The m of "x [m]"."""
+    return found[1] if (found := re.search(r"\s[\[(]([^\[(]+)[\])]$", name)) else ""
+
+
+class _Programs:
+    """For all the worlds that differ only in their numbers."""
+
+    def __init__(self, build: Callable[..., System], outline: Hashable) -> None:
+        self._builders, self._outline = Builders(build, unchanging, unchanging), outline  # type: ignore[arg-type]
+        self.start, self.probe = jax.jit(self._start), jax.jit(self._probe)
+        self.roll_out = jax.jit(self._roll_out, static_argnums=2)
+
+    def built(self, operands: Operands, trial: Any) -> Protocol:
+        """The one protocol that needs no controller."""
+        idle = {"estimator": {}, "route": {}, "record": {"every": 1}}
+        return Calibration(self._builders, join(self._outline, operands) | idle, trial)
+
+    def _start(self, operands: Operands, trial: Array) -> tuple[Array, Array]:
+        world = self.built(operands, trial)
+        return world.plant.begin(world.seed, trial, 0).x, world.plant.system.target_state()
+
+    def _probe(self, operands: Operands, trial: Array, states: Array, times: Array) -> Any:
+        system = self.built(operands, trial).plant.system
+        tests = system.has_collided, system.has_arrived, system.clearance_at, system.distance_to_target
+
+        return jax.vmap(lambda x, t: [jnp.reshape(test(x, t), ()) for test in tests])(states, times)
+
+    def _roll_out(
+        self, operands: Operands, trial: Array, spline: Any, x: Array, u: Array, memory: Any, t: Array
+    ) -> Any:
+        system = self.built(operands, trial).system
+        later = Spline(system, *spline).at_steps(memory["plan"])[:-1]  # the last is padding
+
+        def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (reached := system.step(x, *given)), reached
+
+        second, times = memory.get("origin", system.step(x, u, t)), t + system.dt * (1 + jnp.arange(len(later)))
+        return jnp.vstack([x, second, lax.scan(step, second, (later, times))[1]]), jnp.vstack([u, later])
+
+
+_programs = functools.lru_cache(maxsize=16)(_Programs)
+
+
+class World:
+    """Points that differ only in their controller or estimator have the same one."""
+
+    def __init__(self, settings: Settings, files: HeldFiles) -> None:
+        self.settings, self._files = settings, files
+        self._systems: dict[int, System] = {}
+        self._truths: dict[int | None, Truth] = {}
+        with self._running():
+            ready = prepared(settings, files)
+            outline, self._operands = split({key: ready[key] for key in _OF_A_WORLD})
+            self._programs = _programs(
+                build := find_builder("environment", settings["environment"]["base"], files), outline
+            )
+            jax.eval_shape(self._read_facts, self._operands, np.uint32(0))
+        environment = settings["environment"]
+        self.dt, self.limits, self.arena = settings["system"]["dt"], environment["control_limits"], environment["arena"]
+        self.is_rendered = "engine" in settings["system"] and not self.has_drawing
+        self.has_goal &= environment.get("goal_radius") != 0
+        drawn = [
+            *environment.get(PER_TRIAL, ()),
+            *(f"noise.{key}" for key in settings["system"].get("drawn_noise", ())),
+        ]
+        varies = (
+            drawn
+            or ready["plant"]["parameters"][PER_TRIAL]
+            or np.any(np.array(environment["start_spread"], object) != 0)
+        )
+        self.is_random = bool(varies or random_parameters(build) or isinstance(environment["start"], str))
+        self.draws_noise = any(key.startswith("noise.") and key != "noise.mean" for key in drawn)
+
+    @staticmethod
+    def identity(settings: Settings) -> str:
+        return json.dumps([settings[key] for key in _OF_A_WORLD], sort_keys=True)
+
+    def is_like(self, other: "World") -> bool:
+        """Whether their paths can share a figure."""
+        own, others = (
+            (each.settings["environment"]["base"], each.state_names, each.control_names, each.map_coordinates)
+            for each in (self, other)
+        )
+        return own == others
+
+    def _read_facts(self, operands: Operands, trial: Array) -> None:
+        system = self._programs.built(operands, trial).plant.system
+        self.state_names, self.control_names = system.state_labels, system.control_labels
+        self.has_goal, self.has_drawing = system.at_goal is not None, system.draw is not None
+        self.has_target = system.target is not None or system.distance is not None
+        # A map needs two lengths: a pendulum's angle and spin are none, nor are a cart's position and its pole's angle.
+        cells = [i for i in system.cell_coordinates if i not in list(system.angles)]
+        units = [unit_of(self.state_names[i]) for i in cells]
+        alike = [i for i, unit in zip(cells, units, strict=True) if units.count(unit) > 1 and unit not in ("rad", "°")]
+        # Without units or obstacles, only the arena's shape tells a position and a speed from two positions.
+        sizes = np.ptp(self.settings["environment"]["arena"], axis=1)
+        is_unlike = not (any(units) or system.clearance or system.collides) and sizes.max() > _LONGEST_MAP * sizes.min()
+        self.map_coordinates = [] if is_unlike or "engine" in self.settings["system"] else alike
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[None]:
+        try:
+            with on_the_cpu():
+                yield
+        except MppilabError:
+            raise
+        except Exception as error:
+            raise MppilabError(f"the system cannot be built here: {describe_failure(error, self._files)}") from None
+
+    def start_and_target(self, trial: int) -> list[np.ndarray]:
+        with self._running():
+            return list(map(np.asarray, self._programs.start(self._operands, np.uint32(trial))))
+
+    def probe(self, trial: int, states: np.ndarray, times: np.ndarray | float) -> Probed:
+        """`states` is (..., n), and each result has its leading shape."""
+        shape, pieces = states.shape[:-1], []
+        rows, times = states.reshape(-1, states.shape[-1]), np.broadcast_to(times, shape).ravel()
+        with self._running():
+            for first in range(0, len(rows), _BATCH):
+                batch = np.minimum(np.arange(first, first + _BATCH), len(rows) - 1)
+                given = rows[batch].astype(np.float32), times[batch].astype(np.float32)
+                pieces.append(self._programs.probe(self._operands, np.uint32(trial), *given))
+            return Probed(*(np.concatenate(each)[: len(rows)].reshape(shape) for each in zip(*pieces, strict=True)))
+
+    def roll_out(self, trial: int, spline: tuple[Any, ...], *decision: Any) -> list[np.ndarray]:
+        """The states and controls of a plan in the planner's model, from a state, its control, the memory and time."""
+        with self._running():
+            return list(map(np.asarray, self._programs.roll_out(self._operands, np.uint32(trial), spline, *decision)))
+
+    def system(self, trial: int) -> System:
+        """The plant's, outside any compiled program."""
+        if trial not in self._systems:
+            with self._running():
+                operands = Operands(*map(jnp.asarray, self._operands))
+                self._systems[trial] = self._programs.built(operands, jnp.uint32(trial)).plant.system
+        return self._systems[trial]
+
+    def draw(self, trial: int, axes: Any, x: np.ndarray, t: float) -> None:
+        draw = self.system(trial).draw
+        assert draw is not None
+        try:
+            with on_the_cpu():
+                called(draw, axes, x, t=t)
+        except Exception as error:
+            raise InputError(f"the system's `draw` failed: {describe_failure(error, self._files)}") from None
+
+    def noise_std(self, trial: int, step: int) -> np.ndarray:
+        """The root of the mean variance, on a fine grid over the arena."""
+        if (key := trial if self.draws_noise else None) not in self._truths:
+            environment, count = self.settings["environment"], len(self.arena)
+            own = self.system(trial).noise if self.draws_noise else {}
+            noise = environment["noise"] | {name: plain(own[name]) for name in own if name not in ("measured", "drift")}
+            as_drawn = {**self.settings, "environment": {**environment, "noise": noise}}
+            self._truths[key] = truth_of(as_drawn, self._files, (_NOISE_CELLS[count],) * count)
+        field = self._truths[key].at(step)
+        return np.sqrt(np.trace(field, axis1=1, axis2=2) / field.shape[-1]).reshape(self._truths[key].grid.shape)

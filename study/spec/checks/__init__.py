@@ -1,1 +1,0 @@
-"""Mistakes that no single key shows."""

@@ -1,1 +1,0 @@
-"""Reading the spec's text and the files that it names."""
