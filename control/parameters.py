@@ -6,7 +6,7 @@ import re
 import typing
 from collections.abc import Callable, Mapping
 from pathlib import PurePath
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,15 +29,30 @@ BY_POSITION = "by position"
 
 Built = TypeVar("Built")
 
+_PATH_TYPES = {"Path", "PurePath", "PosixPath", "PurePosixPath", "PathLike", "StrPath", "StrOrBytesPath"}
+
+
+def type_names(annotation: Any) -> list[str]:
+    """The names of the types in an annotation. The words of a Literal, and Annotated's remarks, name no type."""
+    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is Literal:
+        return [type(each).__name__ for each in parts]
+    if origin is Annotated:
+        return type_names(parts[0])
+    if parts:
+        return [name for each in (origin, *parts) for name in type_names(each)]
+    return re.findall(r"\w+", re.sub(r"Literal\[.*?\]", "", str(annotation)))
+
 
 def is_array_typed(parameter: inspect.Parameter) -> bool:
-    return isinstance(parameter.default, np.ndarray | jax.Array) or bool(
-        re.search("Array|ndarray", str(parameter.annotation))
-    )
+    names = type_names(parameter.annotation)
+    return isinstance(parameter.default, np.ndarray | jax.Array) or bool(re.search("Array|ndarray", " ".join(names)))
 
 
-def is_path_typed(default: Any, annotation: Any) -> bool:
-    return isinstance(default, PurePath) or "Path" in str(annotation)
+def is_path_typed(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> bool:
+    """`hints` are the function's resolved annotations, which see through an alias."""
+    names = type_names(hints.get(parameter.name, parameter.annotation))
+    return isinstance(parameter.default, PurePath) or not _PATH_TYPES.isdisjoint(names)
 
 
 @functools.lru_cache(maxsize=256)

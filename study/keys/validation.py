@@ -70,7 +70,7 @@ def _is_data(value: Any) -> bool:
 def _type_of(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> Any:
     """The annotation if a spec can hold it, or else what the default suggests."""
     hint, default = hints.get(parameter.name, Any), plain(parameter.default)
-    if is_path_typed(parameter.default, hint):
+    if is_path_typed(parameter, hints):
         return str | None
     if hint not in (Any, list, tuple, dict, collections.abc.Sequence) and not is_array_typed(parameter):
         return hint

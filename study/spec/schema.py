@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from mppilab.control.parameters import Count, Fraction, NonNegative, Positive
+from mppilab.control.parameters import Count, Fraction, NonNegative, Positive, type_names
 from mppilab.control.stream import MAX_EPISODES
 from mppilab.study import limits
 
@@ -39,7 +39,7 @@ class Section(BaseModel):
                 return None
             if kind in (Exploration, dict[str, Any]):
                 return {}
-        if _holds_boolean(value) and kind is not Any and "bool" not in str(kind):
+        if _holds_boolean(value) and kind is not Any and "bool" not in type_names(kind):
             raise ValueError("cannot be true or false")
         return value
 

@@ -11,7 +11,7 @@ from mppilab.control.bundled import BUNDLED, DEFAULTS
 from mppilab.control.draws import PER_TRIAL
 from mppilab.control.engines.changes import SCALES
 from mppilab.control.engines.choice import on_engine
-from mppilab.control.parameters import is_path_typed, random_parameters
+from mppilab.control.parameters import annotations_of, is_path_typed, random_parameters
 from mppilab.control.protocols.base import YIELDING_KEYS, as_built
 from mppilab.control.system import System
 from mppilab.study.description import SELECTORS
@@ -173,7 +173,7 @@ class Resolver:
         """The study's name for the file or folder that a parameter names, or else the value as it is."""
         parameter = inspect.signature(build).parameters[key]
         if not isinstance(value, str) or not (
-            is_path_typed(parameter.default, parameter.annotation)
+            is_path_typed(parameter, annotations_of(build))
             or (guess and "." in value and self.attachments.locate(tidy(value)))
         ):
             return value
