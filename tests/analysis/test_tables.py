@@ -17,6 +17,7 @@ from mppilab.study.description import Axis
 from mppilab.study.labels import short_labels
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
+from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import writing
 
 NASTY = ["=cmd|' /C calc'!A0", "a_b & 50% {x} $y$ #1 \\z", "<b>*bold*</b> [a](b)", "\x1b[31m" + "long " * 20]
@@ -26,6 +27,23 @@ NASTY = ["=cmd|' /C calc'!A0", "a_b & 50% {x} $y$ #1 \\z", "<b>*bold*</b> [a](b)
 def nasty_store(tmp_path_factory):
     cases = {label: {"controller.temperature": i + 1} for i, label in enumerate(NASTY)}
     return run_inline({**SMALL, "sweep": {"case": cases}}, tmp_path_factory.mktemp("nasty") / "store")
+
+
+@pytest.fixture(scope="module")
+def close_store(tmp_path_factory):
+    """The demo's axes with set outcomes: adaptive arrives 8 times more than oracle, and fixed far less."""
+    store = tmp_path_factory.mktemp("close") / "store"
+    trial = np.arange(1000)
+    arrivals = {"adaptive": (trial >= 100) & (trial < 808), "fixed": trial < 200, "oracle": trial < 700}
+    with writing(open_backend(store)) as writer:
+        writer.prepare(study := load_study("terminal-cost"))
+        arrays = list(writer.manifest.layout.variables.items())[:-1]  # the writer marks them done
+        for point in writer.manifest.study.points:
+            values = {name: np.ones(1000, each.dtype) for name, each in arrays}
+            arrived = arrivals[study.labels(point)["covariance"]]
+            values["outcome"][arrived], values["terminal_cost"][:] = 0, np.where(arrived, -100, 100)
+            writer.write([Piece(point, 0, values)])
+    return store
 
 
 def test_estimates_are_those_of_the_stored_trials(demo_store):
@@ -175,19 +193,19 @@ def test_a_wrong_option_is_named(demo_store, options, message):
         table(demo_store, **options)
 
 
-def test_a_wide_comparison_keeps_its_columns_together(demo_store):
-    frame = compare(demo_store, "covariance", "oracle", metrics=["terminal_cost"], margin=5)
+def test_a_wide_comparison_keeps_its_columns_together(close_store):
+    frame = compare(close_store, "covariance", "oracle", metrics=["terminal_cost"], margin=5)
     lines = render(frame).splitlines()
     assert max(map(len, lines)) <= 80
     assert lines[0].split() == ["covariance", "n", "terminal_cost", "verdict", "p", "Holm", "p", "needs"]
     assert lines[2] == "environment = uav:"
     assert (lines[3].split()[0], lines[3].split()[-1]) == ("adaptive", f"{frame.trials_needed[0]:.0f}")
-    assert "needs" not in render(compare(demo_store, "covariance", "fixed", metrics=["goal_rate"]))
+    assert "needs" not in render(compare(close_store, "covariance", "fixed", metrics=["goal_rate"]))
 
 
 @pytest.mark.parametrize(("command", "arguments", "last"), [(rank, (), "best"), (compare, ("oracle",), "needs")])
-def test_long_labels_part_a_ranking_or_comparison_into_two_whole_tables(demo_store, command, arguments, last):
-    frame = command(demo_store, "covariance", *arguments, where={"environment": "uav"})
+def test_long_labels_part_a_ranking_or_comparison_into_two_whole_tables(close_store, command, arguments, last):
+    frame = command(close_store, "covariance", *arguments, where={"environment": "uav"})
     frame = frame[frame.metric == "terminal_cost"].replace("adaptive", "adaptive" * 5)
     text = render(frame)
     first, second, _ = (block.splitlines() for block in text.split("\n\n"))
