@@ -103,13 +103,11 @@ def test_an_error_names_its_point_and_the_others_finish(tmp_path):
 
 
 def test_python_can_run_twice_and_keeps_its_environment(tmp_path, demo_store):
-    before = dict(os.environ)
+    before, spec = dict(os.environ), {"trials": 5, "environment.collisions": "at_steps"}  # as the demo has it
     with pytest.raises(InputError, match="this machine has no GPU"):
-        run({"trials": 5}, tmp_path / "store", device="gpu", progress=False)
-    assert run({"trials": 5}, tmp_path / "store", workers=1, progress=False).values.tolist() == [[5, 0]]
+        run(spec, tmp_path / "store", device="gpu", progress=False)
+    assert run(spec, tmp_path / "store", workers=1, progress=False).values.tolist() == [[5, 0]]
     assert before.items() <= os.environ.items()
     assert "RAY_AUTH_TOKEN" not in os.environ.keys() - before.keys()
-    inside_a_sweep = (
-        load_results(demo_store).sel(environment="uav", covariance="adaptive", drop=True).isel(trial=slice(5))
-    )
-    xr.testing.assert_equal(load_results(tmp_path / "store"), inside_a_sweep)
+    inside_a_sweep = load_results(demo_store).sel(environment="uav", covariance="adaptive", drop=True)
+    xr.testing.assert_equal(load_results(tmp_path / "store"), inside_a_sweep.isel(trial=slice(5)))
