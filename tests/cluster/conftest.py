@@ -9,8 +9,9 @@ import pytest
 from faulty_s3 import faulty_s3
 from helpers import free_port, mppilab
 
-from mppilab.workers.cluster.connection import environment, reread_settings
+from mppilab.workers.cluster.connection import environment
 from mppilab.workers.cluster.embedded import private_home
+from mppilab.workers.cluster.ray_internals import reread_settings
 
 NODE = {"object_store_memory": 100 << 20}
 

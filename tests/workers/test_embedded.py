@@ -13,7 +13,9 @@ from helpers import mppilab
 
 from mppilab.study import InputError, MppilabError, load_results, status
 from mppilab.workers import run
+from mppilab.workers.cluster.connection import Connection
 from mppilab.workers.cluster.head import default_workers, object_store_bytes
+from mppilab.workers.options import Options
 
 FAILING = """\
 import dataclasses, sys
@@ -111,3 +113,31 @@ def test_python_can_run_twice_and_keeps_its_environment(tmp_path, demo_store):
     assert "RAY_AUTH_TOKEN" not in os.environ.keys() - before.keys()
     inside_a_sweep = load_results(demo_store).sel(environment="uav", covariance="adaptive", drop=True)
     xr.testing.assert_equal(load_results(tmp_path / "store"), inside_a_sweep.isel(trial=slice(5)))
+
+
+@pytest.mark.slow
+def test_ray_starts_the_public_way_if_its_private_names_have_moved(tmp_path, scratch, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys\n"
+        "if sys.argv[0].endswith('head.py'):\n"
+        "    import builtins\n"
+        "    real = builtins.__import__\n"
+        "    def moved(name, names=None, *rest, **more):\n"
+        "        if name.startswith('ray._') and (names or {}).get('__name__') == 'internals':\n"
+        "            raise ImportError(name)\n"
+        "        return real(name, names, *rest, **more)\n"
+        "    builtins.__import__ = moved\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with Connection(Options(workers=1)) as connection:
+        connection.connect()
+        import ray
+
+        assert ray.get(ray.remote(lambda: 7).remote()) == 7
+        assert ray.cluster_resources()["CPU"] == 1
+        processes = psutil.Process().children(recursive=True)
+        ours = [each for each in processes if scratch in " ".join(each.cmdline())]
+        assert any("log_monitor" in " ".join(each.cmdline()) for each in ours)  # which the lean way leaves out
+        hosts = {end.ip for each in ours for link in each.net_connections() for end in (link.laddr, link.raddr) if end}
+        assert {host.removeprefix("::ffff:") for host in hosts} == {"127.0.0.1"}
+    assert not left_behind(scratch)

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import ray
-from ray.core.generated import autoscaler_pb2
 
 from mppilab.workers.cluster.devices import Device
+from mppilab.workers.cluster.ray_internals import cluster_status, first_generation_status, logs_folder
 from mppilab.workers.schedule.pool import Supply
 
 _ANSWER_SECONDS = 60.0
@@ -36,11 +36,6 @@ class Report(NamedTuple):
     refused: set[str]  # resources that were asked for, and that no node it may launch has
     launching: int
     trouble: str
-
-
-def _status() -> Any:
-    reply = ray.experimental.internal_kv.internal_kv_get_gcs_client().get_cluster_status(timeout_s=_REQUEST_SECONDS)
-    return autoscaler_pb2.GetClusterStatusReply.FromString(reply)  # type: ignore[attr-defined]
 
 
 def _report(status: Any) -> Report | None:
@@ -65,8 +60,7 @@ def _report(status: Any) -> Report | None:
 def _launch_error(kind: str, reason: str) -> str:
     """The report leaves out the cloud's own words. They are in the autoscaler's log, if this is the head."""
     causes = [re.sub(r"^.*with request id [^:]*:\s*", "", reason) or "see monitor.log on the head"]
-    node: Any = ray._private.worker._global_node
-    with contextlib.suppress(OSError), open(Path(node.get_logs_dir_path(), "monitor.log"), "rb") as log:
+    with contextlib.suppress(OSError), open(Path(logs_folder(), "monitor.log"), "rb") as log:
         log.seek(max(log.seek(0, os.SEEK_END) - _LOG_BYTES, 0))
         pattern = rf"Failed to launch \d+ nodes of type {re.escape(kind)}: (.+)"
         causes += re.findall(pattern, log.read().decode(errors="replace"))
@@ -75,8 +69,7 @@ def _launch_error(kind: str, reason: str) -> str:
 
 def _first_generation_report() -> Report | None:
     """Ray's older autoscaler names no refusal, so demand that it launches nothing for counts as one."""
-    stored = ray.experimental.internal_kv._internal_kv_get(ray._private.ray_constants.DEBUG_AUTOSCALING_STATUS)
-    status = json.loads(stored or "{}")
+    status = json.loads(first_generation_status() or "{}")
     if not (summary := status.get("autoscaler_report")):
         return None
     launching = len(summary["pending_nodes"]) + sum(summary["pending_launches"].values())
@@ -98,7 +91,7 @@ def _first_generation_report() -> Report | None:
 
 
 def cluster_supply(device: Device) -> Supply:
-    slots, report = device.slots(ray.cluster_resources()), _report(_status())
+    slots, report = device.slots(ray.cluster_resources()), _report(cluster_status(_REQUEST_SECONDS))
     awaited = f"a free {device.resource}" if slots else f"a node with a {device.resource}"
     if report is None:
         return Supply(slots, shared=True, awaited=awaited)
@@ -113,7 +106,7 @@ def can_add(device: Device, tick: Callable[[], None]) -> bool:
     rounds: list[float] = []
     try:
         while (waited := time.monotonic() - started) < _ANSWER_SECONDS:
-            report = _report(_status())
+            report = _report(cluster_status(_REQUEST_SECONDS))
             if not report.elastic if report else waited > _FIRST_REPORT_SECONDS:
                 return False
             if report:

@@ -15,6 +15,7 @@ from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.workers.cluster.devices import choose_device, suited_to
 from mppilab.workers.cluster.embedded import OTHER_CLUSTERS, EmbeddedRay, not_started
+from mppilab.workers.cluster.ray_internals import job_config, reread_settings
 from mppilab.workers.options import Options
 from mppilab.workers.schedule.pool import Supply
 
@@ -43,17 +44,6 @@ def environment(changes: Mapping[str, str | None]) -> Iterator[None]:
         apply(before)
 
 
-def reread_settings() -> None:
-    """Ray reads these once, and the caller may have imported it earlier."""
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
-    default = not ray_constants.IS_WINDOWS_OR_OSX
-    ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", default)
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = ray_constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
-    AuthenticationTokenLoader.instance().reset_cache()
-
-
 def _check_reachable(address: str) -> None:
     """Ray itself retries for minutes."""
     host, _, port = address.rpartition(":")
@@ -70,20 +60,12 @@ def _check_reachable(address: str) -> None:
 
 def _init(address: str) -> None:
     import ray
-    from ray.job_config import JobConfig
-
-    class WithoutOurFolders(JobConfig):
-        """Ray would put the working folder first on every worker's path, where a `jax.py` shadows JAX."""
-
-        def _serialize(self) -> str:
-            self._py_driver_sys_path.clear()
-            return super()._serialize()
 
     # Ray takes SIGTERM for itself, and would exit without storing what is finished.
     in_main_thread = threading.current_thread() is threading.main_thread()
     handler = signal.getsignal(signal.SIGTERM)
     try:
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, job_config=WithoutOurFolders())
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, job_config=job_config())
     finally:
         if in_main_thread and handler is not None:
             signal.signal(signal.SIGTERM, handler)

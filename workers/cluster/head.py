@@ -2,25 +2,18 @@
 which it does however the driver ends. It runs as a script, and imports nothing of mppilab."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import shutil
 import signal
-import socket
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 import psutil
 
-_CLUSTER_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
-_AGENT_COMMAND = "_build_python_executable_command_memory_profileable"
-_AGENT_PORTS = (
-    "RUNTIME_ENV_AGENT_PORT_NAME",
-    "METRICS_AGENT_PORT_NAME",
-    "METRICS_EXPORT_PORT_NAME",
-    "DASHBOARD_AGENT_LISTEN_PORT_NAME",
-)
 _WORKER_BYTES = 500 << 20
 _STORE_BYTES_A_WORKER, _LEAST_STORE_BYTES, _MOST_STORE_BYTES = 100 << 20, 400 << 20, 2 << 30
 _STORE_SHARE = 0.2  # of the memory
@@ -36,52 +29,22 @@ def object_store_bytes(workers: int, memory: int) -> int:
     return max(min(wanted, int(_STORE_SHARE * memory)), _STORE_BYTES_A_WORKER)
 
 
-def _leave_out_cluster_services() -> None:
-    """Five of Ray's processes serve only dashboards, autoscalers and runtime environments, and take four seconds
-    to start. Ray has no switch for them."""
-    from ray import _raylet
-    from ray._private import services, utils
-    from ray._private.node import Node
-
-    for name in _CLUSTER_SERVICES:
-        setattr(Node, name, lambda *_, **__: None)
-    utils.get_dashboard_dependency_error = ImportError  # or it imports them all, to see that they are there
-    announce, ports = getattr(_raylet, "persist_port", None), [getattr(_raylet, each, None) for each in _AGENT_PORTS]
-    if not (announce and all(ports) and hasattr(services, _AGENT_COMMAND)):
-        return  # another version of Ray, whose agents then start as usual
-    start_raylet = Node.start_raylet
-
-    # The node insists on two agents that announce their ports, and live as long as it does.
-    def start_without_agents(node: Any, *arguments: Any, **keywords: Any) -> None:
-        node.unanswered = socket.socket()  # held, so that no other program gets what Ray sends there
-        node.unanswered.bind(("127.0.0.1", 0))
-        for port, number in zip(ports, (node.unanswered.getsockname()[1], -1, -1, -1), strict=True):
-            announce(node.get_session_dir_path(), node.node_id, port, number)
-        start_raylet(node, *arguments, **keywords)
-
-    setattr(services, _AGENT_COMMAND, lambda *_, **__: ["sh", "-c", "exec cat"])
-    Node.start_raylet = start_without_agents  # type: ignore[method-assign, assignment]
+def _internals() -> Any:
+    """By its path, since mppilab may be on the driver's path alone."""
+    spec = importlib.util.spec_from_file_location("internals", Path(__file__).with_name("ray_internals.py"))
+    assert spec and spec.loader
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
 
 def _start(folder: str, workers: int | None) -> Any:
-    from ray._common.utils import get_system_memory
-    from ray._private import utils
-    from ray._private.node import Node
-    from ray._private.parameter import RayParams
-
-    _leave_out_cluster_services()
-    # Ray's two figures respect a container's limits, but not the cores that a scheduler has pinned us to.
-    cores, memory = int(utils.get_num_cpus()), get_system_memory()
-    if hasattr(os, "sched_getaffinity"):
+    internals = _internals()
+    cores, memory = internals.cores_and_memory()
+    if hasattr(os, "sched_getaffinity"):  # the cores that a scheduler has pinned us to
         cores = min(cores, len(os.sched_getaffinity(0)))
     workers = workers or default_workers(cores, memory)
-    parameters = RayParams(
-        num_cpus=workers,
-        object_store_memory=object_store_bytes(workers, memory),
-        include_dashboard=False,
-        temp_dir=folder,
-    )
-    return Node(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False)
+    store_bytes = object_store_bytes(workers, memory)
+    return internals.start_head(folder, num_cpus=workers, object_store_memory=store_bytes, include_dashboard=False)
 
 
 def end_descendants(parent: psutil.Process) -> None:
@@ -119,6 +82,7 @@ def _main(folder: str, workers: int | None) -> None:
     waiting.start()
     try:
         node = _start(folder, workers)
+        signal.signal(signal.SIGTERM, end)  # `ray.init` takes it
         said = {"address": node.gcs_address}
     except Exception as error:
         said = {"error": " ".join(str(error).split()) or type(error).__name__}

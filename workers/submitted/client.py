@@ -9,7 +9,8 @@ from typing import Any
 import requests
 
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.workers.cluster.connection import TOKEN_FIX, environment, reread_settings
+from mppilab.workers.cluster.connection import TOKEN_FIX, environment
+from mppilab.workers.cluster.ray_internals import cluster_version, reread_settings
 
 _ANSWER_SECONDS = 5
 
@@ -65,7 +66,7 @@ def jobs_client(address: str | None) -> Iterator[Any]:
 def check_ray_version(client: Any) -> None:
     import ray
 
-    theirs = client._do_request("GET", "/api/version").json()["ray_version"]
+    theirs = cluster_version(client)
     if theirs.split(".")[:2] != ray.__version__.split(".")[:2]:
         raise InputError(
             f"the cluster runs Ray version {theirs} and this machine {ray.__version__}. "

@@ -19,6 +19,7 @@ from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.store.backends.locations import Location, is_s3
 from mppilab.workers.checked_study import checked_study
 from mppilab.workers.cluster.devices import suited_to
+from mppilab.workers.cluster.ray_internals import UPLOAD_LOGGERS
 from mppilab.workers.options import Options
 from mppilab.workers.submitted.client import check_ray_version, jobs_client
 from mppilab.workers.submitted.entry_point import REQUEST, versions
@@ -79,7 +80,7 @@ def submit(
         Path(folder, REQUEST).write_text(
             json.dumps({**request, "files": files, "options": options, "versions": versions()})
         )
-        for noisy in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
+        for noisy in UPLOAD_LOGGERS:
             logging.getLogger(noisy).setLevel(logging.ERROR)
         job = client.submit_job(
             # It goes through a shell, so it holds no user's text.
