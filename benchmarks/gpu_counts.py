@@ -10,9 +10,9 @@ import numpy as np
 import plain_jax
 from timing import heading, row
 
-from mppilab.control.tuned.compiling import compiled_for
+from mppilab.control.tuned.compiling import absent_gpu, compiled_for
 from mppilab.study.costs.gpu_programs import wide_program
-from mppilab.study.machine.gpu_targets import CARDS, absent_device
+from mppilab.study.machine.gpu_targets import CARDS
 from mppilab.study.spec.load import load_study
 
 _COMPUTATION = re.compile(r"^(ENTRY )?%([\w.\-]+) \(.*?\{\n(.*?)^\}", re.S | re.M)
@@ -57,7 +57,7 @@ def loops(text: str) -> Loop:
 
 def main() -> None:
     card = CARDS["a100"]
-    device, lanes = absent_device(card), 0
+    device, lanes = absent_gpu(card.description), 0
 
     def spelled(counts: np.ndarray) -> str:
         return f"{counts[0]:.0f} kernels, {counts[1] / lanes / 1e3:.1f} kB a lane"

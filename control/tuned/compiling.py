@@ -1,6 +1,10 @@
-"""From a jitted function to machine code, with the options that suit what is in it."""
+"""From a jitted function to machine code, with the options that suit what is in it.
+
+Every experimental name of JAX that mppilab uses is here. Read it again before raising JAX's ceiling.
+"""
 
 import hashlib
+import importlib
 import math
 import re
 from collections.abc import Callable, Hashable
@@ -8,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from mppilab.control.tuned.movement import shape_of, size_of
@@ -16,6 +19,14 @@ from mppilab.control.tuned.movement import shape_of, size_of
 _LARGEST_EMBEDDED = 1 << 18  # bytes
 _LARGEST_INLINE_PRODUCT = 1 << 14  # multiplications
 _NEEDS_OWN_KERNEL = re.compile(r"stablehlo\.(custom_call|scatter|sort|fft|rng|cholesky|triangular_solve)|top_k")
+
+
+def _experimental(module: str) -> Any:
+    """None if this JAX lacks it."""
+    try:
+        return importlib.import_module(f"jax.experimental.{module}")
+    except ImportError:
+        return None
 
 
 def _has_large_product(jaxpr: Jaxpr) -> bool:
@@ -68,6 +79,27 @@ def compiled(function: Any, *arguments: Any) -> tuple[Any, list[jax.Array]]:
     return lowered.compile(options), tables
 
 
+def can_serialise() -> bool:
+    return bool(_experimental("serialize_executable"))
+
+
+def serialised(code: Any) -> tuple[bytes, Any, Any]:
+    return _experimental("serialize_executable").serialize(code)
+
+
+def deserialised(parts: tuple[bytes, Any, Any], device: Any) -> Any:
+    if b"lapack_" in parts[0]:  # JAX binds LAPACK only when it lowers a call, and a loaded program would crash
+        jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
+    return _experimental("serialize_executable").deserialize_and_load(*parts, device.client, [device])
+
+
+def absent_gpu(description: str) -> Any:
+    """A device to compile for, from XLA's GpuTargetConfigProto. There is no public way."""
+    from jax.experimental import topologies
+
+    return topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=description).devices[0]
+
+
 def compiled_for(device: Any, function: Any, *arguments: Any) -> Any:
     """For a device that need not be there. The result can be inspected, but not run."""
 
@@ -83,8 +115,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[...
 
     Otherwise each of a control step's hundreds of operations is scheduled on its own.
     """
-    inner = jax.jit(function)
-    if jax.default_backend() != "cpu":
+    inner, metadata = jax.jit(function), _experimental("xla_metadata")
+    if jax.default_backend() != "cpu" or not metadata:
         return inner
     traced, options = inner.trace(*arguments), {"xla_cpu_prefer_vector_width": 512}
     if (
@@ -95,6 +127,24 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[...
         return inner
 
     def marked(*arguments: Any) -> Any:
-        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+        return metadata.set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
 
     return jax.jit(marked, compiler_options=options)
+
+
+def filled_on_host(fill: Callable[..., None], results: list[Any], *arguments: Any) -> list[jax.Array]:
+    """Calls `fill(outputs, *arguments)` from compiled code. Under `vmap`, each array gains a leading axis.
+
+    It fills XLA's own buffers. `pure_callback` copies each through JAX, which takes a tenth of a hopper's step.
+    """
+    if direct := _experimental("buffer_callback"):
+        return direct.buffer_callback(lambda _, *rest: fill(*rest), results, vmap_method="expand_dims")(*arguments)
+    ranks = [np.ndim(each) for each in jax.tree.leaves(arguments)]
+
+    def returning(*given: Any) -> list[np.ndarray]:
+        added = (each.shape[: each.ndim - rank] for each, rank in zip(jax.tree.leaves(given), ranks, strict=True))
+        leading = np.broadcast_shapes(*added)
+        fill(outputs := [np.empty(leading + each.shape, each.dtype) for each in results], *given)
+        return outputs
+
+    return jax.pure_callback(returning, results, *arguments, vmap_method="expand_dims")

@@ -19,7 +19,7 @@ from mppilab.study.files.user_code import builders_of
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.limits import in_units
-from mppilab.study.machine.gpu_targets import Card, absent_device
+from mppilab.study.machine.gpu_targets import Card
 from mppilab.study.trials.fresh_process import isolated
 
 
@@ -50,7 +50,7 @@ def wide_program(settings: Settings, files: HeldFiles, card: Card) -> Program:
 
 
 def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
-    program, device, started = wide_program(settings, files, card), absent_device(card), time.perf_counter()
+    program, device, started = wide_program(settings, files, card)(card), time.perf_counter()
     try:
         memory = program.compile_for(device).memory_analysis()
     except Exception as error:

@@ -1,6 +1,6 @@
 """GPUs that XLA can compile for on a machine that has none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mppilab.control.tuned.runtime import USABLE_GPU_MEMORY
 from mppilab.study.errors import InputError, suggestion
@@ -66,9 +66,3 @@ def find_card(name: str) -> Card:
     if (card := CARDS.get(name.strip().lower())) is None:
         raise InputError(f"--gpu has no card {name!r}. {suggestion(name, CARDS)}")
     return card
-
-
-def absent_device(card: Card) -> Any:
-    from jax.experimental import topologies
-
-    return topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=card.description).devices[0]

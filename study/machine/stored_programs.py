@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
+from mppilab.control.tuned.compiling import can_serialise, deserialised, serialised
 from mppilab.control.tuned.runtime import jax_environment
 
 Notes = TypeVar("Notes")
@@ -48,17 +48,15 @@ def _load(path: Path, device: Any) -> tuple[Any, Any] | None:
     with contextlib.suppress(Exception):  # whatever is wrong with it, it is made again
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            (code, *trees), notes = pickle.loads(content[32:])
+            parts, notes = pickle.loads(content[32:])
             path.touch()
-            if b"lapack_" in code:  # JAX binds LAPACK only when it lowers a call, and a loaded program would crash
-                jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
-            return serialize_executable.deserialize_and_load(code, trees[0], trees[1], device.client, [device]), notes
+            return deserialised(parts, device), notes
     return None
 
 
 def _save(path: Path, compiled: Any, notes: Any) -> None:
     with contextlib.suppress(OSError, ValueError, NotImplementedError):
-        content = pickle.dumps((serialize_executable.serialize(compiled), notes))
+        content = pickle.dumps((serialised(compiled), notes))
         path.parent.mkdir(exist_ok=True)
         unfinished = path.with_suffix(f".{os.getpid()}")
         unfinished.write_bytes(hashlib.sha256(content).digest() + content)
@@ -88,7 +86,7 @@ def _apart_from_jax_cache() -> Iterator[list[str]]:
 def compiled_once(identity: Hashable, make: Callable[[], tuple[Any, Notes]]) -> tuple[Any, Notes]:
     """What `make` gives: a compiled function, and notes on it. Nothing is kept of an `identity` of None."""
     device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
-    if (path := _place(identity, device)) is None:
+    if not can_serialise() or (path := _place(identity, device)) is None:
         return make()
     if loaded := _load(path, device):
         return loaded

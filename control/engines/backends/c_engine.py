@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 
 from mppilab.control.engines.backends.batches import MOST_AT_ONCE, Simulations, simulations
 from mppilab.control.engines.base import Changes, Engine, Inner, Reading
 from mppilab.control.engines.library import quietly
+from mppilab.control.tuned.compiling import filled_on_host
 
 # Given the simulations, the divisor of their timestep, and a row of each argument for each, it returns such rows.
 Work = Callable[..., Sequence[np.ndarray]]
@@ -30,9 +30,8 @@ def _as_rows(buffer: Any, rank: int, leading: tuple[int, ...]) -> np.ndarray:
     return array.reshape(count, *own)
 
 
-def _on_host(model: Any, work: Work, ranks: tuple[list[int], list[int]], _: Any, *buffers: Any) -> None:
-    """Fills XLA's own buffers. `pure_callback` would copy each through JAX, which takes a tenth of a hopper's step."""
-    outputs, inputs = buffers[0], jax.tree.leaves(buffers[1:])
+def _on_host(model: Any, work: Work, ranks: tuple[list[int], list[int]], outputs: Any, *given: Any) -> None:
+    inputs = jax.tree.leaves(given)
     leading = tuple(outputs[0].shape[: len(outputs[0].shape) - ranks[0][0]])
     results = [_as_rows(each, rank, leading) for each, rank in zip(outputs, ranks[0], strict=True)]
     rows = [_as_rows(each, rank, leading) for each, rank in zip(inputs, (*ranks[1], *_RANKS_OF_CHANGES), strict=False)]
@@ -53,7 +52,7 @@ class CEngine(Engine):
     def _call(self, work: Work, results: list[Any], *arguments: Array) -> list[Array]:
         ranks = [each.ndim for each in results], [each.ndim for each in arguments]
         host = functools.partial(_on_host, self.model, work, ranks)
-        return buffer_callback(host, results, vmap_method="expand_dims")(*arguments, self.changes)
+        return filled_on_host(host, results, *arguments, self.changes)
 
     def begin(self) -> Inner:
         """It keeps the state and the solver's warm start in float64, as pairs of words."""

@@ -1,4 +1,7 @@
-"""MJX, MuJoCo written in JAX: the whole trial stays on the device, in float32."""
+"""MJX, MuJoCo written in JAX: the whole trial stays on the device, in float32.
+
+MuJoCo's one private name that mppilab uses, `_impl`, is here.
+"""
 
 import functools
 from typing import Any
@@ -84,7 +87,7 @@ def _inverse_weights(model: Any, data: Any) -> dict[str, Array]:
     return {
         "body_invweight0": along(jacobians.swapaxes(2, 3)).sum(axis=2),
         "dof_invweight0": (groups[:, None] == groups) @ jnp.diagonal(inverse),
-        "tendon_invweight0": along(data._impl.ten_J),
+        "tendon_invweight0": along(getattr(data, "_impl", data).ten_J),
     }
 
 
