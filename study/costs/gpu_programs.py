@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mppilab.control.program import Program
+from mppilab.control.tuned.compiling import absent_gpu
 from mppilab.control.tuned.operands import split
 from mppilab.control.tuned.runtime import cache_folder, jax_environment, rounded_memory
 from mppilab.study.description import Group, Settings, Study
@@ -50,7 +51,7 @@ def wide_program(settings: Settings, files: HeldFiles, card: Card) -> Program:
 
 
 def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
-    program, device, started = wide_program(settings, files, card)(card), time.perf_counter()
+    program, device, started = wide_program(settings, files, card), absent_gpu(card.description), time.perf_counter()
     try:
         memory = program.compile_for(device).memory_analysis()
     except Exception as error:
