@@ -8,13 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-ENGINES = ("mujoco", "mjx")
+from mppilab.control.engines.library import ModelError
+
 POSITIONS, VELOCITIES, FORCES = 1, 2, 3  # MuJoCo's stages, each of which needs those before it
 LARGEST = 1e10  # beyond which MuJoCo calls a number bad
-
-
-class ModelError(ValueError):
-    """Its text names the cause and the fix."""
 
 
 class Reading(NamedTuple):

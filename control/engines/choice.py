@@ -1,10 +1,11 @@
 """Puts a MuJoCo system on the engine that a spec names, with the plant's changes."""
 
+import importlib
 from dataclasses import fields, replace
 from typing import Any
 
-from mppilab.control.engines.base import ENGINES, Changes, Engine, ModelError
-from mppilab.control.engines.library import nearest, require
+from mppilab.control.engines.base import Changes, Engine
+from mppilab.control.engines.library import ENGINES, ModelError, nearest, require
 from mppilab.control.engines.view import OfView
 from mppilab.control.system import System
 
@@ -13,14 +14,8 @@ def engine_named(name: str, model: Any, substeps: int, changes: Changes | None =
     if name not in ENGINES:
         raise ModelError(f"the engine is mujoco or mjx, not {name!r}.{nearest(str(name), ENGINES)}")
     require(name)
-    if name == "mujoco":
-        from mppilab.control.engines.backends.c_engine import CEngine
-
-        return CEngine(model, substeps, changes)
-    from mppilab.control.engines.backends.mjx_engine import MjxEngine, converted
-
-    converted(model)
-    return MjxEngine(model, substeps, changes)
+    module, _, engine = f"mppilab.control.engines.backends.{ENGINES[name].backend}".rpartition(".")
+    return getattr(importlib.import_module(module), engine)(model, substeps, changes)
 
 
 def on_engine(system: System, name: str, changes: Changes | None = None) -> System:

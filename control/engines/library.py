@@ -1,4 +1,4 @@
-"""MuJoCo itself, which is an optional extra."""
+"""MuJoCo itself, which is an optional extra, and how its two engines differ. It does not import JAX."""
 
 import contextlib
 import difflib
@@ -8,17 +8,37 @@ import importlib.metadata
 import io
 import threading
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from mppilab.control.engines.base import ModelError
 
-_MODULES = {"mujoco": "mujoco.batch", "mjx": "mujoco.mjx"}
+class ModelError(ValueError):
+    """Its text names the cause and the fix."""
+
+
+class Traits(NamedTuple):
+    """All that other code may know of an engine, so that none asks for its name."""
+
+    module: str  # of MuJoCo
+    backend: str  # our module and class
+    runs_on_gpus: bool
+    step_seconds: float  # for one degree of freedom: several times what robots with contacts take on a CPU
+    compile_seconds: float = 0.0  # what a program may well take, where that is unusually long
+    package: str = ""  # where it has a version of its own
+
+
+QUICK_ENGINE = "mujoco"  # to compile
+ENGINES = {
+    "mujoco": Traits("mujoco.batch", "c_engine.CEngine", False, 10e-6),
+    "mjx": Traits("mujoco.mjx", "mjx_engine.MjxEngine", True, 300e-6, 300.0, "mujoco-mjx"),
+}
+
 _IN_USE = threading.RLock()  # a batch serves one thread at a time, and XLA may call from several
 
 
 def require(engine: str) -> None:
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # MJX reports the backends that it lacks
-            importlib.import_module(_MODULES[engine])
+            importlib.import_module(ENGINES[engine].module)
     except ImportError as error:
         raise ModelError(
             f"this needs MuJoCo 4.2 or later, which cannot be imported ({error}). Install it with "
@@ -32,9 +52,8 @@ def require(engine: str) -> None:
 def versions(engine: str) -> dict[str, str]:
     import mujoco
 
-    return {"mujoco": mujoco.mj_versionString()} | (
-        {"mjx": importlib.metadata.version("mujoco-mjx")} if engine == "mjx" else {}
-    )
+    package = ENGINES[engine].package
+    return {"mujoco": mujoco.mj_versionString()} | ({engine: importlib.metadata.version(package)} if package else {})
 
 
 @contextlib.contextmanager

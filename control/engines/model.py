@@ -11,8 +11,8 @@ import mujoco
 import numpy as np
 
 from mppilab.control.engines import mjcf
-from mppilab.control.engines.base import ModelError, Reading
-from mppilab.control.engines.library import nearest, quietly
+from mppilab.control.engines.base import Reading
+from mppilab.control.engines.library import ModelError, nearest, quietly
 
 STATE_FIELDS = ("qpos", "qvel", "act", "plugin_state", "plastic")  # in the order of MuJoCo's own state vectors
 

@@ -9,9 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mppilab.control.engines.base import ModelError
 from mppilab.control.engines.choice import engine_named
-from mppilab.control.engines.library import nearest, require
+from mppilab.control.engines.library import QUICK_ENGINE, ModelError, nearest, require
 from mppilab.control.engines.view import NumberOfView, OfView
 from mppilab.control.system import System
 
@@ -51,7 +50,7 @@ def mujoco_system(
     `environment.engine` replaces `engine`.
     """
     _check_arguments(model, substeps, given)
-    require("mujoco")
+    require(QUICK_ENGINE)
     from mppilab.control.engines.model import load_model
 
     loaded = load_model(Path(model).expanduser().absolute(), keyframe)

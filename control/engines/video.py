@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mppilab.control.engines.base import ModelError
+from mppilab.control.engines.library import ModelError
 from mppilab.control.system import System
 
 VIDEOS = ("gif", "mp4")

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 from mppilab.control.bundled import bundled_builder
-from mppilab.control.engines.base import ModelError
+from mppilab.control.engines.library import ModelError
 from mppilab.control.estimators.base import unchanging
 from mppilab.control.protocols.base import Builders
 from mppilab.study.description import Settings

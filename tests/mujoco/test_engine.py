@@ -11,7 +11,7 @@ from mujoco_models import SLED, TUMBLER, plain_loop, protocol_of, saved, sled_sp
 
 from mppilab.control import Agent, lqr, mujoco_system, rollout_costs
 from mppilab.control.bundled import BUNDLED, bundled_builder
-from mppilab.control.engines.base import ModelError
+from mppilab.control.engines.library import ModelError
 from mppilab.study import MppilabWarning
 
 TUMBLING = "from pathlib import Path\nfrom mppilab.control import mujoco_system\n"

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from mujoco import mjx
 
-from mppilab.control.engines.base import FORCES, LARGEST, Changes, Engine, Inner, ModelError, Reading
+from mppilab.control.engines.base import FORCES, LARGEST, Changes, Engine, Inner, Reading
 from mppilab.control.engines.changes import changed_fields
+from mppilab.control.engines.library import ModelError
 from mppilab.control.engines.model import Model
 from mppilab.control.tuned.trees import size_in_bytes
 
@@ -106,6 +107,9 @@ def _changed(model: Any, data: Any, compiled: Any, changes: Changes) -> Any:
 
 class MjxEngine(Engine):
     name = "mjx"
+
+    def __post_init__(self) -> None:
+        converted(self.model)  # refuses at once a model that MJX cannot take
 
     def _parts(self) -> tuple[Any, Any]:
         model, data = jax.tree.map(jnp.asarray, converted(self.model))
