@@ -9,14 +9,14 @@ import xarray as xr
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.stats.curves import Band, CurveSums
-from mppilab.control.theory import norms
+from mppilab.control.estimators.theory import norms
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError, MppilabWarning, suggestion
+from mppilab.study.kinds.registry import ticks_of
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.variables import extent
 
 
 def curve_variable(store: Store, name: str | None) -> str:
@@ -59,7 +59,7 @@ def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callab
             doubts.setdefault(band.note, []).append(layout.study.describe(point))
         for row, each in zip(values, band[:3], strict=True):
             row[place][layout.inner_index(array, point)] = np.reshape(
-                each, [extent(point.settings, dim) for dim in inner]
+                each, [ticks_of(point.settings, dim).size for dim in inner]
             )
     for note, (first, *others) in doubts.items():
         warnings.warn(f"at {first}{f' and {len(others)} more' * bool(others)}: {note}.", MppilabWarning, stacklevel=5)

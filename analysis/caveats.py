@@ -1,6 +1,6 @@
 """What a reader of an estimate should know about the trials behind it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from mppilab.analysis.samples import PointData, Quantity, quantities
 from mppilab.analysis.stats.means import Interval, unseen_shift
 from mppilab.analysis.stats.stopping import is_precise, metric_interval
 from mppilab.study.description import OUTCOMES, Point
+from mppilab.study.kinds.closed_loop.results import RESERVED_NAMES
 from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import first_values, is_open_mean
-from mppilab.study.variables import RESERVED_NAMES, known_bounds, source_variable
+from mppilab.study.variables import known_bounds, source_variable
 
 _CRASHES = [OUTCOMES.index("collision"), OUTCOMES.index("diverged")]
 _GROWING = ("steps", "path_length", "nonfinite_rollouts")
@@ -24,11 +25,7 @@ def diverged(data: PointData) -> str:
 
 def other_clock(data: PointData) -> str:
     """For a time in seconds, where the plant's steps are not all of the model's length."""
-    for settings in (member.point.settings for member in data.members):
-        dt = settings["plant"]["parameters"].get("dt", settings["environment"].get("dt"))
-        if isinstance(dt, Mapping) or dt != settings["environment"].get("dt"):
-            return f"seconds count {settings['system']['dt']:g} a step, and the plant's dt differs"
-    return ""
+    return next((member.clock.caveat for member in data.members if member.clock.caveat), "")
 
 
 def _like_for_like(name: str, *outcomes: np.ndarray) -> str:

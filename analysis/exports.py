@@ -10,15 +10,10 @@ from mppilab.analysis.samples import PointData, quantities
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.text.escaping import for_spreadsheet
 from mppilab.study.description import OUTCOMES
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-
-_DERIVED = {
-    "episode": (),
-    "calibration": ("initial_error", "trial_crossover"),
-    "learning": ("reward", "first_reward", "final_reward", "goal_rate", "collision_rate", "timeout_rate"),
-}
 
 
 def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[pd.DataFrame]:
@@ -33,7 +28,7 @@ def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[p
         frame = pd.DataFrame({"trial": rows.trials, **rows.values})
         if "outcome" in frame:
             frame["outcome"] = pd.Series(np.array(OUTCOMES)[rows.values["outcome"]], dtype="string")
-        for name in _DERIVED[study.protocol]:
+        for name in kind_of(study).usual.exported:
             numbers, values = data.sample(known[name])
             frame[name] = pd.Series(values, numbers).reindex(rows.trials).to_numpy()
             if spreadsheet and known[name].kind == "time":

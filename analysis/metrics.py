@@ -7,19 +7,14 @@ from mppilab.analysis.methods import Metric
 from mppilab.analysis.samples import CROSSOVERS, Quantity, quantities
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, suggestion
+from mppilab.study.kinds.closed_loop.results import RESERVED_NAMES
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.spec.metric_names import check_given, name_parts, statistic_of, usual_direction
-from mppilab.study.variables import RESERVED_NAMES
-
-_DEFAULTS = {
-    "episode": ("terminal_cost", "terminal_cost_std", "goal_rate", "collision_rate", "timeout_rate"),
-    "calibration": ("final_error", "reduction_factor", *CROSSOVERS, "trial_crossover"),
-    "learning": ("reward", "final_reward", "final_error"),
-}
 
 
 def default_metrics(study: Study) -> list[str]:
     own = [each.name for each in study.variables if each.name not in RESERVED_NAMES]
-    return [*_DEFAULTS[study.protocol], *own, "diverged_rate"]
+    return [*kind_of(study).usual.table, *own, "diverged_rate"]
 
 
 def _refined(name: str, quantity: Quantity, base: str, suffixes: Mapping[str, str], study: Study) -> Quantity:

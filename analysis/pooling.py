@@ -110,7 +110,7 @@ class Pooling:
     def _replicates(self, row: Sequence[Point]) -> list[list[Point]]:
         by_seed: dict[int, list[Point]] = {}
         for point in row:
-            by_seed.setdefault(point.settings["seed"], []).append(point)
+            by_seed.setdefault(point.settings.seed, []).append(point)
         differing = [position for position in self.positions if not is_replication(self.study.axes[position])]
         kinds = {tuple(tuple(point.index[i] for i in differing) for point in each) for each in by_seed.values()}
         # Unlike sets of points are no repeats of one experiment. Trials with different numbers always are.

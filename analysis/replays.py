@@ -65,7 +65,7 @@ def story(trial: Trial) -> str:
 
 def title_of(study: Study, trials: Sequence[Trial]) -> list[str]:
     """`study` has the labels to show."""
-    within = f", episode {trials[0].episode}" * (study.protocol == "learning")
+    within = f", episode {trials[0].episode}" * study.has_episodes
     labels = [study.labels(trial.point) for trial in trials]
     shared = {dim: label for dim, label in labels[0].items() if all(each[dim] == label for each in labels)}
     opening = f"{described({'': study.name} | shared, 200)}: trial {trials[0].number}{within}"
@@ -78,7 +78,7 @@ def title_of(study: Study, trials: Sequence[Trial]) -> list[str]:
 def _dataset(study: Study, trials: Sequence[Trial], why: str) -> xr.Dataset:
     dataset = as_dataset(study, [trial.point for trial in trials], trials, with_measurements=True).isel(trial=0)
     lines = [
-        f"trial {trial.number}{f', episode {trial.episode}' * (study.protocol == 'learning')} at "
+        f"trial {trial.number}{f', episode {trial.episode}' * study.has_episodes} at "
         f"{one_line(study.describe(trial.point))}: {trial.ending} after {trial.path.steps[-1]} steps"
         for trial in trials
     ]

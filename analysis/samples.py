@@ -9,8 +9,9 @@ import numpy as np
 from mppilab.analysis.stats.crossovers import Crossing, crossover_steps
 from mppilab.analysis.stats.curves import CurveSums
 from mppilab.study.description import OUTCOMES, RATES, TERMINAL_COST_RANGE, Point, Study
+from mppilab.study.kinds.closed_loop.results import RESERVED_NAMES
+from mppilab.study.kinds.registry import clock_of, ticks_of
 from mppilab.study.store.reader import Rows, Store
-from mppilab.study.variables import RESERVED_NAMES, coordinate, total_steps
 
 # The adaptive curve, and whether it meets the fixed controller's mean (0) or largest (1) error over cells.
 CROSSOVERS = {
@@ -108,6 +109,7 @@ class PointData:
     def __init__(self, store: Store, point: Point, every: int = 1) -> None:
         """With `every`, curves are read only at its multiples and at their last step."""
         self.store, self.point, self._every = store, point, every
+        self.clock = clock_of(point.settings)
         self._samples: dict[Quantity, Sample] = {}
         self._sums: dict[str, CurveSums] = {}
 
@@ -133,24 +135,24 @@ class PointData:
 
     @property
     def horizon(self) -> int:
-        return total_steps(self.point.settings)
+        return self.clock.most_steps
 
     @property
     def stride(self) -> int:
         """The steps that a stored time is resolved to."""
-        return min(max(self.point.settings.get("record", {}).get("every", 1), self._every), self.horizon)
+        return min(max(self.clock.stride, self._every), self.horizon)
 
     def step_length(self, in_seconds: bool) -> float:
-        return self.point.settings["system"]["dt"] if in_seconds else 1
+        return self.clock.step_seconds if in_seconds else 1
 
     @functools.cached_property
     def _read_steps(self) -> np.ndarray:
-        recorded = coordinate(self.point.settings, "step")
+        recorded = ticks_of(self.point.settings, "step").values
         return (recorded % self._every == 0) | (recorded == self.horizon)
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
-        return coordinate(self.point.settings, "step")[self._read_steps]
+        return ticks_of(self.point.settings, "step").values[self._read_steps]
 
     @functools.cached_property
     def outcomes(self) -> Rows:
@@ -162,7 +164,7 @@ class PointData:
         from mppilab.study.kinds.closed_loop.true_noise import truth_of  # it imports JAX
 
         settings = self.point.settings
-        return truth_of(settings, self.store.study.files).mismatch(settings["controller"]["fixed_std"], self.steps)
+        return truth_of(settings, self.store.study.files).mismatch(settings.at("controller.fixed_std"), self.steps)
 
     def crossovers(self, errors: np.ndarray) -> np.ndarray:
         return crossover_steps(errors, self.steps, self.fixed_errors[1])
@@ -190,7 +192,7 @@ class PointData:
         if only is None and variable in self._sums:
             return self._sums[variable]
         dim = self.store.layout.variables[variable].dims[-1]
-        sums = CurveSums(len(self.steps if dim == "step" else coordinate(self.point.settings, dim)))
+        sums = CurveSums(len(self.steps if dim == "step" else ticks_of(self.point.settings, dim).values))
         for trials, values in self.chunks([variable]):
             kept = slice(None) if only is None else np.isin(trials, only)
             sums.add(trials[kept], values[variable][kept])

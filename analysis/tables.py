@@ -18,6 +18,7 @@ from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
 from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -27,12 +28,6 @@ from mppilab.study.tuning.cautions import cautions
 ESTIMATE_COLUMNS = ["metric", "n", "estimate", "low", "high", "method"]
 TABLE_COLUMNS = [*ESTIMATE_COLUMNS, "note", "censored_at"]
 BY_CHANCE = "seeds differ by chance alone"
-
-_COMPARED = {
-    "episode": ("terminal_cost", "goal_rate", "collision_rate", "timeout_rate"),
-    "calibration": ("final_error", "crossover"),
-    "learning": ("reward", "final_reward", "final_error"),
-}
 
 
 def _frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[str], **about: Any) -> pd.DataFrame:
@@ -96,11 +91,12 @@ def estimates(
 
 
 def main_metric(store: Store, points: Sequence[Point]) -> str:
-    """The metric that a figure or a report leads with. A terminal cost says nothing if no episode ends."""
-    if store.study.protocol != "episode":
-        return default_metrics(store.study)[0]
-    pieces = (rows.values["terminal_cost"] for point in points for rows in store.rows(point, ["terminal_cost"]))
-    return "terminal_cost" if any(piece.any() for piece in pieces) else "tracking_error"
+    """The metric that a figure or a report leads with."""
+    *preferred, last = kind_of(store.study).usual.leading
+    for name in preferred:
+        if any(rows.values[name].any() for point in points for rows in store.rows(point, [name])):
+            return name
+    return last
 
 
 def table(
@@ -146,7 +142,7 @@ def differences(
     pairs, pooled = _with_baselines(pooling, points, position, base), pooling.count(points)
     clustered, by_chance = pooling.is_clustered([side for pair in pairs for side in pair]), is_replication(axis)
     own = [name for name in default_metrics(study) if name in {each.name for each in study.variables}]
-    usual = [*_COMPARED[study.protocol], *own]
+    usual = [*kind_of(study).usual.compared, *own]
     chosen = find_metrics(study, metrics, clustered) if metrics else usual_metrics(study, usual, clustered)
     rows, results = [], []
     for pair in pairs:

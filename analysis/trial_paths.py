@@ -25,7 +25,6 @@ from mppilab.study.labels import for_reading
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.variables import total_steps
 
 USUAL_TRIALS, _MOST_TRIALS = 200, 2000
 _USUAL_SECONDS = 60  # of computing, where no count is asked for
@@ -76,7 +75,7 @@ def figure_of_paths(
         f"{described({'': study.name} | shared, 200)}: the first {'trial' if count == '1' else f'{count} trials'}"
         + " of each point" * (len(samples) > 1)
         + f" to end in {outcome}" * (outcome is not None)
-        + f", in episode {trials[0].episode}" * (study.protocol == "learning")
+        + f", in episode {trials[0].episode}" * study.has_episodes
     )
     differing = sum(bool(trial.path.differing) for trial in trials)
     doubt = f"{differing:,} of these {len(trials):,} paths are not the stored trials: their results differ here."
@@ -92,7 +91,7 @@ def _within_memory(worlds: Worlds, batches: Sequence[Batch]) -> list[Batch]:
     """Every path is padded to the longest."""
     every = [each.wanted for batch in batches for each in batch.stored]
     longest = max(
-        np.max(each.stored["steps"]) if "steps" in each.stored else total_steps(each.settings) for each in every
+        np.max(each.stored["steps"]) if "steps" in each.stored else each.settings.most_steps for each in every
     )
     widest = max(
         len(world.state_names) + len(world.control_names) for world in (worlds.of(each.point) for each in batches)

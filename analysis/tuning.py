@@ -46,7 +46,7 @@ def choices(study: Study, points: Sequence[Point]) -> pd.DataFrame:
         if point.choice:
             values = ", ".join(f"{short_key(key)}={spelled(each)}" for key, each in point.choice.best.values.items())
             labels.append(study.labels(point))
-            rows.append({"tuned for": point.settings["tune"]["metric"], "chosen values": values})
+            rows.append({"tuned for": point.settings.tuning.metric, "chosen values": values})
     return _frame(study, labels, pd.DataFrame(rows))
 
 
@@ -63,7 +63,7 @@ def tried(study: Study, points: Sequence[Point]) -> pd.DataFrame:
             estimate = math.nan if each.estimate is None else each.estimate
             scores = each.trials, estimate, each.lacking, each.crashed, number == point.choice.chosen
             labels.append(study.labels(point))
-            rows.append({**each.values, **dict(zip(_SCORES, (point.settings["tune"]["metric"], *scores), strict=True))})
+            rows.append({**each.values, **dict(zip(_SCORES, (point.settings.tuning.metric, *scores), strict=True))})
     return _frame(study, labels, pd.DataFrame(rows, columns=[*tuned_keys(points), *_SCORES]))
 
 

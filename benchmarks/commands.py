@@ -26,7 +26,7 @@ import json, sys, time
 from mppilab.workers.cluster.devices import Device
 from mppilab.workers.cluster.task import start_jax
 device_bytes = start_jax(Device(sys.argv[2]))
-from mppilab.study.trials.compute import program_for
+from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study
 points = [each.settings for each in load_study(json.loads(sys.argv[1])).points]
 program, operands = program_for(points, {}, device_bytes)

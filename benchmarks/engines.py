@@ -14,8 +14,8 @@ from timing import heading, row
 
 from mppilab.control import hopper
 from mppilab.control.engines.backends.batches import Simulations
+from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import program_for
 
 TARGET = 1.25
 STEPS, ROUNDS = 25, 9

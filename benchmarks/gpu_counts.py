@@ -11,7 +11,7 @@ import plain_jax
 from timing import heading, row
 
 from mppilab.control.tuned.compiling import absent_gpu, compiled_for
-from mppilab.study.costs.gpu_programs import wide_program
+from mppilab.study.kinds.closed_loop.programs.compute import wide_program
 from mppilab.study.machine.gpu_targets import CARDS
 from mppilab.study.spec.load import load_study
 

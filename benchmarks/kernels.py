@@ -12,8 +12,8 @@ import jax
 import plain_jax
 from timing import Work, best_seconds, fastest, heading, micros, row, seconds
 
+from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import program_for
 from mppilab.workers.cluster.devices import Device
 from mppilab.workers.cluster.task import start_jax
 

@@ -19,9 +19,9 @@ from timing import Work, fastest, heading, micros, row
 
 from mppilab.control import System
 from mppilab.control.protocols.base import as_built
-from mppilab.study.files.user_code import builders_of
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of
+from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import program_for
 
 ROLLOUTS, HORIZON, PLAIN_STEPS = 256, 30, 30
 NETWORK = {"environment": f"{Path(__file__).with_name('network.py')}:build"}
@@ -72,7 +72,7 @@ def best_plain(study: Any) -> tuple[str, Work]:
     """The best layout and compile mode, and then the best unrolling and batch for those."""
     settings = study.points[0].settings
     system = as_built(builders_of(settings, study.files).system, {}, 0, 0)
-    std = jnp.broadcast_to(jnp.asarray(settings["controller"]["fixed_std"]), system.control_size)
+    std = jnp.broadcast_to(jnp.asarray(settings.controller.fixed_std), system.control_size)
 
     @functools.cache
     def work(layout: str, one_kernel: bool, unroll: int, batch: int) -> Work:

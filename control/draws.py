@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
+from mppilab.control.keys import PER_TRIAL
 from mppilab.control.stream import (
     MAX_COLUMNS,
     Purpose,
@@ -23,9 +24,6 @@ from mppilab.control.stream import (
     seed_words,
     stream_key,
 )
-
-# The key of a section's draws, by dotted key. No parameter can have this name.
-PER_TRIAL = "per trial"
 
 Shape = int | Sequence[int] | None
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +10,13 @@ import numpy as np
 from jax import Array
 
 from mppilab.control.protocols.base import Builders, Protocol
-from mppilab.control.protocols.calibration import Calibration
 from mppilab.control.protocols.episode import Episode
-from mppilab.control.protocols.learning import Learning
 from mppilab.control.tuned import compiling
 from mppilab.control.tuned.lanes import tracing_for_a_gpu
 from mppilab.control.tuned.narrow import run_narrow
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.control.tuned.trees import size_in_bytes
 from mppilab.control.tuned.wide import run_wide
-
-PROTOCOLS: Mapping[str, type[Protocol]] = {"episode": Episode, "calibration": Calibration, "learning": Learning}
-
-SLOTS = 16  # points that share one draw of a trial's noise
 
 _WINDOW_STEPS = 10
 _WINDOW_BYTES = 1 << 18  # of noise, so that a window stays in a core's cache
@@ -58,7 +52,7 @@ class Program:
         self._cache = cache
         self._compiled: Any = None
         self._tables: list[Array] = []
-        self.slots = shared_slots(join(outline, example)["protocol"])
+        self.slots = builders.protocol.slots
 
     @functools.cached_property
     def sizes(self) -> Sizes:
@@ -76,8 +70,7 @@ class Program:
         return self.sizes.capacity
 
     def _build(self, operands: Operands, trial: Array) -> Protocol:
-        settings = join(self._outline, operands)
-        return PROTOCOLS[settings["protocol"]](self._builders, settings, trial)
+        return self._builders.trial(join(self._outline, operands), trial)
 
     def _shapes(self, operands: Operands, trial: Array) -> tuple[Any, Any, Any, Any]:
         protocol, zero = self._build(operands, trial), jax.numpy.int32(0)
@@ -129,8 +122,3 @@ class Program:
             results = compiled(*self.arguments(operands, start, size), *self._tables)
             pieces.append({name: np.asarray(array)[: len(operands), :size].copy() for name, array in results.items()})
         return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}
-
-
-def shared_slots(protocol: str) -> int:
-    """A calibration step draws too few numbers for sharing them to pay."""
-    return 1 if protocol == "calibration" else SLOTS

@@ -5,10 +5,12 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from mppilab.control.keys import PER_TRIAL
 from mppilab.study.description import Axis, Choice, Point, Precision, Study, Tried, Variable, flatten
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.registry import KINDS, SECTIONS
 
-_SHOWN = ("seed", "environment", "controller", "estimator", "plant", "route", "record", "learning", "tune", "files")
+_SHOWN = ("seed", *SECTIONS, "tune", "files")
 
 
 def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
@@ -22,7 +24,7 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
         return seen[key, id(value)]
 
     points = [
-        [list(point.index), point.trials, [position(key, point.settings[key]) for key in sorted(point.settings)]]
+        [list(point.index), point.trials, [position(key, value) for key, value in sorted(point.settings.data.items())]]
         for point in study.points
     ]
     data = {
@@ -65,7 +67,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         points=tuple(
             Point(
                 tuple(index),
-                {key: value for i in parts for key, value in sections[i].items()},
+                KINDS[data["protocol"]].record({key: value for i in parts for key, value in sections[i].items()}),
                 trials,
                 tuple(defaulted[number]),
                 choices.get(number),
@@ -81,12 +83,10 @@ def _as_written(name: str, section: Any) -> Any:
     if name == "tune":
         over = {key: each.get("choices", each) for key, each in section["over"].items()}
         return {key: value for key, value in section.items() if key != "last_possible"} | {"over": over}
-    if name != "environment":
+    if name not in SECTIONS:
         return section
-    draws = section.get("per trial", {})
-    kept = {
-        key: value for key, value in flatten(section).items() if key not in draws and not key.startswith("per trial.")
-    }
+    draws = section.get(PER_TRIAL, {})
+    kept = {key: value for key, value in flatten(section).items() if key not in draws and not key.startswith(PER_TRIAL)}
     return kept | draws
 
 
@@ -95,9 +95,10 @@ def resolved_spec(study: Study) -> dict[str, Any]:
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if study.precision:
         spec["precision"] = {key: getattr(study.precision, key) for key in ("metric", "half_width", "confidence")}
-    tuned = {key for point in study.points for key in point.settings.get("tune", {}).get("over", ())}
+    tuned = {key for point in study.points if point.settings.is_tuned for key in point.settings.tuning.over}
+    every = [point.settings.data for point in study.points]
     for name in _SHOWN:
-        distinct = {id(each.settings[name]): each.settings[name] for each in study.points if name in each.settings}
+        distinct = {id(each[name]): each[name] for each in every if name in each}
         shared: dict[str, Any] | None = None
         for section in distinct.values():
             flat = section if name == "files" else flatten({name: _as_written(name, section)})

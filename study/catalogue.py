@@ -9,7 +9,6 @@ import pandas as pd
 from ruamel.yaml import YAML
 
 from mppilab.study.errors import InputError
-from mppilab.study.held_files import HeldFiles
 from mppilab.study.spec.source import BUNDLED_STUDIES, bundled_names, read_source
 
 _TEMPLATES = Path(__file__).parent / "templates"
@@ -17,15 +16,12 @@ _TEMPLATES = Path(__file__).parent / "templates"
 
 def bundled() -> pd.DataFrame:
     """The bundled studies, systems, controllers and estimators, by `kind` and `name`."""
-    from mppilab.control.bundled import BUNDLED
-    from mppilab.study.files.user_code import find_builder
+    from mppilab.control.bundled import BUNDLED, bundled_builder
 
     yaml = YAML(typ="safe", pure=True)
     rows = [("study", name, yaml.load(BUNDLED_STUDIES / f"{name}.yaml")["description"]) for name in bundled_names()]
     for section, names in BUNDLED.items():
-        rows += [
-            (section, name, (find_builder(section, name, HeldFiles()).__doc__ or "").splitlines()[0]) for name in names
-        ]
+        rows += [(section, name, (bundled_builder(section, name).__doc__ or "").splitlines()[0]) for name in names]
     return pd.DataFrame(rows, columns=["kind", "name", "description"])
 
 

@@ -5,26 +5,62 @@ import operator
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 
 Label = str | int | float | bool
 
-# One point's parameters as JSON data with every default written out: `protocol`, `seed`, and a mapping
-# for each section that the protocol uses, and for `tune` if the point has any key to tune. Equal settings
-# mean equal results. Never mutate one: points share their sections.
-Settings = Mapping[str, Any]
-
-# The key that chooses what a section is. `controller: cem` is short for `controller: {kind: cem}`.
-SELECTORS = {"environment": "base", "controller": "kind", "estimator": "rule", "route": "kind"}
-
 # An outcome's code is its position here. An unfinished trial reads -1.
 OUTCOMES = ("goal", "collision", "timeout", "diverged")
 CRASHES = (OUTCOMES.index("collision"), OUTCOMES.index("diverged"))
 RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
 TERMINAL_COST_RANGE = (-100.0, 100.0)
+
+
+class Tuning(NamedTuple):
+    """A point's `tune` section."""
+
+    metric: str
+    direction: str
+    budget: int
+    over: Mapping[str, Mapping[str, list[Any]]]  # by dotted key: the scale or "choices", and its values
+    last_possible: Mapping[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One point's parameters, with every default written out. Equal settings mean equal results.
+
+    Each kind of trial extends this with typed records. All other code may store, compare and change the `data` by
+    dotted keys, but gives none of them a meaning. Never mutate it: points share their sections.
+    """
+
+    data: Mapping[str, Any]  # JSON: `protocol`, `seed`, `files`, perhaps `tune`, and the kind's own sections
+
+    @property
+    def protocol(self) -> str:
+        return self.data["protocol"]
+
+    @property
+    def seed(self) -> int:
+        return self.data["seed"]
+
+    @property
+    def is_tuned(self) -> bool:
+        return "tune" in self.data
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(**self.data["tune"])
+
+    def at(self, key: str) -> Any:
+        return functools.reduce(operator.getitem, key.split("."), self.data)
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """A copy with these values at their dotted keys. What they do not touch is shared."""
+        return replace(self, data=with_values(self.data, values))
 
 
 @dataclass(frozen=True)
@@ -73,16 +109,16 @@ class Point:
 
     @property
     def awaits_tuning(self) -> bool:
-        return "tune" in self.settings and self.choice is None
+        return self.settings.is_tuned and self.choice is None
 
     def tuned(self, choice: Choice) -> "Point":
-        return replace(self, settings=with_values(self.settings, choice.best.values), choice=choice)
+        return replace(self, settings=self.settings.with_values(choice.best.values), choice=choice)
 
     def as_asked(self) -> "Point":
         """As its spec gave it, before any tuning."""
         if self.choice is None:
             return self
-        return replace(self, settings=with_values(self.settings, self.choice.replaced), choice=None)
+        return replace(self, settings=self.settings.with_values(self.choice.replaced), choice=None)
 
 
 class Group(NamedTuple):
@@ -136,6 +172,15 @@ class Study:
     def has_user_code(self) -> bool:
         return any(name.endswith(".py") for name in self.files)
 
+    @property
+    def has_outcomes(self) -> bool:
+        return any(each.name == "outcome" for each in self.variables)
+
+    @property
+    def has_episodes(self) -> bool:
+        """Whether a trial is several episodes, each with its own outcome."""
+        return any(each.name == "outcome" and each.dims for each in self.variables)
+
     def check_trusted(self, trusted: bool) -> None:
         """A store may come from anyone, so the code in it runs only when the user says so."""
         if self.has_user_code and not trusted:
@@ -157,7 +202,7 @@ class Study:
         return ", ".join(f"{dim}={label}" for dim, label in self.labels(point).items()) or self.name
 
 
-def flatten(settings: Settings, prefix: str = "") -> dict[str, Any]:
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The same settings under dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
@@ -168,14 +213,8 @@ def flatten(settings: Settings, prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def value_at(settings: Settings, key: str) -> Any:
-    """At a dotted key."""
-    return functools.reduce(operator.getitem, key.split("."), settings)
-
-
-def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
-    """A copy with these values at their dotted keys. What they do not touch is shared."""
-    changed = dict(settings)
+def with_values(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    changed = dict(data)
     for key, value in values.items():
         first, _, rest = key.partition(".")
         changed[first] = with_values(changed[first], {rest: value}) if rest else value

@@ -36,6 +36,11 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f"Use one of: {', '.join(choices.values())}." if choices else "There are none to choose from."
 
 
+def warn(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, MppilabWarning, stacklevel=3)
+
+
 def show_warnings_plainly() -> set[type[Warning]]:
     """For a command: one line each, without a file name. The set gains each kind that is shown."""
     kinds: set[type[Warning]] = set()

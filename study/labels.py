@@ -3,12 +3,12 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mppilab.study.description import SELECTORS, Axis, Label, Study
-from mppilab.study.variables import RESERVED_NAMES
+from mppilab.study.description import Axis, Label, Study
+from mppilab.study.kinds.registry import SELECTORS
 
 _NAMING_CODE = {key for section, selector in SELECTORS.items() for key in (section, f"{section}.{selector}")}
 _REFERENCE = re.compile(r"(?:.*[/\\.])??([^/\\.]+?)(?:\.py)?:(\w+)")  # its module and its function
@@ -60,10 +60,10 @@ def for_reading(study: Study) -> Study:
     return replace(study, axes=tuple(map(shortened, study.axes)))
 
 
-def named(axes: Sequence[Axis], taken: Sequence[str]) -> tuple[Axis, ...]:
+def named(axes: Sequence[Axis], taken: Collection[str]) -> tuple[Axis, ...]:
     """Gives each axis the last part of its key as its dimension, or the whole key where that would clash."""
     short = [axis.key if axis.cases else axis.key.rpartition(".")[2] for axis in axes]
-    uses = Counter([*short, *RESERVED_NAMES, *taken])
+    uses = Counter([*short, *taken])
     return tuple(
         replace(axis, dim=name if uses[name] == 1 else axis.key) for axis, name in zip(axes, short, strict=True)
     )
@@ -71,6 +71,4 @@ def named(axes: Sequence[Axis], taken: Sequence[str]) -> tuple[Axis, ...]:
 
 def is_usable_name(name: str) -> bool:
     """Whether it can name a folder of the store on any system."""
-    return (
-        name not in RESERVED_NAMES and name != "zarr.json" and bool(re.fullmatch(r"[^\W_][\w .-]{0,99}(?<![ .])", name))
-    )
+    return name != "zarr.json" and bool(re.fullmatch(r"[^\W_][\w .-]{0,99}(?<![ .])", name))

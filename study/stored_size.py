@@ -5,22 +5,27 @@ import math
 from mppilab.study import limits
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError
-from mppilab.study.variables import COMPUTED_BY, DONE, extent, joint_coordinate, trial_bytes
+from mppilab.study.kinds.registry import ticks_of
+from mppilab.study.variables import COMPUTED_BY, DONE, Ticks, joint_coordinate, trial_bytes
 
 
 def _inner_dims(study: Study) -> set[str]:
     return {dim for variable in study.variables for dim in variable.dims}
 
 
+def _ticks(study: Study, dim: str) -> set[Ticks]:
+    return {ticks_of(point.settings, dim) for point in study.points}
+
+
 def stored_bytes(study: Study) -> int:
     """Before compression, with every point at the study's largest trial count."""
-    sizes = {dim: len(joint_coordinate((each.settings for each in study.points), dim)) for dim in _inner_dims(study)}
+    sizes = {dim: len(joint_coordinate(_ticks(study, dim))) for dim in _inner_dims(study)}
     slots = math.prod(len(axis.labels) for axis in study.axes) * study.trials
     return slots * trial_bytes((*study.variables, DONE, COMPUTED_BY), sizes)
 
 
 def one_trial_bytes(study: Study) -> int:
-    sizes = {dim: max(extent(each.settings, dim) for each in study.points) for dim in _inner_dims(study)}
+    sizes = {dim: max(each.size for each in _ticks(study, dim)) for dim in _inner_dims(study)}
     return trial_bytes(study.variables, sizes)
 
 

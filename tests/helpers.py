@@ -11,8 +11,8 @@ from pathlib import Path
 import xarray as xr
 
 from mppilab.study import load_results
+from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute
 from mppilab.workers.cluster.devices import Device
 from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.options import Options

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from mppilab.control.protocols.episode import Episode
-from mppilab.study.files.user_code import builders_of
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.spec.load import load_study
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mppilab.study import ranges
 from mppilab.study.description import Group
+from mppilab.study.kinds.base import Workload
 from mppilab.workers.schedule.crew import Crew
 from mppilab.workers.schedule.dispatch import Dispatcher
 from mppilab.workers.schedule.plan import Plan
@@ -44,7 +45,7 @@ class World:
     elastic: bool = False
     on_gpus: bool = False
     on_tick: object = lambda world: None
-    settings: dict = field(default_factory=lambda: {"protocol": "episode", "environment": {"max_steps": 10}})
+    workload: Workload = field(default_factory=lambda: Workload(10, 10))
     share: object = lambda trial: 1  # of its most steps, and so of its seconds, that a trial takes
 
     def __post_init__(self):
@@ -72,7 +73,7 @@ class World:
             self._reply_in(0, worker, Lost("died"))
 
     def load(self, worker, points):
-        self._ask(worker, [each["number"] for each in points])
+        self._ask(worker, points)
 
     def run(self, worker, first, count):
         self._ask(worker, range(first, first + count))
@@ -91,9 +92,9 @@ class World:
         else:
             self.blocks[process.seat] += 1
             seconds, arrays = len(request) * sum(map(self.trial_seconds, process.points)), {}
-            if "system" in self.settings:
+            if self.workload.untimed_seconds:
                 shares = np.tile([*map(self.share, request)], (len(process.points), 1))
-                seconds, arrays = seconds * shares.mean(), {"steps": shares * self.settings["environment"]["max_steps"]}
+                seconds, arrays = seconds * shares.mean(), {"steps": shares * self.workload.most_steps}
             reply, fate = Computed(arrays, seconds, 1, {}), self.fate(process.seat, process.points, request)
             seconds, reply = (0, fate) if isinstance(fate, Failure | Lost) else (seconds + (fate or 0), reply)
         self._reply_in(when - self.now + seconds, worker, reply)
@@ -152,8 +153,10 @@ class World:
         numbers = range(max(missing) + 1)
         shared = (tuple(each for each in missing if each // 3 == group) for group in numbers)
         groups = [Group(group % 2, points) for group, points in enumerate(shared) if points]
-        settings = [{"number": each, **self.settings} for each in numbers]
-        Dispatcher(Plan(groups, missing, 50), settings, crew or self.crew(**options), self, timeout).run()
+        plan, crew = Plan(groups, missing, 50), crew or self.crew(**options)
+        Dispatcher(
+            plan, numbers, lambda _: self.workload, crew, self, timeout
+        ).run()  # a point's settings are its number
         return self
 
     def has_each_once(self, missing):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from mppilab.study import limits
 from mppilab.study.description import Study
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, warn
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.workers.endless_code import endless_code_stopped
 
@@ -24,12 +24,12 @@ def while_checking(timeout: float | None = None) -> AbstractContextManager[None]
 def checked_study(
     spec: "Spec", trials: int | None = None, overrides: "Overrides" = (), timeout: float | None = None
 ) -> Study:
-    from mppilab.study.kinds.closed_loop.paper_conditions import warn_of_failed_conditions
+    from mppilab.study.kinds.registry import kind_of
     from mppilab.study.spec.load import load_study
 
     with while_checking(timeout):
         study = load_study(spec, trials=trials, overrides=overrides)
-        warn_of_failed_conditions(study)
+        warn(kind_of(study).cautions(study))
     return study
 
 

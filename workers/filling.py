@@ -1,17 +1,18 @@
 """Brings a store to hold a study: finds what is missing, and has workers compute it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
 from mppilab.study import ranges
 from mppilab.study.description import Study
-from mppilab.study.errors import MppilabError, MppilabWarning
+from mppilab.study.errors import MppilabError, warn
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
+from mppilab.study.trials.groups import sharing_groups
 from mppilab.study.tuning.cautions import doubtful_choices
 from mppilab.workers.interrupts import Interrupted, Interrupts
 from mppilab.workers.options import DEFAULT_WAIT_SECONDS, Options
@@ -27,7 +28,7 @@ from mppilab.workers.schedule.pool import Pool
 
 class PoolSource(Protocol):
     def warm_up(self) -> None:
-        """There will be work."""
+        """Starts what is slow to start, since a pool will soon be asked for."""
 
     def pool(self, study: Study, tick: Callable[[], None]) -> Pool: ...
 
@@ -49,8 +50,7 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
             if writer.manifest.study.precision:
                 writer.record_stops(stored_stops(writer.reader()))
                 _warn_of_caps(writer)
-            for sentence in doubtful_choices(writer.manifest.study, numbers):
-                warnings.warn(sentence, MppilabWarning, stacklevel=1)
+            warn(doubtful_choices(writer.manifest.study, numbers))
     except KeyboardInterrupt:
         go_on = study.resume_command(backend.location)
         raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None
@@ -62,17 +62,14 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
 def _warn_of_caps(writer: Writer) -> None:
     from mppilab.analysis.caveats import precision_shortfalls
 
-    for sentence in precision_shortfalls(writer.reader()):
-        warnings.warn(sentence, MppilabWarning, stacklevel=1)
+    warn(precision_shortfalls(writer.reader()))
 
 
-def _warn_of_tuned_conditions(study: Study, numbers: list[int]) -> None:
-    """The spec's check saw only the estimator's first values."""
-    from mppilab.study.kinds.closed_loop.paper_conditions import warn_of_failed_conditions
-
-    points = [study.points[number] for number in numbers]
-    changed = (each for each in points if each.settings["estimator"] != each.as_asked().settings["estimator"])
-    warn_of_failed_conditions(replace(study, points=tuple(changed)))
+def _warn_of_tuned_designs(study: Study, numbers: list[int]) -> None:
+    """The spec's check saw only the first values."""
+    tuned = replace(study, points=tuple(study.points[number] for number in numbers))
+    known = kind_of(study).cautions(tuned.as_asked())
+    warn(each for each in kind_of(study).cautions(tuned) if each not in known)
 
 
 def _compute(
@@ -84,14 +81,9 @@ def _compute(
     source: PoolSource,
 ) -> list[str]:
     source.warm_up()
-    from mppilab.study.trials.compute import sharing_groups
-
     study = writer.manifest.study
-    if study.files:
-        from mppilab.study.checking import files_read
-
-        for sentence in files_read(study):
-            display.say(sentence)
+    for sentence in kind_of(study).files_read(study):
+        display.say(sentence)
     waiting = sum(map(ranges.count, demand.missing.values()))
     with interrupts.deferred():
         pool = source.pool(study, interrupts.check)
@@ -108,7 +100,7 @@ def _compute(
             )
             tuning.run(crew, options.timeout)
             done, failures, study = tuning.done, tuning.failures, writer.manifest.study
-            _warn_of_tuned_conditions(study, untuned)
+            _warn_of_tuned_designs(study, untuned)
         else:
             display.say(announced)
         settings = [point.settings for point in study.points]
@@ -119,6 +111,6 @@ def _compute(
         plan = Plan(groups, demand.missing, one_trial_bytes(study))
         with Recorder(writer) as recorder:
             flow = ResultFlow(writer, demand, plan, recorder, display, interrupts, done)
-            Dispatcher(plan, settings, crew, flow, options.timeout).run()
+            Dispatcher(plan, settings, kind_of(study).workload, crew, flow, options.timeout).run()
     display.finish(flow.done)
     return failures + flow.failures

@@ -1,6 +1,7 @@
 """Maps of the final estimator error in each cell."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,13 +13,14 @@ from mppilab.study.description import Point
 from mppilab.study.store.reader import Store
 
 
-def _coordinate_names(store: Store, point: Point) -> list[str]:
+def _extent_and_names(store: Store, point: Point) -> tuple[Any, list[str]]:
     """Only a system's code has its names, and a user's is not run for a plot."""
-    from mppilab.study.kinds.closed_loop.world import World  # it imports JAX
+    from mppilab.study.kinds.closed_loop.true_noise import truth_of  # these import JAX
+    from mppilab.study.kinds.closed_loop.world import World
 
-    coordinates = point.settings["system"]["cell_coordinates"]
+    grid = truth_of(point.settings, store.study.files).grid
     names = None if store.study.has_user_code else World(point.settings, store.study.files).state_names
-    return [names[i] if names else f"x[{i}]" for i in coordinates]
+    return [*np.ravel(grid.arena), 0, 1][:4], [names[i] if names else f"x[{i}]" for i in grid.coordinates]
 
 
 def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], across: int = 3) -> Figure:
@@ -27,12 +29,10 @@ def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], acro
     means = [cell_error_band(PointData(store, point), 0.95).mean for point in points]
     highest = max((np.nanmax(each) for each in means if np.isfinite(each).any()), default=1.0)
     for axes, point, errors in zip(every, points, means, strict=True):
-        arena = [*point.settings["environment"]["arena"], [0, 1]]
+        extent, names = _extent_and_names(store, point)
         flat = errors.reshape(*(*errors.shape, 1)[:2], -1).mean(axis=2)
-        image = axes.imshow(
-            flat.T, COLOUR_MAP, origin="lower", extent=(*arena[0], *arena[1]), aspect="auto", vmin=0, vmax=highest
-        )
-        labels, names = store.study.labels(point), _coordinate_names(store, point)
+        image = axes.imshow(flat.T, COLOUR_MAP, origin="lower", extent=extent, aspect="auto", vmin=0, vmax=highest)
+        labels = store.study.labels(point)
         title = f"{described({dim: labels[dim] for dim in dims}, 30)}\nmean {errors.mean():.3g}"
         axes.set(title=title.strip(), xlabel=names[0], ylabel=[*names, ""][1])
     units = store.layout.variables["estimate"].attributes["units"]

@@ -14,8 +14,8 @@ from mppilab.analysis.stats.curves import Band
 from mppilab.analysis.text.rounding import plain_number
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import ticks_of
 from mppilab.study.store.reader import Store
-from mppilab.study.variables import coordinate
 
 _MOST_LINES = 8
 _MOST_DRAWN = 2000  # points of a curve
@@ -43,12 +43,6 @@ def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, serie
     return axes.plot(data.steps, threshold, color="0.4", linewidth=0.9)[0]
 
 
-def _shade_drift(axes: Axes, point: Point, dim: str) -> Any:
-    environment = point.settings["environment"]
-    drift, per_unit = environment["noise"]["drift"], 1 if dim == "step" else environment["max_steps"]
-    return axes.axvspan(drift["start"] / per_unit, drift["end"] / per_unit, color="0.9", zorder=0)
-
-
 def curve_figure(
     store: Store, points: Sequence[Point], dims: Sequence[str], variable: str, confidence: float
 ) -> Figure:
@@ -72,13 +66,14 @@ def curve_figure(
             counts.append(band.n)
             notes.append(band.note if band.high.any() else "")
             positive &= bool((band.mean > 0).all())
-            legend[name or "mean"] = draw_band(axes, coordinate(point.settings, dim), band, series.index(name))
+            legend[name or "mean"] = draw_band(axes, ticks_of(point.settings, dim).values, band, series.index(name))
             if dim == "step" and variable != "visited_error" and band.n:
                 guide = _mark_crossover(axes, data, variable, name, series.index(name))
                 guides["fixed controller's largest error"] = guide
             # Episodes that end early would move the drift to later episodes.
-            if point.settings["environment"]["noise"]["drift"] and (dim == "step" or _runs_full_episodes(data)):
-                guides["field drifts"] = _shade_drift(axes, point, dim)
+            if data.clock.drift and (dim == "step" or _runs_full_episodes(data)):
+                span = np.divide(data.clock.drift, 1 if dim == "step" else data.clock.episode_steps)
+                guides["field drifts"] = axes.axvspan(*span, color="0.9", zorder=0)
         axes.set(title=title, xlabel=dim, ylabel=with_units(variable, array.attributes["units"]))
         axes.grid(alpha=0.3)
     if positive and dim == "step":
@@ -93,4 +88,4 @@ def curve_figure(
 
 
 def _runs_full_episodes(data: PointData) -> bool:
-    return bool(np.all(data.sums("steps").mean == data.point.settings["environment"]["max_steps"]))
+    return bool(np.all(data.sums("steps").mean == data.clock.episode_steps))

@@ -11,6 +11,7 @@ from mppilab.analysis.figures.style import NARROW_WIDTH, add_legend, add_title, 
 from mppilab.analysis.stats.means import rate_interval
 from mppilab.study.description import CRASHES, OUTCOMES, Point
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import clock_of
 from mppilab.study.store.reader import Store
 
 _EVENTS = {"arrived": [OUTCOMES.index("goal")], "crashed": list(CRASHES)}
@@ -36,8 +37,8 @@ def _shares(ended: np.ndarray, count: int, last: int, confidence: float) -> tupl
 def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], confidence: float) -> Figure:
     """The last of `dims` gives the lines, and the rest the rows."""
     study, rows = store.study, dict[str, dict[str, Point]]()
-    if study.protocol == "calibration":
-        raise InputError("a calibration trial has no outcome. Use --kind curves.")
+    if not study.has_outcomes:
+        raise InputError(f"a {study.protocol} trial has no outcome. Use --kind curves.")
     for point in points:
         title, line = (
             described({dim: study.labels(point)[dim] for dim in part}, 30) for part in (dims[:-1], dims[-1:])
@@ -53,12 +54,12 @@ def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], c
     figure, legend, counts, notes = Figure(figsize=size, layout="constrained"), {}, [], []
     for pair, (title, row) in zip(figure.subplots(len(rows), 2, squeeze=False, sharey=True), rows.items(), strict=True):
         endings = {name: _endings(store, point) for name, point in row.items()}
-        lengths = {name: point.settings["system"]["dt"] for name, point in row.items()}
+        lengths = {name: clock_of(point.settings).step_seconds for name, point in row.items()}
         for name, (outcomes, steps) in endings.items():
             counts.append(len(steps))
             notes.append("trials diverged, and count as crashed" * bool((outcomes == OUTCOMES.index("diverged")).any()))
             for axes, codes in zip(pair, _EVENTS.values(), strict=True) if len(steps) else ():
-                last, style = row[name].settings["environment"]["max_steps"], look(series.index(name)) | {"marker": ""}
+                last, style = clock_of(row[name].settings).episode_steps, look(series.index(name)) | {"marker": ""}
                 at, (share, low, high) = _shares(steps[np.isin(outcomes, codes)], len(steps), last, confidence)
                 axes.fill_between(at * lengths[name], low, high, step="post", color=style["color"], alpha=0.2, lw=0)
                 (legend[name],) = axes.step(at * lengths[name], share, where="post", linewidth=1.4, **style)
@@ -76,9 +77,7 @@ def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], c
             axes.grid(alpha=0.3)
         pair[0].set_ylabel("share of trials")
     count = f"{max(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
-    shown = (
-        f"outcomes{' of the last episode' * (study.protocol == 'learning')} with pointwise {100 * confidence:g}% bands"
-    )
+    shown = f"outcomes{' of the last episode' * study.has_episodes} with pointwise {100 * confidence:g}% bands"
     add_title(figure, f"{described({'': study.name})}: {shown}, n = {count}", notes)
     add_legend(figure, legend if dims else {})
     return figure

@@ -65,17 +65,17 @@ def _panel(axes: Axes, choice: Choice, of: Range, worst: float) -> None:
 
 def _row(figure: SubFigure, study: Study, point: Point, across: int) -> None:
     assert point.choice is not None
-    ranges, tune = ranges_of(point.settings), point.settings["tune"]
+    ranges, tune = ranges_of(point.settings), point.settings.tuning
     grid = figure.subplots(-(-len(ranges) // across), across, sharey=True, squeeze=False)
     estimates = [each.estimate for each in point.choice.candidates if each.estimate is not None]
-    is_log = tune["direction"] == "min" and len(estimates) > 0 and 0 < _LOG_RATIO * min(estimates) < max(estimates)
+    is_log = tune.direction == "min" and len(estimates) > 0 and 0 < _LOG_RATIO * min(estimates) < max(estimates)
     for axes, each in zip(grid.flat, ranges, strict=False):
         axes.set_yscale("log" if is_log else "linear")
-        _panel(axes, point.choice, each, 0.97 if tune["direction"] == "min" else 0.03)
+        _panel(axes, point.choice, each, 0.97 if tune.direction == "min" else 0.03)
     for axes in grid.flat[len(ranges) :]:
         axes.set_axis_off()
     for axes in grid[:, 0]:
-        axes.set_ylabel(with_units(tune["metric"], find_metrics(study, [tune["metric"]])[0].units))
+        axes.set_ylabel(with_units(tune.metric, find_metrics(study, [tune.metric])[0].units))
         if is_log:
             plain_log_ticks(axes.yaxis)
     figure.suptitle(described(study.labels(point), 90), fontsize=10, fontweight="bold", x=0.01, ha="left")

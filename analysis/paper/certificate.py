@@ -24,17 +24,17 @@ from mppilab.analysis.paper.evidence import Evidence
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.stats.means import notes
-from mppilab.control import theory
+from mppilab.control.estimators import theory
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
 from mppilab.study.kinds.closed_loop import assumptions
-from mppilab.study.kinds.closed_loop.paper_conditions import Design, uses_diffusion
+from mppilab.study.kinds.closed_loop.paper_conditions import Design, has_burn_in, uses_diffusion
+from mppilab.study.kinds.closed_loop.programs.compute import burn_ins
+from mppilab.study.kinds.closed_loop.results import CELL_DIMS
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.trials.compute import burn_ins
 from mppilab.study.trials.fresh_process import isolated
-from mppilab.study.variables import CELL_DIMS
 
 if TYPE_CHECKING:
     from mppilab.study.spec.overrides import Overrides
@@ -51,7 +51,7 @@ def designs_of(study: Study, where: Where, trusted: bool) -> list[tuple[Point, D
         raise InputError(
             "the certificate is about the adaptive controller with `estimator.rule: diffusion`, and no point has it."
         )
-    scouted = [point for point in points if point.settings["estimator"]["visits"] == "burn_in"]
+    scouted = [point for point in points if has_burn_in(point.settings)]
     visits = {}
     if scouted:
         study.check_trusted(trusted)
@@ -65,8 +65,8 @@ def _design_rows(design: Design) -> Iterator[Row]:
     settled = diffusion.fixed_point(field)
     eigenvalues, mismatch = np.linalg.eigvalsh(settled), float(design.fixed_mismatches.min())
     yield Row("L_sigma", design.lipschitz, detail="steepest change between neighbours")
-    yield Row("d_kappa", diffusion.degree, detail=f"{design.settings['estimator']['kernel']} kernel")
-    yield Row("p_min", float(design.visits.min()), detail=f"{design.settings['estimator']['visits']} visits")
+    yield Row("d_kappa", diffusion.degree, detail=f"{design.settings.estimator.keys['kernel']} kernel")
+    yield Row("p_min", float(design.visits.min()), detail=f"{design.settings.estimator.visits} visits")
     yield Row("bias_bound", design.bias_bound, detail="beta d_kappa L_sigma r_N / p_min")
     spread = f"largest over cells; eigenvalues {eigenvalues.min():.3g} to {eigenvalues.max():.3g}"
     yield Row("fixed_point_bias", float(theory.norms(settled - field).max()), detail=spread)
@@ -128,7 +128,7 @@ def _rows(design: Design, evidence: Evidence | None, given: Mapping[str, float])
 
 
 def _twin(store: Store, point: Point) -> PointData:
-    if store.study.protocol != "calibration":
+    if "step" not in store.layout.coordinates:
         raise InputError(
             "C is fitted to error curves, and only a calibration study's store has them. Leave out --store."
         )

@@ -7,13 +7,13 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mppilab.control import theory
+from mppilab.control.estimators import theory
 from mppilab.control.parameters import NonNegative, Positive
 from mppilab.study.errors import InputError
 from mppilab.study.keys.problems import Invalid, Report
+from mppilab.study.keys.section import Section
 from mppilab.study.keys.validation import validated
 from mppilab.study.kinds.closed_loop.paper_conditions import Design
-from mppilab.study.spec.schema import Section
 
 HOLDS, FAILS, NEEDS = "holds", "fails", "needs a constant"
 NEEDS_A_STORE, NOT_COVERED, NO_PREDICTION = "needs a store", "not covered", "no prediction"
@@ -73,15 +73,15 @@ def verdict(holds: bool) -> str:
 
 def _dual_threshold(design: Design, stored: Errors | None, delta: float, sensitivity: float, limit: float) -> Row:
     """The theorem takes each controller's largest error over the horizon, and the adaptive one may rise first."""
-    estimator, truth = design.settings["estimator"], design.truth
-    initial = float(truth.mismatch(estimator["initial_std"], np.array([0]))[1][0])
+    estimator, truth = design.settings.estimator, design.truth
+    initial = float(truth.mismatch(estimator.initial_std, np.array([0]))[1][0])
     error = stored.largest if stored else max(initial, design.bias_bound + design.drift_allowance)
     adaptive, fixed = (delta + sensitivity * each for each in (error, float(design.fixed_mismatches.max())))
     at = "its largest in the store" if stored else "its initial error or its floor"
     detail, value = f"adaptive {adaptive:.4g} (at {at}) and fixed {fixed:.4g} < {limit:.4g}", max(adaptive, fixed)
     if stored or value >= limit:
         return Row("dual_threshold", value, verdict(value < limit), detail)
-    farthest = max(theory.largest_admissible_error(truth.at(k), *estimator["bounds"]) for k in (0, design.horizon))
+    farthest = max(theory.largest_admissible_error(truth.at(k), *estimator.bounds) for k in (0, design.horizon))
     ceiling = delta + sensitivity * farthest
     detail += f"; estimator.bounds allow up to {ceiling:.4g}"
     return Row("dual_threshold", value, HOLDS if ceiling < limit else NEEDS_A_STORE, detail)
@@ -89,7 +89,7 @@ def _dual_threshold(design: Design, stored: Errors | None, delta: float, sensiti
 
 def contraction_rows(design: Design, given: Mapping[str, float], stored: Errors | None) -> Iterator[Row]:
     settings, nan = design.settings, math.nan
-    controller, lowest, system = (settings["controller"], settings["estimator"]["bounds"][0], settings["system"])
+    controller, lowest, system = settings.controller.keys, settings.estimator.bounds[0], settings.system
 
     def row(quantity: str, value: float, needs: Sequence[str], detail: str, holds: bool | None = None) -> Row:
         if lacking := [name for name in needs if name not in given]:
@@ -99,11 +99,11 @@ def contraction_rows(design: Design, given: Mapping[str, float], stored: Errors 
     mu, mu_bar, rate, c_j, z_min, delta, delta_star, scale = (
         given.get(name, nan) for name in (*_FOR_GAMMA, *_FOR_SENSITIVITY, "delta", "delta_star", "sample_constant")
     )
-    u_max = float(np.linalg.norm(np.abs(settings["environment"]["control_limits"]).max(axis=1)))
+    u_max = float(np.linalg.norm(np.abs(settings.environment.control_limits).max(axis=1)))
     gamma = theory.noise_gain(mu, mu_bar, rate)
     weights = controller.get("lambda0", 1.0), controller.get("temperature", 1.0)
-    sensitivity = theory.control_sensitivity(system["control_size"], lowest, *weights, u_max, c_j, z_min)
-    psi = given.get("psi", theory.penalty_gain(gamma, sensitivity, system["disturbance_size"], lowest))
+    sensitivity = theory.control_sensitivity(system.control_size, lowest, *weights, u_max, c_j, z_min)
+    psi = given.get("psi", theory.penalty_gain(gamma, sensitivity, system.disturbance_size, lowest))
     for_psi = () if "psi" in given else (*_FOR_GAMMA, *_FOR_SENSITIVITY)
     yield row("gamma", gamma, _FOR_GAMMA, "gain from noise to state")
     yield row("L_w", sensitivity, _FOR_SENSITIVITY, f"with U_max = {u_max:.4g}")
@@ -124,7 +124,7 @@ def contraction_rows(design: Design, given: Mapping[str, float], stored: Errors 
     yield lacking if lacking.verdict else _dual_threshold(design, stored, delta, sensitivity, delta_star)
 
     error = stored.final if stored else settled
-    scaling = theory.sample_scaling(system["control_size"], given["eta"], delta_star, sensitivity, error)
+    scaling = theory.sample_scaling(system.control_size, given["eta"], delta_star, sensitivity, error)
     needs = (*_FOR_SENSITIVITY, "delta_star")
     yield row("sample_scaling", scaling, needs, f"log(2m/eta) / (delta* - L_w Phi)^2 at the final Phi = {error:.4g}")
     rollouts = controller.get("rollouts", 0)

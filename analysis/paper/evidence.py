@@ -9,7 +9,7 @@ import numpy as np
 
 from mppilab.analysis.paper.contraction import FAILS, NO_PREDICTION, Errors, Row, verdict
 from mppilab.analysis.samples import PointData
-from mppilab.control import theory
+from mppilab.control.estimators import theory
 from mppilab.study.kinds.closed_loop import assumptions
 from mppilab.study.kinds.closed_loop.paper_conditions import Design
 

@@ -11,6 +11,7 @@ from mppilab.analysis.stats.means import Interval
 from mppilab.analysis.stats.paired import Difference, paired_means, paired_rates
 from mppilab.analysis.tables import table
 from mppilab.study.description import OUTCOMES
+from mppilab.study.kinds.registry import clock_of
 from mppilab.study.store.results import load_results, reading
 
 SUPPORTED, CONTRADICTED, UNDECIDED = "supported", "contradicted", "undecided"
@@ -91,8 +92,8 @@ def _scenarios(stores: Stores) -> Iterator[Finding]:
         )
 
     results = load_results(stores["scenario-b"], ["reward", "estimator_error"])
-    environment = reading(stores["scenario-b"], lambda store: store.study.points[0].settings["environment"])
-    start, end = (environment["noise"]["drift"][each] // environment["max_steps"] for each in ("start", "end"))
+    clock = reading(stores["scenario-b"], lambda store: clock_of(store.study.points[0].settings))
+    start, end = (step // clock.episode_steps for step in clock.drift or ())
     for claim, covariance, variable, sign in (
         ("adaptive improves", "adaptive", "reward", 1),
         ("the error falls", "adaptive", "estimator_error", -1),

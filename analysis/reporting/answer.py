@@ -95,13 +95,13 @@ def answers(
     """By the first of `metrics`. Without any, each point is judged by the metric that it was tuned for."""
     groups: dict[tuple[str, str | None], list[Point]] = {}
     usual = find_metrics(store.study, metrics)[0].name if metrics else telling_metric(store, points)
-    tuned = [point for point in points if "tune" in point.settings and not metrics]
+    tuned = [point for point in points if point.settings.is_tuned and not metrics]
 
     def contest(point: Point) -> tuple[int, ...]:
         return tuple(i for axis, i in enumerate(point.index) if not contrast or axis != contrast[0])
 
     # A point that has no key to tune is judged as its rivals are.
-    aims = {contest(point): (point.settings["tune"]["metric"], point.settings["tune"]["direction"]) for point in tuned}
+    aims = {contest(point): (point.settings.tuning.metric, point.settings.tuning.direction) for point in tuned}
     for point in points:
         groups.setdefault(aims.get(contest(point), (usual, None)), []).append(point)
     return [_answer(store, group, contrast, *aim, confidence) for aim, group in groups.items()]

@@ -24,14 +24,11 @@ from mppilab.analysis.text.rounding import p_text, with_interval
 from mppilab.analysis.text.table_layout import axis_columns
 from mppilab.study.description import Point, Study
 from mppilab.study.doubts import doubt_sentences
-from mppilab.study.kinds.closed_loop.paper_conditions import failed_conditions
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.reader import Store
 
 MOST_SENTENCES = 8
 _MOST_NAMED = 4
-_COLLAPSED_SHARE = 0.05  # of the rollouts
-_UNIFORM_SHARE = 0.9
-_SATURATED_SHARE = 0.2
 
 
 def capped(sentences: list[str]) -> list[str]:
@@ -46,7 +43,7 @@ def _level(frame: pd.DataFrame) -> str:
 def _result(study: Study, row: Row, name: str = "") -> str:
     """Such as "fixed crashes in 80% of trials"."""
     if row["metric"] in VERBS:
-        share = f"{value(row)} of {'episodes' if study.protocol == 'learning' else 'trials'}"
+        share = f"{value(row)} of {'episodes' if study.has_episodes else 'trials'}"
         return f"{name or 'the controller'} {VERBS[row['metric']]} in {share}"
     return f"the {metric_words(row['metric'])} is {value(row)}" + f" for {name}" * bool(name)
 
@@ -137,9 +134,6 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
     study, known = store.study, quantities(store.study)
     flagged: dict[str, list[str]] = {}
 
-    def flag(finding: str, point: Point, figure: str) -> None:
-        flagged.setdefault(finding, []).append(f"{study.describe(point)} ({figure})")
-
     for point in points:
         data = PointData(store, point)
 
@@ -147,35 +141,12 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
             values = data.sample(known[name]).values if name in known else np.zeros(0)
             return float(values[np.isfinite(values)].mean()) if np.isfinite(values).any() else math.nan
 
-        rollouts = point.settings["controller"].get("rollouts", math.nan)
-        if mean("diverged_rate") > 0:
-            flag(
-                "Trials diverged. They are kept, and cost as much as a collision", point, f"{mean('diverged_rate'):.2%}"
-            )
-        if mean("nonfinite_rollouts") > 0:
-            flag(
-                "Rollouts had a non-finite cost and got no weight",
-                point,
-                f"{mean('nonfinite_rollouts'):.3g} an episode",
-            )
-        if mean("effective_samples") < _COLLAPSED_SHARE * rollouts:
-            finding = (
-                "The weights collapse onto a few rollouts, as they do at the paper's settings, so MPPI follows "
-                "little more than its best sample. A higher temperature spreads them"
-            )
-            flag(finding, point, f"{mean('effective_samples'):.1f} of {rollouts} effective")
-        if rollouts > 1 and mean("effective_samples") > _UNIFORM_SHARE * rollouts:
-            finding = (
-                "The weights are nearly uniform, so the plan is an average of noise that the cost hardly steers. "
-                "A lower temperature or a wider sampler sharpens them"
-            )
-            flag(finding, point, f"{mean('effective_samples'):.1f} of {rollouts} effective")
-        if mean("saturation") > _SATURATED_SHARE:
-            flag("Controls are often at their limits", point, f"{mean('saturation'):.0%}")
+        for finding, figure in kind_of(study).diagnose(point.settings, mean):
+            flagged.setdefault(finding, []).append(f"{study.describe(point)} ({figure})")
     sentences = [
         f"{finding}: {'; '.join(places[:4])}{f'; and {len(places) - 4:,} more points' * (len(places) > 4)}."
         for finding, places in flagged.items()
     ]
     shown = replace(study, points=tuple(points))
-    warned = (*doubt_sentences(shown, store.manifest.doubts), *failed_conditions(shown))
+    warned = (*doubt_sentences(shown, store.manifest.doubts), *kind_of(study).cautions(shown))
     return sentences + [each[0].upper() + each[1:] for each in warned]

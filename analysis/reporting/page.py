@@ -29,6 +29,7 @@ from mppilab.analysis.tuning import choices
 from mppilab.study.as_json import resolved_spec
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store import results
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -39,17 +40,13 @@ _MOST_ROWS = 200
 _MOST_COMPARED = 200
 _TUNING_FIGURES = 4
 _TABLE_WIDTH = 120
-_FIGURES: dict[str, tuple[tuple[str, str | None], ...]] = {
-    "episode": (("outcomes", None), ("auto", "terminal_cost"), ("auto", "goal_rate")),
-    "calibration": (("auto", None), ("cells", None)),
-    "learning": (("auto", "reward"), ("auto", "estimator_error")),
-}
 
 
 def _figures(
     store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
 ) -> Iterator[Picture]:
-    for kind, metric in [("auto", name) for name in metrics[:3]] if metrics else _FIGURES[store.study.protocol]:
+    wanted = [("auto", name) for name in metrics[:3]] if metrics else kind_of(store.study).usual.figures
+    for kind, metric in wanted:
         metric = telling_metric(store, points) if metric == "goal_rate" and not metrics else metric
         name = "the outcomes over time" if kind == "outcomes" else metric or "the estimator error"
         try:

@@ -92,14 +92,14 @@ def _told(study: Study, failure: _Failure, trials: Sequence[Trial]) -> str:
     labels = [study.labels(trial.point) for trial in trials]
     varied = [dim for dim in labels[0] if labels[0][dim] != labels[-1][dim]]
     opening = setting(study, labels[0], [dim for dim in labels[0] if dim not in varied])
-    number = "the last episode of " * (study.protocol == "learning") + f"trial {failure.trial}"
+    number = "the last episode of " * study.has_episodes + f"trial {failure.trial}"
     if len(trials) == 1:
         text = sentence(opening, f"{number if opening else number.capitalize()} {story(trials[0])}")
     else:
         first, second = (f"{subject(each, varied)} {story(trial)}" for each, trial in zip(labels, trials, strict=True))
         text = sentence(f"in {number} {opening}".strip(), f"{first}, and {second}")
     if not failure.alike:
-        return f"No {'last episode' if study.protocol == 'learning' else 'trial'} fails. {text} It is {failure.why}."
+        return f"No {'last episode' if study.has_episodes else 'trial'} fails. {text} It is {failure.why}."
     whose = f" of {subject(labels[0], varied)}" * bool(varied)
     return f"{text} Of the {failure.total:,} trials{whose}, {failure.alike:,} end{'s' * (failure.alike == 1)} that way."
 
@@ -153,7 +153,7 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
 def scenes(store: Store, contests: Sequence[Sequence[Point]], trust_code: bool, progress: bool) -> Scenes | None:
     """Where the trials cannot be computed again, the report says why and does without them."""
     study = store.study
-    if study.protocol == "calibration":
+    if not study.has_outcomes:
         return None
     finished = [[point for point in contest if len(outcomes(store, point, None).trials)] for contest in contests]
     if not (finished := list(filter(None, finished))):

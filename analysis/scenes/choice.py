@@ -19,8 +19,10 @@ _SEVERITY = np.array([["goal", "timeout", "collision", "diverged"].index(name) f
 
 
 def outcomes(store: Store, point: Point, episode: int | None) -> Sample:
-    if store.study.protocol == "calibration":
-        raise InputError("a calibration trial has no outcome. Choose trials by number, or as `worst` or `median`.")
+    if not store.study.has_outcomes:
+        raise InputError(
+            f"a {store.study.protocol} trial has no outcome. Choose trials by number, or as `worst` or `median`."
+        )
     trials, values = store.read(point, ["outcome"])
     return Sample(
         trials, values["outcome"] if values["outcome"].ndim == 1 else values["outcome"][:, episode_of(point, episode)]
@@ -46,7 +48,7 @@ def _badness(store: Store, points: Sequence[Point], name: str) -> Sample:
 def _in_order(store: Store, points: Sequence[Point], metric: str | None) -> tuple[np.ndarray, str]:
     """The trials from best to worst, and by what."""
     study = store.study
-    if metric is not None or study.protocol != "episode":
+    if metric is not None or study.has_episodes or not study.has_outcomes:
         name = metric or default_metrics(study)[0]
         trials, values = _badness(store, points, name)
         if not (measured := ~np.isnan(values).all(axis=0)).any():

@@ -39,7 +39,7 @@ class View(NamedTuple):
 
 
 def arena_along(world: World, coordinate: int) -> tuple[float, float]:
-    low, high = world.arena[world.settings["system"]["cell_coordinates"].index(coordinate)]
+    low, high = world.arena[world.cell_coordinates.index(coordinate)]
     return low, high
 
 
@@ -112,7 +112,7 @@ class Slice(NamedTuple):
         if hidden is not None:
             states[..., hidden] = np.linspace(*arena_along(self.world, hidden), 2 * _LEVELS + 1)[1::2]
         probed = self.world.probe(self.trial, states, self.t)
-        if self.world.settings["protocol"] == "calibration":  # its route knows neither obstacles nor a goal
+        if not self.world.is_steered:  # a route knows neither obstacles nor a goal
             return Probed(
                 nowhere := np.zeros_like(probed.collides), nowhere, np.full(nowhere.shape, np.inf), probed.distance
             )

@@ -110,8 +110,8 @@ def scene_moves(trial: Trial, view: View | None) -> bool:
 @functools.lru_cache(maxsize=16)
 def reference_of(trial: Trial) -> tuple[np.ndarray, np.ndarray] | None:
     """Times, and the states at the target's place then. Only a task without a goal has one."""
-    world, is_steered = trial.world, trial.point.settings["protocol"] != "calibration"
-    if world.has_goal or not (world.has_target and world.map_coordinates and is_steered):
+    world = trial.world
+    if world.has_goal or not (world.has_target and world.map_coordinates and world.is_steered):
         return None
     rows = spread_rows(trial, _REFERENCE_MOMENTS)
     states = reference(trial.world, trial.number, trial.path.states[rows], trial.times[rows])
@@ -126,7 +126,7 @@ class Stage:
 
     def frame(self, axes: Axes, trial: Trial, view: View, row: int = 0, with_noise: bool = True) -> None:
         """Axes at one scale, so that a disc is round, and the noise at that row."""
-        world, cells = trial.world, trial.world.settings["system"]["cell_coordinates"]
+        world, cells = trial.world, trial.world.cell_coordinates
         x, y = (world.state_names[i] for i in view.coordinates)
         axes.set(xlim=view.window[0], ylim=view.window[1], xlabel=x, ylabel=y, aspect="equal")
         for axis in (axes.xaxis, axes.yaxis):

@@ -12,7 +12,9 @@ import numpy as np
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
 from mppilab.study.kinds.closed_loop.programs.replayed_path import Retraced, Tell, Wanted, retrace
-from mppilab.study.kinds.closed_loop.world import World
+from mppilab.study.kinds.closed_loop.settings import closed_loop
+from mppilab.study.kinds.closed_loop.world import World, plan_shape
+from mppilab.study.kinds.registry import clock_of
 from mppilab.study.machine.provenance import layout_bytes
 from mppilab.study.store.reader import Store
 from mppilab.study.trials.fresh_process import isolated
@@ -73,14 +75,10 @@ class Trial:
         """The states and controls that the controller foresaw in that row."""
         if "plan" not in self.path.memory or row >= self.last:
             return None
-        keys, memory = (
-            self.point.settings["controller"],
-            {name: each[row + 1] for name, each in self.path.memory.items()},
-        )
-        horizon, knots = keys.get("horizon", len(memory["plan"])), keys.get("knots")
-        if len(memory["plan"]) != (knots or horizon):
+        memory = {name: each[row + 1] for name, each in self.path.memory.items()}
+        if (spline := plan_shape(self.point.settings, len(memory["plan"]))) is None:
             return None
-        spline, decision = (horizon, knots, keys.get("interpolation", "linear")), (self.path.controls[row], memory)
+        decision = self.path.controls[row], memory
         return self.world.roll_out(self.number, spline, self.path.states[row], *decision, np.float32(self.times[row]))
 
 
@@ -95,7 +93,7 @@ class Worlds:
 
 
 def episode_of(point: Point, episode: int | None) -> int:
-    episodes = point.settings.get("learning", {}).get("episodes", 1)
+    episodes = clock_of(point.settings).episodes
     if not 0 <= (episode := episodes - 1 if episode is None else episode) < episodes:
         raise InputError(f"--episode must lie between 0 and {episodes - 1}.")
     return episode
@@ -110,7 +108,7 @@ def stored_trials(
         for row in np.flatnonzero(np.isin(trials, numbers)):
             results = {name: array[row] for name, array in values.items()}
             platform, turn = store.manifest.platforms[results.pop("computed_by")], None if in_full else len(found)
-            wanted = Wanted(point.settings, int(trials[row]), episode_of(point, episode), results, turn)
+            wanted = Wanted(closed_loop(point.settings), int(trials[row]), episode_of(point, episode), results, turn)
             found.append(Stored(point, wanted, platform))
         if trials[-1] >= max(numbers, default=0):
             break

@@ -1,5 +1,8 @@
 """`timing`: each point's time for one control step on this machine, beside its quality."""
 
+import os
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -8,15 +11,30 @@ from mppilab.analysis.figures.style import PICTURES, panels, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.tables import estimates, main_metric, with_room_for
-from mppilab.study.description import Point, Study
-from mppilab.study.errors import InputError
-from mppilab.study.kinds.closed_loop.programs.stopwatch import BATCHES, step_times
+from mppilab.study.description import Point, Settings, Study
+from mppilab.study.errors import InputError, MppilabError
+from mppilab.study.files.user_code import describe_failure
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.registry import kind_of
+from mppilab.study.machine.provenance import describe_platform
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 from mppilab.study.trials.fresh_process import isolated
 
 _COLUMNS = {"step_seconds": 0.5, "step_low": 0.1, "step_high": 0.9}  # quantiles over the batches
+
+
+def _step_times(points: Sequence[Settings], files: HeldFiles) -> tuple[np.ndarray, str]:
+    """Seconds a step on one core, (points, batches), and the processor's name."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    try:
+        return kind_of(points[0]).step_times(points, files), describe_platform(None)["hardware"]
+    except MppilabError:
+        raise
+    except Exception as error:
+        raise MppilabError(f"the steps cannot be timed here: {describe_failure(error, files)}") from None
 
 
 def timing(
@@ -34,8 +52,6 @@ def timing(
     """
 
     def work(opened: Store) -> tuple[Study, list[Point], pd.DataFrame]:
-        if opened.study.protocol == "calibration":
-            raise InputError("a calibration study has no controller to time. Use an episode or a learning study.")
         opened.study.check_trusted(trust_code)
         points = select(opened.study, where)
         frame = estimates(opened, points, [metric or main_metric(opened, points)], confidence)
@@ -55,10 +71,10 @@ def timing(
     ]
     if out is not None and systems:
         panels(frame.groupby(systems).ngroups)  # refuses too many before the wait
-    times, hardware = isolated("cpu", step_times, [point.settings for point in points], study.files)
+    times, hardware = isolated("cpu", _step_times, [point.settings for point in points], study.files)
     for name, level in _COLUMNS.items():
         frame[name] = np.quantile(times, level, axis=1)
-    frame.attrs.update(hardware=hardware, batches=BATCHES)
+    frame.attrs.update(hardware=hardware, batches=times.shape[1])
     if out is not None:
         with styled():
             figure = speed_figure(frame, systems)

@@ -4,7 +4,7 @@ import abc
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,7 @@ from mppilab.control.draws import Random, with_draws
 from mppilab.control.engines.changes import drawn_changes
 from mppilab.control.engines.choice import on_engine
 from mppilab.control.estimators.base import Estimator
+from mppilab.control.keys import DRAWN, SYSTEM_KEYS, YIELDING_KEYS
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.parameters import build_from, random_parameters
@@ -21,20 +22,17 @@ from mppilab.control.plant import Plant, PlantState
 from mppilab.control.stream import Purpose
 from mppilab.control.system import System
 
-# The keys of `environment` that every system has.
-SYSTEM_KEYS = ("start", "start_spread", "control_limits", "arena", "grid", "noise", "max_steps")
-# These too, unless its function has a parameter of that name, which then keeps its own meaning.
-YIELDING_KEYS = ("nominal_control", "collisions")
-# Stands for a value that the system draws anew in each trial.
-DRAWN = "<drawn>"
-
 
 class Builders(NamedTuple):
-    """The functions that a point's `environment.base`, `controller.kind` and `estimator.rule` name."""
+    """What a point's `environment.base`, `controller.kind`, `estimator.rule` and `protocol` name."""
 
     system: Callable[..., System]
     controller: Callable[..., Controller]
     estimator: Callable[..., Estimator]
+    protocol: "type[Protocol]"
+
+    def trial(self, settings: Mapping[str, Any], number: Array) -> "Protocol":
+        return self.protocol(self, settings, number)
 
 
 def system_keys(build: Callable[..., System]) -> tuple[str, ...]:
@@ -69,6 +67,8 @@ class Protocol(abc.ABC):
     It is built inside `jit`, where the numbers in `settings` are traced. A state has the fields `step`,
     counted within the leg, and `running`.
     """
+
+    slots: ClassVar[int] = 16  # points that share one draw of a trial's noise
 
     builders: Builders
     settings: Mapping[str, Any]

@@ -31,6 +31,8 @@ class State(NamedTuple):
 
 @dataclass
 class Calibration(Protocol):
+    slots = 1  # a step draws too few numbers for sharing them to pay
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.route, self.every = self.settings["route"], self.settings["record"]["every"]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mppilab.control.program import PROTOCOLS, Program
+from mppilab.control.program import Program
 from mppilab.control.protocols.base import Builders, Protocol
 from mppilab.control.protocols.episode import Episode
 from mppilab.control.protocols.recording import NOT_BEGUN, Bookmark, Recording, entry, unopened
@@ -56,8 +56,7 @@ class Recorder:
         self.capacity, self.measured = self._shapes.jobs, self._shapes.measured
 
     def _build(self, operands: Operands, trial: Any) -> Protocol:
-        settings = join(self._outline, operands)
-        return PROTOCOLS[settings["protocol"]](self._builders, settings, trial)
+        return self._builders.trial(join(self._outline, operands), trial)
 
     def _make(self) -> tuple[Any, tuple[_Shapes, list[Array]]]:
         width, _, window, _ = Program(self._builders, self._outline, self._example, self._device_bytes).sizes

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mppilab.control.protocols.base import Protocol
 from mppilab.control.tuned.operands import Operands
 from mppilab.control.tuned.trees import blank, put, take
 
-Build = Callable[[Operands, Array], Protocol]
+Build = Callable[[Operands, Array], Any]  # gives one trial, with the methods of `protocols.base.Protocol`
 
 
 def run_narrow(
@@ -29,7 +28,7 @@ def run_narrow(
     example = build(take(operands, 0), first)
     state_shape = jax.eval_shape(example.start)
 
-    def each_point(trial: Array, visit: Callable[[Protocol, Array, Any], Any], carry: Any) -> Any:
+    def each_point(trial: Array, visit: Callable[[Any, Array, Any], Any], carry: Any) -> Any:
         return lax.fori_loop(0, points, lambda p, carry: visit(build(take(operands, p), trial), p, carry), carry)
 
     def run_leg(trial: Array, leg: Array, states: Any) -> Any:
@@ -38,7 +37,7 @@ def run_narrow(
             shared = build(take(operands, 0), trial)
             noise = jax.vmap(shared.draw, (None, 0))(leg, opening + jnp.arange(window))
 
-            def advance(protocol: Protocol, p: Array, states: Any) -> Any:
+            def advance(protocol: Any, p: Array, states: Any) -> Any:
                 state = lax.while_loop(
                     lambda state: state.running & (state.step < opening + window),
                     lambda state: protocol.step(state, take(noise, state.step - opening)),

@@ -10,15 +10,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from mppilab.control.program import Program
-from mppilab.control.tuned.compiling import absent_gpu
-from mppilab.control.tuned.operands import split
-from mppilab.control.tuned.runtime import cache_folder, jax_environment, rounded_memory
+from mppilab.control.tuned.runtime import cache_folder, jax_environment
 from mppilab.study.description import Group, Settings, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
-from mppilab.study.files.user_code import builders_of
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.limits import in_units
 from mppilab.study.machine.gpu_targets import Card
 from mppilab.study.trials.fresh_process import isolated
@@ -46,31 +42,23 @@ def compiler_environment() -> dict[str, str]:
     return variables | {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
 
 
-def wide_program(settings: Settings, files: HeldFiles, card: Card) -> Program:
-    return Program(builders_of(settings, files), *split(prepared(settings, files)), rounded_memory(card.usable_bytes))
-
-
 def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
-    program, device, started = wide_program(settings, files, card), absent_gpu(card.description), time.perf_counter()
+    started = time.perf_counter()
     try:
-        memory = program.compile_for(device).memory_analysis()
+        return kind_of(settings).gpu_needs(settings, files, card) | {"compile_seconds": time.perf_counter() - started}
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:300]
         raise MppilabError(
             f"the study does not compile for the {card.name}: {cause}\n"
             "Run it with --device cpu, or replace the operation that this names."
         ) from None
-    return {
-        "lanes": program.sizes.width,
-        "bytes": memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
-        "compile_seconds": time.perf_counter() - started,
-    }
 
 
 def gpu_needs(study: Study, groups: list[Group], card: Card) -> list[dict[str, Any]]:
     """For each program: its first `point`, its `lanes`, the `bytes` that it needs, and its `compile_seconds` here."""
-    if any(point.settings["system"].get("engine", {}).get("name") == "mujoco" for point in study.points):
-        raise InputError("MuJoCo's C engine runs on CPUs. For a GPU, set environment.engine: mjx.")
+    for point in study.points:
+        if reason := kind_of(study).workload(point.settings).cpu_only:
+            raise InputError(reason)
     first: dict[int, int] = {}
     for group in groups:
         first.setdefault(group.program, group.points[0])

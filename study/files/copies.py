@@ -6,11 +6,11 @@ import posixpath
 import re
 import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mppilab.control.engines import mjcf
-from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles, digest
 
 # Formats that name other files, such as a ROS map's YAML.
@@ -98,7 +98,7 @@ def beside_source(path: str, files: HeldFiles) -> str | None:
     return None
 
 
-def with_paths(section: Settings, files: HeldFiles) -> dict[str, Any]:
+def with_paths(section: Mapping[str, Any], files: HeldFiles) -> dict[str, Any]:
     """The section, with each value that names one of the study's files turned into a path."""
     return {
         key: on_disk(value, files) if isinstance(value, str) and value in files else value

@@ -1,4 +1,4 @@
-"""Finds the function that a spec names: a bundled one, or one in the user's source as the study holds it."""
+"""Runs the user's source as the study holds it, and words its failures."""
 
 import builtins
 import linecache
@@ -12,11 +12,7 @@ from typing import Any
 
 import jax
 
-from mppilab.control.bundled import bundled_builder
 from mppilab.control.engines.library import ModelError
-from mppilab.control.estimators.base import unchanging
-from mppilab.control.protocols.base import Builders
-from mppilab.study.description import Settings
 from mppilab.study.errors import InputError, suggestion
 from mppilab.study.files.copies import on_disk
 from mppilab.study.held_files import HeldFiles
@@ -53,22 +49,12 @@ def sibling_name(importer: str, module: str) -> str:
     return posixpath.join(posixpath.dirname(importer), f"{module}.py")
 
 
-def find_builder(section: str, reference: str, files: HeldFiles) -> Callable[..., Any]:
-    if ":" not in reference:
-        return bundled_builder(section, reference)
+def user_function(reference: str, files: HeldFiles) -> Callable[..., Any]:
     place, _, name = reference.rpartition(":")
     functions = {key: value for key, value in vars(_module(source_name(reference), files)).items() if callable(value)}
     if name not in functions:
         raise InputError(f"{place} has no function {name!r}. {suggestion(name, functions)}")
     return functions[name]
-
-
-def builders_of(settings: Settings, files: HeldFiles) -> Builders:
-    return Builders(
-        find_builder("environment", settings["environment"]["base"], files),
-        find_builder("controller", settings["controller"]["kind"], files),
-        find_builder("estimator", rule, files) if (rule := settings["estimator"]["rule"]) else unchanging,
-    )
 
 
 def _module(name: str, files: HeldFiles) -> types.ModuleType:

@@ -5,13 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from mppilab.control.draws import PER_TRIAL, with_draws
 from mppilab.control.parameters import annotations_of
-from mppilab.control.protocols.base import as_built
-from mppilab.control.stream import Purpose, seed_words
-from mppilab.control.tuned.reach import Reach
 from mppilab.study.keys.problems import Invalid, Key, Problem
 
 _LAWS = {"uniform": "[low, high]", "normal": "[mean, std]"}
@@ -66,24 +61,3 @@ def written_draws(section: Mapping[str, Any], path: tuple[str, ...] = ()) -> Ite
             yield (*path, name), value
         elif isinstance(value, dict):
             yield from written_draws(value, (*path, name))
-
-
-def drawn_by_system(build: Callable[..., Any], parameters: dict[str, Any], draws: dict[str, Any]) -> set[str]:
-    """The keys, such as `start` or `noise.bumps`, whose defaults differ from trial to trial."""
-
-    def defaults(trial: jax.Array) -> dict[str, Any]:
-        seed: Any = seed_words(0)
-        system = as_built(
-            build, with_draws({**parameters, PER_TRIAL: draws}, seed, trial, Purpose.ENVIRONMENT), seed, trial
-        )
-        names = ("start", "start_spread", "nominal_control", "control_limits", "arena", "max_steps", "dt")
-        values = {name: getattr(system, name) for name in names} | {f"noise.{k}": v for k, v in system.noise.items()}
-        return {
-            name: [each for each in jax.tree.leaves(value) if isinstance(each, jax.Array)]
-            for name, value in values.items()
-        }
-
-    traced, shapes = jax.make_jaxpr(defaults, return_shape=True)(np.uint32(0))
-    of_trial = Reach(traced).of_arguments
-    varies = [not isinstance(each, Literal) and each in of_trial for each in traced.jaxpr.outvars]
-    return {name for name, leaves in jax.tree.unflatten(jax.tree.structure(shapes), varies).items() if any(leaves)}

@@ -1,5 +1,7 @@
 """Mistakes in a spec, gathered so that they can be reported together."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +22,20 @@ class Invalid(Exception):
 
     def __init__(self, *problems: Problem) -> None:
         self.problems = problems
+
+
+@dataclass
+class Findings:
+    problems: list[Problem] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def collecting(self, key: Key) -> Iterator[None]:
+        try:
+            yield
+        except Invalid as invalid:
+            self.problems += invalid.problems
+        except InputError as error:
+            self.problems.append(Problem(key, str(error).rstrip(".") + ("" if str(error).endswith("?") else ".")))
 
 
 def dotted(key: Key) -> str:

@@ -14,11 +14,10 @@ import jax
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, create_model
 
-from mppilab.control.engines.changes import SCALES
 from mppilab.control.parameters import annotations_of, is_array_typed, is_path_typed
 from mppilab.study.errors import suggestion
 from mppilab.study.keys.problems import Invalid, Key, Problem
-from mppilab.study.spec.schema import Plant, Section
+from mppilab.study.keys.section import Section
 
 _REWORDED = {
     "model_type": "must be a mapping of keys to values",
@@ -145,7 +144,7 @@ def _keys_at(kind: Any, place: Key) -> list[str]:
 def _message(model: type[BaseModel], place: Key, detail: Mapping[str, Any]) -> str:
     kind, given = detail["type"], detail["input"]
     if kind == "extra_forbidden":
-        return unknown_key(place[-1], _keys_at(model, place[:-1]) + list(SCALES if model is Plant else ()))
+        return unknown_key(place[-1], _keys_at(model, place[:-1]) + list(getattr(model, "other_keys", ())))
     if kind == "missing":
         return "is missing. Give it a value."
     if kind == "value_error":

@@ -7,9 +7,7 @@ import platform
 import jax
 import jaxlib
 
-from mppilab.control.engines.library import versions
 from mppilab.control.tuned.runtime import users_xla_flags
-from mppilab.study.description import Settings
 from mppilab.study.version import VERSION
 
 
@@ -19,14 +17,8 @@ def _processor() -> str:
     return platform.processor()
 
 
-def describe_platform(device_bytes: int | None, settings: Settings | None = None) -> dict[str, str]:
-    """With a point's settings, also the versions of its engine."""
-    engine = settings and settings["system"].get("engine")
-    return _platform(device_bytes) | (versions(engine["name"]) if engine else {})
-
-
 @functools.cache
-def _platform(device_bytes: int | None) -> dict[str, str]:
+def describe_platform(device_bytes: int | None) -> dict[str, str]:
     device = jax.devices()[0]
     return {
         "mppilab": VERSION,

@@ -6,34 +6,32 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mppilab.control.bundled import BUNDLED
 from mppilab.study import limits
-from mppilab.study.description import SELECTORS, Axis, Point, Precision, Study, flatten
+from mppilab.study.description import Axis, Point, Precision, Study, flatten
 from mppilab.study.errors import MppilabWarning, suggestion
 from mppilab.study.files.attachments import Attachments
+from mppilab.study.keys.assigning import assigned
 from mppilab.study.keys.problems import Invalid, Key, Problem, Report, dotted
 from mppilab.study.keys.validation import unknown_key, validated
-from mppilab.study.kinds.closed_loop.spec.points import Candidate, PointMaker
-from mppilab.study.kinds.closed_loop.spec.sections import Resolver, bundled_keys
+from mppilab.study.kinds.base import Candidate, SpecReader, TrialKind
+from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled
-from mppilab.study.machine.cpu_only import on_the_cpu
 from mppilab.study.spec import schema
 from mppilab.study.spec.document import Document
 from mppilab.study.spec.overrides import Overrides, narrow_axes, read_changes, with_axes_set
 from mppilab.study.spec.source import Spec, read_source
-from mppilab.study.spec.sweep import Assignment, WrittenAxis, assigned, assignments, canonical_key, read_axes
+from mppilab.study.spec.sweep import Assignment, WrittenAxis, assignments, canonical_key, read_axes
 from mppilab.study.spec.tune import TuneReader
 from mppilab.study.stored_size import check_size
-from mppilab.study.variables import RESERVED_NAMES, precision_metrics, variables_of
+from mppilab.study.variables import precision_metrics
 
 _TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]
 
 
-@on_the_cpu()
-def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = ()) -> Study:
+def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = (), thorough: bool = False) -> Study:
     """Reads and checks a spec: a file, a bundled study's name or a mapping. It runs any code the spec names.
 
-    `overrides` maps dotted keys to values, or lists them as "KEY=VALUE" text.
+    `overrides` maps dotted keys to values, or lists them as "KEY=VALUE" text. `thorough` adds slower checks.
     """
     source = read_source(spec)
     document = Document(Report(source.shown_as))
@@ -57,7 +55,7 @@ def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = 
             written = assigned(written, key, value)
         else:
             document.complain(place, unknown_key(key[0], _TOP_KEYS))
-    return _Loader(document, written, base, axes).study(Attachments(source.folder))
+    return _Loader(document, written, base, axes).study(Attachments(source.folder), thorough)
 
 
 def _in_order(base: list[Assignment], document: Document) -> list[Assignment]:
@@ -85,11 +83,11 @@ class _Loader:
     def __init__(self, document: Document, written: dict[str, Any], base: list[Assignment], axes: list[WrittenAxis]):
         self.document, self.written, self.base, self.axes = document, written, base, axes
 
-    def study(self, attachments: Attachments) -> Study:
+    def study(self, attachments: Attachments, thorough: bool) -> Study:
         header = self._header()
-        protocol = header["protocol"]
-        maker = PointMaker(Resolver(protocol, attachments))
-        tune = TuneReader(maker)
+        kind = KINDS[header["protocol"]]
+        reader = kind.reader(attachments, thorough)
+        tune = TuneReader(reader)
         is_switched_off = Assignment(("tune",), None, ("--set", "tune")) in self.base  # also where a case sets it
         candidates: dict[tuple[int, ...], Candidate] = {}
         for index in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
@@ -97,24 +95,23 @@ class _Loader:
             written = self.written
             for key, value, _ in sorted(chosen, key=lambda each: len(each.key)):
                 written = assigned(written, key, value)
-            candidates[index] = maker.make(written)
+            candidates[index] = reader.resolve(written)
             if not is_switched_off:
                 tune.add_to(candidates[index], written)
             self._report(candidates[index].problems, chosen)
-        self._check_keys(protocol, candidates)
+        self._check_keys(kind, reader, candidates)
         self._check_tuned_keys(tune, list(candidates.values()))
         labels = [self._labels(position, candidates) for position in range(len(self.axes))]
-        systems = {id(each.system): each.system for each in candidates.values() if each.settings}.values()
-        metrics = {name: metric.units for system in systems for name, metric in system.named_metrics.items()}
-        for facts in (each.settings["system"] for each in candidates.values() if each.settings):
-            metrics |= {name: metrics.get(name, "1") for name in facts.get("controller_metrics", ())}
-        variables = variables_of(protocol, metrics, max((len(each.cell_coordinates) for each in systems), default=2))
+        sound = [each for each in candidates.values() if each.settings]
+        own_metrics = {name: units for each in sound for name, units in each.own_metrics.items()}
+        variables = kind.variables([each.settings for each in sound], own_metrics)
+        taken = {*kind.reserved, *own_metrics, *(each.name for each in variables)}
         precision = Precision(**header["precision"]) if header["precision"] else None
         if precision and precision.metric not in (usable := precision_metrics(variables)):
             message = f"cannot stop on {precision.metric!r}. {suggestion(precision.metric, usable)}"
             self.document.complain(("precision", "metric"), message)
         for axis in self.axes:
-            if axis.cases and (axis.key in RESERVED_NAMES or axis.key in metrics):
+            if axis.cases and (axis.key in taken):
                 message = (
                     "is reserved for a result or a table's column, so it cannot name an axis. Choose another word."
                 )
@@ -129,11 +126,12 @@ class _Loader:
         study = Study(
             name=header["name"],
             description=header["description"],
-            protocol=protocol,
-            axes=named(axes, list(metrics)),
+            protocol=kind.name,
+            axes=named(axes, taken),
             points=tuple(
-                Point(index, each.settings or {}, header["trials"], each.defaulted)
+                Point(index, each.settings, header["trials"], each.defaulted)
                 for index, each in candidates.items()
+                if each.settings
             ),
             variables=variables,
             precision=precision,
@@ -169,7 +167,7 @@ class _Loader:
                 best, place = (shared, (*each.written, *key[shared:]) if shared == len(each.key) else each.written)
         return place
 
-    def _check_keys(self, protocol: str, candidates: dict[tuple[int, ...], Candidate]) -> None:
+    def _check_keys(self, kind: TrialKind, reader: SpecReader, candidates: dict[tuple[int, ...], Candidate]) -> None:
         """A plug-in's key must be known to some point that it is set for. The other points pass it over."""
         groups = [(self.base, list(candidates.values()), False)]
         for position, axis in enumerate(self.axes):
@@ -182,15 +180,15 @@ class _Loader:
         for written, affected, swept in groups:
             for key, _, place in written:
                 section = key[0]
-                if swept and section in schema.SECTIONS and section not in schema.SECTIONS_OF[protocol]:
-                    self.document.complain(place[:2], f"has no effect under `protocol: {protocol}`. Remove it.")
-                if section not in BUNDLED:
+                if swept and section in SECTIONS and section not in kind.sections:
+                    self.document.complain(place[:2], f"has no effect under `protocol: {kind.name}`. Remove it.")
+                if section not in affected[0].known:
                     continue
-                choices = {id(each.sections[section]): each.sections[section].known for each in affected}.values()
+                choices = {id(each.known[section]): each.known[section] for each in affected}.values()
                 known = list(dict.fromkeys(name for names in choices for name in names))
                 if key[1] in known or not all(choices):
                     continue
-                if section != "environment" and not swept and key[1] in bundled_keys(section):
+                if not swept and key[1] in reader.keys_of_others(section):
                     message = f"{section}.{key[1]} has no effect: the {section} chosen has no such key."
                     warnings.warn(message, MppilabWarning, stacklevel=2)
                 else:
@@ -198,18 +196,18 @@ class _Loader:
 
     def _check_tuned_keys(self, tune: TuneReader, candidates: list[Candidate]) -> None:
         choices = [each for axis in self.axes for choice in axis.choices for each in choice]
-        for (key, message), is_mistake in tune.unused():
+        for problem, is_mistake in tune.unused():
             if is_mistake:
-                self._report([Problem(key, message)], choices)
+                self._report([problem], choices)
             else:
-                warnings.warn(f"{key[-1]} {message}", MppilabWarning, stacklevel=2)
-        tuned = [each.settings["tune"] for each in candidates if each.settings and "tune" in each.settings]
+                warnings.warn(f"{problem.key[-1]} {problem.message}", MppilabWarning, stacklevel=2)
+        tuned = [each.settings.tuning for each in candidates if each.settings and each.settings.is_tuned]
         if len(tuned) > limits.TUNED_POINTS:
             message = f"would tune {len(tuned):,} points, and the limit is {limits.TUNED_POINTS:,}. Split the study."
             self.document.complain(("tune",), message)
         swept = {key for axis in self.axes if not axis.cases for key in self._sets(axis)}
         forced = {".".join(each.key) for each in self.base if each.written[0] == "--set"}
-        for key in sorted({key for each in tuned for key in each["over"]} & (swept | forced)):
+        for key in sorted({key for each in tuned for key in each.over} & (swept | forced)):
             fix = "is swept too. Either sweep it or tune it."
             if key in forced:
                 fix = f"is tuned, so --set would not hold it. Add --set tune.over.{key}=null."
@@ -222,7 +220,7 @@ class _Loader:
         waiting = {i for i, value in enumerate(values) if not axis.cases and not isinstance(value, dict | list)}
         for index, candidate in candidates.items():
             if (i := index[position]) in waiting and candidate.settings and axis.choices[i]:
-                understood: Any = candidate.settings
+                understood: Any = candidate.settings.data
                 for part in axis.choices[i][0].key:
                     understood = understood.get(part, {}) if isinstance(understood, Mapping) else {}
                 if not isinstance(understood, dict | list) and (understood is not None or values[i] is None):

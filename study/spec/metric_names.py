@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from mppilab.study.description import OUTCOMES, Variable
 from mppilab.study.errors import InputError, suggestion
-from mppilab.study.variables import RESERVED_NAMES
+from mppilab.study.kinds.closed_loop.results import RESERVED_NAMES
 
 _HIGHER_IS_BETTER = (
     "goal_rate",

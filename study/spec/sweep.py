@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mppilab.study import limits
-from mppilab.study.description import SELECTORS
 from mppilab.study.errors import suggestion
 from mppilab.study.keys.problems import Key, dotted
+from mppilab.study.kinds.registry import SECTIONS, SELECTORS
 from mppilab.study.labels import spelled
 from mppilab.study.spec.document import Document
-from mppilab.study.spec.schema import SECTIONS, SWEEPABLE, Header
+from mppilab.study.spec.schema import SWEEPABLE, Header
 
 SCALES = ("log", "linear")  # of a tuned key's range
 
@@ -58,16 +58,6 @@ def _of_tune(key: tuple[str, ...], value: Any, written: Key) -> Iterator[Assignm
             yield from _of_tune((*key, *inner.split(".")), each, (*written, inner))
     else:
         yield Assignment((*key[:2], ".".join(key[2:])) if key[2:] else key, value, written)
-
-
-def assigned(settings: Any, key: tuple[str, ...], value: Any) -> Any:
-    """A copy with the value at the key. What the change does not touch is shared."""
-    if not key:
-        return value
-    mapping = settings if isinstance(settings, dict) else {}
-    if key[0] == "noise" and len(key) > 1 and type(mapping.get("noise")) in (int, float):
-        mapping = {**mapping, "noise": {"std": mapping["noise"]}}  # what `noise: 0.1` is short for
-    return {**mapping, key[0]: assigned(mapping.get(key[0]), key[1:], value)}
 
 
 def canonical_key(name: str) -> str:

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from mppilab.control.bundled import BUNDLED
 from mppilab.study import limits
-from mppilab.study.description import RATES, SELECTORS, Settings, value_at, with_values
+from mppilab.study.description import RATES, Settings
 from mppilab.study.errors import InputError, suggestion
-from mppilab.study.keys.problems import Invalid, Key, Problem, dotted
-from mppilab.study.keys.validation import names_of, validated
-from mppilab.study.kinds.closed_loop.spec.points import Candidate, PointMaker
-from mppilab.study.kinds.closed_loop.spec.sections import Resolved, bundled_keys
+from mppilab.study.keys.assigning import assigned
+from mppilab.study.keys.problems import Findings, Invalid, Key, Problem, dotted
+from mppilab.study.keys.validation import validated
+from mppilab.study.kinds.base import Candidate, SpecReader
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import spelled
 from mppilab.study.spec import schema
 from mppilab.study.spec.metric_names import check_given, name_parts, statistic_of, usual_direction
-from mppilab.study.spec.sweep import SCALES, assigned
+from mppilab.study.spec.sweep import SCALES
 from mppilab.study.store.meaning import differences
 from mppilab.study.tuning.space import Range, every_combination
-from mppilab.study.variables import variables_of
 
 _FORMS = "a range is {log: [low, high]}, {linear: [low, high]} or a list of values."
 _MOST_WHOLE = 8  # values of a range of whole numbers, since each compiles a program
@@ -31,9 +30,11 @@ _OF_THE_GOAL = ("goal_rate", *_IN_STEPS[1:])
 
 def _direction(name: str, told: str | None, point: Candidate) -> str:
     """Raises InputError unless each trial of this point gives the metric a value."""
-    settings, system = point.settings or {}, point.system
-    own = dict.fromkeys([*system.named_metrics, *settings["system"].get("controller_metrics", ())], "1")
-    variables = variables_of(protocol := settings["protocol"], own, len(system.cell_coordinates))
+    assert point.settings is not None
+    protocol, variables = (
+        point.settings.protocol,
+        kind_of(point.settings).variables([point.settings], point.own_metrics),
+    )
     sources = {each.name: each.name for each in variables if each.dims in ((), ("episode",))}
     sources = {name: name for name in sources if name not in ("outcome", "diverged")}
     sources |= dict.fromkeys(RATES if protocol != "calibration" else (), "outcome")
@@ -43,7 +44,7 @@ def _direction(name: str, told: str | None, point: Candidate) -> str:
     if "crossover" in base or base == "reduction_factor":
         raise InputError(f"cannot tune for {name}, which comes from whole curves. Use final_error.")
     if base not in sources:
-        raise InputError(f"{settings['environment']['base']} has no metric {name!r}. {suggestion(name, sources)}")
+        raise InputError(f"{point.subject} has no metric {name!r}. {suggestion(name, sources)}")
     statistic, _ = statistic_of(name, suffixes.get("statistic", "mean"))
     if base == "time_to_goal" and statistic in ("std", "cvar"):
         raise InputError(f"{name} is undefined, since some trials may never get there. Use a median or a quantile.")
@@ -51,36 +52,11 @@ def _direction(name: str, told: str | None, point: Candidate) -> str:
         raise InputError(f"{name} is undefined, since {base} is not counted in steps.")
     if "given" in suffixes:
         check_given(name, suffixes["given"], sources[base], variables)
-    if system.at_goal is None and (base in _OF_THE_GOAL or suffixes.get("given") == "goal"):
-        raise InputError(f"{settings['environment']['base']} has no goal, so {name} cannot differ. Choose another.")
+    if not point.has_goal and (base in _OF_THE_GOAL or suffixes.get("given") == "goal"):
+        raise InputError(f"{point.subject} has no goal, so {name} cannot differ. Choose another.")
     if (direction := told or usual_direction(name, sources, variables)) is None:
         raise InputError(f"is a lower or a higher {name} better? Add `direction: min` or `direction: max`.")
     return direction
-
-
-def _check_tunable(key: str, protocol: str) -> None:
-    section, name, *_ = (*key.split("."), "")
-    if section not in BUNDLED:
-        if section in schema.SWEEPABLE:
-            raise InputError("only a controller's, an estimator's and a system's own keys can be tuned. Sweep it.")
-        hint = suggestion(section, BUNDLED) if name else f"Give the whole key, as in controller.{key}."
-        raise InputError(f"unknown key. {hint}")
-    if name in ("", SELECTORS[section]):
-        raise InputError(f"cannot be tuned, since each {section} has keys of its own. Sweep it, and use `rank`.")
-    if section == "controller" and protocol == "calibration":
-        raise InputError("has no effect under `protocol: calibration`. Remove it.")
-
-
-def _has_effect(key: str, settings: Settings, over: Mapping[str, Any]) -> bool:
-    """`fixed_std` and the estimator each serve only some covariances."""
-    covariance = settings["controller"]["covariance"]
-    if "controller.covariance" in over or settings["protocol"] == "calibration":
-        return True
-    if key == "controller.fixed_std":
-        return (
-            covariance == "fixed" or settings["protocol"] == "learning" or settings["estimator"]["visits"] != "uniform"
-        )
-    return covariance == "adaptive" or not key.startswith("estimator.")
 
 
 def _is_number(value: Any) -> bool:
@@ -91,7 +67,7 @@ def _is_number(value: Any) -> bool:
 class _Point:
     """Tries values on one point. A search only puts them into its settings, so they must change nothing else."""
 
-    maker: PointMaker
+    reader: SpecReader
     written: dict[str, Any]
     settings: Settings
 
@@ -102,18 +78,16 @@ class _Point:
         return written
 
     def understood(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        made = self.maker.make(self._with(values))
+        made = self.reader.resolve(self._with(values))
         shown = spelled(*values.values()) if len(values) == 1 else spelled(dict(values))
         if made.settings is None:
             key, message = made.problems[0]
             where = "" if dotted(key) in values and len(values) == 1 else f"at {shown}, {dotted(key)}: "
             raise InputError(where + message)
-        found = {key: value_at(made.settings, key) for key in values}
-        # A plant's parameter is left out where it equals the model's, and must not follow a tuned one.
-        parameters = {**made.settings["plant"]["parameters"], **self.settings["plant"]["parameters"]}
-        self.settings = with_values(self.settings, {"plant.parameters": parameters})
-        expected = with_values(self.settings, found)
-        if changes := differences(expected, with_values(made.settings, {"plant.parameters": parameters})):
+        found = {key: made.settings.at(key) for key in values}
+        held = self.reader.held_while_tuning(self.settings, made.settings)
+        self.settings = self.settings.with_values(held)
+        if changes := differences(self.settings.with_values(found), made.settings.with_values(held)):
             other = changes[0].partition(": ")[0]
             fix = "Sweep it instead" if other.startswith(("files", "system")) else f"Set {other}, or sweep this key"
             raise InputError(f"cannot be tuned, since {shown} changes {other} too. {fix}.")
@@ -121,7 +95,7 @@ class _Point:
 
     def _takes(self, key: str, value: float) -> bool:
         section = key.partition(".")[0]
-        return not self.maker.resolver.resolve(section, self._with({key: value})[section]).problems
+        return self.reader.takes(section, self._with({key: value})[section])
 
     def _listed(self, key: str, values: list[Any]) -> dict[str, list[Any]]:
         distinct = {spelled(each): each for each in (self.understood({key: value})[key] for value in values)}
@@ -171,7 +145,7 @@ class _Point:
 
 @dataclass
 class TuneReader:
-    maker: PointMaker
+    reader: SpecReader
     _known: dict[str, set[str]] = field(default_factory=dict)  # for each tuned key, all those of its section
     _used: set[str] = field(default_factory=set)
 
@@ -185,30 +159,28 @@ class TuneReader:
 
     def _applies(self, key: str, candidate: Candidate, over: Mapping[str, Any]) -> bool:
         assert candidate.settings is not None
-        _check_tunable(key, candidate.settings["protocol"])
+        self.reader.check_tunable(key)
         section, name, *inner = key.split(".")
-        self._known.setdefault(key, set()).update(known := candidate.sections[section].known)
+        self._known.setdefault(key, set()).update(known := candidate.known[section])
         if name not in known:
             return False
-        if section == "environment" and name in names_of(schema.Environment):
-            raise InputError("sets the task, and only a system's own keys can be tuned. Sweep it.")
-        holder = candidate.settings[section][name]
+        holder = candidate.settings.at(f"{section}.{name}")
         for part in inner:
             if not isinstance(holder, Mapping):
                 raise InputError(_FORMS)
             if part not in holder:
                 raise InputError(f"unknown key. {suggestion(part, holder)}")
             holder = holder[part]
-        return _has_effect(key, candidate.settings, over)
+        return self.reader.is_tuned_here(key, candidate.settings, over)
 
     def _settings(self, candidate: Candidate, written: dict[str, Any]) -> Settings:
         assert candidate.settings is not None
         tune, point = (
             validated(schema.Tune, written["tune"], ("tune",)),
-            _Point(self.maker, written, candidate.settings),
+            _Point(self.reader, written, candidate.settings),
         )
         given = {key: each for key, each in tune["over"].items() if each is not None}
-        over, found = {}, Resolved()
+        over, found = {}, Findings()
         if not tune["over"]:
             found.problems.append(
                 Problem(("tune", "over"), "needs a key, as in `controller.temperature: {log: [0.1, 10]}`.")
@@ -229,14 +201,14 @@ class TuneReader:
             raise Invalid(*found.problems)
         ends = {key: list(point.last_possible(key, *each.values())) for key, each in over.items()}
         tune |= {"over": over, "last_possible": {key: each for key, each in ends.items() if each}}
-        return {**point.settings, "tune": tune} if over else candidate.settings
+        return point.settings.with_values({"tune": tune}) if over else candidate.settings
 
     def unused(self) -> Iterator[tuple[Problem, bool]]:
         """The keys that every point passed over, and whether each is a mistake or only has no effect."""
         for key in sorted(self._known.keys() - self._used):
             section, name, *_ = key.split(".")
             place: Key = ("tune", "over", key)
-            if name in self._known[key] or (section != "environment" and name in bundled_keys(section)):
+            if name in self._known[key] or name in self.reader.keys_of_others(section):
                 yield Problem(place, "has no effect at any point of this study, and is not tuned."), False
             else:
                 yield Problem(place, f"unknown key. {suggestion(name, sorted(self._known[key]))}"), True

@@ -9,10 +9,10 @@ import numpy as np
 
 from mppilab.study.description import Point
 from mppilab.study.errors import MppilabError
+from mppilab.study.kinds.registry import ticks_of
 from mppilab.study.store.arrays import Chunk, DamagedChunk, ZarrArray
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.layout import Layout
-from mppilab.study.variables import extent
 
 
 class Piece(NamedTuple):
@@ -49,7 +49,7 @@ def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
             if (tile := array.chunk_shape[:leading]) not in spans:
                 spans[tile] = list(_spans(array, point, first, len(values)))
             inner = layout.inner_index(array, point)
-            values = values.reshape(len(values), *(extent(point.settings, dim) for dim in array.dims[leading:]))
+            values = values.reshape(len(values), *(ticks_of(point.settings, dim).size for dim in array.dims[leading:]))
             for chunk, place, rows in spans[tile]:
                 edits[name, chunk + (0,) * len(inner)].append((place + inner, values[rows]))
     return edits
@@ -113,7 +113,7 @@ def _completed(layout: Layout, piece: Piece) -> Piece:
     count = len(next(iter(values.values())))
     for name in layout.variables.keys() - values.keys() - {"done"}:
         array = layout.variables[name]
-        inner = (extent(point.settings, dim) for dim in array.dims[len(point.index) + 1 :])
+        inner = (ticks_of(point.settings, dim).size for dim in array.dims[len(point.index) + 1 :])
         values[name] = np.full((count, *inner), array.fill, array.dtype)
     return piece._replace(values=values)
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from mppilab.study.description import SELECTORS, Axis, Label, Point, Precision, Settings, Study
+from mppilab.study.description import Axis, Label, Point, Precision, Settings, Study
+from mppilab.study.kinds.registry import SELECTORS, kind_of
 from mppilab.study.labels import as_labels, named, spelled
 from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
 
@@ -32,17 +33,17 @@ def _labels(study: Study) -> list[Labels]:
 def _identities(study: Study) -> list[tuple[str, ...]]:
     texts: dict[int, str] = {}
     for point in study.points:
-        for value in point.settings.values():
+        for value in point.settings.data.values():
             if id(value) not in texts:
                 texts[id(value)] = json.dumps(value, sort_keys=True)
-    return [tuple(texts[id(point.settings[key])] for key in sorted(point.settings)) for point in study.points]
+    return [tuple(texts[id(value)] for _, value in sorted(point.settings.data.items())) for point in study.points]
 
 
 def _values_set(axis: Axis, settings: Settings) -> str:
     """What a point has at the keys that the axis sets."""
     values = []
     for key in axis.sets:
-        value: Any = settings
+        value: Any = settings.data
         for part in [key, SELECTORS[key]] if key in SELECTORS else key.split("."):
             value = value.get(part) if isinstance(value, Mapping) else None
         values.append(value)
@@ -167,7 +168,7 @@ def _grown(stored: Study, asked: Study) -> Growth:
     numbers = {index: number for number, index in enumerate(sorted(points))}
     study = replace(
         asked,
-        axes=named(axes, list(variables)),
+        axes=named(axes, {*kind_of(asked).reserved, *variables}),
         points=tuple(points[index] for index in numbers),
         variables=tuple(variables.values()),
         files=stored.files.joined(asked.files),

@@ -36,7 +36,7 @@ class Journal:
 
 def key_of(point: Point) -> str:
     """From its settings, since growth may move a point."""
-    return f"{FOLDER}/{hashlib.sha256(json.dumps(point.settings, sort_keys=True).encode()).hexdigest()}.npz"
+    return f"{FOLDER}/{hashlib.sha256(json.dumps(point.settings.data, sort_keys=True).encode()).hexdigest()}.npz"
 
 
 def read_journal(backend: Backend, point: Point) -> Journal:

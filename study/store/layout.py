@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from mppilab.study.description import OUTCOMES, Point, Study, Variable
+from mppilab.study.kinds.registry import kind_of, ticks_of
 from mppilab.study.store.arrays import Chunk, ZarrArray
-from mppilab.study.variables import COMPUTED_BY, DONE, INNER_DIMS, coordinate, extent, joint_coordinate
+from mppilab.study.variables import COMPUTED_BY, DONE, joint_coordinate
 
 _LABEL_TYPES = {bool: "bool", int: "int64", float: "float64", str: "string"}
 _FEWEST, _MOST = 256, 65536  # trials in a chunk, over all its points
@@ -37,7 +38,7 @@ class Layout:
         """The labels of every dimension but `trial`."""
         study = self.study
         inner = dict.fromkeys(dim for variable in study.variables for dim in variable.dims)
-        joint = {dim: joint_coordinate((point.settings for point in study.points), dim) for dim in inner}
+        joint = {dim: joint_coordinate(ticks_of(point.settings, dim) for point in study.points) for dim in inner}
         return {axis.dim: axis.labels for axis in study.axes} | {
             dim: tuple(each.tolist()) for dim, each in joint.items()
         }
@@ -56,7 +57,8 @@ class Layout:
 
     @functools.cached_property
     def coordinate_arrays(self) -> dict[str, ZarrArray]:
-        about = {axis.dim: ("1", axis.key) for axis in self.study.axes} | INNER_DIMS | {"trial": ("1", "trial")}
+        about = {axis.dim: ("1", axis.key) for axis in self.study.axes} | {"trial": ("1", "trial")}
+        about |= kind_of(self.study).dimensions
         forms = {dim: (_LABEL_TYPES[type(each[0])], len(each), len(each)) for dim, each in self.coordinates.items()}
         forms["trial"] = "int64", self.trials, min(_power_of_two(self.trials), _MOST)
         return {
@@ -95,9 +97,9 @@ class Layout:
         """Where the point's own steps, episodes or cells lie among those of all the points."""
         index: list[Any] = []
         for dim in array.dims[len(point.index) + 1 :]:
-            size, joint = extent(point.settings, dim), self.coordinates[dim]
-            scattered = dim == "step" and size < len(joint)
-            index.append(np.searchsorted(joint, coordinate(point.settings, dim)) if scattered else slice(size))
+            ticks, joint = ticks_of(point.settings, dim), self.coordinates[dim]
+            scattered = ticks.every > 1 and ticks.size < len(joint)
+            index.append(np.searchsorted(joint, ticks.values) if scattered else slice(ticks.size))
         return tuple(index)
 
     def holds_same_chunks(self, other: "Layout") -> bool:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mppilab.study.description import SELECTORS, Axis, Point, Settings, Study, flatten
+from mppilab.study.description import Axis, Point, Settings, Study, flatten
 from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.study.kinds.registry import SELECTORS
 from mppilab.study.labels import spelled
 from mppilab.study.store.version_1 import WITHOUT_KNOTS
 
@@ -25,7 +26,7 @@ def covers(prefixes: Iterable[str], key: str) -> bool:
 
 
 def differences(old: Settings, new: Settings, excused: Callable[[str], bool] | None = None) -> list[str]:
-    before, after = flatten(old), flatten(new)
+    before, after = flatten(old.data), flatten(new.data)
     keys = [
         key
         for key in before | after
@@ -76,9 +77,12 @@ def with_kept_defaults(asked: Study, kept: Mapping[str, Any]) -> Study:
     for key, value in kept.items():
         (section, name), changed = key.split("."), dict[int, Any]()
         for number, point in enumerate(points):
-            if key in point.defaulted and (now := point.settings[section])[name] != value:
+            if key in point.defaulted and (now := point.settings.at(section))[name] != value:
                 as_stored = changed.setdefault(id(now), {**now, name: value})
-                points[number], default = replace(point, settings={**point.settings, section: as_stored}), now[name]
+                points[number], default = (
+                    replace(point, settings=point.settings.with_values({section: as_stored})),
+                    now[name],
+                )
         if changed:
             warnings.warn(
                 f"{key} stays {value}, as when this store was made. A new store would take {default}.",
@@ -91,14 +95,16 @@ def with_kept_defaults(asked: Study, kept: Mapping[str, Any]) -> Study:
 def without_later_keys(asked: Study, stored: Study) -> Study:
     """A plug-in that passes a bundled controller on has gained that one's new keys, which its older store lacks."""
     lacking = {
-        each.settings["controller"]["kind"] for each in stored.points if "knots" not in each.settings["controller"]
+        each.settings.at("controller")["kind"]
+        for each in stored.points
+        if "knots" not in each.settings.at("controller")
     }
     points = list(asked.points)
     for number, point in enumerate(points):
-        controller = point.settings["controller"]
+        controller = point.settings.at("controller")
         if controller["kind"] in lacking and all(
             controller.get(key, ()) == value for key, value in WITHOUT_KNOTS.items()
         ):
             older = {key: value for key, value in controller.items() if key not in WITHOUT_KNOTS}
-            points[number] = replace(point, settings={**point.settings, "controller": older})
+            points[number] = replace(point, settings=point.settings.with_values({"controller": older}))
     return replace(asked, points=tuple(points))

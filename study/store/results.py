@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
-from mppilab.study import ranges
-from mppilab.study.doubts import warn_of_doubts
+from mppilab.study import errors, ranges
+from mppilab.study.doubts import doubt_sentences
 from mppilab.study.errors import DamageWarning, InputError, MppilabWarning, suggestion
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
@@ -41,7 +41,7 @@ def reading(location: Location, work: Callable[[Store], Result], warn: bool = Tr
     if shortfall:
         warnings.warn(f"partial results: {shortfall}.", MppilabWarning, stacklevel=3)
     if warn:
-        warn_of_doubts(store.study, store.manifest.doubts)
+        errors.warn(doubt_sentences(store.study, store.manifest.doubts))
     if warn and store.damage and manifest.platforms:
         message = f"{len(store.damage)} damaged file(s), such as {min(store.damage)}: their trials are left out."
         warnings.warn(f"{message} `{resume_command(store)}` computes them again.", DamageWarning, stacklevel=3)

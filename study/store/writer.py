@@ -12,8 +12,8 @@ import numpy as np
 
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Study
-from mppilab.study.doubts import warn_of_doubts, with_found
-from mppilab.study.errors import MppilabWarning
+from mppilab.study.doubts import doubt_sentences, with_found
+from mppilab.study.errors import MppilabWarning, warn
 from mppilab.study.store import journal, stored_files
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
@@ -36,7 +36,7 @@ def writing(backend: Backend) -> Iterator["Writer"]:
     with backend.locked():
         yield (writer := Writer(backend))
     if writer.holds_study:
-        warn_of_doubts(writer.manifest.study, writer.manifest.doubts)
+        warn(doubt_sentences(writer.manifest.study, writer.manifest.doubts))
 
 
 class Writer:

@@ -1,1 +1,1 @@
-"""From a point's settings to its trials' results."""
+"""Running the trials of any kind: in which groups, and in which process."""

@@ -25,7 +25,7 @@ def _prefers_crashes(choice: Choice) -> bool:
 def cautions(point: Point) -> list[str]:
     if (choice := point.choice) is None:
         return []
-    metric, best = point.settings["tune"]["metric"], choice.best
+    metric, best = point.settings.tuning.metric, choice.best
     scores = {(each.trials, each.estimate, each.lacking) for each in choice.candidates}
     if len(scores) == len({each.trials for each in choice.candidates}):
         return [f"{metric} did not tell the candidates apart, so tuning kept the earliest"]

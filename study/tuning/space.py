@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mppilab.study.description import Settings, value_at, with_values
+from mppilab.study.description import Settings
 
 Values = Mapping[str, Any]  # by dotted key
 
@@ -67,11 +67,13 @@ class Range:
 
 def ranges_of(settings: Settings) -> list[Range]:
     """Of a point's `tune` section, which it need not have."""
-    tune = settings.get("tune", {"over": {}})
+    if not settings.is_tuned:
+        return []
+    tune = settings.tuning
     return [
-        Range(key, kind, tuple(values), tuple(tune["last_possible"].get(key, ())))
-        for key in sorted(tune["over"])
-        for kind, values in tune["over"][key].items()
+        Range(key, kind, tuple(values), tuple(tune.last_possible.get(key, ())))
+        for key in sorted(tune.over)
+        for kind, values in tune.over[key].items()
     ]
 
 
@@ -84,7 +86,7 @@ def first_candidate(settings: Settings) -> Values:
     """The spec's own values, and the middle of its range for one that lies outside it."""
     values = {}
     for each in ranges_of(settings):
-        own = value_at(settings, each.key)
+        own = settings.at(each.key)
         if not each.holds(own):
             values[each.key] = each.at(0.5)
         else:
@@ -96,4 +98,4 @@ def distinct_programs(settings: Settings) -> Iterator[Settings]:
     """The point at one candidate for each combination of the listed values that are compiled in."""
     first = first_candidate(settings)
     for values in every_combination([each for each in ranges_of(settings) if each.is_compiled_in]):
-        yield with_values(settings, {**first, **values})
+        yield settings.with_values({**first, **values})

@@ -1,7 +1,5 @@
 """What the certificate must not vouch for."""
 
-import copy
-
 import numpy as np
 import pytest
 from helpers import run_inline
@@ -9,7 +7,7 @@ from helpers import run_inline
 from mppilab.analysis import certify
 from mppilab.analysis.paper.qualitative import Finding
 from mppilab.analysis.stats.means import Interval
-from mppilab.control import theory
+from mppilab.control.estimators import theory
 from mppilab.study import load_results
 from mppilab.study.kinds.closed_loop import assumptions
 from mppilab.study.kinds.closed_loop.true_noise import truth_of
@@ -44,10 +42,9 @@ def test_a_plant_outside_the_papers_assumptions_is_not_covered(plant):
 
 
 def test_a_delay_substeps_and_a_mean_are_not_covered_and_an_exact_plant_is():
-    settings = copy.deepcopy(dict(load_study({"plant": {"parameters": {"dt": 0.1}}}).points[0].settings))
+    settings = load_study({"plant": {"parameters": {"dt": 0.1}}}).points[0].settings
     assert not list(assumptions.of_the_plant(settings))
-    settings["plant"] |= {"delay": 2, "substeps": 4}
-    settings["environment"]["noise"]["mean"] = [0, 0.5]
+    settings = settings.with_values({"plant.delay": 2, "plant.substeps": 4, "environment.noise.mean": [0, 0.5]})
     keys = [reason.rpartition("(")[2] for reason in assumptions.of_the_plant(settings)]
     assert keys == ["plant.delay)", "plant.substeps)", "environment.noise.mean)"]
 

@@ -7,7 +7,7 @@ from helpers import run_inline
 from mppilab.analysis import cell_errors, certify, curves, fixed_point, table
 from mppilab.analysis.paper import qualitative
 from mppilab.analysis.paper.claims import Claim, Ours
-from mppilab.control import theory
+from mppilab.control.estimators import theory
 from mppilab.study import InputError, MppilabWarning, check
 
 CONSTANTS = {

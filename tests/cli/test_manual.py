@@ -12,7 +12,9 @@ from helpers import COMMAND, ROOT, mppilab
 
 from mppilab.cli.app import COMMANDS
 from mppilab.control.bundled import BUNDLED
+from mppilab.study.keys.section import Section
 from mppilab.study.keys.validation import names_of
+from mppilab.study.kinds.closed_loop.spec import schema as loop_schema
 from mppilab.study.kinds.closed_loop.spec.sections import bundled_keys
 from mppilab.study.spec import schema
 
@@ -21,7 +23,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_spec_reference_covers_every_key():
     text = "".join((ROOT / "docs" / page).read_text() for page in ("spec.md", "systems.md", "tuning.md"))
-    models = [each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, schema.Section)]
+    models = [
+        each
+        for each in (vars(schema) | vars(loop_schema)).values()
+        if isinstance(each, type) and issubclass(each, Section)
+    ]
     keys = {key for model in models for key in names_of(model)}.union(*map(bundled_keys, BUNDLED))
     assert len(keys) > 90
     assert not {key for key in keys if not re.search(rf"[`.{{ ]{key}[`:.]", text)}

@@ -13,6 +13,7 @@ from helpers import assert_same_results, mppilab, run_inline
 
 from mppilab.study.description import Group
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.base import Workload
 from mppilab.workers.cluster.connection import Connection
 from mppilab.workers.cluster.devices import Device
 from mppilab.workers.options import Options
@@ -99,8 +100,7 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
     with Connection(Options(address=cluster.ray.address)) as connection:
         connection.connect()
         pool = RayPool(device, functools.partial(cluster_supply, device), Binding).serving(HeldFiles.of({"map": b"x"}))
-        settings = [{"protocol": "episode", "environment": {"max_steps": 1}}]
-        Dispatcher(plan, settings, Crew(pool, print, most=4), listener, timeout=15).run()
+        Dispatcher(plan, [None], lambda _: Workload(), Crew(pool, print, most=4), listener, timeout=15).run()
         assert not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in victims)
     for facts in (facts for each in blocks.values() for facts in each):
         assert [facts["bound"]] == [str(each) for each in facts["lease"]]

@@ -9,7 +9,7 @@ from mppilab.control.tuned.runtime import jax_environment
 RUN = """
 from mppilab.control.program import Program
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute
+from mppilab.study.kinds.closed_loop.programs.compute import compute
 import sys
 if "only in JAX's cache" in sys.argv:
     from mppilab.study.machine import stored_programs

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from mppilab.control import Course, Grid, Random, System
-from mppilab.control.draws import PER_TRIAL, with_draws
+from mppilab.control.draws import with_draws
+from mppilab.control.keys import PER_TRIAL
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.plant import Plant
 from mppilab.control.protocols.contact import first_contact

@@ -13,8 +13,9 @@ from mppilab.control import Grid
 from mppilab.control.protocols.routes import lawnmower_order
 from mppilab.control.stream import Purpose, normals, seed_words, stream_key
 from mppilab.study.description import OUTCOMES
+from mppilab.study.kinds.closed_loop.programs.compute import burn_in, compute, program_for
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import burn_in, compute, program_for, sharing_groups
+from mppilab.study.trials.groups import sharing_groups
 
 CONTROLLERS = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
 LEARNING = {"protocol": "learning", "learning": {"episodes": 4}, "environment": {"max_steps": 10}, "sweep": CONTROLLERS}
@@ -97,7 +98,7 @@ def test_sweeping_numbers_compiles_one_program_and_shapes_mix():
         groups = sharing_groups(enumerate(point.settings for point in study.points), {})
         assert len({group.program for group in groups}) == programs
         assert sorted(number for group in groups for number in group.points) == list(range(len(study.points)))
-        assert {len({study.points[number].settings["seed"] for number in group.points}) for group in groups} == {1}
+        assert {len({study.points[number].settings.data["seed"] for number in group.points}) for group in groups} == {1}
 
 
 def test_calibration_follows_the_reference_on_the_same_noise():

@@ -25,7 +25,9 @@ def write(folder, files):
 def loaded(folder, source):
     (folder / "spec.yaml").write_text(f"environment: {{base: '{READER}', source: '{source}'}}")
     study = load_study(folder / "spec.yaml")
-    return {name for name in study.files if not name.endswith(".py")}, study.points[0].settings["environment"]["start"]
+    return {name for name in study.files if not name.endswith(".py")}, study.points[0].settings.data["environment"][
+        "start"
+    ]
 
 
 def test_a_folder_is_held_without_its_clutter(tmp_path):
@@ -116,7 +118,7 @@ def test_a_track_gives_the_distance_to_its_edges_and_along_it(tmp_path, text):
 
 def test_the_race_car_takes_a_centre_line_and_refuses_half_of_one(tmp_path):
     write(tmp_path, {"ring.csv": ring(), "spec.yaml": "environment: {base: racecar, track: ring.csv}"})
-    assert load_study(tmp_path / "spec.yaml").points[0].settings["environment"]["start"][:2] == [10, 0]
+    assert load_study(tmp_path / "spec.yaml").points[0].settings.data["environment"]["start"][:2] == [10, 0]
     write(tmp_path, {"ring.csv": "\n".join(ring().splitlines()[:360])})
     with pytest.raises(InputError, match=r"ends 20 from its start\. Give a whole lap"):
         check(tmp_path / "spec.yaml")

@@ -129,7 +129,7 @@ def test_an_importable_module_plugs_in(tmp_path, monkeypatch):
     (package / "robots.py").write_text("from . import START\n" + SYSTEM.replace("[1, 0,", "[START, 0,"))
     monkeypatch.syspath_prepend(tmp_path)
     study = load_study({"environment": "my_lab.robots:build"})
-    assert study.points[0].settings["environment"]["start"] == [4, 0, 0]
+    assert study.points[0].settings.data["environment"]["start"] == [4, 0, 0]
     assert study.has_user_code
 
 

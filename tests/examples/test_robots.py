@@ -14,8 +14,8 @@ from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, check, load_results
 from mppilab.study.description import OUTCOMES
 from mppilab.study.files.user_code import describe_failure
+from mppilab.study.kinds.closed_loop.programs.compute import compute, program_for
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute, program_for
 
 ROBOTS = Path(__file__).with_name("robots.py")
 QUICK = {"rollouts": 64, "horizon": 8}
@@ -228,12 +228,12 @@ def test_a_mistake_in_a_world_is_named(spec, message):
 
 def test_a_systems_start_may_be_a_box_and_its_parameters_keep_their_names():
     def start(**keys):
-        environment = load_study({"environment": robot("boxed", **keys)}).points[0].settings["environment"]
+        environment = load_study({"environment": robot("boxed", **keys)}).points[0].settings.data["environment"]
         return environment["start"], environment["start_spread"]
 
     assert start() == ([2, 2], [1, 0])
     assert start(start=[0, 1]) == ([0, 1], 0)
-    environment = load_study({"environment": robot("namesakes", collisions=5)}).points[0].settings["environment"]
+    environment = load_study({"environment": robot("namesakes", collisions=5)}).points[0].settings.data["environment"]
     assert (environment["collisions"], environment["nominal_control"]) == (5, "none")
 
 

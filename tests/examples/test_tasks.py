@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import simulate
 
+from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute
 
 
 @pytest.mark.parametrize("name", ["pendulum", "cartpole", "drone"])

@@ -14,7 +14,7 @@ import yaml
 from helpers import IN_MUJOCO, mppilab
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
-from mppilab.control.program import PROTOCOLS
+from mppilab.study.kinds.registry import KINDS
 from mppilab.study.machine.gpu_targets import CARDS
 
 pytestmark = pytest.mark.gpu
@@ -43,7 +43,7 @@ def specs():
             "environment": {"base": name, "engine": "mjx"},
             "controller": SMALL | {"knots": 3, "covariance": covariance},
         }
-    for protocol in sorted(set(PROTOCOLS) - {"episode"}):
+    for protocol in sorted(set(KINDS) - {"episode"}):
         yield {"protocol": protocol} | ({} if protocol == "calibration" else {"controller": SMALL})
 
 

@@ -33,8 +33,8 @@ from mppilab.analysis import replay
 from mppilab.control import mujoco_system
 from mppilab.control.engines.video import CannotRender, frames, write_video
 from mppilab.study import InputError, check, load_results, status
+from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute
 from mppilab.workers.cluster.connection import environment
 from mppilab.workers.cluster.embedded import private_home
 from mppilab.workers.runner import stored_study

@@ -129,6 +129,6 @@ def test_a_factor_of_one_and_the_default_engine_change_no_meaning(tmp_path):
     assert (
         load_study(sled_spec(tmp_path, task=SLED_TASK.replace("max_steps=40", 'engine="mjx"')))
         .points[0]
-        .settings["environment"]["engine"]
+        .settings.data["environment"]["engine"]
         == "mjx"
     )

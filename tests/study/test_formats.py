@@ -119,7 +119,7 @@ def test_an_older_store_keeps_a_default_that_has_changed_and_says_so_once(old):
         assert [str(each.message) for each in warned if "collisions" in str(each.message)] == [
             "environment.collisions stays at_steps, as when this store was made. A new store would take swept."
         ]
-    assert {each.settings["environment"]["collisions"] for each in stored_study(store, None, False).points} == {
+    assert {each.settings.data["environment"]["collisions"] for each in stored_study(store, None, False).points} == {
         "at_steps"
     }
     with pytest.raises(InputError, match="collisions: stored at_steps, now swept"):

@@ -178,7 +178,7 @@ def test_axes_multiply_and_are_named(load):
         "controller.exploration.scale": (1,),
         "budget": ("no", "1.10"),
     }
-    last = study.points[-1].settings
+    last = study.points[-1].settings.data
     assert len(study.points) == 24
     assert (last["controller"]["rollouts"], last["controller"]["horizon"], last["estimator"]["beta"]) == (512, 15, 0.01)
     assert (last["environment"]["goal"], last["environment"]["q_p"], last["environment"]["noise"]["scale"]) == (
@@ -191,7 +191,7 @@ def test_axes_multiply_and_are_named(load):
 
 def test_each_protocol_has_its_regime():
     regimes = {
-        name: load_study({"protocol": name}).points[0].settings["estimator"] for name in ("episode", "calibration")
+        name: load_study({"protocol": name}).points[0].settings.data["estimator"] for name in ("episode", "calibration")
     }
     assert [(each["alpha0"], each["k0"], each["initial_std"]) for each in regimes.values()] == [
         (60, 62, 0.25),
@@ -203,7 +203,7 @@ def test_overrides_set_keys_and_narrow_axes(load):
     changes = ["controller.rollouts=1e2", "controller.covariance=oracle", "sweep.seed=[1, 2]", "environment=ugv"]
     study = load(CLEAN, trials=7, overrides=changes)
     assert [axis.labels for axis in study.axes] == [("oracle",), (1, 2)]
-    assert (study.trials, study.points[0].settings["controller"]["rollouts"]) == (7, 100)
+    assert (study.trials, study.points[0].settings.data["controller"]["rollouts"]) == (7, 100)
     assert study == load(
         CLEAN,
         overrides={
@@ -231,13 +231,13 @@ def test_a_part_of_the_noise_joins_the_whole_in_any_order(load):
         "environment.noise.scale: 3\nenvironment: {noise: 0.05}",
         "environment.noise: 0.05\nsweep: {environment.noise.scale: [3]}",
     ):
-        noise = load(spec).points[0].settings["environment"]["noise"]
+        noise = load(spec).points[0].settings.data["environment"]["noise"]
         assert (noise["std"], noise["scale"], noise["regions"]) == (0.05, 3, [])
 
 
 def test_a_key_of_another_controller_is_passed_over():
     study = load_study({"controller": {"temperature": 3}, "sweep": {"controller": ["mppi", "lqr"]}})
-    assert [point.settings["controller"].get("temperature") for point in study.points] == [3, None]
+    assert [point.settings.data["controller"].get("temperature") for point in study.points] == [3, None]
     with pytest.warns(MppilabWarning, match="controller.temperature has no effect"):
         load_study({"controller": {"kind": "cem", "temperature": 3}})
 

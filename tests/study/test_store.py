@@ -98,7 +98,7 @@ def test_damaged_metadata_is_found_and_mended_without_computing(store, clean, na
 def test_an_edited_setting_in_the_root_is_not_believed(store):
     root = store / "zarr.json"
     root.write_text(root.read_text().replace('"temperature": 1.0', '"temperature": 3.0'))
-    assert stored_study(store, None, False).points[0].settings["controller"]["temperature"] == 1
+    assert stored_study(store, None, False).points[0].settings.data["controller"]["temperature"] == 1
 
 
 def test_damage_during_a_run_is_not_papered_over(store):
@@ -179,10 +179,10 @@ def test_a_newer_format_is_refused(store):
 
 
 def test_other_versions_warn_and_are_recorded(store, monkeypatch):
-    from mppilab.study.machine import provenance
+    from mppilab.study.kinds.closed_loop.programs import compute
 
     other = {**status(store).attrs["platforms"][0], "jax": "9.9"}
-    monkeypatch.setattr(provenance, "describe_platform", lambda *_: other)
+    monkeypatch.setattr(compute, "describe_platform", lambda *_: other)
     with pytest.warns(MppilabWarning, match=r"other versions or devices.*jax .* -> 9.9"):
         run_inline(SMALL, store, trials=305)
     plain = opened_plainly(store)

@@ -112,7 +112,7 @@ def test_check_counts_the_budgets_and_a_program_for_each_whole_number():
 
 def test_the_plant_keeps_its_own_value_of_a_tuned_key():
     spec = tuning({"environment.body_radius": {"linear": [0, 0.5]}}, spec={"plant.parameters.body_radius": 0})
-    assert load_study(spec).points[0].settings["plant"]["parameters"] == {"body_radius": 0}
+    assert load_study(spec).points[0].settings.data["plant"]["parameters"] == {"body_radius": 0}
 
 
 def test_the_first_candidate_is_the_specs_own():

@@ -10,6 +10,8 @@ from simulated_pool import FOREVER, World, whole
 
 from mppilab.study import InputError, MppilabError, MppilabWarning, ranges
 from mppilab.study.description import Point, Study
+from mppilab.study.kinds.episode import Episode
+from mppilab.study.spec.load import load_study
 from mppilab.workers.cluster.devices import Device, choose_device, suited_to
 from mppilab.workers.options import Options
 from mppilab.workers.progress import Display
@@ -96,13 +98,8 @@ def test_slow_trials_come_back_one_at_a_time():
 
 
 def humanoid(engine):
-    return {
-        "protocol": "episode",
-        "environment": {"max_steps": 200},
-        "controller": {"rollouts": 128, "horizon": 20},
-        "plant": {"substeps": 1},
-        "system": {"engine": {"name": engine, "substeps": 5, "degrees_of_freedom": 27}},
-    }
+    (point,) = load_study({"environment.max_steps": 200, "controller": {"rollouts": 128, "horizon": 20}}).points
+    return point.settings.with_values({"system.engine": {"name": engine, "substeps": 5, "degrees_of_freedom": 27}})
 
 
 @pytest.mark.parametrize(("engine", "seconds", "compiling"), [("mujoco", 200, 8), ("mjx", 1000, 150)])
@@ -114,7 +111,7 @@ def test_an_engines_long_trials_go_one_at_a_time_and_none_is_called_late(engine,
         lambda seat, points, trials: sizes.append(len(points) * len(trials)),
         trial_seconds=lambda point: seconds,
         compile_seconds=lambda program: compiling,
-        settings=humanoid(engine),
+        workload=Episode().workload(humanoid(engine)),
         share=lambda trial: 1 if trial else 0.005,
     ).compute(missing)
     assert world.has_each_once(missing)
@@ -122,7 +119,7 @@ def test_an_engines_long_trials_go_one_at_a_time_and_none_is_called_late(engine,
 
 
 def test_an_engines_trial_that_never_returns_is_still_named_and_given_up():
-    world = World(1, lambda *_: FOREVER, settings=humanoid("mujoco")).compute(whole([0], 2))
+    world = World(1, lambda *_: FOREVER, workload=Episode().workload(humanoid("mujoco"))).compute(whole([0], 2))
     assert 600 < world.named[0][1] < 800
     assert "did not return" in world.failures[0][1]
 

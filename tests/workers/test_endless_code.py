@@ -7,8 +7,8 @@ import jax
 import pytest
 
 from mppilab.study import InputError, MppilabWarning
-from mppilab.study.files.user_code import find_builder
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.closed_loop.programs.builders import find_builder
 from mppilab.workers.checked_study import checked_study
 from mppilab.workers.endless_code import EndlessCode, endless_code_stopped
 

@@ -34,7 +34,7 @@ def bowl(trials, temperature, lambda0):
 @pytest.mark.parametrize("seed", range(3))
 def test_it_finds_the_bottom_of_a_noisy_bowl(seed):
     point, _ = searched(bowl, seed=seed)
-    chosen = point.settings["controller"]
+    chosen = point.settings.data["controller"]
     assert np.log10(chosen["temperature"] / 5) ** 2 + (chosen["lambda0"] - 7) ** 2 / 6 < 0.08
     assert not cautions(point)
 
@@ -92,7 +92,7 @@ def test_a_choice_is_doubted_at_an_edge_for_its_crashes_or_for_a_tie():
     ]
     point, _ = searched(lambda trials, **_: {"mean_cost": DRAWS[trials]}, budget=100)
     assert cautions(point) == ["mean_cost did not tell the candidates apart, so tuning kept the earliest"]
-    assert point.settings["controller"]["temperature"] == 1
+    assert point.settings.data["controller"]["temperature"] == 1
 
 
 @pytest.mark.parametrize(

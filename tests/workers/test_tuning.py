@@ -13,9 +13,9 @@ from mppilab.analysis.tuning import candidates
 from mppilab.control.stream import FIRST_BURN_IN_TRIAL, FIRST_TUNING_TRIAL
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
 from mppilab.study.kinds.closed_loop.paper_conditions import failed_conditions
+from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.limits import TRIALS
 from mppilab.study.spec.load import load_study
-from mppilab.study.trials.compute import compute
 from mppilab.workers.runner import stored_study
 from mppilab.workers.schedule.pool import Failure
 
@@ -143,4 +143,4 @@ def test_a_tuned_estimator_is_checked_at_its_chosen_values(tmp_path):
     assert not failed_conditions(study)
     with pytest.warns(MppilabWarning, match="estimator.beta"):
         execute_inline(study, tmp_path / "store")
-    assert stored_study(tmp_path / "store", None, False).points[0].settings["estimator"]["beta"] == 0.9
+    assert stored_study(tmp_path / "store", None, False).points[0].settings.data["estimator"]["beta"] == 0.9

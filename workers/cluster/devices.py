@@ -35,13 +35,14 @@ def has_cuda_plugin() -> bool:
 
 
 def suited_to(study: Study, options: Options) -> Options:
-    """The device follows the engine, and never the engine the device."""
-    if not any(point.settings["system"].get("engine", {}).get("name") == "mujoco" for point in study.points):
+    """The device follows the trials, and never the trials the device."""
+    from mppilab.study.kinds.registry import kind_of  # Ray starts before NumPy is imported
+
+    reasons = (kind_of(study).workload(point.settings).cpu_only for point in study.points)
+    if not (reason := next(filter(None, reasons), "")):
         return options
     if options.device == "gpu":
-        raise InputError(
-            "MuJoCo's C engine runs on CPUs. Use --device cpu, or for a GPU set environment.engine: mjx in a new store."
-        )
+        raise InputError(reason)
     return dataclasses.replace(options, device="cpu")
 
 

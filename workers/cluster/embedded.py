@@ -38,7 +38,7 @@ _TUNING = {
     "RAY_raylet_client_connect_timeout_milliseconds": "20",
     "RAY_raylet_client_num_connect_attempts": "3000",
 }
-_WARM_MODULES = "mppilab.workers.cluster.task,mppilab.study.trials.compute"
+_WARM_MODULES = "mppilab.workers.cluster.task,mppilab.study.kinds.closed_loop.programs.compute"
 
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add to it, and may have 107 bytes
 _START_SECONDS, _STOP_SECONDS, _POLL_SECONDS = 120.0, 5.0, 0.1

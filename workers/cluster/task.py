@@ -5,11 +5,12 @@ import os
 import platform
 import time
 from collections.abc import Sequence
-from typing import Any
 
 from mppilab.control.tuned.runtime import USABLE_GPU_MEMORY, jax_environment, rounded_memory
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.base import Runner
+from mppilab.study.kinds.registry import kind_of
 from mppilab.workers.cluster.devices import Device
 from mppilab.workers.endless_code import EndlessCode, endless_code_stopped
 from mppilab.workers.schedule.patience import COMPILE_SECONDS, TRIAL_SECONDS
@@ -39,8 +40,7 @@ class TrialRunner:
     def __init__(self, files: HeldFiles, device: Device, timeout: float | None = None) -> None:
         self._files, self._device, self._timeout = files, device, timeout
         self._device_bytes: int | None = None
-        self._loaded: Any = None
-        self._settings: Settings | None = None
+        self._runner: Runner | Failure = Failure("no points are loaded")
 
     def set_up(self) -> Joined | Failure:
         try:
@@ -51,36 +51,27 @@ class TrialRunner:
                 f"a worker on {platform.node()} was given a GPU, and JAX finds none there ({cause}). "
                 "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu."
             )
-        import mppilab.study.trials.compute  # noqa: F401  # a node that lacks a library fails here, not at a point
+        import mppilab.study.kinds.closed_loop.programs.compute  # noqa: F401  # a node that lacks a library fails here, not at a point
 
         return Joined(platform.node())
 
     def load(self, points: Sequence[Settings]) -> Loaded:
-        from mppilab.study.trials.compute import program_for
-
-        self._settings = points[0]
         try:
             with endless_code_stopped(self._timeout or TRIAL_SECONDS, COMPILE_SECONDS):
-                self._loaded = program, _ = program_for(points, self._files, self._device_bytes)
-                program.compile()
+                self._runner = kind_of(points[0]).compile(points, self._files, self._device_bytes)
         except Exception as error:
-            self._loaded = self._failure(error)
+            self._runner = self._failure(error)
         return Loaded()
 
     def run(self, first: int, count: int) -> Computed | Failure:
-        from mppilab.study.machine.provenance import describe_platform
-
-        if isinstance(self._loaded, Failure):
-            return self._loaded
-        (program, operands), started = self._loaded, time.perf_counter()
+        if isinstance(runner := self._runner, Failure):
+            return runner
+        started = time.perf_counter()
         try:
-            arrays = program.run(operands, first, count)
+            arrays = runner.run(first, count)
         except Exception as error:
             return self._failure(error)
-        del arrays["state"]  # for replay alone
-        fewest = 1 if self._device_bytes is None else program.capacity
-        seconds = time.perf_counter() - started
-        return Computed(arrays, seconds, fewest, describe_platform(self._device_bytes, self._settings))
+        return Computed(arrays, time.perf_counter() - started, runner.fewest, runner.platform)
 
     def _failure(self, error: Exception) -> Failure:
         from mppilab.study.files.user_code import describe_failure

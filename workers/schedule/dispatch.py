@@ -1,15 +1,15 @@
 """Keeps a crew busy with a plan's blocks. It knows nothing of Ray, so it is tested without it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 from weakref import WeakSet
 
 from mppilab.study.description import Settings
-from mppilab.study.variables import total_steps
+from mppilab.study.kinds.base import Workload
 from mppilab.workers.schedule.blame import Blame
 from mppilab.workers.schedule.crew import Crew, Job, Worker
-from mppilab.workers.schedule.patience import Limits, Patience, engine_of, untimed_seconds
+from mppilab.workers.schedule.patience import Limits, Patience
 from mppilab.workers.schedule.plan import Block, Plan
 from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded, Lost, Reply
 
@@ -46,9 +46,16 @@ class Dispatcher:
     """`settings` has an entry for each point that the plan numbers."""
 
     def __init__(
-        self, plan: Plan, settings: Sequence[Settings], crew: Crew, listener: Listener, timeout: float | None = None
+        self,
+        plan: Plan,
+        settings: Sequence[Settings],
+        workload: Callable[[Settings], Workload],
+        crew: Crew,
+        listener: Listener,
+        timeout: float | None = None,
     ) -> None:
         self._plan, self._settings, self._crew, self._listener = plan, settings, crew, listener
+        self._workload = lambda point: workload(settings[point])
         self._blame, self._patience = Blame(crew), Patience(timeout)
         self._flights: dict[Block, list[Worker]] = {}
         self._free = dict.fromkeys(crew.workers.values())  # those that may have room for a block
@@ -126,7 +133,7 @@ class Dispatcher:
             if twins or block in self._doubled or block in self._blame.cases:
                 continue
             expected = self._plan.expected_seconds(holder.jobs[0].block)
-            untimed = max(_UNTIMED_SECONDS, untimed_seconds(self._settings[holder.jobs[0].block.points[0]]))
+            untimed = max(_UNTIMED_SECONDS, self._workload(holder.jobs[0].block.points[0]).untimed_seconds)
             allowed = untimed if expected is None or holder.compiling else _LATE_FACTOR * expected
             late = self._crew.now - holder.since > allowed + _LATE_SECONDS
             if late or holder.compiling:  # no one should wait for a compile that another has behind it
@@ -170,10 +177,10 @@ class Dispatcher:
                 self._dismiss(faulty)
 
     def _full_seconds(self, block: Block, result: Computed) -> float:
-        """An engine's few trials are taken at full length. One that fell at once says little of the next."""
-        if not engine_of(self._settings[block.points[0]]) or "steps" not in result.arrays:
+        """A few slow trials are taken at full length. One that fell at once says little of the next."""
+        if not self._workload(block.points[0]).untimed_seconds or "steps" not in result.arrays:
             return result.seconds
-        most = block.count * sum(total_steps(self._settings[point]) for point in block.points)
+        most = block.count * sum(self._workload(point).most_steps for point in block.points)
         return result.seconds * most / max(int(result.arrays["steps"].sum()), 1)
 
     def _failed(self, worker: Worker, block: Block, outcome: Failure | Lost) -> None:
@@ -216,10 +223,10 @@ class Dispatcher:
 
     def _limits(self, job: Job) -> Limits:
         if job.loading:
-            return self._patience.for_compile(self._settings[job.block.points[0]])
+            return self._patience.for_compile(self._workload(job.block.points[0]))
         block = job.block
         expected = self._plan.expected_seconds(block) or 0.0
-        return self._patience.for_trials(self._settings[block.points[0]], block.size, expected)
+        return self._patience.for_trials(self._workload(block.points[0]), block.size, expected)
 
     def _watch(self, worker: Worker) -> None:
         job, taken = worker.jobs[0], self._crew.now - worker.since

@@ -3,8 +3,7 @@ the point is named, then it makes way for the others, and only much later is it 
 
 from typing import NamedTuple
 
-from mppilab.study.description import Settings
-from mppilab.study.variables import total_steps
+from mppilab.study.kinds.base import Workload
 
 TRIAL_SECONDS = 120.0  # the least that a trial gets, unless --timeout says otherwise
 COMPILE_SECONDS = 3600.0
@@ -12,9 +11,6 @@ COMPILE_SECONDS = 3600.0
 _NAME_TRIAL_SECONDS, _NAME_COMPILE_SECONDS = 20.0, 30.0
 _YIELD_COMPILE_SECONDS = 60.0
 _SLOW_STEP_SECONDS, _ENDLESS_STEP_SECONDS = 20e-6, 1e-3  # for a step of one rollout
-# For an engine's step of one degree of freedom, at several times what robots with contacts take on a CPU.
-_ENGINE_STEP_SECONDS = {"mujoco": 10e-6, "mjx": 300e-6}
-_MJX_COMPILES = 10  # times as long as other programs
 _LATE, _ENDLESS = 3, 20  # times what is expected, or the longest that has returned
 
 
@@ -22,28 +18,6 @@ class Limits(NamedTuple):
     name: float
     make_way: float
     give_up: float
-
-
-def engine_of(settings: Settings) -> Settings | None:
-    return settings.get("system", {}).get("engine")
-
-
-def _model_steps(settings: Settings) -> int:
-    controller = settings.get("controller", {})
-    sizes = [controller.get(key) for key in ("rollouts", "horizon", "iterations")]
-    steps = total_steps(settings)
-    for size in sizes:
-        steps *= size if isinstance(size, int) and size > 0 else 1
-    if engine := engine_of(settings):
-        steps = (steps + total_steps(settings) * settings["plant"]["substeps"]) * engine["substeps"]
-    return steps
-
-
-def untimed_seconds(settings: Settings) -> float:
-    """What an engine's first trial may well take. Of other systems nothing is known."""
-    if engine := engine_of(settings):
-        return _ENGINE_STEP_SECONDS[engine["name"]] * engine["degrees_of_freedom"] * _model_steps(settings)
-    return 0.0
 
 
 class Patience:
@@ -63,16 +37,15 @@ class Patience:
         """After each interruption, so that little is wasted where everything is slow."""
         self._factor *= 2
 
-    def for_compile(self, settings: Settings) -> Limits:
-        is_mjx = (engine_of(settings) or {}).get("name") == "mjx"
-        usual = max(_LATE * self._longest_compile, _MJX_COMPILES * _NAME_COMPILE_SECONDS * is_mjx)
+    def for_compile(self, workload: Workload) -> Limits:
+        usual = max(_LATE * self._longest_compile, workload.compile_seconds)
         make_way = max(_YIELD_COMPILE_SECONDS * self._factor, usual)
         return Limits(max(_NAME_COMPILE_SECONDS, usual), make_way, max(COMPILE_SECONDS, self._timeout or 0))
 
-    def for_trials(self, settings: Settings, trials: int, expected: float) -> Limits:
-        steps, name = _model_steps(settings), max(self.shortest, _LATE * self._longest_trial) + _LATE * expected
-        longest = max(self._longest_trial, untimed_seconds(settings))
-        name = name if expected else max(name, untimed_seconds(settings))
+    def for_trials(self, workload: Workload, trials: int, expected: float) -> Limits:
+        steps, name = workload.model_steps, max(self.shortest, _LATE * self._longest_trial) + _LATE * expected
+        longest = max(self._longest_trial, workload.untimed_seconds)
+        name = name if expected else max(name, workload.untimed_seconds)
         give_up = self._timeout or max(TRIAL_SECONDS, _ENDLESS_STEP_SECONDS * steps, _ENDLESS * longest)
         give_up += _ENDLESS * expected * (trials > 1)
         make_way = max(name, _SLOW_STEP_SECONDS * steps) * (self._factor if trials == 1 else 1)

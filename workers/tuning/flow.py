@@ -6,12 +6,13 @@ from collections.abc import Hashable, Sequence
 
 from mppilab.control.stream import FIRST_TUNING_TRIAL
 from mppilab.study import ranges
-from mppilab.study.description import Choice, Settings, with_values
+from mppilab.study.description import Choice, Settings
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import spelled
 from mppilab.study.store.journal import key_of, read_journal
 from mppilab.study.store.writer import Writer
 from mppilab.study.stored_size import one_trial_bytes
-from mppilab.study.trials.compute import sharing_groups
+from mppilab.study.trials.groups import sharing_groups
 from mppilab.workers.interrupts import Interrupts
 from mppilab.workers.progress import Display
 from mppilab.workers.result_flow import Flow
@@ -59,7 +60,7 @@ class TuningFlow(Flow):
     def run(self, crew: Crew, timeout: float | None) -> None:
         try:
             self._admit()
-            Dispatcher(self._plan, self._settings, crew, self, timeout).run()
+            Dispatcher(self._plan, self._settings, kind_of(self._study).workload, crew, self, timeout).run()
         finally:
             self._save()
 
@@ -77,12 +78,12 @@ class TuningFlow(Flow):
         wanted = search.wanted()
         self._unsaved.add(number)
         if not wanted:
-            self._total -= search.settings["tune"]["budget"] - sum(map(len, search.journal.trials))
+            self._total -= search.settings.tuning.budget - sum(map(len, search.journal.trials))
             self._awaited.pop(number, None)
             return
         self._awaited[number] = sum(map(ranges.count, wanted.values()))
         self._owners += [(number, each) for each in wanted]
-        self._settings += [with_values(search.settings, search.candidates[each]) for each in wanted]
+        self._settings += [search.settings.with_values(search.candidates[each]) for each in wanted]
         missing = {
             point: [(FIRST_TUNING_TRIAL + start, FIRST_TUNING_TRIAL + stop) for start, stop in spans]
             for point, spans in enumerate(wanted.values(), first)

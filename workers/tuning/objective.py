@@ -8,6 +8,7 @@ import numpy as np
 from mppilab.analysis.metrics import quantity_and_statistic
 from mppilab.analysis.stats import distribution
 from mppilab.study.description import CRASHES, Settings, Study, Tried
+from mppilab.study.kinds.registry import clock_of
 from mppilab.study.store.journal import TRIAL
 from mppilab.study.store.reader import Rows
 from mppilab.study.tuning.space import Values
@@ -15,9 +16,9 @@ from mppilab.study.tuning.space import Values
 
 class Objective:
     def __init__(self, study: Study, settings: Settings) -> None:
-        self._quantity, self._statistic, self._level = quantity_and_statistic(study, settings["tune"]["metric"])
-        self._sign = 1 if settings["tune"]["direction"] == "min" else -1
-        self._unit = settings["system"]["dt"] if self._quantity.in_seconds else 1
+        self._quantity, self._statistic, self._level = quantity_and_statistic(study, settings.tuning.metric)
+        self._sign = 1 if settings.tuning.direction == "min" else -1
+        self._unit = clock_of(settings).step_seconds if self._quantity.in_seconds else 1
 
     def of_trials(self, results: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """A journal's rows, from one candidate's results."""

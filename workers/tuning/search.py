@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterable, Mapping
 import numpy as np
 
 from mppilab.study import ranges
-from mppilab.study.description import Choice, Settings, Study, Tried, value_at
+from mppilab.study.description import Choice, Settings, Study, Tried
 from mppilab.study.ranges import Ranges
 from mppilab.study.store.journal import TRIAL, Journal
 from mppilab.study.tuning.space import Values, first_candidate, ranges_of
@@ -44,7 +44,7 @@ class Search:
     def trials_left(self) -> int:
         if self.choice:
             return 0
-        return self.settings["tune"]["budget"] - sum(int(rows["done"].sum()) for rows in self.journal.trials)
+        return self.settings.tuning.budget - sum(int(rows["done"].sum()) for rows in self.journal.trials)
 
     def receive(self, candidate: int, first: int, count: int, results: Mapping[str, np.ndarray]) -> None:
         self.journal.trials[candidate][first : first + count] = self._objective.of_trials(results, count)
@@ -74,7 +74,7 @@ class Search:
         return sorted(candidates, key=lambda each: (self._objective.badness(self._tried(each, count)), each))
 
     def _proposed(self, generation: int, most: int, count: int) -> list[Values]:
-        seed, first = [self.settings["seed"], generation], first_candidate(self.settings)
+        seed, first = [self.settings.seed, generation], first_candidate(self.settings)
         if proposals.combinations(self._ranges) <= most:
             return [] if generation else proposals.every_one(self._ranges, first)
         share = max(most // (_GENERATIONS + 1), 1)
@@ -84,7 +84,7 @@ class Search:
         return proposals.promising(self._ranges, [self.candidates[each] for each in order], share, seed)
 
     def _all_rounds(self) -> Generator[Round, None, Choice]:
-        budget, journal = self.settings["tune"]["budget"], self.journal
+        budget, journal = self.settings.tuning.budget, self.journal
         most = int(min(math.isqrt(budget), _MOST_CANDIDATES, proposals.combinations(self._ranges)))
         count = int(_EXPLORING_SHARE * budget / most)
         for generation in range(_GENERATIONS):
@@ -100,6 +100,6 @@ class Search:
             entrants, more = sorted(self._best_first(entrants, count)[:size]), left // rounds_left // size
             count, left = count + more, left - more * size
             yield entrants, count
-        replaced = {each.key: value_at(self.settings, each.key) for each in self._ranges}
+        replaced = {each.key: self.settings.at(each.key) for each in self._ranges}
         tried = tuple(map(self._tried, range(len(self.candidates))))
         return Choice(tried, self._best_first(entrants, count)[0], replaced)

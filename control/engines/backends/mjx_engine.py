@@ -4,6 +4,7 @@ MuJoCo's one private name that mppilab uses, `_impl`, is here.
 """
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -105,6 +106,7 @@ def _changed(model: Any, data: Any, compiled: Any, changes: Changes) -> Any:
     return changed.replace(**derived, body_subtreemass=below @ changed.body_mass)
 
 
+@dataclass(frozen=True, eq=False)
 class MjxEngine(Engine):
     name = "mjx"
 

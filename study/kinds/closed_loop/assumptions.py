@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mppilab.control.draws import PER_TRIAL
-from mppilab.study.description import Settings
+from mppilab.study.kinds.closed_loop.settings import LoopSettings
 
 # For a key of `plant`: its value in the paper's world, and what any other breaks.
 _IDEAL_PLANT: dict[str, tuple[Any, str]] = {
@@ -24,28 +23,28 @@ def _differs(value: Any, ideal: Any) -> bool:
     return value is not None if ideal is None else bool(np.any(np.asarray(value) != ideal))
 
 
-def of_the_plant(settings: Settings) -> Iterator[str]:
+def of_the_plant(settings: LoopSettings) -> Iterator[str]:
     """The paper takes x' = f(x, u) + w, with f known, x observed, and w Gaussian, white and of zero mean."""
-    plant, environment = settings["plant"], settings["environment"]
+    plant, environment = settings.plant, settings.environment
     for key, (ideal, broken) in _IDEAL_PLANT.items():
-        if _differs(plant[key], ideal):
+        if _differs(plant.keys[key], ideal):
             yield f"{broken} (plant.{key})"
-    if wrong := list(plant["parameters"]):
+    if wrong := list(plant.parameters):
         yield f"the model is wrong about {', '.join(wrong)} (plant.parameters)"
-    of_noise = (key.partition(".")[2] for key in environment.get(PER_TRIAL, ()) if key.startswith("noise."))
-    drawn = {*of_noise, *settings["system"].get("drawn_noise", ())}
-    if environment["noise"]["mean"] or "mean" in drawn:
+    of_noise = (key.partition(".")[2] for key in environment.draws if key.startswith("noise."))
+    drawn = {*of_noise, *settings.system.drawn_noise}
+    if environment.noise["mean"] or "mean" in drawn:
         yield "the disturbance has a mean (environment.noise.mean)"
     if drawn - {"mean"}:
         yield "each trial has its own noise field (environment.noise)"
 
 
-def of_the_controller(settings: Settings) -> Iterator[str]:
+def of_the_controller(settings: LoopSettings) -> Iterator[str]:
     """The stability bounds are for MPPI that samples with the estimate itself."""
-    controller = settings["controller"]
-    if controller["kind"] != "mppi":
-        yield f"the controller is {controller['kind']}, not the paper's MPPI"
-    exploration = controller["exploration"]
+    controller = settings.controller
+    if controller.kind != "mppi":
+        yield f"the controller is {controller.kind}, not the paper's MPPI"
+    exploration = controller.exploration
     if exploration["scale"] != 1 or exploration["floor_std"] or exploration["obstacle_std"]:
         yield "the samples are wider than the estimate (controller.exploration)"
 

@@ -2,20 +2,18 @@
 
 import functools
 import json
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mppilab.control import theory
+from mppilab.control.estimators import theory
 from mppilab.control.estimators.kernels import kernel_weights
 from mppilab.study.description import Settings, Study
-from mppilab.study.errors import MppilabWarning
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.closed_loop.settings import LoopSettings, closed_loop
 from mppilab.study.kinds.closed_loop.true_noise import Truth, truth_of
-from mppilab.study.variables import total_steps
 
 _MOST_CHECKED = 200  # distinct designs, spread over the sweep; more would delay the start of a run
 _ROUNDING = 1e-6  # the field is float32
@@ -42,30 +40,34 @@ class Condition(NamedTuple):
 
 
 def uses_diffusion(settings: Settings) -> bool:
-    adapts = settings["protocol"] == "calibration" or settings["controller"]["covariance"] == "adaptive"
-    return adapts and settings["estimator"]["rule"] == "diffusion"
+    return isinstance(settings, LoopSettings) and settings.adapts and settings.estimator.rule == "diffusion"
+
+
+def has_burn_in(settings: Settings) -> bool:
+    return closed_loop(settings).estimator.visits == "burn_in"
 
 
 @dataclass(frozen=True)
 class Design:
     """A point that uses the paper's estimator, over a horizon of T steps."""
 
-    settings: Settings
+    settings: LoopSettings
     truth: Truth
     visits: np.ndarray
 
     @classmethod
     def of(cls, settings: Settings, files: HeldFiles, visits: np.ndarray | None = None) -> "Design":
         truth = truth_of(settings, files)
-        return cls(settings, truth, np.full(truth.grid.size, 1 / truth.grid.size) if visits is None else visits)
+        even = np.full(truth.grid.size, 1 / truth.grid.size)
+        return cls(closed_loop(settings), truth, even if visits is None else visits)
 
     @property
     def horizon(self) -> int:
-        return total_steps(self.settings)
+        return self.settings.most_steps
 
     @functools.cached_property
     def diffusion(self) -> theory.Diffusion:
-        estimator, grid = self.settings["estimator"], self.truth.grid
+        estimator, grid = self.settings.estimator.keys, self.truth.grid
         kappa = kernel_weights(
             estimator["kernel"], grid, self.visits, estimator["edge_weight"], estimator["length_scale"], np
         )
@@ -83,7 +85,7 @@ class Design:
     @property
     def drift_allowance(self) -> float:
         """C_v ε_v T."""
-        rate, estimator = self.truth.drift_rate(self.horizon), self.settings["estimator"]
+        rate, estimator = self.truth.drift_rate(self.horizon), self.settings.estimator.keys
         return rate and self.diffusion.drift_constant(estimator["alpha0"], estimator["k0"]) * rate * self.horizon
 
     @functools.cached_property
@@ -91,7 +93,7 @@ class Design:
         """The fixed controller's largest error over cells, at steps that span the horizon and its drift."""
         drift = self.truth.drift or {"start": 0, "end": 0}
         steps = np.clip([0, *np.linspace(drift["start"], drift["end"], 257).round(), self.horizon], 0, self.horizon)
-        return self.truth.mismatch(self.settings["controller"]["fixed_std"], steps)[1]
+        return self.truth.mismatch(self.settings.controller.fixed_std, steps)[1]
 
     @property
     def margin(self) -> float:
@@ -99,7 +101,11 @@ class Design:
         return float(self.fixed_mismatches.min()) - self.bias_bound - self.drift_allowance
 
     def conditions(self) -> Iterator[Condition]:
-        diffusion, alpha0, k0 = (self.diffusion, self.settings["estimator"]["alpha0"], self.settings["estimator"]["k0"])
+        diffusion, alpha0, k0 = (
+            self.diffusion,
+            self.settings.estimator.keys["alpha0"],
+            self.settings.estimator.keys["k0"],
+        )
         step, floor, q = (diffusion.largest_step(alpha0, k0), diffusion.chung_robbins_floor(), diffusion.q(alpha0))
         fix = "Projection keeps the estimate admissible, but an update is no longer an average. Raise estimator.k0."
         yield Condition("step_size", "alpha0 / k0 (1 + beta d_kappa)", step, "<=", 1, step <= 1 + _ROUNDING, fix)
@@ -112,7 +118,7 @@ class Design:
             "detailed_balance", "relative imbalance", imbalance, "<=", _ROUNDING, imbalance <= _ROUNDING, fix
         )
         fields = np.linalg.eigvalsh([self.truth.at(0), self.truth.at(self.horizon)])
-        low, high = self.settings["estimator"]["bounds"]
+        low, high = self.settings.estimator.bounds
         outside = max(low - fields.min(), fields.max() - high, 0.0)
         fix = "The estimate cannot reach the true field. Widen estimator.bounds."
         yield Condition("admissible_field", "excess over the bounds", outside, "<=", 0, outside <= _ROUNDING * low, fix)
@@ -121,16 +127,14 @@ class Design:
         yield Condition("payoff", "bias bound + drift allowance", cost, "<", mismatch, cost < mismatch, fix)
 
 
+def _identity(settings: Settings) -> tuple[int, str]:
+    loop = closed_loop(settings)
+    return id(loop.environment.keys), json.dumps([loop.estimator.keys, loop.controller.fixed_std])
+
+
 def failed_conditions(study: Study) -> list[str]:
     """One sentence for each kind of failure. A point with a burn-in is taken at even visits here."""
-    designs = {
-        (
-            id(point.settings["environment"]),
-            json.dumps([point.settings["estimator"], point.settings["controller"]["fixed_std"]]),
-        ): point
-        for point in reversed(study.points)
-        if uses_diffusion(point.settings)
-    }
+    designs = {_identity(point.settings): point for point in reversed(study.points) if uses_diffusion(point.settings)}
     points = sorted(designs.values(), key=lambda point: point.index)
     failures: dict[str, list[tuple[str, Condition]]] = {}
     for point in points[:: -(-len(points) // _MOST_CHECKED) or 1]:
@@ -143,8 +147,3 @@ def failed_conditions(study: Study) -> list[str]:
         f"at {where}{f' and {len(others)} more' if others else ''}, {condition}"
         for (where, condition), *others in failures.values()
     ]
-
-
-def warn_of_failed_conditions(study: Study) -> None:
-    for failure in failed_conditions(study):
-        warnings.warn(failure, MppilabWarning, stacklevel=3)

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from mppilab.control.estimators.theory import norms
 from mppilab.control.grid import Grid
 from mppilab.control.noise_field import NoiseField
-from mppilab.control.theory import norms
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared_noise
+from mppilab.study.kinds.closed_loop.settings import Keys, closed_loop
 from mppilab.study.machine.cpu_only import on_the_cpu
 
 
@@ -24,7 +25,7 @@ class Truth:
     grid: Grid
     first: np.ndarray
     last: np.ndarray
-    drift: Settings | None
+    drift: Keys | None
 
     def progress(self, steps: np.ndarray) -> np.ndarray:
         if self.drift is None:
@@ -65,11 +66,10 @@ def _field_program(outline: Hashable) -> Callable[[Operands], tuple[jax.Array, .
 @on_the_cpu()
 def truth_of(settings: Settings, files: HeldFiles, shape: tuple[int, ...] | None = None) -> Truth:
     """On the point's own cells, or on a finer grid for drawing."""
-    environment, size = settings["environment"], settings["system"]["disturbance_size"]
-    grid = Grid(
-        tuple(settings["system"]["cell_coordinates"]), environment["arena"], shape or tuple(environment["grid"])
-    )
-    noise = prepared_noise(environment["noise"], len(grid.shape), size, files)
+    environment, system = closed_loop(settings).environment, closed_loop(settings).system
+    grid = Grid(tuple(system.cell_coordinates), environment.arena, shape or tuple(environment.grid))
+    size = system.disturbance_size
+    noise = prepared_noise(environment.noise, len(grid.shape), size, files)
     outline, operands = split({"noise": noise, "arena": grid.arena, "grid": grid.shape, "size": size})
     first, last = (np.moveaxis(np.asarray(each, float), -1, 0) for each in _field_program(outline)(operands))
-    return Truth(grid, first, last, environment["noise"]["drift"])
+    return Truth(grid, first, last, environment.noise["drift"])

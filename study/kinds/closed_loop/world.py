@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from mppilab.control.clock import called
 from mppilab.control.controllers.knots import Spline
-from mppilab.control.draws import PER_TRIAL
 from mppilab.control.estimators.base import unchanging
+from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import random_parameters
 from mppilab.control.protocols.base import Builders, Protocol
 from mppilab.control.protocols.calibration import Calibration
@@ -23,10 +23,12 @@ from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.description import Settings
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.study.files.user_code import describe_failure, find_builder
+from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.validation import plain
+from mppilab.study.kinds.closed_loop.programs.builders import find_builder
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.closed_loop.settings import closed_loop
 from mppilab.study.kinds.closed_loop.true_noise import Truth, truth_of
 from mppilab.study.machine.cpu_only import on_the_cpu
 
@@ -52,14 +54,14 @@ class _Programs:
     """For all the worlds that differ only in their numbers."""
 
     def __init__(self, build: Callable[..., System], outline: Hashable) -> None:
-        self._builders, self._outline = Builders(build, unchanging, unchanging), outline  # type: ignore[arg-type]
+        self._builders, self._outline = Builders(build, unchanging, unchanging, Calibration), outline  # type: ignore[arg-type]
         self.start, self.probe = jax.jit(self._start), jax.jit(self._probe)
         self.roll_out = jax.jit(self._roll_out, static_argnums=2)
 
     def built(self, operands: Operands, trial: Any) -> Protocol:
         """The one protocol that needs no controller."""
         idle = {"estimator": {}, "route": {}, "record": {"every": 1}}
-        return Calibration(self._builders, join(self._outline, operands) | idle, trial)
+        return self._builders.trial(join(self._outline, operands) | idle, trial)
 
     def _start(self, operands: Operands, trial: Array) -> tuple[Array, Array]:
         world = self.built(operands, trial)
@@ -87,44 +89,44 @@ class _Programs:
 _programs = functools.lru_cache(maxsize=16)(_Programs)
 
 
+def plan_shape(settings: Settings, rows: int) -> tuple[int, int | None, str] | None:
+    """The horizon, knots and interpolation of a controller whose plan has these rows, if its keys explain them."""
+    keys = closed_loop(settings).controller.keys
+    horizon, knots = keys.get("horizon", rows), keys.get("knots")
+    return (horizon, knots, keys.get("interpolation", "linear")) if rows == (knots or horizon) else None
+
+
 class World:
     """Points that differ only in their controller or estimator have the same one."""
 
     def __init__(self, settings: Settings, files: HeldFiles) -> None:
-        self.settings, self._files = settings, files
+        self._settings, self._files = (settings := closed_loop(settings)), files
         self._systems: dict[int, System] = {}
         self._truths: dict[int | None, Truth] = {}
         with self._running():
             ready = prepared(settings, files)
             outline, self._operands = split({key: ready[key] for key in _OF_A_WORLD})
-            self._programs = _programs(
-                build := find_builder("environment", settings["environment"]["base"], files), outline
-            )
+            self._programs = _programs(build := find_builder("environment", settings.environment.base, files), outline)
             jax.eval_shape(self._read_facts, self._operands, np.uint32(0))
-        environment = settings["environment"]
-        self.dt, self.limits, self.arena = settings["system"]["dt"], environment["control_limits"], environment["arena"]
-        self.is_rendered = "engine" in settings["system"] and not self.has_drawing
-        self.has_goal &= environment.get("goal_radius") != 0
-        drawn = [
-            *environment.get(PER_TRIAL, ()),
-            *(f"noise.{key}" for key in settings["system"].get("drawn_noise", ())),
-        ]
-        varies = (
-            drawn
-            or ready["plant"]["parameters"][PER_TRIAL]
-            or np.any(np.array(environment["start_spread"], object) != 0)
-        )
-        self.is_random = bool(varies or random_parameters(build) or isinstance(environment["start"], str))
+        environment, system = settings.environment, settings.system
+        self.dt, self.limits, self.arena = system.dt, environment.control_limits, environment.arena
+        self.cell_coordinates, self.is_steered = system.cell_coordinates, settings.is_steered
+        self.is_rendered = system.engine is not None and not self.has_drawing
+        self.has_goal &= environment.keys.get("goal_radius") != 0
+        drawn = [*environment.draws, *(f"noise.{key}" for key in system.drawn_noise)]
+        is_spread = np.any(np.array(environment.start_spread, object) != 0)
+        varies = drawn or ready["plant"]["parameters"][PER_TRIAL] or is_spread
+        self.is_random = bool(varies or random_parameters(build) or isinstance(environment.start, str))
         self.draws_noise = any(key.startswith("noise.") and key != "noise.mean" for key in drawn)
 
     @staticmethod
     def identity(settings: Settings) -> str:
-        return json.dumps([settings[key] for key in _OF_A_WORLD], sort_keys=True)
+        return json.dumps([settings.at(key) for key in _OF_A_WORLD], sort_keys=True)
 
     def is_like(self, other: "World") -> bool:
         """Whether their paths can share a figure."""
         own, others = (
-            (each.settings["environment"]["base"], each.state_names, each.control_names, each.map_coordinates)
+            (each._settings.environment.base, each.state_names, each.control_names, each.map_coordinates)
             for each in (self, other)
         )
         return own == others
@@ -139,9 +141,9 @@ class World:
         units = [unit_of(self.state_names[i]) for i in cells]
         alike = [i for i, unit in zip(cells, units, strict=True) if units.count(unit) > 1 and unit not in ("rad", "°")]
         # Without units or obstacles, only the arena's shape tells a position and a speed from two positions.
-        sizes = np.ptp(self.settings["environment"]["arena"], axis=1)
+        sizes = np.ptp(self._settings.environment.arena, axis=1)
         is_unlike = not (any(units) or system.clearance or system.collides) and sizes.max() > _LONGEST_MAP * sizes.min()
-        self.map_coordinates = [] if is_unlike or "engine" in self.settings["system"] else alike
+        self.map_coordinates = [] if is_unlike or self._settings.system.engine else alike
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -193,10 +195,10 @@ class World:
     def noise_std(self, trial: int, step: int) -> np.ndarray:
         """The root of the mean variance, on a fine grid over the arena."""
         if (key := trial if self.draws_noise else None) not in self._truths:
-            environment, count = self.settings["environment"], len(self.arena)
+            noise, count = dict(self._settings.environment.noise), len(self.arena)
             own = self.system(trial).noise if self.draws_noise else {}
-            noise = environment["noise"] | {name: plain(own[name]) for name in own if name not in ("measured", "drift")}
-            as_drawn = {**self.settings, "environment": {**environment, "noise": noise}}
+            noise |= {name: plain(own[name]) for name in own if name not in ("measured", "drift")}
+            as_drawn = self._settings.with_values({"environment.noise": noise})
             self._truths[key] = truth_of(as_drawn, self._files, (_NOISE_CELLS[count],) * count)
         field = self._truths[key].at(step)
         return np.sqrt(np.trace(field, axis1=1, axis2=2) / field.shape[-1]).reshape(self._truths[key].grid.shape)

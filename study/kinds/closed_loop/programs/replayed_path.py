@@ -11,15 +11,15 @@ import numpy as np
 
 from mppilab.control.protocols.recorder import Job, Recorded, Recorder
 from mppilab.control.tuned.operands import split
-from mppilab.study.description import OUTCOMES, Settings
+from mppilab.study.description import OUTCOMES
 from mppilab.study.errors import MppilabError
-from mppilab.study.files.user_code import builders_of, describe_failure
+from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.closed_loop.programs.inputs import NEVER, prepared
-from mppilab.study.machine.provenance import describe_platform
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of
+from mppilab.study.kinds.closed_loop.programs.compute import burn_in, is_lasting, platform_of, program_for
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
 from mppilab.study.machine.stored_programs import compiled_once
-from mppilab.study.trials.compute import burn_in, is_lasting, program_for
-from mppilab.study.variables import total_steps
 
 # What is measured at each step, by its total's name. The first belongs to a decision, and the rest to a state.
 MEASURED = {
@@ -37,7 +37,7 @@ Tell = Callable[[str, int, int], None]  # what is being done, and how many of ho
 
 
 class Wanted(NamedTuple):
-    settings: Settings
+    settings: LoopSettings
     trial: int
     episode: int
     stored: Results
@@ -74,8 +74,8 @@ def _differing(first: Results, second: Results) -> list[str]:
     return [name for name in shared if not np.array_equal(first[name].ravel(), second[name].ravel(), equal_nan=True)]
 
 
-def _lengths(results: Results, settings: Settings) -> np.ndarray:
-    return np.ravel(results.get("steps", total_steps(settings)))
+def _lengths(results: Results, settings: LoopSettings) -> np.ndarray:
+    return np.ravel(results.get("steps", settings.most_steps))
 
 
 def _added_up(parts: np.ndarray, reductions: Mapping[str, str]) -> dict[str, np.ndarray]:
@@ -123,10 +123,9 @@ class _Retracer:
             size = int(min(max(_BATCH_SECONDS * taken / spent, 1), max(seconds - spent, 0) * taken / spent))
         return [found.get(i) for i in range(len(wanted))]
 
-    def _prepare(self, settings: Settings) -> None:
-        files, has_burn_in = self._files, settings["estimator"]["visits"] == "burn_in"
-        visits = burn_in(settings, files, self._device_bytes) if has_burn_in else None
-        outline, operands = split(prepared(settings, files, NEVER, visits))
+    def _prepare(self, settings: LoopSettings) -> None:
+        files = self._files
+        outline, operands = split(prepared(settings, files, NEVER, burn_in(settings, files, self._device_bytes)))
         builders = builders_of(settings, files)
         if (builders, outline) not in self._recorders:
             identity = ("recorder", outline, self._device_bytes) if is_lasting(settings) else None
@@ -135,7 +134,7 @@ class _Retracer:
         self._points[id(settings)] = self._recorders[builders, outline], operands
 
     def _job(self, wanted: Wanted) -> Job:
-        leg = None if wanted.settings["protocol"] == "calibration" else wanted.episode
+        leg = wanted.episode if wanted.settings.is_steered else None
         return Job(self._points[id(wanted.settings)][1], wanted.trial, leg)
 
     def _in_full(self, wanted: Wanted) -> Retraced:
@@ -155,7 +154,7 @@ class _Retracer:
         if not recorder.measured:
             return self._confirmed(wanted, recorded)
         totals = recorded.log["totals"]
-        if wanted.settings["protocol"] == "episode":
+        if wanted.stored["steps"].ndim == 0:  # the totals of its one episode are its results
             recorded.results.update(_added_up(totals[1:], recorder.measured))
         path = self._confirmed(wanted, run(forgets=False) if _differing(wanted.stored, recorded.results) else recorded)
         if path.is_halted:
@@ -186,7 +185,7 @@ class _Retracer:
         else:
             outcome = "diverged" if results["diverged"] else "finished"
         earlier = int(_lengths(results, wanted.settings)[: wanted.episode].sum())
-        differing, platform = _differing(wanted.stored, results), describe_platform(self._device_bytes, wanted.settings)
+        differing, platform = _differing(wanted.stored, results), platform_of(wanted.settings, self._device_bytes)
         return Retraced(steps, states, controls, {}, {}, outcome, earlier, differing, platform, is_halted)
 
     def _halted(self, wanted: Wanted, results: Results, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

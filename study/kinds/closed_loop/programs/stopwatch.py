@@ -1,7 +1,6 @@
-"""Times closed-loop steps. Call it through `isolated`, so that it runs as a worker would."""
+"""Times closed-loop steps. Call these through `isolated`, so that they run as a worker would."""
 
 import functools
-import os
 import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -15,17 +14,18 @@ from mppilab.control.protocols.base import Builders
 from mppilab.control.protocols.episode import Episode, State
 from mppilab.control.tuned.compiling import compiled
 from mppilab.control.tuned.operands import Operands, join, split
-from mppilab.study.description import Settings
-from mppilab.study.errors import MppilabError
-from mppilab.study.files.user_code import builders_of, describe_failure
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.base import Pace
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of
+from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
-from mppilab.study.machine.provenance import describe_platform
+from mppilab.study.kinds.closed_loop.settings import LoopSettings
 
-BATCHES = 21
-
+_BATCHES = 21
 _BATCH_SECONDS = 0.02
 _POINTS_AT_A_TIME = 32  # whose programs stay in memory
+_PACE_SECONDS = 1.0  # that the last timed call must take
+_MOST_GROWTH = 16
 
 
 def _run_steps(builders: Builders, outline: Hashable, operands: Operands, count: Array) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ def _warmed(measure: Callable[[int], float]) -> Callable[[], float]:
     return functools.partial(measure, count)
 
 
-def _in_turns(points: Sequence[Settings], files: HeldFiles) -> np.ndarray:
+def _in_turns(points: Sequence[LoopSettings], files: HeldFiles) -> np.ndarray:
     """The points take turns, so that a slow spell of the machine falls on all alike."""
     programs, batches = {}, []
     for settings in points:
@@ -71,16 +71,25 @@ def _in_turns(points: Sequence[Settings], files: HeldFiles) -> np.ndarray:
                 jax.jit(functools.partial(_run_steps, builders, outline)), operands, np.int32(1)
             )
         batches.append(_warmed(functools.partial(_seconds_a_step, programs[outline], operands)))
-    return np.transpose([[batch() for batch in batches] for _ in range(BATCHES)])
+    return np.transpose([[batch() for batch in batches] for _ in range(_BATCHES)])
 
 
-def step_times(points: Sequence[Settings], files: HeldFiles) -> tuple[np.ndarray, str]:
-    """Seconds a step, (points, batches), and the processor's name."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    try:
-        firsts = range(0, len(points), _POINTS_AT_A_TIME)
-        times = np.concatenate([_in_turns(points[first : first + _POINTS_AT_A_TIME], files) for first in firsts])
-    except Exception as error:
-        raise MppilabError(f"the steps cannot be timed here: {describe_failure(error, files)}") from None
-    return times, describe_platform(None)["hardware"]
+def step_times(points: Sequence[LoopSettings], files: HeldFiles) -> np.ndarray:
+    firsts = range(0, len(points), _POINTS_AT_A_TIME)
+    return np.concatenate([_in_turns(points[first : first + _POINTS_AT_A_TIME], files) for first in firsts])
+
+
+def pace(points: Sequence[LoopSettings], files: HeldFiles) -> Pace:
+    """Whole trials where they are quick, and else their first steps."""
+    most, began = max(each.most_steps for each in points), time.process_time()
+    program_for(points, files, halt=1)[0].compile()
+    compiling, steps = time.process_time() - began, 1
+    while True:
+        halt, trials = min(steps, most), -(-steps // most)
+        program, operands = program_for(points, files, halt=halt)
+        began = time.process_time()
+        results = program.run(operands, 0, trials)
+        if (taken := time.process_time() - began) >= _PACE_SECONDS and steps > 1:
+            routes = trials * sum(min(halt, each.most_steps) for each in points)
+            return Pace(taken / int(np.sum(results.get("steps", routes))), compiling)
+        steps = int(steps * np.clip(1.5 * _PACE_SECONDS / max(taken, 1e-6), 2, _MOST_GROWTH))

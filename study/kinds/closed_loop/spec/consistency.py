@@ -9,12 +9,12 @@ from mppilab.control.protocols.base import system_keys
 from mppilab.control.stream import MAX_ROWS
 from mppilab.control.system import System
 from mppilab.study import limits
-from mppilab.study.description import Settings
 from mppilab.study.errors import InputError
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Key, Problem
-from mppilab.study.variables import is_metric_name, total_steps
+from mppilab.study.kinds.closed_loop.results import is_metric_name
+from mppilab.study.kinds.closed_loop.settings import Keys, LoopSettings, noise_fields, noise_files
 
 _NOISE: Key = ("environment", "noise")
 
@@ -24,16 +24,8 @@ def _length(key: Key, value: Any, size: int, meaning: str) -> Iterator[Problem]:
         yield Problem(key, f"needs {size} entries, {meaning}, and has {len(value)}.")
 
 
-def _fields(noise: Settings) -> list[tuple[Key, Settings]]:
-    return [(_NOISE, noise), *([((*_NOISE, "drift", "to"), noise["drift"]["to"])] if noise["drift"] else [])]
-
-
-def noise_files(noise: Settings) -> list[tuple[Key, str]]:
-    return [((*key, "file"), field["file"]) for key, field in _fields(noise) if field["file"]]
-
-
 def environment_problems(
-    values: Settings, system: System, build: Callable[..., Any], files: HeldFiles
+    values: Keys, system: System, build: Callable[..., Any], files: HeldFiles
 ) -> Iterator[Problem]:
     axes, size, each_axis = (len(system.cell_coordinates), system.disturbance_size, "one for each cell coordinate")
     for name in ("start", "start_spread"):
@@ -48,8 +40,8 @@ def environment_problems(
             yield Problem(("environment", "start"), f"has a zero quaternion from entry {first}. Upright is 1, 0, 0, 0.")
     if math.prod(values["grid"]) > limits.CELLS:
         yield Problem(("environment", "grid"), f"has more than {limits.CELLS:,} cells. Use a coarser grid.")
-    for key, field in _fields(values["noise"]):
-        layers = [(key, field)]
+    for key, field in noise_fields(values["noise"]).items():
+        layers: list[tuple[Key, Keys]] = [(key, field)]
         for kind, place in (("regions", "box"), ("bumps", "centre")):
             for i, layer in enumerate(field[kind]):
                 layers.append(((*key, kind, i), layer))
@@ -57,7 +49,7 @@ def environment_problems(
         for where, layer in layers:
             for name in ("std", "covariance"):
                 yield from _length((*where, name), layer[name], size, "one for each component of the disturbance")
-    for key, name in noise_files(values["noise"]):
+    for key, name in noise_files(values["noise"]).items():
         try:
             read_field(name, files[name], axes, size)
         except InputError as error:
@@ -67,30 +59,27 @@ def environment_problems(
             yield Problem(("environment", "base"), f"cannot name a metric {name!r}. Choose another plain name.")
 
 
-def point_problems(settings: Settings, system: System, noise_shape: tuple[int, ...]) -> Iterator[Problem]:
-    estimator, plant = settings["estimator"], settings["plant"]
-    low, high = estimator["bounds"]
-    if not low * (1 - 1e-9) <= estimator["initial_std"] ** 2 <= high * (1 + 1e-9):
+def point_problems(settings: LoopSettings, system: System, noise_shape: tuple[int, ...]) -> Iterator[Problem]:
+    estimator, plant = settings.estimator, settings.plant
+    low, high = estimator.bounds
+    if not low * (1 - 1e-9) <= estimator.initial_std**2 <= high * (1 + 1e-9):
         message = f"squared, it must lie within estimator.bounds, [{low:g}, {high:g}]. Change one of them."
         yield Problem(("estimator", "initial_std"), message)
-    yield from _length(
-        ("plant", "observation_std"), plant["observation_std"], system.state_size, "one a state variable"
-    )
-    fixed_std = settings["controller"]["fixed_std"]
+    yield from _length(("plant", "observation_std"), plant.observation_std, system.state_size, "one a state variable")
+    fixed_std = settings.controller.fixed_std
     yield from _length(("controller", "fixed_std"), fixed_std, system.control_size, "one a control")
-    has_dt = math.isclose(settings["environment"].get("dt") or 0, float(system.dt), rel_tol=1e-6)
-    if plant["substeps"] > 1 and not (has_dt or system.engine):
+    has_dt = math.isclose(settings.environment.dt or 0, float(system.dt), rel_tol=1e-6)
+    if plant.substeps > 1 and not (has_dt or system.engine):
         message = (
             "needs a system that can take a shorter step. Give its function a parameter `dt`, use that in the "
             "dynamics, and pass it to System."
         )
         yield Problem(("plant", "substeps"), message)
-    for i, waypoint in enumerate(settings.get("route", {}).get("waypoints") or ()):
+    for i, waypoint in enumerate(settings.waypoints):
         yield from _length(("route", "waypoints", i), waypoint, len(system.cell_coordinates), "one a cell coordinate")
-    if total_steps(settings) >= 2**31:
-        key = "route" if "route" in settings else "learning"
-        yield Problem((key,), f"makes a trial of {total_steps(settings):,} steps. Keep it below 2³¹.")
-    if settings["protocol"] == "calibration":
+    if settings.most_steps >= 2**31:
+        yield Problem((settings.length_key,), f"makes a trial of {settings.most_steps:,} steps. Keep it below 2³¹.")
+    if not settings.is_steered:
         return
     if (working := WORKING_COPIES * 4 * math.prod(noise_shape)) > limits.TRIAL_WORKING_BYTES:
         need, limit = limits.in_units(working), limits.in_units(limits.TRIAL_WORKING_BYTES)
@@ -100,12 +89,12 @@ def point_problems(settings: Settings, system: System, noise_shape: tuple[int, .
         yield Problem(("controller", "horizon"), f"a rollout may draw at most {MAX_ROWS:,} numbers a step. Shorten it.")
 
 
-def point_cautions(settings: Settings) -> Iterator[Problem]:
-    if (own := settings["plant"]["parameters"].get("dt")) is None:
+def point_cautions(settings: LoopSettings) -> Iterator[Problem]:
+    if (own := settings.plant.parameters.get("dt")) is None:
         return
     # A draw around the model's dt is a clock that is a little off, which is meant.
     middle = own if not isinstance(own, dict) else sum(own["uniform"]) / 2 if "uniform" in own else own["normal"][0]
-    if not math.isclose(middle, settings["environment"]["dt"], rel_tol=1e-6):
+    if not math.isclose(middle, settings.environment.dt or 0, rel_tol=1e-6):
         yield Problem(
             ("plant", "parameters", "dt"),
             "only changes how far the plant moves in each control step, as if its time ran slow or fast. To integrate "

@@ -7,20 +7,21 @@ from typing import Any, Literal
 import numpy as np
 
 from mppilab.control.engines.changes import EVERY, SCALES, has_plain_gain, names_for
+from mppilab.control.engines.library import ENGINES
 from mppilab.control.system import System
 from mppilab.study.errors import InputError, suggestion
 from mppilab.study.files.copies import is_copy
 from mppilab.study.keys.draws import is_draw, read_draw
 from mppilab.study.keys.problems import Invalid, Key, Problem
+from mppilab.study.keys.section import Section
 from mppilab.study.keys.validation import validated
-from mppilab.study.spec.schema import Section
 
 _NOUNS = dict(zip(SCALES, ("body", "geom or body", "actuator"), strict=True))
 _MOST_LISTED = 30
 
 
 class Choice(Section):
-    engine: Literal["mujoco", "mjx"] = "mujoco"
+    engine: Literal[tuple(ENGINES)]  # type: ignore[valid-type]
 
 
 class _Factor(Section):

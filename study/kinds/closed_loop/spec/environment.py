@@ -5,14 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend.core import Literal
 
-from mppilab.control.protocols.base import DRAWN, system_keys
+from mppilab.control.draws import with_draws
+from mppilab.control.keys import DRAWN, PER_TRIAL
+from mppilab.control.protocols.base import as_built, system_keys
+from mppilab.control.stream import Purpose, seed_words
 from mppilab.control.system import System
+from mppilab.control.tuned.reach import Reach
 from mppilab.study.errors import InputError
 from mppilab.study.files.copies import tidy
 from mppilab.study.keys.problems import Invalid, Problem
 from mppilab.study.keys.validation import plain, validated
-from mppilab.study.spec import schema
+from mppilab.study.kinds.closed_loop.spec import schema
 
 _PASSED_ON = ("start", "start_spread", "arena", "max_steps")  # the others change their form when resolved
 _LEVELS = {"std", "covariance", "file"}
@@ -99,3 +105,24 @@ def leave_to_system(values: dict[str, Any], drawn: set[str], given: dict[str, An
                 lambda each: float(f"{each:.3g}") if isinstance(each, float) else each, values["noise"][part]
             )
     return of_noise
+
+
+def drawn_by_system(build: Callable[..., Any], parameters: dict[str, Any], draws: dict[str, Any]) -> set[str]:
+    """The keys, such as `start` or `noise.bumps`, whose defaults differ from trial to trial."""
+
+    def defaults(trial: jax.Array) -> dict[str, Any]:
+        seed: Any = seed_words(0)
+        system = as_built(
+            build, with_draws({**parameters, PER_TRIAL: draws}, seed, trial, Purpose.ENVIRONMENT), seed, trial
+        )
+        names = ("start", "start_spread", "nominal_control", "control_limits", "arena", "max_steps", "dt")
+        values = {name: getattr(system, name) for name in names} | {f"noise.{k}": v for k, v in system.noise.items()}
+        return {
+            name: [each for each in jax.tree.leaves(value) if isinstance(each, jax.Array)]
+            for name, value in values.items()
+        }
+
+    traced, shapes = jax.make_jaxpr(defaults, return_shape=True)(np.uint32(0))
+    of_trial = Reach(traced).of_arguments
+    varies = [not isinstance(each, Literal) and each in of_trial for each in traced.jaxpr.outvars]
+    return {name for name, leaves in jax.tree.unflatten(jax.tree.structure(shapes), varies).items() if any(leaves)}

@@ -4,53 +4,39 @@ import contextlib
 import json
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mppilab.control.bundled import BUNDLED
-from mppilab.control.draws import PER_TRIAL
-from mppilab.control.engines.base import Engine
 from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.library import QUICK_ENGINE
+from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import as_built, system_keys
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import split
-from mppilab.study.description import SELECTORS, Settings
 from mppilab.study.errors import InputError
+from mppilab.study.files.attachments import Attachments
 from mppilab.study.files.copies import with_paths
-from mppilab.study.files.user_code import builders_of
 from mppilab.study.keys.draws import check_drawable, is_draw, read_draw
 from mppilab.study.keys.problems import Problem
+from mppilab.study.keys.section import Seed
 from mppilab.study.keys.validation import names_of, unknown_key, validated
+from mppilab.study.kinds.base import Candidate, TrialKind
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared, prepared_environment
+from mppilab.study.kinds.closed_loop.settings import PLUG_INS, EngineFacts, Keys, LoopSettings, SystemFacts
+from mppilab.study.kinds.closed_loop.spec import schema
 from mppilab.study.kinds.closed_loop.spec.consistency import point_cautions, point_problems
 from mppilab.study.kinds.closed_loop.spec.engine_keys import friction_cautions, plant_scales
-from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, own_model
+from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, bundled_keys, own_model
 from mppilab.study.kinds.closed_loop.spec.start import check_start
 from mppilab.study.kinds.closed_loop.spec.tracing import controller_metrics, explained, trace_plugins
-from mppilab.study.spec import schema
+from mppilab.study.kinds.closed_loop.spec.tunable import TunableKeys
+from mppilab.study.machine.cpu_only import on_the_cpu
 
 _MOST_HELD = 200
 _LEFT_TO_THE_RUN = contextlib.suppress(TimeoutError)  # code that never returns costs only its own points there
-
-
-@dataclass
-class Candidate:
-    """A point's sections, whether or not its protocol uses them. Without problems it has settings."""
-
-    sections: dict[str, Resolved]
-    problems: list[Problem]
-    settings: Settings | None = None
-    cautions: list[Problem] = field(default_factory=list)
-    defaulted: tuple[str, ...] = ()
-
-    @property
-    def system(self) -> System:
-        system = self.sections["environment"].system
-        assert system is not None
-        return system
 
 
 class _Started(NamedTuple):
@@ -58,65 +44,74 @@ class _Started(NamedTuple):
     cautions: list[Problem]
 
 
-def _facts(environment: Resolved) -> dict[str, Any]:
-    """What readers of the store need, and could otherwise learn only by running the user's code."""
+def _facts(environment: Resolved) -> SystemFacts:
     system = environment.system
     assert system is not None
-    return {
+    facts = {
         "disturbance_size": system.disturbance_size,
         "control_size": system.control_size,
         "cell_coordinates": list(system.cell_coordinates),
         "dt": float(system.dt),
-        **({"drawn_noise": environment.drawn_noise} if environment.drawn_noise else {}),
-        **({"engine": _engine_facts(system.engine)} if system.engine else {}),
     }
+    if environment.drawn_noise:
+        facts["drawn_noise"] = environment.drawn_noise
+    if engine := system.engine:
+        facts["engine"] = EngineFacts(engine.name, engine.substeps, engine.model.compiled.nv)._asdict()
+    return SystemFacts.of(facts)
 
 
-def _engine_facts(engine: Engine) -> dict[str, Any]:
-    return {"name": engine.name, "substeps": engine.substeps, "degrees_of_freedom": engine.model.compiled.nv}
-
-
-def _on_quick_engine(environment: Settings, system: Settings) -> Settings:
+def _on_quick_engine(environment: Keys, system: SystemFacts) -> Keys:
     """The checks have the same verdict on either engine, and MJX would take minutes over them."""
-    return {**environment, "engine": "mujoco"} if "engine" in system else environment
+    return {**environment, "engine": QUICK_ENGINE} if system.engine else environment
 
 
-@dataclass
-class PointMaker:
-    resolver: Resolver
-    _traced: dict[Hashable, tuple[list[Problem], list[str]]] = field(default_factory=dict)
-    _bundled_metrics: dict[Hashable, list[str]] = field(default_factory=dict)
-    _started: dict[int, _Started] = field(default_factory=dict)
-    _noise_shapes: dict[Hashable, tuple[int, ...]] = field(default_factory=dict)
+class LoopReader(TunableKeys):
+    def __init__(self, kind: TrialKind[LoopSettings], attachments: Attachments, thorough: bool) -> None:
+        super().__init__(kind)
+        self.resolver, self._thorough = Resolver(kind, attachments), thorough
+        self._traced: dict[Hashable, tuple[list[Problem], list[str]]] = {}
+        self._bundled_metrics: dict[Hashable, list[str]] = {}
+        self._started: dict[int, _Started] = {}
+        self._noise_shapes: dict[Hashable, tuple[int, ...]] = {}
 
-    def make(self, written: dict[str, Any]) -> Candidate:
+    @on_the_cpu()
+    def takes(self, section: str, written: Any) -> bool:
+        return not self.resolver.resolve(section, written).problems
+
+    def keys_of_others(self, section: str) -> set[str]:
+        return set() if section == "environment" else bundled_keys(section)
+
+    @on_the_cpu()
+    def resolve(self, written: dict[str, Any]) -> Candidate:
+        """Every section is checked, whether or not the protocol uses it."""
         sections = {name: self.resolver.resolve(name, written.get(name, {})) for name in schema.SECTIONS}
-        whole = Resolved()
+        whole, environment = Resolved(), sections["environment"]
         with whole.collecting(("seed",)):
-            whole.values = validated(schema.Seed, {"seed": written.get("seed", 0)}, ())
-        environment = sections["environment"]
-        candidate = Candidate(sections, [each for part in (*sections.values(), whole) for each in part.problems])
+            whole.values = validated(Seed, {"seed": written.get("seed", 0)}, ())
+        known = {name: sections[name].known for name in PLUG_INS}
+        candidate = Candidate(known, [each for part in (*sections.values(), whole) for each in part.problems])
         if candidate.problems:
             if not environment.problems and not environment.digests:
                 candidate.problems += self._check_start(environment).problems
             return candidate
-        protocol, system = self.resolver.protocol, candidate.system
+        assert environment.build is not None and environment.system is not None
+        system = world = environment.system
         plant = self._plant(sections["plant"].values, environment, whole)
-        world = system
         with whole.collecting(("plant", "parameters")):
             world = system if whole.problems else self._world(plant, environment)
         scales, problems = plant_scales(written.get("plant", {}), world)
         whole.problems += problems
-        settings = {
-            "protocol": protocol,
+        data = {
+            "protocol": self.kind.name,
             **whole.values,
-            **{name: sections[name].values for name in schema.SECTIONS_OF[protocol]},
+            **{name: sections[name].values for name in self.kind.sections},
             "plant": plant | scales if scales else plant,
             "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
-            "system": _facts(environment),
+            "system": _facts(environment).keys,
         }
+        settings = self.kind.record(data)
         whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
-        if not whole.problems and settings["files"]:
+        if not whole.problems and settings.has_files:
             whole.problems += self._trace(settings)[0]
         if not whole.problems:
             started = self._check_start(environment)
@@ -125,9 +120,11 @@ class PointMaker:
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
                 if not whole.problems and (names := self._controller_metrics(settings, sections["controller"], system)):
-                    settings["system"]["controller_metrics"] = names
+                    settings = settings.with_values({"system.controller_metrics": names})
         candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
-        if "collisions" not in written.get("environment", {}) and "collisions" in system_keys(environment.build):  # type: ignore[arg-type]
+        candidate.own_metrics = {name: metric.units for name, metric in system.named_metrics.items()}
+        candidate.has_goal, candidate.subject = system.at_goal is not None, settings.environment.base
+        if "collisions" not in written.get("environment", {}) and "collisions" in system_keys(environment.build):
             candidate.defaulted = ("environment.collisions",)
         return candidate
 
@@ -180,29 +177,29 @@ class PointMaker:
             )
         return world
 
-    def _trace(self, settings: Settings) -> tuple[list[Problem], list[str]]:
+    def _trace(self, settings: LoopSettings) -> tuple[list[Problem], list[str]]:
         """What is wrong with the plug-ins, and the names of the controller's metrics."""
         files = self.resolver.attachments.files
-        environment = _on_quick_engine(settings["environment"], settings["system"])
-        outline, operands = split(prepared({**settings, "environment": environment}, files))
+        environment = _on_quick_engine(settings.environment.keys, settings.system)
+        outline, operands = split(prepared(settings.with_values({"environment": environment}), files))
         if outline not in self._traced:
             checked, names = Resolved(), []
-            own = [name for name in BUNDLED if ":" in settings[name][SELECTORS[name]]]
+            own = [name for name, key in PLUG_INS.items() if ":" in settings.at(f"{name}.{key}")]
             with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
                 names = trace_plugins(builders_of(settings, files), outline, operands)
             self._traced[outline] = checked.problems, names
         return self._traced[outline]
 
-    def _controller_metrics(self, settings: Settings, controller: Resolved, system: System) -> list[str]:
-        if settings["protocol"] == "calibration":
+    def _controller_metrics(self, settings: LoopSettings, controller: Resolved, system: System) -> list[str]:
+        if not settings.is_steered:
             return []
-        if settings["files"]:
+        if settings.has_files:
             return self._trace(settings)[1]
         if (
             kind := (controller.values["kind"], bool(system.engine))
         ) not in self._bundled_metrics:  # no setting matters
             assert controller.build is not None
-            system = on_engine(system, "mujoco") if system.engine else system
+            system = on_engine(system, QUICK_ENGINE) if system.engine else system
             self._bundled_metrics[kind] = controller_metrics(controller.build, controller.values, system)
         return self._bundled_metrics[kind]
 
@@ -212,9 +209,9 @@ class PointMaker:
             files, checked, cautions = self.resolver.attachments.files, Resolved(), []
             facts = _facts(environment)
             values = prepared_environment(_on_quick_engine(environment.values, facts), facts, files)
-            lasting = not environment.digests and "engine" not in facts
+            lasting = not environment.digests and not facts.engine
             # Looking for a control that holds the start takes milliseconds, which a large sweep cannot spare for all.
-            controlled = self.resolver.protocol != "calibration" and len(self._started) < _MOST_HELD
+            controlled = self.kind.record.is_steered and len(self._started) < _MOST_HELD
             with checked.collecting(("environment",)), explained(files), _LEFT_TO_THE_RUN:
                 cautions = check_start(environment.build, environment.system, values, lasting, controlled)
             self._started[id(environment)] = _Started(checked.problems, cautions)

@@ -7,65 +7,53 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from mppilab.control.bundled import BUNDLED, DEFAULTS
-from mppilab.control.draws import PER_TRIAL
+from mppilab.control.bundled import BUNDLED, DEFAULTS, bundled_builder
 from mppilab.control.engines.changes import SCALES
 from mppilab.control.engines.choice import on_engine
+from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
 from mppilab.control.parameters import annotations_of, is_path_typed, random_parameters
-from mppilab.control.protocols.base import YIELDING_KEYS, as_built
+from mppilab.control.protocols.base import as_built
 from mppilab.control.system import System
-from mppilab.study.description import SELECTORS
 from mppilab.study.errors import InputError, suggestion
 from mppilab.study.files.attachments import Attachments
 from mppilab.study.files.copies import beside_source, tidy, with_paths
-from mppilab.study.files.user_code import find_builder
-from mppilab.study.held_files import HeldFiles
-from mppilab.study.keys.draws import Draw, check_drawable, drawn_by_system, is_draw, read_draw, written_draws
-from mppilab.study.keys.problems import Invalid, Key, Problem
+from mppilab.study.keys.assigning import assigned
+from mppilab.study.keys.draws import Draw, check_drawable, is_draw, read_draw, written_draws
+from mppilab.study.keys.problems import Findings, Invalid, Problem
+from mppilab.study.keys.section import Section, keyword
 from mppilab.study.keys.validation import names_of, parameter_model, validated
-from mppilab.study.kinds.closed_loop.spec.consistency import environment_problems, noise_files
+from mppilab.study.kinds.base import TrialKind
+from mppilab.study.kinds.closed_loop.programs.builders import find_builder
+from mppilab.study.kinds.closed_loop.settings import CALIBRATION_REGIME, PLUG_INS, LoopSettings, noise_files
+from mppilab.study.kinds.closed_loop.spec import schema
+from mppilab.study.kinds.closed_loop.spec.consistency import environment_problems
 from mppilab.study.kinds.closed_loop.spec.engine_keys import check_held, chosen_engine
-from mppilab.study.kinds.closed_loop.spec.environment import DRAWABLE, in_one_form, leave_to_system, over_defaults
+from mppilab.study.kinds.closed_loop.spec.environment import (
+    DRAWABLE,
+    drawn_by_system,
+    in_one_form,
+    leave_to_system,
+    over_defaults,
+)
 from mppilab.study.kinds.closed_loop.spec.tracing import check_system, explained
-from mppilab.study.spec import schema
-from mppilab.study.spec.sweep import assigned
 
 _CONTEXT = {"environment": 0, "controller": 1, "estimator": 2}  # arguments of `build` that are not settings
-_SHARED: dict[str, type[schema.Section]] = {
-    "environment": schema.Environment,
-    "controller": schema.Controller,
-    "estimator": schema.Estimator,
-    "plant": schema.Plant,
-    "route": schema.Route,
-    "record": schema.Record,
-    "learning": schema.Learning,
-}
 
 
 @dataclass
-class Resolved:
+class Resolved(Findings):
     values: dict[str, Any] = field(default_factory=dict)
     known: list[str] = field(default_factory=list)  # the keys that this choice of plug-in has
     digests: dict[str, str] = field(default_factory=dict)  # of the files that it uses
-    problems: list[Problem] = field(default_factory=list)
     build: Callable[..., Any] | None = None
     system: System | None = None
     drawn_noise: list[str] = field(default_factory=list)  # the keys of the noise that the system draws
 
-    @contextlib.contextmanager
-    def collecting(self, key: Key) -> Iterator[None]:
-        try:
-            yield
-        except Invalid as invalid:
-            self.problems += invalid.problems
-        except InputError as error:
-            self.problems.append(Problem(key, str(error).rstrip(".") + ("" if str(error).endswith("?") else ".")))
 
-
-def own_model(section: str, build: Callable[..., Any]) -> type[schema.Section]:
+def own_model(section: str, build: Callable[..., Any]) -> type[Section]:
     """A plug-in that has a parameter named like one of the yielding keys keeps it."""
     taken = (
-        *(name for name in names_of(_SHARED[section]) if name not in (*YIELDING_KEYS, "rollout")),
+        *(name for name in names_of(schema.SECTIONS[section]) if name not in (*YIELDING_KEYS, "rollout")),
         "visit_probabilities",
     )
     return parameter_model(build, _CONTEXT[section], (*taken, *random_parameters(build)))
@@ -73,7 +61,7 @@ def own_model(section: str, build: Callable[..., Any]) -> type[schema.Section]:
 
 def bundled_keys(section: str) -> set[str]:
     """The keys of all the bundled choices for a section."""
-    builders = [find_builder(section, name, HeldFiles()) for name in BUNDLED[section]]
+    builders = [bundled_builder(section, name) for name in BUNDLED[section]]
     return {key for build in builders for key in names_of(own_model(section, build))}
 
 
@@ -81,7 +69,7 @@ def bundled_keys(section: str) -> set[str]:
 class Resolver:
     """Remembers its answers, since the points of a sweep share most of their sections."""
 
-    protocol: str
+    kind: TrialKind[LoopSettings]
     attachments: Attachments
     _answers: dict[tuple[str, str], Resolved] = field(default_factory=dict)
 
@@ -89,25 +77,25 @@ class Resolver:
         identity = section, json.dumps(written, sort_keys=True)
         if identity not in self._answers:
             self._answers[identity] = resolved = Resolved()
-            with resolved.collecting((section, SELECTORS[section]) if section in BUNDLED else (section,)):
+            with resolved.collecting((section, PLUG_INS[section]) if section in BUNDLED else (section,)):
                 if not isinstance(written, dict):
                     raise InputError("must be a mapping of keys to values")
                 if section in BUNDLED:
                     self._plug_in(section, written, resolved)
                 else:
                     shared = {key: value for key, value in written.items() if section != "plant" or key not in SCALES}
-                    resolved.values = validated(_SHARED[section], shared, (section,))
+                    resolved.values = validated(schema.SECTIONS[section], shared, (section,))
         return self._answers[identity]
 
     def _plug_in(self, section: str, written: dict[str, Any], resolved: Resolved) -> None:
-        selector, shared, files = SELECTORS[section], _SHARED[section], self.attachments.files
+        selector, shared, files = PLUG_INS[section], schema.SECTIONS[section], self.attachments.files
         reference = self._reference(section, written.get(selector, DEFAULTS[section]), resolved)
         with explained(files):
             resolved.build = build = find_builder(section, reference, files)
             model = own_model(section, build)
         resolved.known = names_of(shared) + names_of(model)
-        if section == "estimator" and self.protocol != "episode":
-            written = schema.CALIBRATION_REGIME | written
+        if section == "estimator" and self.kind.record.keeps_field:
+            written = CALIBRATION_REGIME | written
         draws: dict[str, Draw] = {}
         if section == "environment":
             written = self._without_draws(written, model, resolved, draws)
@@ -129,7 +117,7 @@ class Resolver:
             resolved.values = validated(shared, given | {selector: reference}, (section,)) | own
 
     def _without_draws(
-        self, written: dict[str, Any], model: type[schema.Section], resolved: Resolved, draws: dict[str, Draw]
+        self, written: dict[str, Any], model: type[Section], resolved: Resolved, draws: dict[str, Draw]
     ) -> dict[str, Any]:
         """The section with each draw's middle in its place. `draws` gains them by dotted key."""
         assert resolved.build is not None
@@ -162,9 +150,9 @@ class Resolver:
             written += ":build"
         place, colon, name = written.rpartition(":")
         if not colon:
-            if schema.keyword(written) not in bundled:
+            if keyword(written) not in bundled:
                 raise InputError(f"there is no {section} {written!r}. {suggestion(written, bundled)}")
-            return schema.keyword(written)
+            return keyword(written)
         reference = f"{tidy(place.strip())}:{name.strip()}"
         resolved.digests |= self.attachments.code(reference)
         return reference
@@ -217,13 +205,13 @@ class Resolver:
         if resolved.problems:
             return
         in_one_form(values, system, build)
-        for key, name in noise_files(values["noise"]):
+        for key, name in noise_files(values["noise"]).items():
             with resolved.collecting(key):
                 resolved.digests |= self.attachments.data(name)
         if not resolved.problems:
             resolved.problems += environment_problems(values, system, build, files)
         values |= {PER_TRIAL: laws} if laws else {}
-        if self.protocol == "calibration" and "collisions" not in own:
+        if not self.kind.record.is_steered and "collisions" not in own:
             values["collisions"] = "at_steps"  # it has none, so this is no part of its meaning
         own_laws = {key: law for key, law in laws.items() if key.partition(".")[0] in own}
         if own_laws or random_parameters(build):
@@ -232,8 +220,8 @@ class Resolver:
                     values, drawn_by_system(build, parameters, own_laws), given, system
                 )
         of_field = {*laws, *(f"noise.{key}" for key in resolved.drawn_noise)} - {"noise.mean"}
-        if self.protocol != "episode" and any(key.startswith("noise.") for key in of_field):
+        if self.kind.record.keeps_field and any(key.startswith("noise.") for key in of_field):
             message = (
-                f"differs between trials, and `protocol: {self.protocol}` scores against one field. Give a fixed one."
+                f"differs between trials, and `protocol: {self.kind.name}` scores against one field. Give a fixed one."
             )
             raise Invalid(Problem(("environment", "noise"), message))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mppilab.control.draws import PER_TRIAL, with_draws
+from mppilab.control.draws import with_draws
+from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import random_parameters
 from mppilab.control.protocols.base import build_system
 from mppilab.control.protocols.doubts import LARGE_COORDINATE, too_coarse

@@ -11,8 +11,9 @@ import numpy as np
 
 from mppilab.control.clock import Moment, called, planning_at
 from mppilab.control.controllers.base import Controller, Decision
-from mppilab.control.draws import PER_TRIAL, with_draws
+from mppilab.control.draws import with_draws
 from mppilab.control.estimators.base import Estimator
+from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import Builders, as_built, build_system
 from mppilab.control.stream import Purpose
@@ -22,7 +23,7 @@ from mppilab.study.errors import InputError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Invalid
-from mppilab.study.variables import is_metric_name
+from mppilab.study.kinds.closed_loop.results import is_metric_name
 
 _REDUCTIONS = ("mean", "sum", "min", "max", "last")
 

@@ -1,0 +1,10 @@
+"""The words in a point's settings that mean something to every trial. It does not import JAX."""
+
+# The keys of `environment` that every system has.
+SYSTEM_KEYS = ("start", "start_spread", "control_limits", "arena", "grid", "noise", "max_steps")
+# These too, unless its function has a parameter of that name, which then keeps its own meaning.
+YIELDING_KEYS = ("nominal_control", "collisions")
+# Stands for a value that the system draws anew in each trial.
+DRAWN = "<drawn>"
+# The key of a section's draws, by dotted key. No parameter can have this name.
+PER_TRIAL = "per trial"

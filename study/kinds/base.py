@@ -1,0 +1,178 @@
+"""What the rest of mppilab may ask of a kind of trial.
+
+A kind's own module is imported by every command, so it imports JAX and pydantic only inside its methods.
+"""
+
+import abc
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from mppilab.study.description import Settings, Study, Variable
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.keys.problems import Problem
+from mppilab.study.variables import Ticks
+
+if TYPE_CHECKING:
+    from mppilab.study.files.attachments import Attachments
+    from mppilab.study.machine.gpu_targets import Card
+
+Own = TypeVar("Own", bound=Settings)
+
+
+@dataclass
+class Candidate:
+    """One combination of a sweep's choices. Without problems it has settings."""
+
+    known: Mapping[str, list[str]]  # the keys of each section whose plug-in decides them
+    problems: list[Problem]
+    settings: Settings | None = None
+    cautions: list[Problem] = field(default_factory=list)
+    defaulted: tuple[str, ...] = ()  # the keys that it leaves to a default which has changed
+    own_metrics: Mapping[str, str] = field(default_factory=dict)  # their units, by name
+    has_goal: bool = True
+    subject: str = "this point"  # as an error names it
+
+
+class SpecReader(Protocol):
+    """Reads the points of one spec. It may remember its answers, since they share most of their sections."""
+
+    def resolve(self, written: dict[str, Any]) -> Candidate: ...
+
+    def takes(self, section: str, written: Any) -> bool:
+        """Whether the section is right in itself."""
+
+    def keys_of_others(self, section: str) -> set[str]:
+        """Keys that only other plug-ins have. One of them gets a warning, and is no mistake."""
+
+    def check_tunable(self, key: str) -> None:
+        """Raises InputError for a key that no point of this kind can tune."""
+
+    def is_tuned_here(self, key: str, settings: Any, over: Mapping[str, Any]) -> bool:
+        """Whether a key that the point has affects it, where all the keys of `over` are tuned."""
+
+    def held_while_tuning(self, settings: Any, variant: Any) -> dict[str, Any]:
+        """Values to write out in the settings, since they would else follow the key that `variant` changes."""
+
+
+class Runner(Protocol):
+    """The compiled trials of one group of points."""
+
+    fewest: int  # trials, over all points, that keep the device full
+    platform: dict[str, str]  # the versions and the device that their bits depend on
+
+    def run(self, first: int, count: int) -> dict[str, np.ndarray]:
+        """Each variable as (points, count, ...)."""
+
+
+class Clock(NamedTuple):
+    """How a point's trials count time."""
+
+    most_steps: int = 1
+    step_seconds: float = 1.0
+    stride: int = 1  # steps between the values of a curve
+    episodes: int = 1
+    drift: tuple[int, int] | None = None  # the steps between which its world changes
+    caveat: str = ""  # why its seconds may mislead
+
+    @property
+    def episode_steps(self) -> int:
+        return self.most_steps // self.episodes
+
+
+class Workload(NamedTuple):
+    """What the schedule needs to know of a trial before one has been timed."""
+
+    most_steps: int = 1
+    model_steps: int = 1  # over all the rollouts
+    untimed_seconds: float = 0.0  # what a trial may well take, where trials are known to be slow
+    compile_seconds: float = 0.0  # likewise
+    cpu_only: str = ""  # why it cannot use a GPU
+
+
+class Pace(NamedTuple):
+    """Of processor time, which other work on the machine hardly lengthens."""
+
+    step_seconds: float
+    compile_seconds: float
+
+
+class Usual(NamedTuple):
+    """What the commands show when the user names no metric. The user's own metrics are added."""
+
+    table: tuple[str, ...]
+    compared: tuple[str, ...]
+    leading: tuple[str, ...]  # a figure or a ranking takes the first that is not zero throughout
+    figures: tuple[tuple[str, str | None], ...]  # of the report: a kind of figure, and its metric
+    exported: tuple[str, ...] = ()  # beside the stored numbers
+    failure: str = "diverged"  # the word for a trial that broke down. FAILURE_rate is a metric of every kind
+
+
+class TrialKind(abc.ABC, Generic[Own]):
+    """One kind of trial. `Own` is its record of a point's settings, which only it looks inside."""
+
+    name: ClassVar[str]  # as a spec's `protocol` gives it
+    record: type[Own]
+    sections: tuple[str, ...]  # of a spec, that it uses
+    selectors: Mapping[str, str]  # the key that chooses what a section is: `controller: cem` sets controller.kind
+    reserved: frozenset[str]  # names that no axis may have
+    dimensions: Mapping[str, tuple[str, str]]  # the units and the long name of each that comes after `trial`
+    usual: Usual
+    doubts: tuple[str, ...] = ()  # a warning for each number of a trial's `_doubts`
+
+    # From a spec to settings.
+
+    @abc.abstractmethod
+    def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:
+        """With `thorough`, as for `check`, it also makes the checks that would delay the start of a run."""
+
+    def files_read(self, study: Study) -> list[str]:
+        """A sentence on each data file whose reading the user should check."""
+        return []
+
+    def cautions(self, study: Study) -> list[str]:
+        """A sentence for each reason to doubt the study's design."""
+        return []
+
+    # What its trials give.
+
+    @abc.abstractmethod
+    def variables(self, points: Sequence[Own], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+        """What a study of these points stores. `own_metrics` are those of their candidates."""
+
+    @abc.abstractmethod
+    def ticks(self, settings: Own, dim: str) -> Ticks: ...
+
+    @abc.abstractmethod
+    def clock(self, settings: Own) -> Clock: ...
+
+    def diagnose(self, settings: Own, mean: Callable[[str], float]) -> Iterator[tuple[str, str]]:
+        """For the report: each sign of trouble in the means of a point's metrics, and the figure that shows it."""
+        return iter(())
+
+    # Computing them.
+
+    @abc.abstractmethod
+    def workload(self, settings: Own) -> Workload: ...
+
+    @abc.abstractmethod
+    def group_key(self, settings: Own, files: HeldFiles) -> tuple[Hashable, int]:
+        """What points that share a program have alike, and how many of them can run together."""
+
+    @abc.abstractmethod
+    def compile(self, points: Sequence[Own], files: HeldFiles, device_bytes: int | None) -> Runner:
+        """For points with one group key and one seed. `device_bytes` is a GPU's memory, and None on a CPU."""
+
+    @abc.abstractmethod
+    def pace(self, points: Sequence[Own], files: HeldFiles) -> Pace:
+        """Of one group, as a worker on a CPU would run it."""
+
+    @abc.abstractmethod
+    def step_times(self, points: Sequence[Own], files: HeldFiles) -> np.ndarray:
+        """The seconds that a step takes, as (points, batches)."""
+
+    @abc.abstractmethod
+    def gpu_needs(self, settings: Own, files: HeldFiles, card: "Card") -> dict[str, Any]:
+        """The `lanes` and `bytes` of its program on a card that is not there."""

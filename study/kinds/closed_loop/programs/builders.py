@@ -1,0 +1,25 @@
+"""The functions that a point names: bundled ones, or the user's."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mppilab.control.bundled import bundled_builder
+from mppilab.control.estimators.base import unchanging
+from mppilab.control.protocols.base import Builders
+from mppilab.study.files.user_code import user_function
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.closed_loop.settings import LoopSettings
+
+
+def find_builder(section: str, reference: str, files: HeldFiles) -> Callable[..., Any]:
+    return user_function(reference, files) if ":" in reference else bundled_builder(section, reference)
+
+
+def builders_of(settings: LoopSettings, files: HeldFiles) -> Builders:
+    rule = settings.estimator.rule
+    return Builders(
+        find_builder("environment", settings.environment.base, files),
+        find_builder("controller", settings.controller.kind, files),
+        find_builder("estimator", rule, files) if rule else unchanging,
+        settings.loop(),
+    )

@@ -1,0 +1,110 @@
+"""From a point's settings to its trials' results. This is all that a worker does."""
+
+import functools
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mppilab.control.engines.library import versions
+from mppilab.control.estimators.kernels import visit_probabilities
+from mppilab.control.program import Program
+from mppilab.control.protocols.base import Builders
+from mppilab.control.stream import FIRST_BURN_IN_TRIAL
+from mppilab.control.tuned.compiling import absent_gpu
+from mppilab.control.tuned.operands import Operands, split
+from mppilab.control.tuned.runtime import rounded_memory
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
+from mppilab.study.machine.gpu_targets import Card
+from mppilab.study.machine.provenance import describe_platform
+from mppilab.study.machine.stored_programs import compiled_once
+
+_PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
+
+_programs: dict[Hashable, Program] = {}
+_burn_ins: dict[Hashable, np.ndarray] = {}
+
+
+def is_lasting(settings: LoopSettings) -> bool:
+    """Whether its outline tells its program from any other. With a user's file or an engine in it, it does not."""
+    return not settings.has_files and not settings.system.engine
+
+
+def _program(
+    builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None, lasting: bool
+) -> Program:
+    identity = builders, outline, device_bytes
+    cache = functools.partial(compiled_once, (outline, device_bytes) if lasting else None)
+    known = identity in _programs
+    _programs[identity] = _programs.pop(identity) if known else Program(builders, outline, example, device_bytes, cache)
+    if len(_programs) > _PROGRAMS_KEPT:
+        del _programs[next(iter(_programs))]
+    return _programs[identity]
+
+
+def program_for(
+    points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None = None, halt: int = NEVER
+) -> tuple[Program, list[Operands]]:
+    """The program of one sharing group, and the numbers of each of its points."""
+    parts = [split(prepared(each, files, halt, burn_in(each, files, device_bytes))) for each in points]
+    program = _program(builders_of(points[0], files), *parts[0], device_bytes, is_lasting(points[0]))
+    return program, [operands for _, operands in parts]
+
+
+def compute(
+    points: Sequence[LoopSettings], files: HeldFiles, first: int, count: int, device_bytes: int | None = None
+) -> dict[str, np.ndarray]:
+    """Every result of `count` trials of one sharing group, as (points, count, ...)."""
+    program, operands = program_for(points, files, device_bytes)
+    return program.run(operands, first, count)
+
+
+def burn_in(settings: LoopSettings, files: HeldFiles, device_bytes: int | None = None) -> np.ndarray | None:
+    """p_s, from trials of the point's route or of its fixed controller, on random numbers of their own."""
+    if (estimator := settings.estimator).visits != "burn_in":
+        return None
+    # The estimator cannot change where these trials go, so all estimators share one burn-in.
+    passive = {"rule": None, "visits": "uniform", "burn_in_trials": 1}
+    scout = settings.with_values({"controller.covariance": "fixed", "estimator": passive}).counting_visits()
+    identity = json.dumps(scout.data, sort_keys=True), estimator.burn_in_trials, device_bytes
+    if identity not in _burn_ins:
+        visits = compute([scout], files, FIRST_BURN_IN_TRIAL, estimator.burn_in_trials, device_bytes)["visits"]
+        _burn_ins[identity] = visits[0].sum(axis=0).ravel()
+    return visit_probabilities(_burn_ins[identity], estimator.visit_floor)
+
+
+def burn_ins(points: Sequence[LoopSettings], files: HeldFiles) -> list[np.ndarray | None]:
+    return [burn_in(settings, files) for settings in points]
+
+
+def platform_of(settings: LoopSettings, device_bytes: int | None) -> dict[str, str]:
+    engine = settings.system.engine
+    return describe_platform(device_bytes) | (versions(engine.name) if engine else {})
+
+
+class LoopRunner:
+    def __init__(self, points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None) -> None:
+        self._program, self._operands = program_for(points, files, device_bytes)
+        self._program.compile()
+        self.fewest = 1 if device_bytes is None else self._program.capacity
+        self.platform = platform_of(points[0], device_bytes)
+
+    def run(self, first: int, count: int) -> dict[str, np.ndarray]:
+        arrays = self._program.run(self._operands, first, count)
+        del arrays["state"]  # for replay alone
+        return arrays
+
+
+def wide_program(settings: LoopSettings, files: HeldFiles, card: Card) -> Program:
+    return Program(builders_of(settings, files), *split(prepared(settings, files)), rounded_memory(card.usable_bytes))
+
+
+def gpu_needs(settings: LoopSettings, files: HeldFiles, card: Card) -> dict[str, Any]:
+    program = wide_program(settings, files, card)
+    memory = program.compile_for(absent_gpu(card.description)).memory_analysis()
+    needed = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
+    return {"lanes": program.sizes.width, "bytes": needed}

@@ -1,0 +1,190 @@
+"""A closed-loop point's settings as typed records. `spec/schema.py` has their defaults and limits."""
+
+import abc
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from mppilab.control.keys import PER_TRIAL
+from mppilab.study.description import Settings
+from mppilab.study.errors import InputError
+
+if TYPE_CHECKING:
+    from mppilab.control.protocols.base import Protocol
+
+NEVER = 2**31 - 1  # steps
+
+# The sections that name a plug-in, and the key that names it.
+PLUG_INS = {"environment": "base", "controller": "kind", "estimator": "rule"}
+SECTIONS = (*PLUG_INS, "plant")
+
+# The paper's calibration regime, in place of the deployment regime that the estimator's defaults give.
+CALIBRATION_REGIME = {"alpha0": 30000.0, "k0": 30121.0, "initial_std": 2.0}
+
+Keys = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Record:
+    keys: Keys  # all of the section, with those that only a plug-in's own function knows
+
+    @classmethod
+    def of(cls, keys: Keys) -> Self:
+        return cls(keys, **{each.name: keys[each.name] for each in fields(cls)[1:] if each.name in keys})
+
+
+@dataclass(frozen=True)
+class Environment(Record):
+    base: str
+    start: list[float] | str  # or DRAWN
+    start_spread: float | list[float] | str
+    control_limits: list[list[float]]
+    arena: list[list[float]]
+    grid: list[int]
+    noise: Keys  # as a NoiseField takes it
+    max_steps: int
+    dt: float | None = None  # where the system has such a parameter
+
+    @property
+    def draws(self) -> Keys:
+        """The law of each key that is drawn for each trial."""
+        return self.keys.get(PER_TRIAL, {})
+
+
+@dataclass(frozen=True)
+class Controller(Record):
+    kind: str
+    covariance: str
+    fixed_std: float | list[float]
+    exploration: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Estimator(Record):
+    rule: str | None  # None learns nothing, and has none of the later keys
+    visits: str
+    burn_in_trials: int
+    visit_floor: float = 1.0
+    initial_std: float = 1.0
+    bounds: Sequence[float] = (0.0, math.inf)
+
+
+@dataclass(frozen=True)
+class Plant(Record):
+    parameters: Keys
+    observation_std: float | list[float]
+    delay: int
+    substeps: int
+
+
+class EngineFacts(NamedTuple):
+    name: str
+    substeps: int
+    degrees_of_freedom: int
+
+
+@dataclass(frozen=True)
+class SystemFacts(Record):
+    """What readers of the store need, and could otherwise learn only by running the user's code."""
+
+    dt: float
+    control_size: int
+    disturbance_size: int
+    cell_coordinates: list[int]
+    drawn_noise: Sequence[str] = ()  # the keys of the noise that the system draws
+    controller_metrics: Sequence[str] = ()
+
+    @property
+    def engine(self) -> EngineFacts | None:
+        return EngineFacts(**self.keys["engine"]) if "engine" in self.keys else None
+
+
+class LoopSettings(Settings, abc.ABC):
+    """Each protocol extends it with its own sections, and says how its trials differ."""
+
+    is_steered: ClassVar[bool] = True  # by the controller, and not along a route
+    keeps_field: ClassVar[bool] = True  # its trials store the estimate, to be scored against one true field
+    length_key: ClassVar[str] = "environment"  # the section that sets how long a trial is
+
+    @functools.cached_property
+    def environment(self) -> Environment:
+        return Environment.of(self.data["environment"])
+
+    @functools.cached_property
+    def controller(self) -> Controller:
+        return Controller.of(self.data["controller"])
+
+    @functools.cached_property
+    def estimator(self) -> Estimator:
+        return Estimator.of(self.data["estimator"])
+
+    @functools.cached_property
+    def plant(self) -> Plant:
+        return Plant.of(self.data["plant"])
+
+    @functools.cached_property
+    def system(self) -> SystemFacts:
+        return SystemFacts.of(self.data["system"])
+
+    @property
+    def has_files(self) -> bool:
+        return bool(self.data["files"])
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the estimator matters to its trials."""
+        return not self.is_steered or self.controller.covariance == "adaptive"
+
+    @property
+    def episodes(self) -> int:
+        return 1
+
+    @property
+    def most_steps(self) -> int:
+        return self.episodes * self.environment.max_steps
+
+    @property
+    def stride(self) -> int:
+        return 1
+
+    @property
+    def waypoints(self) -> list[list[float]]:
+        return []
+
+    def own_inputs(self) -> dict[str, Any]:
+        """Its own sections, as a compiled trial takes them."""
+        return {}
+
+    @abc.abstractmethod
+    def loop(self) -> "type[Protocol]":
+        """The class that steps its trials."""
+
+    @abc.abstractmethod
+    def counting_visits(self) -> "LoopSettings":
+        """Settings whose trials go where these go, and store their visits to each cell."""
+
+
+def closed_loop(settings: Settings) -> LoopSettings:
+    """For the commands that only a closed loop can serve."""
+    if not isinstance(settings, LoopSettings):
+        raise InputError(f"this needs a system and an estimator, and a {settings.protocol} study has neither.")
+    return settings
+
+
+def noise_fields(noise: Keys) -> dict[tuple[str, ...], Keys]:
+    """The field, and any that it drifts to, each by its key."""
+    key = ("environment", "noise")
+    return {key: noise} | ({(*key, "drift", "to"): noise["drift"]["to"]} if noise["drift"] else {})
+
+
+def noise_files(noise: Keys) -> dict[tuple[str, ...], str]:
+    return {(*key, "file"): field["file"] for key, field in noise_fields(noise).items() if field["file"]}
+
+
+def fed(section: Keys, *names: str) -> dict[str, Any]:
+    """Marks whole numbers that shape no array, so that sweeping them compiles nothing."""
+    return {**section, **{name: np.int32(section[name]) for name in names}}

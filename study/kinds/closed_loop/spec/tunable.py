@@ -1,0 +1,44 @@
+"""Which of a closed-loop point's keys a search may change."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mppilab.study.errors import InputError, suggestion
+from mppilab.study.keys.validation import names_of
+from mppilab.study.kinds.base import TrialKind
+from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings
+from mppilab.study.kinds.closed_loop.spec import schema
+
+
+class TunableKeys:
+    """The part of a SpecReader that `tune` asks."""
+
+    def __init__(self, kind: TrialKind[LoopSettings]) -> None:
+        self.kind = kind
+
+    def check_tunable(self, key: str) -> None:
+        section, name, *_ = (*key.split("."), "")
+        if section in (*schema.SECTIONS, "seed", "tune") and section not in PLUG_INS:
+            raise InputError("only a controller's, an estimator's and a system's own keys can be tuned. Sweep it.")
+        if section not in PLUG_INS:
+            hint = suggestion(section, PLUG_INS) if name else f"Give the whole key, as in controller.{key}."
+            raise InputError(f"unknown key. {hint}")
+        if name in ("", PLUG_INS[section]):
+            raise InputError(f"cannot be tuned, since each {section} has keys of its own. Sweep it, and use `rank`.")
+        if section == "controller" and not self.kind.record.is_steered:
+            raise InputError(f"has no effect under `protocol: {self.kind.name}`. Remove it.")
+        if section == "environment" and name in names_of(schema.Environment):
+            raise InputError("sets the task, and only a system's own keys can be tuned. Sweep it.")
+
+    def is_tuned_here(self, key: str, settings: LoopSettings, over: Mapping[str, Any]) -> bool:
+        """`fixed_std` and the estimator each serve only some covariances."""
+        if "controller.covariance" in over:
+            return True
+        if key == "controller.fixed_std":
+            is_scouted = settings.estimator.visits != "uniform"
+            return settings.controller.covariance == "fixed" or settings.keeps_field or is_scouted
+        return settings.adapts or not key.startswith("estimator.")
+
+    def held_while_tuning(self, settings: LoopSettings, variant: LoopSettings) -> dict[str, Any]:
+        """A plant's parameter is left out where it equals the model's."""
+        return {"plant.parameters": {**variant.plant.parameters, **settings.plant.parameters}}

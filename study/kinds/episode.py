@@ -1,0 +1,41 @@
+"""`protocol: episode`: a trial steers from its start until the goal, a collision or the step limit."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from mppilab.study.description import Variable
+from mppilab.study.kinds.base import Usual
+from mppilab.study.kinds.closed_loop.kind import ClosedLoop, episode_variables
+from mppilab.study.kinds.closed_loop.results import FINAL_ERROR
+from mppilab.study.kinds.closed_loop.settings import SECTIONS, LoopSettings
+from mppilab.study.kinds.learning import LearningSettings
+
+if TYPE_CHECKING:
+    from mppilab.control.protocols.base import Protocol
+
+
+class EpisodeSettings(LoopSettings):
+    keeps_field = False
+
+    def loop(self) -> "type[Protocol]":
+        from mppilab.control.protocols import episode
+
+        return episode.Episode
+
+    def counting_visits(self) -> LoopSettings:
+        return LearningSettings(self.data).counting_visits()
+
+
+class Episode(ClosedLoop):
+    name = "episode"
+    record = EpisodeSettings
+    sections = SECTIONS
+    usual = Usual(
+        table=("terminal_cost", "terminal_cost_std", "goal_rate", "collision_rate", "timeout_rate"),
+        compared=("terminal_cost", "goal_rate", "collision_rate", "timeout_rate"),
+        leading=("terminal_cost", "tracking_error"),  # a terminal cost says nothing if no episode ends
+        figures=(("outcomes", None), ("auto", "terminal_cost"), ("auto", "goal_rate")),
+    )
+
+    def variables(self, points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+        return (*episode_variables(points, own_metrics), FINAL_ERROR)

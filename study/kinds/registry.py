@@ -1,0 +1,28 @@
+"""The kinds of trial, by the name that a spec's `protocol` gives."""
+
+from typing import Any
+
+from mppilab.study.description import Settings, Study
+from mppilab.study.kinds.base import Clock, TrialKind
+from mppilab.study.kinds.calibration import Calibration
+from mppilab.study.kinds.episode import Episode
+from mppilab.study.kinds.learning import Learning
+from mppilab.study.variables import Ticks
+
+# The first is the default.
+KINDS: dict[str, TrialKind[Any]] = {kind.name: kind for kind in (Episode(), Calibration(), Learning())}
+
+SECTIONS = tuple(dict.fromkeys(section for kind in KINDS.values() for section in kind.sections))
+SELECTORS = {section: key for kind in KINDS.values() for section, key in kind.selectors.items()}
+
+
+def kind_of(owner: Study | Settings) -> TrialKind[Any]:
+    return KINDS[owner.protocol]
+
+
+def clock_of(settings: Settings) -> Clock:
+    return kind_of(settings).clock(settings)
+
+
+def ticks_of(settings: Settings, dim: str) -> Ticks:
+    return kind_of(settings).ticks(settings, dim)
