@@ -7,8 +7,9 @@ from .paper.certificate import certify as certify
 from .paper.certificate import fixed_point as fixed_point
 from .paper.reproduction import reproduce as reproduce
 from .ranking import rank as rank
-from .replays import replay as replay
 from .reporting.page import report as report
+from .scenes.replays import replay as replay
+from .scenes.trial_paths import paths as paths
 from .speed.timings import timing as timing
 from .stats.crossovers import crossover_interval as crossover_interval
 from .stats.curves import Band as Band
@@ -29,5 +30,4 @@ from .stats.resampling import paired_statistic as paired_statistic
 from .tables import compare as compare
 from .tables import table as table
 from .text.formats import render as render
-from .trial_paths import paths as paths
 from .tuning import candidates as candidates

@@ -4,23 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mppilab.analysis.samples import PointData, Quantity, quantities
+from mppilab.analysis.samples import Gauge, PointData
 from mppilab.analysis.stats.means import Interval, unseen_shift
-from mppilab.analysis.stats.stopping import is_precise, metric_interval
-from mppilab.study.description import OUTCOMES, Point
-from mppilab.study.kinds.closed_loop.results import RESERVED_NAMES
+from mppilab.study.description import CRASHES, OUTCOMES, Point
+from mppilab.study.kinds.registry import kind_of
+from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.store.reader import Store
-from mppilab.study.store.stops import first_values, is_open_mean
-from mppilab.study.variables import known_bounds, source_variable
+from mppilab.study.store.stops import first_rows
 
-_CRASHES = [OUTCOMES.index("collision"), OUTCOMES.index("diverged")]
-_GROWING = ("steps", "path_length", "nonfinite_rollouts")
 _MOST_NAMED = 6
 
 
-def diverged(data: PointData) -> str:
-    values = data.sample(quantities(data.store.study)["diverged_rate"]).values
-    return f"{int(values.sum()):,} of {len(values):,} trials diverged" * bool(values.any())
+def failures(data: PointData) -> str:
+    values, word = data.failures.values, kind_of(data.study).usual.failure
+    return f"{int(values.sum()):,} of {len(values):,} trials {word}" if values.any() else ""
 
 
 def other_clock(data: PointData) -> str:
@@ -35,53 +32,53 @@ def _like_for_like(name: str, *outcomes: np.ndarray) -> str:
     return ""
 
 
-def cut_short(name: str, quantity: Quantity, data: PointData) -> str:
-    """For a metric that grows with the episode, as a system's own may."""
-    variable = quantity.variables[0]
-    if not quantity.follows_outcome or (variable in RESERVED_NAMES and variable not in _GROWING):
+def cut_short(metric: MetricSpec, data: PointData) -> str:
+    if not (metric.follows_outcome and metric.grows):
         return ""
-    outcomes = data.outcomes.values["outcome"]
-    note = f"crashes cut episodes short, which can flatter this{_like_for_like(name, outcomes)}"
-    return note * bool(np.isin(outcomes, _CRASHES).any())
+    if not np.isin(outcomes := data.outcomes.values["outcome"], CRASHES).any():
+        return ""
+    return f"crashes cut episodes short, which can flatter this{_like_for_like(metric.name, outcomes)}"
 
 
-def outcomes_differ(name: str, quantity: Quantity, first: PointData, second: PointData) -> str:
-    if not quantity.follows_outcome:
+def outcomes_differ(metric: MetricSpec, first: PointData, second: PointData) -> str:
+    if not metric.follows_outcome:
         return ""
     _, *shared = np.intersect1d(first.outcomes.trials, second.outcomes.trials, assume_unique=True, return_indices=True)
     a, b = (data.outcomes.values["outcome"][rows] for data, rows in zip((first, second), shared, strict=True))
-    note = f"outcomes differ, and a crash cuts an episode short, which can flatter this{_like_for_like(name, a, b)}"
-    return note * (not np.array_equal(a, b))
+    note = (
+        f"outcomes differ, and a crash cuts an episode short, which can flatter this{_like_for_like(metric.name, a, b)}"
+    )
+    return "" if np.array_equal(a, b) else note
 
 
-def rare_values(quantity: Quantity, data: PointData, half_width: float, confidence: float) -> str:
+def rare_values(metric: MetricSpec, data: PointData, half_width: float, confidence: float) -> str:
     """For a mean: whether values that its trials have not met could put the truth outside its interval."""
-    precision, (variable, *_) = data.store.study.precision, quantity.variables
-    if quantity.given or len(quantity.variables) > 1:
-        return ""
-    values = data.independent(data.sample(quantity))
-    if ends := [
-        np.multiply(bounds, member.step_length(quantity.in_seconds))
-        for member in data.members
-        if (bounds := known_bounds(variable, member.point.settings))
-    ]:
+    values = data.independent(data.sample(metric))
+    if ends := [bounds for member in data.members if (bounds := member.rare_bounds(metric))]:
         is_open = unseen_shift(values, (np.min(ends), np.max(ends)), confidence) > half_width > 0
-        return "too few trials to rule out a rare episode of a very different length" * bool(is_open)
-    stopped = any(len(member.sample(quantity).values) < member.point.trials for member in data.members)
-    if precision and precision.metric == variable and is_open_mean(precision) and len(values) and stopped:
+        return "too few trials to rule out a rare episode of a very different length" if is_open else ""
+    if len(values) and not metric.is_bounded and any(_stopped_on(metric, member) for member in data.members):
         rarest = len(values) / -np.log(1 - confidence)
         return f"stopped early, and a large value as rare as 1 in {rarest:,.0f} cannot be ruled out"
     return ""
+
+
+def _stopped_on(metric: MetricSpec, data: PointData) -> bool:
+    if (precision := data.study.precision) is None:
+        return False
+    deciding = data.catalogue.find(precision.metric)
+    is_same = (deciding.variables, deciding.value, deciding.given) == (metric.variables, metric.value, metric.given)
+    return is_same and len(data.finished) < data.point.trials
 
 
 def _interval_at_cap(store: Store, point: Point) -> Interval | None:
     """Only for a point that reached its cap before its precision."""
     if (precision := store.study.precision) is None:
         return None
-    values = first_values(store, point, source_variable(precision.metric))
-    if len(values) < point.trials or is_precise(precision, values, known_bounds(precision.metric, point.settings)):
-        return None
-    return metric_interval(precision.metric, values, precision.confidence)
+    gauge = Gauge(store.study, point.settings)
+    rule = gauge.stopping_rule(precision)
+    values = gauge.of_each(rule.metric, first_rows(store, point, rule.metric.stored))
+    return None if len(values) < point.trials or rule.is_precise(values) else rule.interval(values)
 
 
 def capped(data: PointData) -> str:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mppilab.analysis.output_files import Out, replacing, suffix_of
-from mppilab.analysis.samples import PointData, quantities
+from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.text.escaping import for_spreadsheet
 from mppilab.study.description import OUTCOMES
-from mppilab.study.kinds.registry import kind_of
+from mppilab.study.kinds.registry import catalogue_of, kind_of
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
@@ -18,7 +18,7 @@ from mppilab.study.store.results import reading
 
 def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[pd.DataFrame]:
     """One for each point."""
-    study, known = store.study, quantities(store.study)
+    study, known = store.study, catalogue_of(store.study).bases
     escape = for_spreadsheet if spreadsheet else str
     for point in select(study, where):
         data, rows = (
@@ -31,7 +31,7 @@ def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[p
         for name in kind_of(study).usual.exported:
             numbers, values = data.sample(known[name])
             frame[name] = pd.Series(values, numbers).reindex(rows.trials).to_numpy()
-            if spreadsheet and known[name].kind == "time":
+            if spreadsheet and known[name].scale == "time":
                 frame[name] = frame[name].astype(object).replace(np.inf, f"> {data.horizon}")
         for position, (dim, label) in enumerate(study.labels(point).items()):
             value, kind = (escape(label), "string") if isinstance(label, str) else (label, type(label))

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mppilab.analysis.samples import PointData, Quantity, Sample
+from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import find_axes, is_replication
 from mppilab.analysis.stats.means import cluster_values, notes
 from mppilab.study.description import Label, Point, Study
+from mppilab.study.metrics.spec import MetricSpec, Sample
 from mppilab.study.store.reader import Rows, Store
 
 Index = tuple[int, ...]
@@ -57,10 +58,10 @@ class PooledData(PointData):
             np.concatenate([ids for (_, ids), _ in placed]), np.concatenate([each[kept] for (kept, _), each in placed])
         )
 
-    def sample(self, quantity: Quantity) -> Sample:
-        if quantity not in self._samples:
-            self._samples[quantity] = self._joined([member.sample(quantity) for member in self.members])
-        return self._samples[quantity]
+    def sample(self, metric: MetricSpec) -> Sample:
+        if metric not in self._samples:
+            self._samples[metric] = self._joined([member.sample(metric) for member in self.members])
+        return self._samples[metric]
 
     @functools.cached_property
     def outcomes(self) -> Rows:

@@ -10,7 +10,7 @@ from mppilab.analysis import caveats
 from mppilab.analysis.methods import Metric
 from mppilab.analysis.metrics import better_direction, find_metrics
 from mppilab.analysis.pooling import Pooling
-from mppilab.analysis.samples import PointData, Quantity, Sample
+from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, find_axes, is_replication, select
 from mppilab.analysis.stats.best import gaps_to_best
 from mppilab.analysis.stats.means import cluster_values, notes, tail
@@ -25,6 +25,7 @@ from mppilab.analysis.tables import (
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.labels import shown_labels
+from mppilab.study.metrics.spec import MetricSpec, Sample
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
@@ -32,10 +33,10 @@ from mppilab.study.store.results import reading
 _GAP_COLUMNS = ["gap", "gap_low", "gap_high", "could_be_best"]
 
 
-def _by_draw(data: PointData, quantity: Quantity) -> Sample:
+def _by_draw(data: PointData, metric: MetricSpec) -> Sample:
     """One value for each draw of the noise, whose mean is `table`'s estimate also where trials lack a value."""
-    sample = data.sample(quantity)
-    if quantity.given:
+    sample = data.sample(metric)
+    if metric.given:
         lacking = np.setdiff1d(data.finished, sample.trials)
         sample = Sample(np.append(sample.trials, lacking), np.append(sample.values, np.full(len(lacking), np.nan)))
     draws = data.draw_of(sample.trials)
@@ -43,11 +44,9 @@ def _by_draw(data: PointData, quantity: Quantity) -> Sample:
 
 
 def _add_gaps(
-    sides: Sequence[PointData], rows: list[dict[str, Any]], metric: Metric, sign: int, confidence: float
+    sides: Sequence[PointData], rows: list[dict[str, Any]], metric: MetricSpec, sign: int, confidence: float
 ) -> str:
     """Adds the gaps to the rows of one ranking, and returns their method."""
-    quantity = metric.mean_of
-    assert quantity is not None
     entrants = []
     for data, row in zip(sides, rows, strict=True):
         if row["n"] or not len(data.finished):
@@ -56,13 +55,13 @@ def _add_gaps(
             row.update(could_be_best=False, note=notes(row["note"], "has no value, so it is not ranked"))
     if not entrants:
         return ""
-    samples = [_by_draw(data, quantity) for data, _ in entrants]
+    samples = [_by_draw(data, metric) for data, _ in entrants]
     draws = np.unique(np.concatenate([each.trials for each in samples]))
     values = np.full((len(samples), len(draws)), np.nan)
     for position, each in enumerate(samples):
         values[position, np.searchsorted(draws, each.trials)] = sign * each.values
     counts = np.array([row["n"] for _, row in entrants])
-    gaps = gaps_to_best(values, confidence, quantity.bounds if quantity.is_bounded else None, counts)
+    gaps = gaps_to_best(values, confidence, metric.bounds if metric.is_bounded else None, counts)
     leader = entrants[gaps.leader][0]
     for position, (data, row) in enumerate(entrants):
         row.update(zip(_GAP_COLUMNS, (each[position].item() for each in gaps[:4]), strict=True))
@@ -72,8 +71,8 @@ def _add_gaps(
             row["note"],
             gaps.notes[position].replace("every value is the same", "every trial differs alike from the leader's"),
             "the gap is over the trials that the leader has too" * is_uneven,
-            caveats.rare_values(quantity, data, half_width, confidence),
-            caveats.outcomes_differ(metric.name, quantity, data, leader),
+            caveats.rare_values(metric, data, half_width, confidence),
+            caveats.outcomes_differ(metric, data, leader),
         )
     return gaps.method
 
@@ -97,7 +96,7 @@ def _chosen_metric(store: Store, name: str, clustered: bool) -> Metric:
     metric, *others = find_metrics(store.study, [name], clustered)
     if others:
         raise InputError(f"rank takes one metric, not {name!r}.")
-    if metric.mean_of is None:
+    if not metric.spec.is_mean:
         raise InputError(
             f"rank needs a rate or a mean, and {metric.name} is neither. `compare` tests it against a baseline."
         )
@@ -130,13 +129,13 @@ def ranked(
         sides = pooling.alike(store, contest)
         found = [estimate_rows(data, [chosen], confidence, wanted)[0] for data in sides]
         # The gaps are added to rows without labels, since an axis may have the name of one of their columns.
-        method = _add_gaps(sides, found, chosen, sign, confidence) or method
+        method = _add_gaps(sides, found, chosen.spec, sign, confidence) or method
         labelled = [(pooling.labels(data.point), row) for data, row in zip(sides, found, strict=True)]
         rows += sorted(labelled, key=lambda each: (np.isnan(each[1]["estimate"]), -sign * each[1]["estimate"]))
     labels = with_room_for(pd.DataFrame([each for each, _ in rows]), _GAP_COLUMNS)
     frame = pd.concat([labels, pd.DataFrame([row for _, row in rows], columns=TABLE_COLUMNS + _GAP_COLUMNS)], axis=1)
     frame["note"] = [notes(BY_CHANCE * by_chance, note) for note in frame["note"]]
-    frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.units})
+    frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.spec.units})
     frame.attrs.update(along=dims, direction=better, gap_method=method, pooled=pooling.dims, clustered=clustered)
     frame.attrs.update(shown=shown_labels(study.axes))
     return frame

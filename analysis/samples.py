@@ -1,137 +1,27 @@
-"""One point's stored trials as samples: a number for each trial, or sums of curves."""
+"""One point's trials as samples: a number for each trial, or sums of curves."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mppilab.analysis.precision import StoppingRule
 from mppilab.analysis.stats.crossovers import Crossing, crossover_steps
 from mppilab.analysis.stats.curves import CurveSums
-from mppilab.study.description import OUTCOMES, RATES, TERMINAL_COST_RANGE, Point, Study
-from mppilab.study.kinds.closed_loop.results import RESERVED_NAMES
-from mppilab.study.kinds.registry import clock_of, ticks_of
+from mppilab.study.description import Point, Precision, Settings, Study
+from mppilab.study.kinds.registry import catalogue_of, clock_of, kind_of, ticks_of
+from mppilab.study.metrics.spec import Bounds, MetricSpec, Sample
 from mppilab.study.store.reader import Rows, Store
 
-# The adaptive curve, and whether it meets the fixed controller's mean (0) or largest (1) error over cells.
-CROSSOVERS = {
-    "crossover": ("estimator_error", 1),
-    "crossover_mean": ("estimator_error", 0),
-    "crossover_max": ("max_error", 1),
-}
 
+class Gauge:
+    """Measures the trials of one point, whether they come from a store or straight from a worker."""
 
-_SHARE, _SIZE = (0.0, 1.0), (0.0, np.inf)
-_BOUNDS = {"terminal_cost": TERMINAL_COST_RANGE, "saturation": _SHARE}
-_SIGNED = ("min_clearance", "mean_cost", "reward")
-
-
-class Sample(NamedTuple):
-    trials: np.ndarray
-    values: np.ndarray
-
-
-class Quantity(NamedTuple):
-    """A number that every trial has."""
-
-    variables: tuple[str, ...]
-    value: Callable[..., np.ndarray]  # of the PointData, then a chunk of each variable
-    units: str
-    kind: str = "real"  # or rate, bounded, score (three-valued), time (∞ if never)
-    bounds: tuple[float, float] = (-np.inf, np.inf)
-    follows_outcome: bool = False  # it is taken over an episode, however soon that ends
-    given: str = ""  # the outcome of the trials that count
-    in_seconds: bool = False
-
-    @property
-    def is_bounded(self) -> bool:
-        return self.kind in ("rate", "bounded", "score")
-
-    def of(self, rows: Rows, data: "PointData | None" = None) -> Sample:
-        """In steps, for the trials that count. Only a crossover needs the `data`."""
-        arrays = [rows.values[name] for name in self.variables]
-        if not self.given:
-            return Sample(rows.trials, self.value(data, *arrays))
-        matches = rows.values["outcome"] == OUTCOMES.index(self.given)
-        if matches.ndim == 1:
-            return Sample(rows.trials[matches], self.value(data, *arrays)[matches])
-        # Each episode counts as a trial, and a trial's value is the mean over those that match.
-        episodes = self.value(data, *(each.ravel() for each in arrays)).reshape(matches.shape)
-        kept = matches.any(axis=1)
-        return Sample(rows.trials[kept], np.mean(episodes[kept], axis=1, dtype=float, where=matches[kept]))
-
-
-def _per_trial(values: np.ndarray) -> np.ndarray:
-    return values.mean(axis=1, dtype=float) if values.ndim > 1 else values
-
-
-def _time_to_goal(failure: float, _: "PointData", outcome: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    return np.where(outcome == OUTCOMES.index("goal"), steps, failure)
-
-
-def quantities(study: Study) -> dict[str, Quantity]:
-    """A variable that has a value for each episode gives its mean over the trial's episodes."""
-    found: dict[str, Quantity] = {}
-    in_episodes = study.protocol == "episode"
-    for each in study.variables:
-        if each.dims in ((), ("episode",)) and each.name not in ("outcome", "diverged"):
-            kind = {"terminal_cost": "score" if in_episodes else "bounded"}.get(each.name, "real")
-            is_signed = each.name in _SIGNED or each.name not in RESERVED_NAMES
-            bounds = _BOUNDS.get(each.name, (-np.inf if is_signed else 0.0, np.inf))
-            follows_outcome = study.protocol != "calibration" and each.name != "terminal_cost"
-            found[each.name] = Quantity(
-                (each.name,), lambda _, values: _per_trial(values), each.units, kind, bounds, follows_outcome
-            )
-    if study.protocol != "calibration":
-        for name, code in RATES.items():
-            rate = functools.partial(lambda code, _, outcome: _per_trial(outcome == code), code)
-            found[name] = Quantity(("outcome",), rate, "1", "rate" if in_episodes else "bounded", _SHARE)
-    if in_episodes:
-        for name, failure, kind in (("time_to_goal", np.inf, "time"), ("time_to_goal_if_reached", np.nan, "real")):
-            time = functools.partial(_time_to_goal, failure)
-            found[name] = Quantity(("outcome", "steps"), time, "step", kind, _SIZE)
-    else:
-        found["diverged_rate"] = Quantity(("diverged",), lambda _, diverged: diverged == 1, "1", "rate", _SHARE)
-    if study.protocol == "learning":
-        found["first_reward"] = Quantity(("reward",), lambda _, reward: reward[:, 0], "1")
-        found["final_reward"] = Quantity(("reward",), lambda _, reward: reward[:, -1], "1")
-    if study.protocol == "calibration":
-        curve = ("estimator_error",)
-        found["initial_error"] = Quantity(curve, lambda _, errors: errors[:, 0], found["final_error"].units)
-        found["trial_crossover"] = Quantity(curve, PointData.crossovers, "step", "time", _SIZE)
-        found["crossing_rate"] = Quantity(
-            curve, lambda data, errors: np.isfinite(data.crossovers(errors)), "1", "rate", _SHARE
-        )
-    return found
-
-
-class PointData:
-    def __init__(self, store: Store, point: Point, every: int = 1) -> None:
+    def __init__(self, study: Study, settings: Settings, every: int = 1) -> None:
         """With `every`, curves are read only at its multiples and at their last step."""
-        self.store, self.point, self._every = store, point, every
-        self.clock = clock_of(point.settings)
-        self._samples: dict[Quantity, Sample] = {}
-        self._sums: dict[str, CurveSums] = {}
-
-    @property
-    def members(self) -> list["PointData"]:
-        """The single points behind it."""
-        return [self]
-
-    def read_every(self, every: int) -> "PointData":
-        return PointData(self.store, self.point, every)
-
-    @functools.cached_property
-    def finished(self) -> np.ndarray:
-        return self.sample(quantities(self.store.study)["diverged_rate"]).trials
-
-    def draw_of(self, trials: np.ndarray) -> np.ndarray:
-        """Trials that meet the same noise get the same number."""
-        return trials
-
-    def independent(self, sample: Sample) -> np.ndarray:
-        """A value for each draw of the noise."""
-        return sample.values
+        self.study, self.catalogue, self.clock = study, catalogue_of(study), clock_of(settings)
+        self._settings, self._every = settings, every
+        self._thresholds: dict[object, np.ndarray] = {}
 
     @property
     def horizon(self) -> int:
@@ -147,31 +37,88 @@ class PointData:
 
     @functools.cached_property
     def _read_steps(self) -> np.ndarray:
-        recorded = ticks_of(self.point.settings, "step").values
+        recorded = ticks_of(self._settings, "step").values
         return (recorded % self._every == 0) | (recorded == self.horizon)
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
-        return ticks_of(self.point.settings, "step").values[self._read_steps]
+        return ticks_of(self._settings, "step").values[self._read_steps]
+
+    def threshold(self, name: str = "crossover") -> np.ndarray:
+        """What that metric's curve is to cross, at each of `steps`."""
+        level = self.catalogue.find(name).threshold
+        assert level is not None
+        if level not in self._thresholds:
+            self._thresholds[level] = level(self._settings, self.study.files, self.steps)
+        return self._thresholds[level]
+
+    def rare_bounds(self, metric: MetricSpec) -> Bounds | None:
+        if metric.rare_bounds is None or metric.given or not metric.is_mean:
+            return None
+        low, high = np.multiply(metric.rare_bounds(self._settings), self.step_length(metric.in_seconds))
+        return low, high
+
+    def stopping_rule(self, precision: Precision) -> StoppingRule:
+        metric = self.catalogue.find(precision.metric)
+        return StoppingRule(precision, metric, self.rare_bounds(metric))
+
+    def measure(self, metric: MetricSpec, rows: Rows) -> Sample:
+        stored = rows.values
+        if metric.threshold:
+            (curve,) = metric.variables
+            stored = {curve: crossover_steps(stored[curve], self.steps, self.threshold(metric.name))}
+        trials, values = metric.of(rows.trials, stored)
+        return Sample(trials, values.astype(float) * self.step_length(metric.in_seconds))
+
+    def of_each(self, metric: MetricSpec, rows: Rows) -> np.ndarray:
+        """A value for every trial: NaN for one that does not count, and for all where the system lacks the metric."""
+        values = np.full(len(rows.trials), np.nan)
+        if rows.values.keys() >= set(metric.stored):
+            counted = self.measure(metric, Rows(np.arange(len(values)), rows.values))
+            values[counted.trials] = counted.values
+        return values
+
+
+class PointData(Gauge):
+    def __init__(self, store: Store, point: Point, every: int = 1) -> None:
+        super().__init__(store.study, point.settings, every)
+        self.store, self.point = store, point
+        self._samples: dict[MetricSpec, Sample] = {}
+        self._sums: dict[str, CurveSums] = {}
+
+    @property
+    def members(self) -> list["PointData"]:
+        """The points that it pools, which for a single point is itself."""
+        return [self]
+
+    def read_every(self, every: int) -> "PointData":
+        return PointData(self.store, self.point, every)
+
+    @property
+    def failures(self) -> Sample:
+        """For every finished trial, whether it broke down."""
+        return self.sample(self.catalogue.find(f"{kind_of(self.study).usual.failure}_rate"))
+
+    @property
+    def finished(self) -> np.ndarray:
+        return self.failures.trials
+
+    def draw_of(self, trials: np.ndarray) -> np.ndarray:
+        """Trials that meet the same noise get the same number."""
+        return trials
+
+    def independent(self, sample: Sample) -> np.ndarray:
+        """A value for each draw of the noise."""
+        return sample.values
 
     @functools.cached_property
     def outcomes(self) -> Rows:
         return self.store.read(self.point, ["outcome"])
 
-    @functools.cached_property
-    def fixed_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fixed controller's mean and largest error over cells, at each recorded step."""
-        from mppilab.study.kinds.closed_loop.true_noise import truth_of  # it imports JAX
-
-        settings = self.point.settings
-        return truth_of(settings, self.store.study.files).mismatch(settings.at("controller.fixed_std"), self.steps)
-
-    def crossovers(self, errors: np.ndarray) -> np.ndarray:
-        return crossover_steps(errors, self.steps, self.fixed_errors[1])
-
-    def crossing(self, kind: str = "crossover", in_seconds: bool = False, only: np.ndarray | None = None) -> Crossing:
-        variable, which = CROSSOVERS[kind]
-        return Crossing(self.sums(variable, only), self.steps, self.fixed_errors[which], self.step_length(in_seconds))
+    def crossing(self, name: str = "crossover", only: np.ndarray | None = None) -> Crossing:
+        metric = self.catalogue.find(name)
+        sums = self.sums(metric.variables[0], only)
+        return Crossing(sums, self.steps, self.threshold(name), self.step_length(metric.in_seconds))
 
     def chunks(self, variables: Sequence[str]) -> Iterator[Rows]:
         for trials, values in self.store.rows(self.point, variables):
@@ -179,20 +126,19 @@ class PointData:
                 values = {name: curves[:, self._read_steps] for name, curves in values.items()}
             yield Rows(trials, values)
 
-    def sample(self, quantity: Quantity) -> Sample:
-        if quantity not in self._samples:
-            variables = list(dict.fromkeys(quantity.variables + ("outcome",) * bool(quantity.given)))
-            pieces = [quantity.of(rows, self) for rows in self.chunks(variables)]
-            trials, values = map(np.concatenate, zip(Sample(np.zeros(0, int), np.zeros(0)), *pieces, strict=True))
-            self._samples[quantity] = Sample(trials, values * self.step_length(quantity.in_seconds))
-        return self._samples[quantity]
+    def sample(self, metric: MetricSpec) -> Sample:
+        if metric not in self._samples:
+            pieces = [self.measure(metric, rows) for rows in self.chunks(metric.stored)]
+            empty = Sample(np.zeros(0, int), np.zeros(0))
+            self._samples[metric] = Sample(*map(np.concatenate, zip(empty, *pieces, strict=True)))
+        return self._samples[metric]
 
     def sums(self, variable: str, only: np.ndarray | None = None) -> CurveSums:
         """Over all the trials, or `only` some."""
         if only is None and variable in self._sums:
             return self._sums[variable]
         dim = self.store.layout.variables[variable].dims[-1]
-        sums = CurveSums(len(self.steps if dim == "step" else ticks_of(self.point.settings, dim).values))
+        sums = CurveSums(len(self.steps) if dim == "step" else ticks_of(self.point.settings, dim).size)
         for trials, values in self.chunks([variable]):
             kept = slice(None) if only is None else np.isin(trials, only)
             sums.add(trials[kept], values[variable][kept])

@@ -18,7 +18,7 @@ from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
 from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import kind_of
+from mppilab.study.kinds.registry import catalogue_of, kind_of
 from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -42,8 +42,8 @@ def with_room_for(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
 
 
 def _about(data: PointData, pooled: int, prefix: str = "") -> str:
-    of_tuning = dict.fromkeys(each for member in data.members for each in cautions(member.point))
-    found = (caveats.diverged(data), caveats.capped(data), pooling_note(data, pooled), *of_tuning)
+    of_tuning = dict.fromkeys(each for member in data.members for each in cautions(data.store.study, member.point))
+    found = (caveats.failures(data), caveats.capped(data), pooling_note(data, pooled), *of_tuning)
     return notes(*(prefix + note for note in found if note))
 
 
@@ -86,7 +86,7 @@ def estimates(
         for group in groups
         for row in estimate_rows(pooling.data(store, group), chosen, confidence, pooled)
     ]
-    units = {metric.name: metric.units for metric in chosen}
+    units = {metric.name: metric.spec.units for metric in chosen}
     return _frame(pooling, rows, TABLE_COLUMNS + keys, confidence=confidence, units=units, clustered=clustered)
 
 
@@ -141,8 +141,7 @@ def differences(
     check_not_pooled(pooling, [position])
     pairs, pooled = _with_baselines(pooling, points, position, base), pooling.count(points)
     clustered, by_chance = pooling.is_clustered([side for pair in pairs for side in pair]), is_replication(axis)
-    own = [name for name in default_metrics(study) if name in {each.name for each in study.variables}]
-    usual = [*kind_of(study).usual.compared, *own]
+    usual = [*kind_of(study).usual.compared, *catalogue_of(study).own_names]
     chosen = find_metrics(study, metrics, clustered) if metrics else usual_metrics(study, usual, clustered)
     rows, results = [], []
     for pair in pairs:
@@ -153,7 +152,7 @@ def differences(
             row = {**pooling.labels(first.point), "metric": metric.name, **result._asdict()}
             rows.append(row | {"note": notes(warning, result.note)})
     columns = [*ESTIMATE_COLUMNS, "p_value", "p_adjusted", "trials_needed", "note"]
-    units = {metric.name: metric.units for metric in chosen}
+    units = {metric.name: metric.spec.units for metric in chosen}
     frame = _frame(pooling, rows, columns, confidence=confidence, units=units, clustered=clustered)
     frame.attrs.update(along=axis.dim, baseline=axis.labels[base])
     frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)

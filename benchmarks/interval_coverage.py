@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from mppilab.analysis.methods import paired_test
+from mppilab.analysis.precision import StoppingRule
 from mppilab.analysis.stats import distribution, paired
 from mppilab.analysis.stats.best import gaps_to_best
+from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.crossovers import Crossing, crossover_interval, crossover_steps, paired_crossovers
 from mppilab.analysis.stats.curves import CurveSums, curve_band
 from mppilab.analysis.stats.means import (
@@ -27,11 +28,11 @@ from mppilab.analysis.stats.means import (
     rate_interval,
     unseen_shift,
 )
-from mppilab.analysis.stats.stopping import is_precise, metric_interval
 from mppilab.study import MppilabWarning
 from mppilab.study.description import TERMINAL_COST_RANGE, Precision
+from mppilab.study.kinds.episode import Episode
+from mppilab.study.kinds.registry import catalogue
 from mppilab.study.store.stops import looks
-from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 SIZES = (20, 100, 1000)
 RATES = np.arange(1, 51) / 100
@@ -154,7 +155,7 @@ def episode_lengths(generator: Generator, size: Any, timeouts: float = 0.015) ->
 
 
 def paired_tail_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
-    test = paired_test("cvar", 0.99)
+    test = methods_for("cvar", 0.99)[1]
     # The top hundredth is all timeouts on one side, and half timeouts on the other.
     share = 0.005 / 0.995
     truth = 500 - (500 + 45 + 5 * stats.norm.pdf(stats.norm.isf(share)) / share) / 2
@@ -165,7 +166,7 @@ def paired_tail_coverage(n: int, repeats: int = 400) -> Iterator[Coverage]:
 
 def equal_tails_kept(n: int, repeats: int = 400) -> Iterator[Coverage]:
     """How often the test does not reject two equal laws."""
-    generator, test = np.random.default_rng(1), paired_test("cvar", 0.99)
+    generator, test = np.random.default_rng(1), methods_for("cvar", 0.99)[1]
     for draw in (generator.exponential, functools.partial(episode_lengths, generator)):
         yield Coverage(
             float(np.mean([test(*draw(size=(2, n)), confidence=0.95).p_value > 0.05 for _ in range(repeats)]))
@@ -255,10 +256,15 @@ def pooled_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
         yield simulated(repeats, ranked_samples(np.random.default_rng(0), kind, leads, 1)[1].mean(), interval)
 
 
+def stopping_rule(metric: str, half_width: float, bounds: tuple[float, float] | None = None) -> StoppingRule:
+    spec = catalogue(Episode.name, Episode().variables([], {})).find(metric)
+    return StoppingRule(Precision(metric, half_width), spec, bounds)
+
+
 def stopped_rate_coverage(half_width: float, rates: Iterable[float] = RATES) -> Iterator[Coverage]:
     """Carries the distribution of the count from look to look, taking out the runs that stop."""
-    rule = Precision("goal_rate", half_width)
-    stops = functools.cache(lambda count, n: is_precise(rule, (np.arange(n) >= count).astype(np.int8)))
+    rule = stopping_rule("goal_rate", half_width)
+    stops = functools.cache(lambda count, n: rule.is_precise(np.arange(n) < count))
     for p in rates:
         alive, seen, covered = np.ones(1), 0, 0.0
         for n in looks(10**6):
@@ -280,10 +286,12 @@ def stopped_coverage(
     bounds: tuple[float, float] | None = None,
     repeats: int = 2000,
 ) -> Coverage:
+    rule = stopping_rule(metric, half_width, bounds)
+
     def interval(generator: Generator) -> Any:
         values = draw(generator)
-        values = values[: trials_wanted(Precision(metric, half_width), len(values), values, bounds)[0]]
-        result = metric_interval(metric, values, 0.95)
+        values = values[: rule.trials_wanted(len(values), values)[0]]
+        result = rule.interval(values)
         is_open = bounds and unseen_shift(values, bounds, 0.95) > result.half_width
         return result._replace(note="a rare value cannot be ruled out") if is_open else result
 
@@ -333,9 +341,9 @@ def rows() -> dict[str, Callable[[int], Iterator[Coverage]]]:
         "paired rates (exact)": paired_rate_coverage,
         "paired terminal costs": paired_cost_coverage,
         "paired means": bind(of_pairs, paired.paired_means, 1, 3000),
-        "paired medians": bind(of_pairs, paired_test("median", 0.5), 1, 400),
-        "paired standard deviations": bind(of_pairs, paired_test("std", 0.5), 1, 1000),
-        "paired CVaR 90, normal": bind(of_pairs, paired_test("cvar", 0.9), 1 + upper_tenth, 1000),
+        "paired medians": bind(of_pairs, methods_for("median", 0.5)[1], 1, 400),
+        "paired standard deviations": bind(of_pairs, methods_for("std", 0.5)[1], 1, 1000),
+        "paired CVaR 90, normal": bind(of_pairs, methods_for("cvar", 0.9)[1], 1 + upper_tenth, 1000),
         "paired CVaR 99, rare timeouts": paired_tail_coverage,
         "equal CVaR 99, not rejected at 5%": equal_tails_kept,
         "curve band, simultaneous": band_coverage,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppilab.study.description import RATES, Settings, Variable
+from mppilab.study.description import Variable
 
 
 def scalar(name: str, units: str, long_name: str, dtype: str = "float32") -> Variable:
@@ -45,18 +45,3 @@ def joint_coordinate(ticks: Iterable[Ticks]) -> np.ndarray:
 
 def trial_bytes(variables: Iterable[Variable], sizes: Mapping[str, int]) -> int:
     return sum(np.dtype(each.dtype).itemsize * math.prod(sizes[dim] for dim in each.dims) for each in variables)
-
-
-def precision_metrics(variables: Iterable[Variable]) -> list[str]:
-    scalars = [each.name for each in variables if not each.dims]
-    rates = list(RATES) if "outcome" in scalars else []
-    return rates + [name for name in scalars if name not in ("outcome", "diverged")]
-
-
-def source_variable(metric: str) -> str:
-    return "outcome" if metric in RATES else metric
-
-
-def known_bounds(name: str, settings: Settings) -> tuple[float, float] | None:
-    """For a mean whose rare values lie at a bound, as an episode's length does when it times out."""
-    return (0, settings.at("environment.max_steps")) if name == "steps" else None

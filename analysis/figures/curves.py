@@ -14,7 +14,7 @@ from mppilab.analysis.stats.curves import Band
 from mppilab.analysis.text.rounding import plain_number
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import ticks_of
+from mppilab.study.kinds.registry import catalogue_of, ticks_of
 from mppilab.study.store.reader import Store
 
 _MOST_LINES = 8
@@ -32,7 +32,7 @@ def draw_band(axes: Axes, x: np.ndarray, band: Band, series: int, scale: float =
 
 
 def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, series: int) -> Any:
-    threshold, colour = data.fixed_errors[1], look(series)["color"]
+    threshold, colour = data.threshold(), look(series)["color"]
     step = Crossing(data.sums(variable), data.steps, threshold).estimate
     if np.isfinite(step):
         axes.plot(step, np.interp(step, data.steps, threshold), look(series)["marker"], color=colour, zorder=5)
@@ -57,6 +57,7 @@ def curve_figure(
     series = list(dict.fromkeys(name for panel in by_panel.values() for name in panel))
     if len(series) > _MOST_LINES:
         raise InputError(f"{len(series)} curves cannot be told apart. Choose at most {_MOST_LINES} with --where.")
+    crossed = {each.variables[0] for each in catalogue_of(study).bases.values() if each.threshold}
     figure, every = panels(len(by_panel), sharey=True)
     legend, guides, counts, notes, positive = {}, {}, [], [], True
     for axes, (title, panel) in zip(every, by_panel.items(), strict=True):
@@ -67,7 +68,7 @@ def curve_figure(
             notes.append(band.note if band.high.any() else "")
             positive &= bool((band.mean > 0).all())
             legend[name or "mean"] = draw_band(axes, ticks_of(point.settings, dim).values, band, series.index(name))
-            if dim == "step" and variable != "visited_error" and band.n:
+            if variable in crossed and band.n:
                 guide = _mark_crossover(axes, data, variable, name, series.index(name))
                 guides["fixed controller's largest error"] = guide
             # Episodes that end early would move the drift to later episodes.

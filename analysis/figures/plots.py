@@ -12,12 +12,12 @@ from mppilab.analysis.figures.outcomes import outcome_figure
 from mppilab.analysis.figures.style import PICTURES, for_readers, save, styled
 from mppilab.analysis.figures.tuning import tuning_figure
 from mppilab.analysis.output_files import Out, suffix_of
-from mppilab.analysis.samples import quantities
 from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.stats.means import tail
 from mppilab.analysis.tables import estimates, main_metric
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError, suggestion
+from mppilab.study.kinds.registry import catalogue_of
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
@@ -39,7 +39,7 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
     if kind == "auto":
         curves = [each.name for each in study.variables if len(each.dims) == 1]
         few = len(points) <= _FEW_CURVES and all(sizes[dim] <= 8 for dim in varied)
-        only_a_curve = metric in curves and metric not in quantities(study)
+        only_a_curve = metric in curves and metric not in catalogue_of(study).bases
         if only_a_curve or (curves and metric in (None, *curves) and few):
             kind = "curves"
         else:

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from mppilab.analysis.figures.style import COLOURS, add_legend, described, plain_log_ticks, with_units
-from mppilab.analysis.metrics import find_metrics
 from mppilab.analysis.tuning import short_key, tuned_points
 from mppilab.study.description import Choice, Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import catalogue_of
 from mppilab.study.labels import for_reading, spelled
 from mppilab.study.tuning.space import Range, ranges_of
 
@@ -75,7 +75,7 @@ def _row(figure: SubFigure, study: Study, point: Point, across: int) -> None:
     for axes in grid.flat[len(ranges) :]:
         axes.set_axis_off()
     for axes in grid[:, 0]:
-        axes.set_ylabel(with_units(tune.metric, find_metrics(study, [tune.metric])[0].units))
+        axes.set_ylabel(with_units(tune.metric, catalogue_of(study).find(tune.metric).units))
         if is_log:
             plain_log_ticks(axes.yaxis)
     figure.suptitle(described(study.labels(point), 90), fontsize=10, fontweight="bold", x=0.01, ha="left")

@@ -62,7 +62,7 @@ class Evidence:
         return Errors(float(worst.max()), max(bound, float(worst[-1])))
 
     def against_payoff(self) -> str:
-        ended, fixed = self.errors[-1], self.data.fixed_errors[1][-1]
+        ended, fixed = self.errors[-1], self.data.threshold()[-1]
         return f"the store's mean error ends at {ended:.4g}, above the fixed {fixed:.4g}" * bool(ended >= fixed)
 
     def _prediction_row(self) -> Row:
@@ -84,6 +84,6 @@ class Evidence:
         yield self._prediction_row()
         detail = f"> {self.design.horizon}" if math.isinf(observed) else "of the mean curve"
         yield Row("observed_crossover", observed, detail=detail)
-        penalties = {"initial": self.errors[0], "final": self.errors[-1], "fixed": self.data.fixed_errors[1][-1]}
+        penalties = {"initial": self.errors[0], "final": self.errors[-1], "fixed": self.data.threshold()[-1]}
         for name, error in penalties.items():
             yield Row(f"penalty_{name}", psi * float(error), detail=f"at Psi = {psi:.4g}")

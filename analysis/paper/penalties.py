@@ -23,8 +23,8 @@ def penalty_figure(curves: Sequence[Curve]) -> Figure:
             data, design = evidence.data, evidence.design
             steps, sums, floor = (data.steps, data.sums("estimator_error"), design.bias_bound + design.drift_allowance)
             legend["adaptive, with 95% band"] = draw_band(axes, steps, sums.band(0.95), 0, psi)
-            (legend["fixed"],) = axes.plot(steps, psi * data.fixed_errors[1], color=COLOURS[1])
-            highest = max(highest, psi * sums.mean.max(), psi * data.fixed_errors[1].max())
+            (legend["fixed"],) = axes.plot(steps, psi * data.threshold(), color=COLOURS[1])
+            highest = max(highest, psi * sums.mean.max(), psi * data.threshold().max())
             if 0 < floor < np.inf and evidence.is_covered:
                 highest = max(highest, psi * floor)
                 legend["bias bound"] = axes.axhline(psi * floor, color="0.3", linestyle=":")

@@ -19,12 +19,12 @@ from mppilab.analysis.reporting.wording import (
     subject,
     value,
 )
-from mppilab.analysis.samples import PointData, quantities
+from mppilab.analysis.samples import PointData
 from mppilab.analysis.text.rounding import p_text, with_interval
 from mppilab.analysis.text.table_layout import axis_columns
 from mppilab.study.description import Point, Study
 from mppilab.study.doubts import doubt_sentences
-from mppilab.study.kinds.registry import kind_of
+from mppilab.study.kinds.registry import catalogue_of, kind_of
 from mppilab.study.store.reader import Store
 
 MOST_SENTENCES = 8
@@ -131,7 +131,7 @@ def crossovers(study: Study, frame: pd.DataFrame) -> list[str]:
 
 
 def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
-    study, known = store.study, quantities(store.study)
+    study, known = store.study, catalogue_of(store.study).bases
     flagged: dict[str, list[str]] = {}
 
     for point in points:

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.stats import rankdata
 
 from mppilab.analysis.metrics import better_direction, default_metrics, find_metrics
-from mppilab.analysis.samples import PointData, Sample
+from mppilab.analysis.samples import PointData
 from mppilab.analysis.scenes.trials import episode_of
 from mppilab.study.description import OUTCOMES, Point
 from mppilab.study.errors import InputError, suggestion
+from mppilab.study.metrics.spec import Sample
 from mppilab.study.store.reader import Store
 from mppilab.study.text import number
 
@@ -39,9 +40,9 @@ def _shared(samples: Sequence[Sample]) -> Sample:
 
 def _badness(store: Store, points: Sequence[Point], name: str) -> Sample:
     metric, *others = find_metrics(store.study, [name])
-    if others or metric.mean_of is None:
+    if others or not metric.spec.is_mean:
         raise InputError(f"{name} is not one number for each trial. Give --metric a rate or a mean.")
-    trials, values = _shared([PointData(store, point).sample(metric.mean_of) for point in points])
+    trials, values = _shared([PointData(store, point).sample(metric.spec) for point in points])
     return Sample(trials, values * (-1.0 if better_direction(store.study, name) == "max" else 1.0))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mppilab.study.description import Settings, Study, Variable
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Problem
+from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.variables import Ticks
 
 if TYPE_CHECKING:
@@ -141,6 +142,10 @@ class TrialKind(abc.ABC, Generic[Own]):
     @abc.abstractmethod
     def variables(self, points: Sequence[Own], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
         """What a study of these points stores. `own_metrics` are those of their candidates."""
+
+    @abc.abstractmethod
+    def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:
+        """Of a study that stores these variables, in the order of `--metric all`."""
 
     @abc.abstractmethod
     def ticks(self, settings: Own, dim: str) -> Ticks: ...

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 from mppilab.study.description import Variable
 from mppilab.study.kinds.base import Usual
 from mppilab.study.kinds.closed_loop.kind import ClosedLoop, episode_variables
-from mppilab.study.kinds.closed_loop.results import FINAL_ERROR
+from mppilab.study.kinds.closed_loop.results import FINAL_ERROR, stored_metrics
 from mppilab.study.kinds.closed_loop.settings import SECTIONS, LoopSettings
 from mppilab.study.kinds.learning import LearningSettings
+from mppilab.study.metrics.outcomes import times_to_goal
+from mppilab.study.metrics.spec import MetricSpec
 
 if TYPE_CHECKING:
     from mppilab.control.protocols.base import Protocol
@@ -39,3 +41,6 @@ class Episode(ClosedLoop):
 
     def variables(self, points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
         return (*episode_variables(points, own_metrics), FINAL_ERROR)
+
+    def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:
+        return [*stored_metrics(variables), *times_to_goal()]

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from mppilab.study.description import Variable
 from mppilab.study.kinds.base import Usual
 from mppilab.study.kinds.closed_loop.kind import ClosedLoop, cell_axes, episode_variables
-from mppilab.study.kinds.closed_loop.results import CURVES, REWARD, with_field
+from mppilab.study.kinds.closed_loop.results import CURVES, REWARD, stored_metrics, with_field
 from mppilab.study.kinds.closed_loop.settings import SECTIONS, LoopSettings
+from mppilab.study.metrics.spec import MetricSpec
 
 if TYPE_CHECKING:
     from mppilab.control.protocols.base import Protocol
@@ -47,3 +48,10 @@ class Learning(ClosedLoop):
 
     def variables(self, points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
         return with_field((REWARD, *CURVES, *episode_variables(points, own_metrics)), "episode", cell_axes(points))
+
+    def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:
+        return [
+            *stored_metrics(variables),
+            MetricSpec("first_reward", ("reward",), lambda reward: reward[:, 0], better="max"),
+            MetricSpec("final_reward", ("reward",), lambda reward: reward[:, -1], better="max"),
+        ]

@@ -1,12 +1,14 @@
 """The kinds of trial, by the name that a spec's `protocol` gives."""
 
+import functools
 from typing import Any
 
-from mppilab.study.description import Settings, Study
+from mppilab.study.description import Settings, Study, Variable
 from mppilab.study.kinds.base import Clock, TrialKind
 from mppilab.study.kinds.calibration import Calibration
 from mppilab.study.kinds.episode import Episode
 from mppilab.study.kinds.learning import Learning
+from mppilab.study.metrics.catalogue import Catalogue
 from mppilab.study.variables import Ticks
 
 # The first is the default.
@@ -26,3 +28,12 @@ def clock_of(settings: Settings) -> Clock:
 
 def ticks_of(settings: Settings, dim: str) -> Ticks:
     return kind_of(settings).ticks(settings, dim)
+
+
+@functools.lru_cache(maxsize=64)
+def catalogue(protocol: str, variables: tuple[Variable, ...]) -> Catalogue:
+    return Catalogue(KINDS[protocol].metrics(variables))
+
+
+def catalogue_of(study: Study) -> Catalogue:
+    return catalogue(study.protocol, study.variables)

@@ -8,13 +8,13 @@ from typing import Any
 
 from mppilab.study import limits
 from mppilab.study.description import Axis, Point, Precision, Study, flatten
-from mppilab.study.errors import MppilabWarning, suggestion
+from mppilab.study.errors import MppilabWarning
 from mppilab.study.files.attachments import Attachments
 from mppilab.study.keys.assigning import assigned
-from mppilab.study.keys.problems import Invalid, Key, Problem, Report, dotted
+from mppilab.study.keys.problems import Findings, Invalid, Key, Problem, Report, dotted
 from mppilab.study.keys.validation import unknown_key, validated
 from mppilab.study.kinds.base import Candidate, SpecReader, TrialKind
-from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS
+from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS, catalogue
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled
 from mppilab.study.spec import schema
 from mppilab.study.spec.document import Document
@@ -23,7 +23,6 @@ from mppilab.study.spec.source import Spec, read_source
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assignments, canonical_key, read_axes
 from mppilab.study.spec.tune import TuneReader
 from mppilab.study.stored_size import check_size
-from mppilab.study.variables import precision_metrics
 
 _TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]
 
@@ -107,9 +106,11 @@ class _Loader:
         variables = kind.variables([each.settings for each in sound], own_metrics)
         taken = {*kind.reserved, *own_metrics, *(each.name for each in variables)}
         precision = Precision(**header["precision"]) if header["precision"] else None
-        if precision and precision.metric not in (usable := precision_metrics(variables)):
-            message = f"cannot stop on {precision.metric!r}. {suggestion(precision.metric, usable)}"
-            self.document.complain(("precision", "metric"), message)
+        if precision and sound:
+            found = Findings()
+            with found.collecting(("precision", "metric")):
+                catalogue(kind.name, variables).of_trials(precision.metric)
+            self._report(found.problems, [])
         for axis in self.axes:
             if axis.cases and (axis.key in taken):
                 message = (

@@ -8,53 +8,31 @@ from typing import Any
 import numpy as np
 
 from mppilab.study import limits
-from mppilab.study.description import RATES, Settings
+from mppilab.study.description import Settings
 from mppilab.study.errors import InputError, suggestion
 from mppilab.study.keys.assigning import assigned
 from mppilab.study.keys.problems import Findings, Invalid, Key, Problem, dotted
 from mppilab.study.keys.validation import validated
 from mppilab.study.kinds.base import Candidate, SpecReader
-from mppilab.study.kinds.registry import kind_of
+from mppilab.study.kinds.registry import catalogue, kind_of
 from mppilab.study.labels import spelled
 from mppilab.study.spec import schema
-from mppilab.study.spec.metric_names import check_given, name_parts, statistic_of, usual_direction
 from mppilab.study.spec.sweep import SCALES
 from mppilab.study.store.meaning import differences
 from mppilab.study.tuning.space import Range, every_combination
 
 _FORMS = "a range is {log: [low, high]}, {linear: [low, high]} or a list of values."
 _MOST_WHOLE = 8  # values of a range of whole numbers, since each compiles a program
-_IN_STEPS = ("steps", "time_to_goal", "time_to_goal_if_reached")
-_OF_THE_GOAL = ("goal_rate", *_IN_STEPS[1:])
 
 
 def _direction(name: str, told: str | None, point: Candidate) -> str:
     """Raises InputError unless each trial of this point gives the metric a value."""
     assert point.settings is not None
-    protocol, variables = (
-        point.settings.protocol,
-        kind_of(point.settings).variables([point.settings], point.own_metrics),
-    )
-    sources = {each.name: each.name for each in variables if each.dims in ((), ("episode",))}
-    sources = {name: name for name in sources if name not in ("outcome", "diverged")}
-    sources |= dict.fromkeys(RATES if protocol != "calibration" else (), "outcome")
-    sources |= dict.fromkeys(_IN_STEPS[1:], "outcome") if protocol == "episode" else {"diverged_rate": "diverged"}
-    sources |= dict.fromkeys(("first_reward", "final_reward") if protocol == "learning" else (), "reward")
-    base, suffixes = name_parts(name, sources)
-    if "crossover" in base or base == "reduction_factor":
-        raise InputError(f"cannot tune for {name}, which comes from whole curves. Use final_error.")
-    if base not in sources:
-        raise InputError(f"{point.subject} has no metric {name!r}. {suggestion(name, sources)}")
-    statistic, _ = statistic_of(name, suffixes.get("statistic", "mean"))
-    if base == "time_to_goal" and statistic in ("std", "cvar"):
-        raise InputError(f"{name} is undefined, since some trials may never get there. Use a median or a quantile.")
-    if "seconds" in suffixes and base not in _IN_STEPS:
-        raise InputError(f"{name} is undefined, since {base} is not counted in steps.")
-    if "given" in suffixes:
-        check_given(name, suffixes["given"], sources[base], variables)
-    if not point.has_goal and (base in _OF_THE_GOAL or suffixes.get("given") == "goal"):
+    variables = kind_of(point.settings).variables([point.settings], point.own_metrics)
+    metric = catalogue(point.settings.protocol, variables).of_trials(name, point.subject)
+    if metric.needs_goal and not point.has_goal:
         raise InputError(f"{point.subject} has no goal, so {name} cannot differ. Choose another.")
-    if (direction := told or usual_direction(name, sources, variables)) is None:
+    if (direction := told or metric.better) is None:
         raise InputError(f"is a lower or a higher {name} better? Add `direction: min` or `direction: max`.")
     return direction
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mppilab.study.description import Axis, Label, Point, Precision, Settings, Study
 from mppilab.study.kinds.registry import SELECTORS, kind_of
 from mppilab.study.labels import as_labels, named, spelled
+from mppilab.study.store import first_rule
 from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
 
 Labels = dict[str, str]  # spelled, by axis key
@@ -125,7 +126,9 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
 
 
 def under_stored_rule(precision: Precision | None, stored: Study) -> Precision | None:
-    return replace(precision, rule=stored.precision.rule) if precision and stored.precision else precision
+    if precision and stored.precision and first_rule.knows(precision.metric, stored.variables):
+        return replace(precision, rule=stored.precision.rule)
+    return precision
 
 
 def grown(stored: Study, asked: Study) -> Growth:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable
 
-from mppilab.study.description import RATES, Choice, Point, Study
+from mppilab.study.description import Choice, Point, Study
+from mppilab.study.kinds.registry import catalogue_of
 from mppilab.study.tuning.space import ranges_of
 
 _MOST_NAMED = 4
 _CLEAR_DIFFERENCE = 3  # standard errors
-_COUNTS_CRASHES = ("terminal_cost", "time_to_goal", "min_clearance", *RATES)
 
 
 def _prefers_crashes(choice: Choice) -> bool:
@@ -22,7 +22,7 @@ def _prefers_crashes(choice: Choice) -> bool:
     return False
 
 
-def cautions(point: Point) -> list[str]:
+def cautions(study: Study, point: Point) -> list[str]:
     if (choice := point.choice) is None:
         return []
     metric, best = point.settings.tuning.metric, choice.best
@@ -34,7 +34,7 @@ def cautions(point: Point) -> list[str]:
         for each in ranges_of(point.settings)
         if (edge := each.edge_at(best.values[each.key]))
     ]
-    if not metric.startswith(_COUNTS_CRASHES) and "_if_" not in metric and _prefers_crashes(choice):
+    if not catalogue_of(study).find(metric).counts_crashes and _prefers_crashes(choice):
         found.append(f"tuning for {metric} chose values that crash more often than others did")
     return found
 
@@ -43,7 +43,7 @@ def doubtful_choices(study: Study, numbers: Iterable[int]) -> list[str]:
     """A sentence for each caution, with the points that it concerns."""
     found: dict[str, list[str]] = {}
     for point in (study.points[number] for number in numbers):
-        for caution in cautions(point):
+        for caution in cautions(study, point):
             found.setdefault(caution, []).append(study.describe(point))
     sentences = []
     for caution, places in found.items():

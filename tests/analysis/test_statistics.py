@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from interval_coverage import stopping_rule
 from scipy import stats
 
 from mppilab import analysis
 from mppilab.analysis.stats.curves import CurveSums
 from mppilab.analysis.stats.paired import trials_to_settle
 from mppilab.study import InputError
-from mppilab.study.description import Precision
-from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, 200)
 
@@ -168,4 +167,4 @@ def test_a_difference_of_censored_times_is_a_bound():
 
 
 def test_a_mean_that_has_not_varied_does_not_stop():
-    assert trials_wanted(Precision("steps", 0.01), 5000, np.zeros(4000))[0] > 4000
+    assert stopping_rule("steps", 0.01).trials_wanted(5000, np.zeros(4000))[0] > 4000

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from mppilab import analysis
-from mppilab.analysis.methods import paired_test
+from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.crossovers import Crossing, paired_crossovers
 from mppilab.analysis.stats.curves import CurveSums
 from mppilab.analysis.stats.distribution import three_valued_std_interval
@@ -124,7 +124,7 @@ def test_a_gap_within_the_recording_stride_is_no_finding():
 
 def test_thin_tails_warn_and_are_not_told_apart_by_chance():
     first, second = np.random.default_rng(0).exponential(size=(2, 100))
-    assert "too few trials in the tail" in paired_test("cvar", 0.99)(first, second, confidence=0.95).note
+    assert "too few trials in the tail" in methods_for("cvar", 0.99)[1](first, second, confidence=0.95).note
     assert "too few trials" in analysis.paired_statistic(first, second, np.max).note
     assert not analysis.paired_statistic(first, second, np.median).note
     assert min(case.covered for case in interval_coverage.equal_tails_kept(100, repeats=100)) >= 0.93

@@ -8,8 +8,8 @@ from helpers import run_inline
 from matplotlib.text import Text
 from PIL import Image, ImageSequence
 
-from mppilab.analysis import paths, replay, trial_paths
-from mppilab.analysis.scenes import animation
+from mppilab.analysis import paths, replay
+from mppilab.analysis.scenes import animation, trial_paths
 from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, load_results
 

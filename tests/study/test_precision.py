@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import assert_same_results, execute_inline, mppilab, run_inline
+from interval_coverage import stopping_rule
 
 from mppilab.analysis import rate_interval, table
 from mppilab.analysis.caveats import precision_shortfalls
@@ -11,7 +14,6 @@ from mppilab.study.store.first_rule import stops_at
 from mppilab.study.store.results import reading
 from mppilab.study.store.stops import looks
 from mppilab.workers.runner import stored_study
-from mppilab.workers.schedule.stopping_rule import trials_wanted
 
 SPEC = {
     "trials": 5000,
@@ -19,7 +21,7 @@ SPEC = {
     "sweep": {"controller.covariance": ["adaptive", "fixed"], "environment.max_steps": [10, 500]},
 }
 FROZEN_SAMPLES = {
-    "goal_rate": [[0] * hits + [1] * (128 - hits) for hits in (0, 1, 2, 40, 127)],
+    "goal_rate": [[1] * hits + [0] * (128 - hits) for hits in (0, 1, 2, 40, 127)],
     "terminal_cost": [[100] * 128, [100] * 2 + [-100] * 126, [100] * 30 + [0] * 8 + [-100] * 90],
     "steps": [range(128), [*range(150), np.nan]],
 }
@@ -86,9 +88,10 @@ def test_a_mean_does_not_stop_on_trials_that_missed_its_timeouts(tmp_path):
 def test_a_mean_waits_for_what_its_bounds_leave_open():
     """An unmet timeout may be as common as 3 in n, and lies 455 steps off."""
     calm = np.random.default_rng(0).normal(45, 5, 5000)
-    assert trials_wanted(Precision("steps", 1, rule=1), 5000, calm, (0, 500)) == (128, True)
-    assert trials_wanted(Precision("steps", 1), 5000, calm) == (600, True)
-    assert 3 * 455 < trials_wanted(Precision("steps", 1), 5000, calm, (0, 500))[0] < 1.25 * 3 * 455
+    bounded = stopping_rule("steps", 1, (0, 500))
+    assert replace(bounded, precision=Precision("steps", 1, rule=1)).trials_wanted(5000, calm) == (128, True)
+    assert stopping_rule("steps", 1).trials_wanted(5000, calm) == (600, True)
+    assert 3 * 455 < bounded.trials_wanted(5000, calm)[0] < 1.25 * 3 * 455
 
 
 def test_a_stopped_mean_without_bounds_says_what_it_cannot_rule_out(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.journal import Journal
-from mppilab.study.tuning.cautions import cautions
+from mppilab.study.tuning import cautions as of_tuning
 from mppilab.workers.tuning.search import Search
 
 OVER = {"controller.temperature": {"log": [0.01, 100]}, "controller.lambda0": {"linear": [0, 10]}}
@@ -23,6 +23,10 @@ def searched(results, metric="mean_cost", over=OVER, budget=2000, backwards=Fals
                 search.receive(candidate, start, stop - start, results(np.arange(start, stop), **values))
                 spent += [(candidate, trial) for trial in range(start, stop)]
     return study.points[0].tuned(search.choice), spent
+
+
+def cautions(point):
+    return of_tuning.cautions(load_study({}), point)
 
 
 def bowl(trials, temperature, lambda0):

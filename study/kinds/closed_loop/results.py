@@ -1,8 +1,12 @@
-"""What closed-loop trials store."""
+"""What closed-loop trials store, and what those numbers mean as metrics."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
-from mppilab.study.description import Variable
+from mppilab.study.description import TERMINAL_COST_RANGE, Variable
+from mppilab.study.metrics.outcomes import flag_rate, rates
+from mppilab.study.metrics.spec import ANY, SHARE, SIZE, MetricSpec
 from mppilab.study.variables import COMMON_NAMES, scalar
 
 CELL_DIMS = ("cell_x", "cell_y", "cell_z")
@@ -74,3 +78,45 @@ def with_field(curves: tuple[Variable, ...], dim: str, cell_axes: int) -> tuple[
         Variable("estimate", "float32", (*cells, "row", "column"), _COVARIANCE, "final estimated covariance"),
         Variable("visits", "int32", cells, "step", "steps spent in the cell"),
     )
+
+
+# Where a stored number is not a size, of which less is better.
+_UNUSUAL: dict[str, dict[str, Any]] = {
+    "terminal_cost": {
+        "scale": "score",
+        "bounds": TERMINAL_COST_RANGE,
+        "follows_outcome": False,
+        "counts_crashes": True,
+    },
+    "steps": {
+        "better": None,
+        "better_at_goal": "min",
+        "grows": True,
+        "rare_bounds": lambda settings: (0, settings.environment.max_steps),
+    },
+    "path_length": {"better": None, "grows": True},
+    "min_clearance": {"better": "max", "bounds": ANY, "counts_crashes": True},
+    "effective_samples": {"better": None},
+    "saturation": {"better": None, "bounds": SHARE},
+    "nonfinite_rollouts": {"grows": True},
+    "mean_cost": {"bounds": ANY},
+    "reward": {"better": "max", "bounds": ANY},
+}
+_OWN: dict[str, Any] = {"is_own": True, "better": None, "bounds": ANY, "grows": True}
+
+
+def stored_metrics(variables: Sequence[Variable]) -> Iterator[MetricSpec]:
+    """Each number that a trial or its episodes store, and the rates of their outcomes."""
+    outcome = next((each for each in variables if each.name == "outcome"), None)
+    for each in variables:
+        if each.dims in ((), ("episode",)) and each.name not in ("outcome", "diverged"):
+            usual = MetricSpec(each.name, (each.name,), units=each.units, bounds=SIZE, better="min")
+            if outcome:
+                usual = replace(usual, of_episodes=each.dims == outcome.dims, follows_outcome=True)
+            metric = replace(usual, **(_UNUSUAL.get(each.name, {}) if each.name in RESERVED_NAMES else _OWN))
+            # A mean over episodes has more than three values.
+            yield replace(metric, scale="bounded") if metric.scale == "score" and each.dims else metric
+    if outcome:
+        yield from (each for each in rates(outcome) if not outcome.dims or each.name != "diverged_rate")
+    if any(each.name == "diverged" for each in variables):
+        yield flag_rate("diverged")

@@ -1,0 +1,68 @@
+"""The estimate, the interval and the paired test that suit each statistic of each scale of data."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mppilab.analysis.stats import distribution, paired
+from mppilab.analysis.stats.arguments import Bounds, Statistic
+from mppilab.analysis.stats.means import Interval, bounded_mean_interval, mean_interval, rate_interval
+from mppilab.analysis.stats.resampling import resampled_difference
+
+
+def _rate(values: np.ndarray, confidence: float) -> Interval:
+    return rate_interval(int(values.sum()), len(values), confidence)
+
+
+def _resampled(statistic: Statistic, interval: Callable[..., Interval]) -> Callable:
+    """A paired test that has the doubts of each side's own interval."""
+
+    def doubt(sample: np.ndarray) -> str:
+        note = interval(sample, confidence=0.95).note
+        return note if note.startswith("too few") else ""
+
+    return functools.partial(resampled_difference, statistic=statistic, doubt=doubt)
+
+
+def _inverse_mean(values: np.ndarray, confidence: float) -> Interval:
+    mean = mean_interval(values, confidence)
+    estimate, low, high = (np.inf if each <= 0 else 1 / each for each in (mean.estimate, mean.high, mean.low))
+    return mean._replace(estimate=estimate, low=low, high=high, method="Student t, inverted")
+
+
+def methods_for(
+    statistic: str, level: float, scale: str = "real", bounds: Bounds = (-math.inf, math.inf)
+) -> tuple[Callable, Callable]:
+    """An interval of one sample, and a paired test of two. The arguments are a MetricSpec's."""
+    bind, known = functools.partial, bounds if scale in ("rate", "bounded", "score") else None
+    if statistic in ("median", "q") or scale == "time":
+        interval = bind(distribution.quantile_interval, level=level)
+        return interval, _resampled(bind(distribution.quantile, level=level), interval)
+    if statistic == "cvar":
+        unbounded = bind(distribution.tail_mean_interval, level=level)
+        return bind(unbounded, bounds=known), _resampled(bind(distribution.tail_mean, level=level), unbounded)
+    if statistic == "std":
+        three_valued = bind(distribution.three_valued_std_interval, size=bounds[1])
+        spread: Callable = three_valued if scale == "score" else distribution.std_interval
+        return spread, _resampled(lambda values: values.std(axis=-1), spread)
+    if statistic == "inverse_mean":
+        return _inverse_mean, _resampled(lambda values: 1 / values.mean(axis=-1), _inverse_mean)
+    if scale == "rate":
+        return _rate, paired.paired_rates
+    mean = bind(bounded_mean_interval, bounds=known) if known else mean_interval
+    return mean, bind(paired.paired_scores, size=bounds[1]) if scale == "score" else paired.paired_means
+
+
+def estimate_of(values: np.ndarray, statistic: str, level: float, scale: str) -> float:
+    """The estimate alone, which is much quicker."""
+    if not len(values):
+        return math.nan
+    if statistic in ("median", "q") or scale == "time":
+        return float(distribution.quantile(values, level))
+    if statistic == "cvar":
+        return float(distribution.tail_mean(values, level))
+    if statistic == "inverse_mean":
+        return 1 / float(values.mean()) if values.mean() > 0 else math.inf
+    return float(values.std(ddof=min(len(values) - 1, 1)) if statistic == "std" else values.mean())

@@ -1,0 +1,83 @@
+"""One metric: where its values come from, which trials count, and how they are summed up."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mppilab.study.description import OUTCOMES
+from mppilab.study.held_files import HeldFiles
+
+Bounds = tuple[float, float]
+ANY, SIZE, SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+
+
+class Sample(NamedTuple):
+    trials: np.ndarray
+    values: np.ndarray
+
+
+def per_trial(values: np.ndarray) -> np.ndarray:
+    """A variable that has a value for each episode gives its mean over the trial's episodes."""
+    return values.mean(axis=1, dtype=float) if values.ndim > 1 else values
+
+
+@dataclass(frozen=True)
+class MetricSpec:
+    name: str
+    variables: tuple[str, ...]
+    value: Callable[..., np.ndarray] = per_trial  # from an array of each variable, a number for each trial
+    units: str = "1"  # "step" lets it take _seconds
+    scale: str = "real"  # or rate (0 or 1), bounded, score (its bounds or 0), time (∞ if never)
+    bounds: Bounds = ANY
+    better: str | None = None  # min or max, unless that depends on the task
+    better_at_goal: str | None = None  # among the trials that arrive, where that differs
+    is_own: bool = False  # the user's
+
+    # How it relates to an episode's outcome.
+    of_episodes: bool = False  # each episode has a value, so it can take _if_goal and the like
+    follows_outcome: bool = False  # it is taken over an episode, however soon that ends
+    grows: bool = False  # with the episode, so that an early crash flatters it
+    counts_crashes: bool = False  # a crash makes it worse
+    needs_goal: bool = False
+
+    # Of a point's settings: the bounds at which a mean's rare values lie, as the step limit is for a length.
+    rare_bounds: Callable[[Any], Bounds] | None = None
+    # Of a point's settings, its files and its recorded steps. With one, `value` is given the step from which the
+    # variable's curve stays below it.
+    threshold: Callable[[Any, HeldFiles, np.ndarray], np.ndarray] | None = None
+
+    # What a name's suffixes choose.
+    statistic: str = "mean"  # or std, median, q, cvar; or, with no suffix, inverse_mean or crossing (of a mean curve)
+    level: float = 0.5
+    given: str = ""  # the outcome of the trials that count
+    in_seconds: bool = False
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.scale in ("rate", "bounded", "score")
+
+    @property
+    def is_mean(self) -> bool:
+        """Or a rate. A time that may be ∞ gives its median."""
+        return self.statistic == "mean" and self.scale != "time"
+
+    @property
+    def stored(self) -> list[str]:
+        """The variables to read for it."""
+        return list(dict.fromkeys((*self.variables, "outcome") if self.given else self.variables))
+
+    def of(self, trials: np.ndarray, stored: Mapping[str, np.ndarray]) -> Sample:
+        """The trials that count, and their values. A time is still in steps."""
+        arrays = [stored[name] for name in self.variables]
+        if not self.given:
+            return Sample(trials, self.value(*arrays))
+        matches = stored["outcome"] == OUTCOMES.index(self.given)
+        if matches.ndim == 1:
+            return Sample(trials[matches], self.value(*arrays)[matches])
+        # Each episode counts as a trial, and a trial's value is the mean over those that match.
+        episodes = self.value(*(each.ravel() for each in arrays)).reshape(matches.shape)
+        kept = matches.any(axis=1)
+        return Sample(trials[kept], np.mean(episodes[kept], axis=1, dtype=float, where=matches[kept]))
