@@ -49,7 +49,7 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
     if clustered and metric.is_bounded and metric.is_mean:
         interval = functools.partial(pooled_mean_interval, bounds=metric.bounds)
         test = functools.partial(paired.paired_bounded, bounds=metric.bounds)
-    is_mean, bounds = metric.statistic == "mean", SIZE if metric.statistic == "std" else metric.bounds
+    is_mean, bounds = metric.is_mean, SIZE if metric.statistic == "std" else metric.bounds
     is_time, if_reached = metric.scale == "time", metric.name.startswith("time_to_goal_if_reached")
     is_recorded = is_time and metric.threshold is not None
 
