@@ -9,7 +9,7 @@ from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.means import TOO_SKEWED, Interval, unseen_shift
 from mppilab.study.description import Precision
 from mppilab.study.metrics.spec import Bounds, MetricSpec
-from mppilab.study.store import first_rule
+from mppilab.study.store.formats import first_rule
 from mppilab.study.store.stops import FIRST_LOOK_AT_A_MEAN, looks_of
 
 

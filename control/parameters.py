@@ -83,7 +83,9 @@ def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
 
 def build_from(build: Callable[..., Built], settings: Mapping[str, Any], *context: Any) -> Built:
     """Calls `build` with the context and with those settings that it has parameters for."""
-    parameters = list(inspect.signature(build).parameters.values())[len(context) :]
+    named = list(inspect.signature(build).parameters.values())[len(context) :]
+    # One whose default is a function is no key of the spec, whatever its name.
+    parameters = [each for each in named if each.default is each.empty or not callable(each.default)]
     return build(
         *context, **{each.name: _as_declared(each, settings[each.name]) for each in parameters if each.name in settings}
     )

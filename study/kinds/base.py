@@ -68,6 +68,15 @@ class Runner(Protocol):
         """Each variable as (points, count, ...)."""
 
 
+class LaterKey(NamedTuple):
+    """A key that a released store may lack, or whose default has changed since."""
+
+    since: int  # the format version that it came with
+    key: str  # dotted
+    before: Any  # the value that earlier trials ran with, or a function of its section that gives it
+    default_changed: bool = False  # a spec that leaves it out then gets `before` in an older store
+
+
 class Clock(NamedTuple):
     """How a point's trials count time."""
 
@@ -121,6 +130,7 @@ class TrialKind(abc.ABC, Generic[Own]):
     reserved: frozenset[str]  # names that no axis may have
     dimensions: Mapping[str, tuple[str, str]]  # the units and the long name of each that comes after `trial`
     usual: Usual
+    later_keys: tuple[LaterKey, ...] = ()
     doubts: tuple[str, ...] = ()  # a warning for each number of a trial's `_doubts`
 
     # From a spec to settings.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from mppilab.study.description import Axis, Label, Point, Precision, Settings, Study
 from mppilab.study.kinds.registry import SELECTORS, kind_of
 from mppilab.study.labels import as_labels, named, spelled
-from mppilab.study.store import first_rule
+from mppilab.study.store.formats import first_rule
 from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
 
 Labels = dict[str, str]  # spelled, by axis key

@@ -12,12 +12,13 @@ from mppilab.study.description import Study
 from mppilab.study.doubts import Doubts
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.store import version_1
 from mppilab.study.store.backends.base import PRIVATE, Backend
+from mppilab.study.store.formats.later_keys import upgraded
+from mppilab.study.store.formats.roots import from_version_1, from_version_2
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.stored_files import fetch_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ROOT = "zarr.json"
 SPARE_ROOT = f"{PRIVATE}/root.json"
@@ -36,10 +37,8 @@ class Manifest:
     foreign: Mapping[str, Any] = field(default_factory=dict)  # attributes that the user added
     stops: Mapping[int, int] = field(default_factory=dict)  # by point, the trials that the stopping rule settled on
     doubts: Doubts = field(default_factory=dict)
-    kept_defaults: Mapping[str, Any] = field(default_factory=dict)  # those that have changed since it was made
-    older_root: Mapping[str, Any] | None = (
-        None  # the sealed attributes of an earlier format, until a write upgrades them
-    )
+    made_in: int = FORMAT_VERSION  # the format that it began in, whose defaults it keeps
+    older_root: Mapping[str, Any] | None = None  # an earlier format's sealed attributes, until a write replaces them
 
     @property
     def format_version(self) -> int:
@@ -66,7 +65,7 @@ class Manifest:
                 "retired": list(self.retired),
                 "stops": [list(each) for each in sorted(self.stops.items())],
                 "doubts": [[list(index), list(found)] for index, found in sorted(self.doubts.items())],
-                "kept_defaults": dict(self.kept_defaults),
+                "made_in": self.made_in,
                 **to_data(self.study, as_stored=True),
             },
         }
@@ -102,17 +101,19 @@ def _manifest(backend: Backend, attributes: dict[str, Any]) -> Manifest:
     data, older_root = attributes["mppilab"], None
     fetch: Callable[[str], bytes] = functools.partial(fetch_file, backend, data["files"])
     if attributes["format_version"] == 1:
-        data, files = version_1.upgraded(data)
-        fetch, older_root = files.__getitem__, {name: attributes[name] for name in _OWN_ATTRIBUTES[:-1]}
+        data, files = from_version_1(data)
+        fetch = files.__getitem__
+    if attributes["format_version"] < FORMAT_VERSION:
+        data, older_root = from_version_2(data), {name: attributes[name] for name in _OWN_ATTRIBUTES[:-1]}
     return Manifest(
-        study=from_data(data, fetch),
+        study=upgraded(from_data(data, fetch), data["made_in"]),
         generation=data["generation"],
         platforms=tuple(attributes["platforms"]),
         retired=tuple(data["retired"]),
         foreign={name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES},
         stops=dict(data["stops"]),
         doubts={tuple(index): tuple(found) for index, found in data["doubts"]},
-        kept_defaults=data["kept_defaults"],
+        made_in=data["made_in"],
         older_root=older_root,
     )
 

@@ -1,16 +1,13 @@
 """Whether stored results would keep their meaning under a new spec, and what to say if not."""
 
 import operator
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-from mppilab.study.description import Axis, Point, Settings, Study, flatten
-from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.study.description import Axis, Point, Settings, flatten
+from mppilab.study.errors import InputError
 from mppilab.study.kinds.registry import SELECTORS
 from mppilab.study.labels import spelled
-from mppilab.study.store.version_1 import WITHOUT_KNOTS
 
 _MOST_SHOWN = 12
 
@@ -69,42 +66,3 @@ def check_neighbours(axes: Sequence[Axis], stored: Sequence[Point], new: Sequenc
 
         if changes := differences(nearest[known].settings, point.settings, excused):
             raise refusal(changes)
-
-
-def with_kept_defaults(asked: Study, kept: Mapping[str, Any]) -> Study:
-    """Where the spec leaves a key to a default that has changed since the store was made, the store's value."""
-    points = list(asked.points)
-    for key, value in kept.items():
-        (section, name), changed = key.split("."), dict[int, Any]()
-        for number, point in enumerate(points):
-            if key in point.defaulted and (now := point.settings.at(section))[name] != value:
-                as_stored = changed.setdefault(id(now), {**now, name: value})
-                points[number], default = (
-                    replace(point, settings=point.settings.with_values({section: as_stored})),
-                    now[name],
-                )
-        if changed:
-            warnings.warn(
-                f"{key} stays {value}, as when this store was made. A new store would take {default}.",
-                MppilabWarning,
-                stacklevel=2,
-            )
-    return replace(asked, points=tuple(points))
-
-
-def without_later_keys(asked: Study, stored: Study) -> Study:
-    """A plug-in that passes a bundled controller on has gained that one's new keys, which its older store lacks."""
-    lacking = {
-        each.settings.at("controller")["kind"]
-        for each in stored.points
-        if "knots" not in each.settings.at("controller")
-    }
-    points = list(asked.points)
-    for number, point in enumerate(points):
-        controller = point.settings.at("controller")
-        if controller["kind"] in lacking and all(
-            controller.get(key, ()) == value for key, value in WITHOUT_KNOTS.items()
-        ):
-            older = {key: value for key, value in controller.items() if key not in WITHOUT_KNOTS}
-            points[number] = replace(point, settings=point.settings.with_values({"controller": older}))
-    return replace(asked, points=tuple(points))

@@ -18,9 +18,9 @@ from mppilab.study.store import journal, stored_files
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, write_pieces
+from mppilab.study.store.formats.later_keys import upgraded
 from mppilab.study.store.growth import Growth, grown
 from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, read_manifest, refuse_if_occupied
-from mppilab.study.store.meaning import with_kept_defaults, without_later_keys
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
@@ -65,8 +65,7 @@ class Writer:
         if self._manifest is None:
             self._create(asked)
             return list(range(len(asked.points))), Survey([[] for _ in asked.points])
-        stored = self.manifest.study
-        growth = grown(stored, without_later_keys(with_kept_defaults(asked, self.manifest.kept_defaults), stored))
+        growth = grown(self.manifest.study, upgraded(asked, self.manifest.made_in))
         check_size(growth.study)
         self._mend_files(asked)
         found = self._mend()

@@ -9,7 +9,7 @@ import numpy as np
 from mppilab.control.engines.library import ENGINES
 from mppilab.study.description import Study, Variable
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import Clock, Pace, Runner, SpecReader, TrialKind, Workload
+from mppilab.study.kinds.base import Clock, LaterKey, Pace, Runner, SpecReader, TrialKind, Workload
 from mppilab.study.kinds.closed_loop import results
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings, closed_loop, noise_files
 from mppilab.study.variables import Ticks, scalar
@@ -38,6 +38,17 @@ class ClosedLoop(TrialKind[LoopSettings]):
     reserved = results.RESERVED_NAMES
     dimensions = results.INNER_DIMS
     doubts = results.DOUBTS
+    later_keys = (
+        LaterKey(2, "environment.collisions", "at_steps", default_changed=True),
+        LaterKey(2, "environment.nominal_control", lambda environment: [0.0] * len(environment["control_limits"])),
+        LaterKey(2, "environment.noise.mean", None),
+        LaterKey(2, "controller.rollout", "auto"),
+        # For every controller, since a user's may pass a bundled one on. One without them never sees them.
+        LaterKey(2, "controller.knots", None),
+        LaterKey(2, "controller.interpolation", "linear"),
+        LaterKey(2, "plant.delay", 0),
+        LaterKey(2, "plant.substeps", 1),
+    )
 
     def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:
         from mppilab.study.kinds.closed_loop.spec.points import LoopReader

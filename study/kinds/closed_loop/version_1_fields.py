@@ -5,12 +5,21 @@ import csv
 import io
 import math
 import re
+from typing import Any
 
 import numpy as np
 
 from mppilab.study.errors import InputError
 from mppilab.study.files.noise_fields import read_field
+from mppilab.study.kinds.closed_loop.settings import noise_files
 from mppilab.study.text import decode, number
+
+
+def files_as_read(sections: list[dict[str, Any]], contents: dict[str, bytes]) -> dict[str, bytes]:
+    """A version-1 store's files, with each noise field as its trials met it."""
+    environments = [each["environment"] for each in sections if "environment" in each]
+    fields = {name: len(each["grid"]) for each in environments for name in noise_files(each["noise"]).values()}
+    return contents | {name: as_it_was_read(name, contents[name], count) for name, count in fields.items()}
 
 
 def as_it_was_read(name: str, content: bytes, coordinates: int) -> bytes:

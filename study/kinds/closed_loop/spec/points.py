@@ -10,11 +10,12 @@ import numpy as np
 
 from mppilab.control.engines.choice import on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
-from mppilab.control.keys import PER_TRIAL
+from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import as_built, system_keys
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import split
+from mppilab.study.description import flatten
 from mppilab.study.errors import InputError
 from mppilab.study.files.attachments import Attachments
 from mppilab.study.files.copies import with_paths
@@ -124,8 +125,10 @@ class LoopReader(TunableKeys):
         candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
         candidate.own_metrics = {name: metric.units for name, metric in system.named_metrics.items()}
         candidate.has_goal, candidate.subject = system.at_goal is not None, settings.environment.base
-        if "collisions" not in written.get("environment", {}) and "collisions" in system_keys(environment.build):
-            candidate.defaulted = ("environment.collisions",)
+        # A system with a parameter of its own named `collisions` has its own default for it.
+        own = {f"environment.{name}" for name in set(YIELDING_KEYS).difference(system_keys(environment.build))}
+        changed = (each.key for each in self.kind.later_keys if each.default_changed and each.key not in own)
+        candidate.defaulted = tuple(key for key in changed if key not in flatten(written))
         return candidate
 
     def _plant(self, plant: dict[str, Any], environment: Resolved, whole: Resolved) -> dict[str, Any]:
