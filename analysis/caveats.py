@@ -11,6 +11,7 @@ from mppilab.study.kinds.registry import kind_of
 from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import first_rows
+from mppilab.study.text import counted, some_of
 
 _MOST_NAMED = 6
 
@@ -64,7 +65,7 @@ def rare_values(metric: MetricSpec, data: PointData, half_width: float, confiden
 
 
 def _stopped_on(metric: MetricSpec, data: PointData) -> bool:
-    if (precision := data.study.precision) is None:
+    if (precision := data.point.precision) is None:
         return False
     deciding = data.catalogue.find(precision.metric)
     is_same = (deciding.variables, deciding.value, deciding.given) == (metric.variables, metric.value, metric.given)
@@ -73,7 +74,7 @@ def _stopped_on(metric: MetricSpec, data: PointData) -> bool:
 
 def _interval_at_cap(store: Store, point: Point) -> Interval | None:
     """Only for a point that reached its cap before its precision."""
-    if (precision := store.study.precision) is None:
+    if (precision := point.precision) is None:
         return None
     gauge = Gauge(store.study, point.settings)
     rule = gauge.stopping_rule(precision)
@@ -81,25 +82,25 @@ def _interval_at_cap(store: Store, point: Point) -> Interval | None:
     return None if len(values) < point.trials or rule.is_precise(values) else rule.interval(values)
 
 
+def _aim(point: Point) -> str:
+    assert point.precision is not None
+    return f"reached the cap before {point.precision.metric} was known to ±{point.precision.half_width:g}"
+
+
 def capped(data: PointData) -> str:
-    precision = data.store.study.precision
-    if precision is None or not any(_interval_at_cap(data.store, member.point) for member in data.members):
-        return ""
-    return f"reached the cap before {precision.metric} was known to ±{precision.half_width:g}"
+    return next((_aim(member.point) for member in data.members if _interval_at_cap(data.store, member.point)), "")
 
 
 def precision_shortfalls(store: Store, points: Sequence[Point] | None = None) -> list[str]:
-    """A sentence that names the points which reached their cap before their precision, if any did."""
-    study, precision = store.study, store.study.precision
-    found = [(point, interval) for point in points or study.points if (interval := _interval_at_cap(store, point))]
-    if precision is None or not found:
-        return []
-    places = [
-        f"{study.describe(point)} (±{interval.half_width:.2g}"
-        + f"{', but rare values may be missing' * (interval.half_width <= precision.half_width)})"
-        for point, interval in found[:_MOST_NAMED]
-    ] + [f"and {len(found) - _MOST_NAMED:,} more"] * (len(found) > _MOST_NAMED)
+    """For each precision, a sentence that names the points which reached their cap before it, if any did."""
+    found: dict[str, list[str]] = {}
+    for point in points or store.study.points:
+        if point.precision and (interval := _interval_at_cap(store, point)):
+            doubt = ", but rare values may be missing" if interval.half_width <= point.precision.half_width else ""
+            found.setdefault(_aim(point), []).append(
+                f"{store.study.describe(point)} (±{interval.half_width:.2g}{doubt})"
+            )
     return [
-        f"{len(found):,} point{'s' * (len(found) > 1)} reached the cap before {precision.metric} was known to "
-        f"±{precision.half_width:g}: {'; '.join(places)}. Raise `trials` to go on."
+        f"{counted(len(places), 'point')} {aim}: {some_of(places, _MOST_NAMED, '; ')}. Raise `trials` to go on."
+        for aim, places in found.items()
     ]

@@ -12,7 +12,7 @@ _MOST_SHOWN = 40
 
 
 def _shortfalls(store: "Store") -> list[str]:
-    if store.study.precision is None:
+    if not any(store.study.precisions):
         return []
     from mppilab.analysis.caveats import precision_shortfalls  # scipy is slow to import
 

@@ -31,7 +31,8 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
         "name": study.name,
         "description": study.description,
         "protocol": study.protocol,
-        "precision": study.precision and dataclasses.asdict(study.precision),
+        "precisions": [each and dataclasses.asdict(each) for each in study.precisions],
+        "precision_of": [study.precisions.index(point.precision) for point in study.points],
         "axes": [dataclasses.asdict(axis) for axis in study.axes],
         "variables": [dataclasses.asdict(variable) for variable in study.variables],
         "written": study.written,
@@ -56,12 +57,12 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         number: Choice(tuple(Tried(*each) for each in candidates), chosen, replaced)
         for number, (candidates, chosen, replaced) in data.get("choices", ())
     }
+    precisions = [each and Precision(**each) for each in data["precisions"]]
     return Study(
         name=data["name"],
         description=data["description"],
         protocol=data["protocol"],
         written=tuple(data["written"]),
-        precision=data["precision"] and Precision(**data["precision"]),
         axes=tuple(Axis(**_with_tuples(axis)) for axis in data["axes"]),
         variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
         points=tuple(
@@ -71,6 +72,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
                 trials,
                 tuple(defaulted[number]),
                 choices.get(number),
+                precisions[data["precision_of"][number]],
             )
             for number, (index, trials, parts) in enumerate(data["points"])
         ),
@@ -93,8 +95,8 @@ def _as_written(name: str, section: Any) -> Any:
 def resolved_spec(study: Study) -> dict[str, Any]:
     """For people to read: the settings that all points share, defaults included, and the sweep's labels."""
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
-    if study.precision:
-        spec["precision"] = {key: getattr(study.precision, key) for key in ("metric", "half_width", "confidence")}
+    if len(study.precisions) == 1 and (precision := study.precisions[0]):
+        spec["precision"] = {key: getattr(precision, key) for key in ("metric", "half_width", "confidence")}
     tuned = {key for point in study.points if point.settings.is_tuned for key in point.settings.tuning.over}
     every = [point.settings.data for point in study.points]
     for name in _SHOWN:

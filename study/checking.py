@@ -51,7 +51,7 @@ def check(
         name=study.name,
         protocol=study.protocol,
         axes={axis.dim: axis.labels for axis in study.axes},
-        capped=study.precision is not None,
+        capped=any(study.precisions),
         programs=len({group.program for group in groups}),
         stored_bytes=stored_bytes(study),
         files_read=kind.files_read(study),

@@ -97,6 +97,16 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Precision:
+    """Stop a point once the interval of `metric` is this narrow."""
+
+    metric: str
+    half_width: float
+    confidence: float = 0.95
+    rule: int = 2  # a store keeps the rule that it began with; 1 is that of format version 1
+
+
+@dataclass(frozen=True)
 class Point:
     """One combination of labels, and how many trials of it are wanted."""
 
@@ -106,6 +116,7 @@ class Point:
     # The keys that its spec left to a default which has changed. An older store puts its own in their place.
     defaulted: tuple[str, ...] = field(default=(), compare=False, repr=False)
     choice: Choice | None = None  # with one, the settings hold its values
+    precision: Precision | None = None  # with one, `trials` is a cap
 
     @property
     def awaits_tuning(self) -> bool:
@@ -140,16 +151,6 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Precision:
-    """Stop each point once the interval of `metric` is this narrow."""
-
-    metric: str
-    half_width: float
-    confidence: float = 0.95
-    rule: int = 2  # a store keeps the rule that it began with; 1 is that of format version 1
-
-
-@dataclass(frozen=True)
 class Study:
     """Everything needed to compute and to label a study's trials."""
 
@@ -158,7 +159,6 @@ class Study:
     axes: tuple[Axis, ...]
     points: tuple[Point, ...]
     variables: tuple[Variable, ...]
-    precision: Precision | None = None
     description: str = ""
     files: HeldFiles = field(default_factory=HeldFiles)
     # The dotted keys that the spec gave, and did not leave to a default. They change no result.
@@ -167,6 +167,11 @@ class Study:
     @property
     def trials(self) -> int:
         return max(point.trials for point in self.points)
+
+    @functools.cached_property
+    def precisions(self) -> list[Precision | None]:
+        """Each that some point has. They differ where specs with different ones have grown a store."""
+        return list(dict.fromkeys(point.precision for point in self.points))
 
     @property
     def has_user_code(self) -> bool:

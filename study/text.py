@@ -1,6 +1,7 @@
 """Text as people and their editors save it."""
 
 import re
+from collections.abc import Sequence
 
 from mppilab.control.files import text as text_files
 from mppilab.control.files.text import number as number
@@ -17,3 +18,14 @@ def decode(content: bytes, name: str) -> str:
 def one_line(text: str) -> str:
     """Also keeps a label from steering the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 point" and "1,000 points"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def some_of(names: Sequence[str], most: int, separator: str) -> str:
+    """The first few, and how many more there are."""
+    rest = [f"and {len(names) - most:,} more"] if len(names) > most else []
+    return separator.join([*names[:most], *rest])

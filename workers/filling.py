@@ -38,16 +38,21 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
     try:
         with interrupts.caught(), writing(backend) as writer:
             numbers, found = writer.prepare(study)
-            caps = {number: point.trials for number, point in zip(numbers, study.points, strict=True)}
-            precision = under_stored_rule(study.precision, writer.manifest.study)
-            demand = MissingTrials(writer.reader(), precision, caps, found.done)
+            stored = writer.manifest.study
+            asked = {
+                number: replace(
+                    stored.points[number], trials=each.trials, precision=under_stored_rule(each.precision, stored)
+                )
+                for number, each in zip(numbers, study.points, strict=True)
+            }
+            demand = MissingTrials(writer.reader(), asked, found.done)
             with Display(study.name, progress) as display:
                 if any(demand.missing.values()):
                     failures = _compute(writer, demand, options, display, interrupts, source)
                 else:
                     failures = []
                     display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
-            if writer.manifest.study.precision:
+            if any(stored.precisions):
                 writer.record_stops(stored_stops(writer.reader()))
                 _warn_of_caps(writer)
             warn(doubtful_choices(writer.manifest.study, numbers))
@@ -89,7 +94,7 @@ def _compute(
         pool = source.pool(study, interrupts.check)
         interrupts.check()
         crew = Crew(pool, display.say, options.workers, DEFAULT_WAIT_SECONDS if options.wait is None else options.wait)
-        announced = f"{study.name}: {waiting:,} trials to compute{' at first' if study.precision else ''}"
+        announced = f"{study.name}: {waiting:,} trials to compute{' at first' if any(study.precisions) else ''}"
         done, failures = 0, []
         if untuned := [number for number in demand.missing if study.points[number].awaits_tuning]:
             from mppilab.workers.tuning.flow import TuningFlow  # Optuna is slow to import

@@ -78,7 +78,7 @@ class ResultFlow(Flow):
 
     def tick(self, activity: Activity) -> None:
         self.recorder.check()
-        if self.demand.follows_stored_rule and time.monotonic() - self._stops_recorded > _STOPS_SECONDS:
+        if self.demand.stops and time.monotonic() - self._stops_recorded > _STOPS_SECONDS:
             self.writer.record_stops({**self.writer.manifest.stops, **self.demand.stops})
             self._stops_recorded = time.monotonic()
         self.interrupts.check()

@@ -33,6 +33,7 @@ from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store import results
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
+from mppilab.study.text import counted
 from mppilab.study.tuning.cautions import doubtful_choices
 from mppilab.study.version import VERSION
 
@@ -153,12 +154,15 @@ def _page(
         store.damage
     )
     alerts += precision_shortfalls(store, points)
-    rule, trials = study.precision, table.groupby("metric")["n"].sum().max()
+    trials = table.groupby("metric")["n"].sum().max()
     extent = (
         f"{len(points):,} of {len(study.points):,} points and {trials:,} trials of the "
         f"{study.protocol} protocol. Brackets hold {100 * confidence:g}% confidence intervals."
-        + (f" Each point ran until {rule.metric} was known to ±{rule.half_width:g}, or to its cap." if rule else "")
     )
+    rules = Counter(point.precision for point in points)
+    for rule in filter(None, rules):
+        which = "Each point" if len(rules) == 1 else counted(rules[rule], "point")
+        extent += f" {which} ran until {rule.metric} was known to ±{rule.half_width:g}, or to its cap."
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,

@@ -130,12 +130,11 @@ class _Loader:
             protocol=kind.name,
             axes=named(axes, taken),
             points=tuple(
-                Point(index, each.settings, header["trials"], each.defaulted)
+                Point(index, each.settings, header["trials"], each.defaulted, precision=precision)
                 for index, each in candidates.items()
                 if each.settings
             ),
             variables=variables,
-            precision=precision,
             files=attachments.files,
             written=tuple(sorted(flatten({key: self.written[key] for key in self.written.keys() & schema.SWEEPABLE}))),
         )

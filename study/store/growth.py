@@ -126,8 +126,10 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
 
 
 def under_stored_rule(precision: Precision | None, stored: Study) -> Precision | None:
-    if precision and stored.precision and first_rule.knows(precision.metric, stored.variables):
-        return replace(precision, rule=stored.precision.rule)
+    """A store keeps version 1's rule, for the metrics that it could stop on."""
+    has_first_rule = any(each and each.rule == 1 for each in stored.precisions)
+    if precision and has_first_rule and first_rule.knows(precision.metric, stored.variables):
+        return replace(precision, rule=1)
     return precision
 
 
@@ -163,7 +165,9 @@ def _grown(stored: Study, asked: Study) -> Growth:
         before = points.get(index, point)
         if before.settings != point.settings:
             raise refusal(differences(before.settings, point.settings))
-        points[index] = Point(index, before.settings, max(before.trials, point.trials))
+        if point.trials >= before.trials:  # a short run does not change what a larger count of trials means
+            precision = under_stored_rule(point.precision, stored)
+            points[index] = Point(index, before.settings, point.trials, precision=precision)
 
     variables = {each.name: each for each in stored.variables}
     for each in asked.variables:
@@ -176,7 +180,5 @@ def _grown(stored: Study, asked: Study) -> Growth:
         variables=tuple(variables.values()),
         files=stored.files.joined(asked.files),
         written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),
-        # A short run does not change what the stored, larger count of trials means.
-        precision=under_stored_rule(asked.precision, stored) if asked.trials >= stored.trials else stored.precision,
     )
     return Growth(study, [numbers[index] for index in old], [numbers[index] for index in new])

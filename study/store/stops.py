@@ -39,8 +39,8 @@ def first_rows(store: Store, point: Point, names: Sequence[str]) -> Rows:
 
 def wanted(store: Store, number: int, done: Ranges) -> int:
     """How many trials the point needs for now. The writer records where a rule has stopped it."""
-    point, precision = store.study.points[number], store.study.precision
-    if precision is None:
+    point = store.study.points[number]
+    if (precision := point.precision) is None:
         return point.trials
     metric = catalogue_of(store.study).find(precision.metric)
     if precision.rule > 1:

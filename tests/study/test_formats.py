@@ -73,7 +73,7 @@ def test_a_version_1_store_keeps_its_stopping_rule(old):
     assert status(store).values.tolist() == [[10, 128, 0], [500, 160, 0]]
     assert execute_inline(load_study(old / "stopped.yaml"), store) == 0
     assert execute_inline(load_study(old / "stopped.yaml", overrides=["precision.half_width=0.06"]), store) > 0
-    assert stored_study(store, None, False).precision.rule == 1
+    assert [each.rule for each in stored_study(store, None, False).precisions] == [1]
     assert not status(store).missing.any()
 
 

@@ -14,10 +14,10 @@ from mppilab.study.store.survey import survey
 class _Undecided:
     """A point that its stopping rule has yet to stop."""
 
-    def __init__(self, store: Store, point: Point, precision: Precision, cap: int, done: Ranges) -> None:
+    def __init__(self, store: Store, point: Point, precision: Precision, done: Ranges) -> None:
         from mppilab.analysis.samples import Gauge  # scipy is slow to import
 
-        self._gauge, self.cap, self.known = Gauge(store.study, point.settings), cap, done
+        self._gauge, self.cap, self.known = Gauge(store.study, point.settings), point.trials, done
         self._rule = self._gauge.stopping_rule(precision)
         self._values, self.wanted = np.zeros(0), 0
         for rows in store.rows(point, self._rule.metric.stored):
@@ -39,17 +39,17 @@ class _Undecided:
 
 
 class MissingTrials:
-    def __init__(self, store: Store, precision: Precision | None, caps: Mapping[int, int], done: list[Ranges]) -> None:
-        """`caps` gives the most trials of each point that this run is asked for."""
-        self.follows_stored_rule = precision is not None and precision == store.study.precision
+    def __init__(self, store: Store, asked: Mapping[int, Point], done: list[Ranges]) -> None:
+        """`asked` has the store's points by number, each with the trials and the precision that this run is for."""
+        self._asked, self._stored = asked, store.study.points
         self._undecided: dict[int, _Undecided] = {}
         self.missing: dict[int, Ranges] = {}
-        self.stops: dict[int, int] = {}  # the counts that the rule has settled on, where they are below the cap
-        for number, cap in caps.items():
-            if precision is None:
-                self.missing[number] = ranges.gaps(done[number], 0, cap)
+        self.stops: dict[int, int] = {}  # the counts below their caps at which the store's own rules have settled
+        for number, point in asked.items():
+            if point.precision is None:
+                self.missing[number] = ranges.gaps(done[number], 0, point.trials)
             else:
-                self._undecided[number] = _Undecided(store, store.study.points[number], precision, cap, done[number])
+                self._undecided[number] = _Undecided(store, point, point.precision, done[number])
                 self.missing[number] = self._look(number)
 
     def received(self, point: int, first: int, results: Mapping[str, np.ndarray]) -> Ranges:
@@ -64,15 +64,13 @@ class MissingTrials:
     def _look(self, point: int) -> Ranges:
         if (state := self._undecided[point]).look():
             del self._undecided[point]
-            if state.wanted < state.cap:
+            if state.wanted < state.cap and self._asked[point].precision == self._stored[point].precision:
                 self.stops[point] = state.wanted
         return ranges.gaps(state.known, 0, state.wanted)
 
 
 def stored_stops(store: Store) -> dict[int, int]:
-    """Where the store's own rule stops each of its points, from all that it holds."""
-    precision = store.study.precision
-    if precision is None or precision.rule == 1:
-        return {}
-    caps = {number: point.trials for number, point in enumerate(store.study.points)}
-    return MissingTrials(store, precision, caps, survey(store).done).stops
+    """Where each of the store's points stops under its own rule, from all that it holds."""
+    points = enumerate(store.study.points)
+    ruled = {number: point for number, point in points if point.precision and point.precision.rule > 1}
+    return MissingTrials(store, ruled, survey(store).done).stops

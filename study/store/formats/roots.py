@@ -26,5 +26,6 @@ def from_version_1(data: dict[str, Any]) -> tuple[dict[str, Any], HeldFiles]:
 
 
 def from_version_2(data: dict[str, Any]) -> dict[str, Any]:
-    """It kept defaults only if it began as version 1."""
-    return {"made_in": 1 if data.get("kept_defaults") else 2, **data}
+    """It had one precision for all points, and kept defaults only if it began as version 1."""
+    precisions = {"precisions": [data["precision"]], "precision_of": [0] * len(data["points"])}
+    return {"made_in": 1 if data.get("kept_defaults") else 2, **data, **precisions}
