@@ -8,7 +8,7 @@ from typing import Any
 
 from mppilab.study import limits
 from mppilab.study.description import Axis, Point, Precision, Study, flatten
-from mppilab.study.errors import MppilabWarning
+from mppilab.study.errors import MppilabWarning, warn
 from mppilab.study.files.attachments import Attachments
 from mppilab.study.keys.assigning import assigned
 from mppilab.study.keys.problems import Findings, Invalid, Key, Problem, Report, dotted
@@ -103,6 +103,8 @@ class _Loader:
         labels = [self._labels(position, candidates) for position in range(len(self.axes))]
         sound = [each for each in candidates.values() if each.settings]
         own_metrics = {name: units for each in sound for name, units in each.own_metrics.items()}
+        if unlike := {name for each in sound for name, units in each.own_metrics.items() if units != own_metrics[name]}:
+            warn([f"the metric {min(unlike)} has different units at different points, and tables show only one."])
         variables = kind.variables([each.settings for each in sound], own_metrics)
         taken = {*kind.reserved, *own_metrics, *(each.name for each in variables)}
         precision = Precision(**header["precision"]) if header["precision"] else None

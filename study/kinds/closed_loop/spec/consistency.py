@@ -13,7 +13,6 @@ from mppilab.study.errors import InputError
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Key, Problem
-from mppilab.study.kinds.closed_loop.results import is_metric_name
 from mppilab.study.kinds.closed_loop.settings import Keys, LoopSettings, noise_fields, noise_files
 
 _NOISE: Key = ("environment", "noise")
@@ -54,9 +53,6 @@ def environment_problems(
             read_field(name, files[name], axes, size)
         except InputError as error:
             yield Problem(key, f"{str(error).rstrip('.')}.")
-    for name in system.metrics:
-        if not is_metric_name(name):
-            yield Problem(("environment", "base"), f"cannot name a metric {name!r}. Choose another plain name.")
 
 
 def point_problems(settings: LoopSettings, system: System, noise_shape: tuple[int, ...]) -> Iterator[Problem]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mppilab.control.bundled import bundled_builder
 from mppilab.control.engines.choice import on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
 from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
@@ -32,7 +33,7 @@ from mppilab.study.kinds.closed_loop.spec.consistency import point_cautions, poi
 from mppilab.study.kinds.closed_loop.spec.engine_keys import friction_cautions, plant_scales
 from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, bundled_keys, own_model
 from mppilab.study.kinds.closed_loop.spec.start import check_start
-from mppilab.study.kinds.closed_loop.spec.tracing import controller_metrics, explained, trace_plugins
+from mppilab.study.kinds.closed_loop.spec.tracing import Traced, controller_metrics, explained, trace_point
 from mppilab.study.kinds.closed_loop.spec.tunable import TunableKeys
 from mppilab.study.machine.cpu_only import on_the_cpu
 
@@ -70,7 +71,7 @@ class LoopReader(TunableKeys):
     def __init__(self, kind: TrialKind[LoopSettings], attachments: Attachments, thorough: bool) -> None:
         super().__init__(kind)
         self.resolver, self._thorough = Resolver(kind, attachments), thorough
-        self._traced: dict[Hashable, tuple[list[Problem], list[str]]] = {}
+        self._traced: dict[Hashable, Traced] = {}
         self._bundled_metrics: dict[Hashable, list[str]] = {}
         self._started: dict[int, _Started] = {}
         self._noise_shapes: dict[Hashable, tuple[int, ...]] = {}
@@ -112,19 +113,22 @@ class LoopReader(TunableKeys):
         }
         settings = self.kind.record(data)
         whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
-        if not whole.problems and settings.has_files:
-            whole.problems += self._trace(settings)[0]
+        if not whole.problems and settings.has_files:  # a failure is best explained by the trace
+            whole.problems += self._trace(settings, system).problems
+        traced = Traced()
         if not whole.problems:
             started = self._check_start(environment)
             whole.problems += started.problems
             candidate.cautions = [*started.cautions, *point_cautions(settings), *friction_cautions(scales, world)]
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
-                if not whole.problems and (names := self._controller_metrics(settings, sections["controller"], system)):
-                    settings = settings.with_values({"system.controller_metrics": names})
-        candidate.problems, candidate.settings = whole.problems, None if whole.problems else settings
-        candidate.own_metrics = {name: metric.units for name, metric in system.named_metrics.items()}
-        candidate.has_goal, candidate.subject = system.at_goal is not None, settings.environment.base
+                traced = traced if whole.problems else self._trace(settings, system)
+        if traced.controller_metrics:
+            settings = settings.with_values({"system.controller_metrics": traced.controller_metrics})
+        candidate.problems = whole.problems + traced.problems
+        candidate.settings = None if candidate.problems else settings
+        candidate.own_metrics = {name: each.units for name, each in system.named_metrics.items()} | traced.plant_metrics
+        candidate.has_goal, candidate.subject = traced.has_goal, settings.environment.base
         # A system with a parameter of its own named `collisions` has its own default for it.
         own = {f"environment.{name}" for name in set(YIELDING_KEYS).difference(system_keys(environment.build))}
         changed = (each.key for each in self.kind.later_keys if each.default_changed and each.key not in own)
@@ -180,31 +184,30 @@ class LoopReader(TunableKeys):
             )
         return world
 
-    def _trace(self, settings: LoopSettings) -> tuple[list[Problem], list[str]]:
-        """What is wrong with the plug-ins, and the names of the controller's metrics."""
+    def _trace(self, settings: LoopSettings, system: System) -> Traced:
+        """A bundled system that is its own plant is known to be sound, so a run does not wait for its trace."""
+        if not (self._thorough or settings.has_files or settings.plant.parameters):
+            return Traced(has_goal=system.at_goal is not None, controller_metrics=self._bundled(settings, system))
         files = self.resolver.attachments.files
         environment = _on_quick_engine(settings.environment.keys, settings.system)
         outline, operands = split(prepared(settings.with_values({"environment": environment}), files))
         if outline not in self._traced:
-            checked, names = Resolved(), []
+            self._traced[outline] = traced = Traced()
             own = [name for name, key in PLUG_INS.items() if ":" in settings.at(f"{name}.{key}")]
-            with checked.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
-                names = trace_plugins(builders_of(settings, files), outline, operands)
-            self._traced[outline] = checked.problems, names
+            with traced.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
+                with_step = self._thorough or not settings.is_steered
+                trace_point(builders_of(settings, files), outline, operands, with_step, traced)
         return self._traced[outline]
 
-    def _controller_metrics(self, settings: LoopSettings, controller: Resolved, system: System) -> list[str]:
+    def _bundled(self, settings: LoopSettings, system: System) -> list[str]:
+        """A bundled controller's metrics, which none of its keys changes."""
         if not settings.is_steered:
             return []
-        if settings.has_files:
-            return self._trace(settings)[1]
-        if (
-            kind := (controller.values["kind"], bool(system.engine))
-        ) not in self._bundled_metrics:  # no setting matters
-            assert controller.build is not None
+        if (identity := (settings.controller.kind, bool(system.engine))) not in self._bundled_metrics:
+            build = bundled_builder("controller", settings.controller.kind)
             system = on_engine(system, QUICK_ENGINE) if system.engine else system
-            self._bundled_metrics[kind] = controller_metrics(controller.build, controller.values, system)
-        return self._bundled_metrics[kind]
+            self._bundled_metrics[identity] = controller_metrics(build, settings.controller.keys, system)
+        return self._bundled_metrics[identity]
 
     def _check_start(self, environment: Resolved) -> _Started:
         if id(environment) not in self._started:

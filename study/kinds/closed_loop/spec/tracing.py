@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,19 +14,27 @@ from mppilab.control.clock import Moment, called, planning_at
 from mppilab.control.controllers.base import Controller, Decision
 from mppilab.control.draws import with_draws
 from mppilab.control.estimators.base import Estimator
-from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import build_from
-from mppilab.control.protocols.base import Builders, as_built, build_system
+from mppilab.control.protocols.base import Builders, Protocol, build_system
 from mppilab.control.stream import Purpose
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.study.errors import InputError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.keys.problems import Invalid
+from mppilab.study.keys.problems import Findings, Invalid
 from mppilab.study.kinds.closed_loop.results import is_metric_name
 
 _REDUCTIONS = ("mean", "sum", "min", "max", "last")
+
+
+@dataclass
+class Traced(Findings):
+    """What only running a point's code can tell."""
+
+    controller_metrics: list[str] = field(default_factory=list)
+    plant_metrics: dict[str, str] = field(default_factory=dict)  # their units, by name
+    has_goal: bool = True  # in the plant, which decides
 
 
 @contextlib.contextmanager
@@ -49,6 +58,14 @@ def mistake_at(function: Any, message: str) -> InputError:
 def _check_type(built: Any, kind: type, build: Callable[..., Any]) -> None:
     if not isinstance(built, kind):
         raise mistake_at(build, f"must return a mppilab.control.{kind.__name__}, not {type(built).__name__}")
+
+
+def _check_metrics(system: System, build: Callable[..., Any]) -> None:
+    for name, metric in system.named_metrics.items():
+        if not is_metric_name(name):
+            raise mistake_at(build, f"cannot name a metric {name!r}. Choose another plain name")
+        if metric.reduce not in _REDUCTIONS:
+            raise mistake_at(build, f"the metric {name!r} must be reduced by one of {', '.join(_REDUCTIONS)}")
 
 
 def check_system(system: Any, build: Callable[..., Any]) -> None:
@@ -81,9 +98,7 @@ def check_system(system: Any, build: Callable[..., Any]) -> None:
             raise mistake_at(build, f"`{name}` must be a list of {count} strings")
     if np.shape(system.nominal_control) not in ((), (system.control_size,)):
         raise mistake_at(build, f"`nominal_control` must have one entry for each of the {system.control_size} controls")
-    for name, metric in system.named_metrics.items():
-        if metric.reduce not in _REDUCTIONS:
-            raise mistake_at(build, f"the metric {name!r} must be reduced by one of {', '.join(_REDUCTIONS)}")
+    _check_metrics(system, build)
 
 
 def _expect(name: str, function: Any, result: Any, shape: tuple[int, ...]) -> None:
@@ -153,29 +168,38 @@ def _trace_estimator(build: Callable[..., Any], settings: Mapping[str, Any], sys
     _expect("covariance", estimator.covariance, estimator.covariance(state, index), (size, size))
 
 
-def trace_plugins(builders: Builders, outline: Hashable, operands: Operands) -> list[str]:
-    """Calls every function of the three plug-ins on traced values, and checks the shapes of the results.
+def _trace_step(trial: Protocol, zero: jax.Array) -> None:
+    leg = zero.astype(jnp.int32)
+    state = trial.begin(trial.start(), leg)
+    state = trial.step(state, trial.draw(leg, state.step))
+    trial.record(state)
+    trial.summary(state)
 
-    Returns the names of the controller's own metrics.
-    """
-    names: list[str] = []
+
+def trace_point(builders: Builders, outline: Hashable, operands: Operands, with_step: bool, found: Traced) -> None:
+    """Calls every function of the planner's system, the plant, the controller and the estimator on traced values,
+    and checks the shapes of the results. `with_step` then traces a whole step as a worker will, which takes longer."""
 
     def trace(operands: Operands, zero: jax.Array) -> None:
         settings = join(outline, operands)
-        seed, trial = settings["seed"], zero.astype(jnp.uint32)
-        environment = with_draws(settings["environment"], seed, trial, Purpose.ENVIRONMENT)
-        system = build_system(builders.system, environment, seed, trial)
-        if settings["plant"]["parameters"][PER_TRIAL]:
-            as_built(
-                builders.system,
-                environment | with_draws(settings["plant"]["parameters"], seed, trial, Purpose.PLANT),
-                seed,
-                trial,
-            )
-        _trace_system(system, jnp.full(system.state_size, zero), jnp.full(system.control_size, zero), zero)
+        seed, number = settings["seed"], zero.astype(jnp.uint32)
+        environment = with_draws(settings["environment"], seed, number, Purpose.ENVIRONMENT)
+        system = build_system(builders.system, environment, seed, number)
+        x, u = jnp.full(system.state_size, zero), jnp.full(system.control_size, zero)
+        _trace_system(system, x, u, zero)
         if "controller" in settings:
-            names.extend(_trace_controller(builders.controller, settings["controller"], system, zero))
+            found.controller_metrics = _trace_controller(builders.controller, settings["controller"], system, zero)
         _trace_estimator(builders.estimator, settings["estimator"], system, zero)
+        trial = builders.trial(settings | {"controller_metrics": found.controller_metrics}, number)
+        world = trial.plant.system
+        _check_metrics(world, builders.system)
+        for each in filter(None, (world, trial.plant.finer)):
+            _trace_system(each, x, u, zero)
+        if shared := sorted(world.metrics.keys() & found.controller_metrics):
+            raise mistake_at(builders.controller, f"the plant already has a metric {shared[0]!r}. Choose another name")
+        found.plant_metrics = {name: metric.units for name, metric in world.named_metrics.items()}
+        found.has_goal = world.at_goal is not None
+        if with_step:
+            _trace_step(trial, zero)
 
     jax.eval_shape(trace, operands, np.float32(0))
-    return names
