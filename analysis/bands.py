@@ -17,6 +17,7 @@ from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
+from mppilab.study.text import some_of
 
 
 def curve_variable(store: Store, name: str | None) -> str:
@@ -61,8 +62,8 @@ def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callab
             row[place][layout.inner_index(array, point)] = np.reshape(
                 each, [ticks_of(point.settings, dim).size for dim in inner]
             )
-    for note, (first, *others) in doubts.items():
-        warnings.warn(f"at {first}{f' and {len(others)} more' * bool(others)}: {note}.", MppilabWarning, stacklevel=5)
+    for note, places in doubts.items():
+        warnings.warn(f"at {some_of(places)}: {note}.", MppilabWarning, stacklevel=5)
     labels = {axis.dim: [axis.labels[i] for i in positions] for axis, positions in zip(axes, kept, strict=True)}
     data = {name: (sweep + inner, each) for name, each in zip(("mean", "low", "high"), values, strict=True)}
     coordinates = labels | {dim: list(layout.coordinates[dim]) for dim in inner}

@@ -101,6 +101,6 @@ def precision_shortfalls(store: Store, points: Sequence[Point] | None = None) ->
                 f"{store.study.describe(point)} (±{interval.half_width:.2g}{doubt})"
             )
     return [
-        f"{counted(len(places), 'point')} {aim}: {some_of(places, _MOST_NAMED, '; ')}. Raise `trials` to go on."
+        f"{counted(len(places), 'point')} {aim}: {some_of(places, _MOST_NAMED)}. Raise `trials` to go on."
         for aim, places in found.items()
     ]

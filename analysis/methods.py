@@ -58,7 +58,7 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
 
     def slack(data: PointData) -> float:
         """A recorded time may have come at any step since the record before."""
-        return is_recorded * (data.stride - 1) * data.step_length(metric.in_seconds)
+        return (data.stride - 1) * data.step_length(metric.in_seconds) if is_recorded else 0
 
     def reworded(note: str, words: str) -> str:
         return re.sub(r"\d+ of \d+ values are (not finite|NaN)", words, note) if if_reached else note
@@ -77,13 +77,15 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
         result = interval(values, confidence=confidence)
         low, high = np.clip([result.low - slack(data), result.high], *bounds).tolist()
         note = notes(
-            f"only the trials whose outcome is {metric.given}" * bool(metric.given),
-            f"trials that never get there count as > {horizon(data):.10g}" * bool(is_time and np.isinf(values).any()),
-            f"resolution {data.stride} steps" * bool(slack(data)),
+            f"only the trials whose outcome is {metric.given}" if metric.given else "",
+            f"trials that never get there count as > {horizon(data):.10g}"
+            if is_time and np.isinf(values).any()
+            else "",
+            f"resolution {data.stride} steps" if slack(data) else "",
             reworded(left_out(data, data.sample(metric).values, result.note), "failed trials are left out")
-            or "tied values close the interval" * (low == high < np.inf),
+            or ("tied values close the interval" if low == high < np.inf else ""),
             rare_values(data, result, confidence),
-            caveats.other_clock(data) * metric.in_seconds,
+            caveats.other_clock(data) if metric.in_seconds else "",
             caveats.cut_short(metric, data),
         )
         return result._replace(low=low, high=high, note=note)
@@ -98,11 +100,11 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
             pair[:, ~np.isfinite(pair).all(axis=0)] = np.nan
         result = test(*(first.independent(Sample(trials, each)) for each in pair), confidence=confidence, **censoring)
         note = notes(
-            f"only the trials in which both outcomes are {metric.given}" * bool(metric.given),
+            f"only the trials in which both outcomes are {metric.given}" if metric.given else "",
             resolution,
             reworded(left_out(first, pair[0], result.note), "only the trials in which both reached the goal"),
             *(rare_values(data, result, confidence) for data in sides),
-            *(caveats.other_clock(data) * metric.in_seconds for data in sides),
+            *(caveats.other_clock(data) for data in sides if metric.in_seconds),
             caveats.outcomes_differ(metric, first, second),
         )
         return result._replace(note=note)

@@ -136,6 +136,6 @@ class Pooling:
 
 
 def pooling_note(data: PointData, wanted: int) -> str:
-    lacking = f"pools only {len(data.members)} of the {wanted} labels" * (len(data.members) < wanted)
+    lacking = f"pools only {len(data.members)} of the {wanted} labels" if len(data.members) < wanted else ""
     uneven = isinstance(data, PooledData) and data.leaves_trials_out
-    return notes(lacking, "only the trials that all the pooled points have" * uneven)
+    return notes(lacking, "only the trials that all the pooled points have" if uneven else "")

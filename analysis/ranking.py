@@ -70,7 +70,7 @@ def _add_gaps(
         row["note"] = notes(
             row["note"],
             gaps.notes[position].replace("every value is the same", "every trial differs alike from the leader's"),
-            "the gap is over the trials that the leader has too" * is_uneven,
+            "the gap is over the trials that the leader has too" if is_uneven else "",
             caveats.rare_values(metric, data, half_width, confidence),
             caveats.outcomes_differ(metric, data, leader),
         )
@@ -134,7 +134,7 @@ def ranked(
         rows += sorted(labelled, key=lambda each: (np.isnan(each[1]["estimate"]), -sign * each[1]["estimate"]))
     labels = with_room_for(pd.DataFrame([each for each, _ in rows]), _GAP_COLUMNS)
     frame = pd.concat([labels, pd.DataFrame([row for _, row in rows], columns=TABLE_COLUMNS + _GAP_COLUMNS)], axis=1)
-    frame["note"] = [notes(BY_CHANCE * by_chance, note) for note in frame["note"]]
+    frame["note"] = [notes(BY_CHANCE if by_chance else "", note) for note in frame["note"]]
     frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.spec.units})
     frame.attrs.update(along=dims, direction=better, gap_method=method, pooled=pooling.dims, clustered=clustered)
     frame.attrs.update(shown=shown_labels(study.axes))

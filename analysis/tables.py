@@ -146,7 +146,7 @@ def differences(
     rows, results = [], []
     for pair in pairs:
         first, second = pooling.alike(store, pair)
-        warning = notes(BY_CHANCE * by_chance, _about(first, pooled), _about(second, 0, "baseline: "))
+        warning = notes(BY_CHANCE if by_chance else "", _about(first, pooled), _about(second, 0, "baseline: "))
         for metric in chosen:
             results.append(result := metric.difference(first, second, confidence))
             row = {**pooling.labels(first.point), "metric": metric.name, **result._asdict()}

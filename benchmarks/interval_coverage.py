@@ -364,7 +364,7 @@ def cell(cases: Iterable[Coverage]) -> str:
         worst = min(cases, key=lambda case: case.overall)
         return f"warns in {worst.warned:.0%} ({worst.overall:.1%})"
     worst = min(judged)
-    return f"{worst.covered:.1%}" + f", warns in {worst.warned:.0%}" * bool(worst.warned >= 0.005)
+    return f"{worst.covered:.1%}" + (f", warns in {worst.warned:.0%}" if worst.warned >= 0.005 else "")
 
 
 def print_table(title: str, columns: dict[str, Any], table: dict[str, Callable[[Any], Iterator[Coverage]]]) -> None:

@@ -87,7 +87,7 @@ def best_plain(study: Any) -> tuple[str, Work]:
 
     form = best_of(itertools.product(("vmap over scan", "scan over vmap"), (False, True), [1], [1]))[:2]
     layout, one_kernel, unroll, batch = best = best_of((*form, *each) for each in ((1, 1), (3, 1), (1, 4)))
-    return f"{layout}{', one kernel' * one_kernel}, unroll {unroll}, batch {batch}", work(*best)
+    return f"{layout}{', one kernel' if one_kernel else ''}, unroll {unroll}, batch {batch}", work(*best)
 
 
 def speeds(tasks: list[str]) -> None:

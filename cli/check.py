@@ -27,6 +27,7 @@ def command(
     from mppilab.study import check
     from mppilab.study.labels import spelled
     from mppilab.study.limits import in_units
+    from mppilab.study.text import counted
     from mppilab.workers.checked_study import while_checking
 
     with while_checking():
@@ -39,9 +40,9 @@ def command(
     for sentence in about["files_read"]:
         show(sentence)
     show(f"points: {len(points):,}")
-    show(f"trials: {'at most ' * about['capped']}{points['trials'].sum():,} ({trials_each:,} a point)")
+    show(f"trials: {'at most ' if about['capped'] else ''}{points['trials'].sum():,} ({trials_each:,} a point)")
     if tuned := [budget for budget in about["tuning_trials"] if budget]:
-        show(f"tuning: {sum(tuned):,} trials more, for {len(tuned):,} point{'s' * (len(tuned) > 1)}")
+        show(f"tuning: {sum(tuned):,} trials more, for {counted(len(tuned), 'point')}")
     steps = (points["trials"] + about["tuning_trials"]) * points["most_steps"].astype(float)
     show(f"steps: at most {steps.sum():,.0f}")
     show(f"programs to compile: {about['programs']}")

@@ -195,7 +195,7 @@ class Study:
             )
 
     def resume_command(self, location: str) -> str:
-        return f"mppilab resume {shlex.quote(location)}" + " --trust-code" * self.has_user_code
+        return f"mppilab resume {shlex.quote(location)}" + (" --trust-code" if self.has_user_code else "")
 
     def as_asked(self) -> "Study":
         return replace(self, points=tuple(point.as_asked() for point in self.points))

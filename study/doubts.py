@@ -6,6 +6,7 @@ import numpy as np
 
 from mppilab.study.description import Study
 from mppilab.study.kinds.registry import kind_of
+from mppilab.study.text import some_of
 
 # By a point's index: for each sentence, 0, or 1 + the state coordinate concerned.
 Doubts = Mapping[tuple[int, ...], tuple[int, ...]]
@@ -24,6 +25,6 @@ def doubt_sentences(study: Study, doubts: Doubts) -> list[str]:
     sentences = []
     for i, sentence in enumerate(kind_of(study).doubts):
         if points := [point for point in study.points if point.index in doubts and doubts[point.index][i]]:
-            where = f"at {study.describe(points[0])}{f' and {len(points) - 1} more' * (len(points) > 1)}"
+            where = f"at {some_of([study.describe(point) for point in points])}"
             sentences.append(f"{where}, {sentence.format(doubts[points[0].index][i] - 1)}")
     return sentences

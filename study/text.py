@@ -25,7 +25,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def some_of(names: Sequence[str], most: int, separator: str) -> str:
+def some_of(names: Sequence[str], most: int = 1, separator: str = "; ") -> str:
     """The first few, and how many more there are."""
-    rest = [f"and {len(names) - most:,} more"] if len(names) > most else []
-    return separator.join([*names[:most], *rest])
+    listed = separator.join(names[:most])
+    return f"{listed} and {len(names) - most:,} more" if len(names) > most else listed

@@ -12,6 +12,7 @@ from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
+from mppilab.study.text import counted
 from mppilab.study.trials.groups import sharing_groups
 from mppilab.study.tuning.cautions import doubtful_choices
 from mppilab.workers.interrupts import Interrupted, Interrupts
@@ -100,9 +101,7 @@ def _compute(
             from mppilab.workers.tuning.flow import TuningFlow  # Optuna is slow to import
 
             tuning = TuningFlow(writer, untuned, waiting, display, interrupts)
-            display.say(
-                f"{announced}, after {tuning.trials:,} to tune {len(untuned):,} point{'s' * (len(untuned) > 1)}"
-            )
+            display.say(f"{announced}, after {tuning.trials:,} to tune {counted(len(untuned), 'point')}")
             tuning.run(crew, options.timeout)
             done, failures, study = tuning.done, tuning.failures, writer.manifest.study
             _warn_of_tuned_designs(study, untuned)

@@ -6,6 +6,7 @@ from collections import deque
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
+from mppilab.study.text import counted
 from mppilab.workers.schedule.dispatch import Activity
 
 if TYPE_CHECKING:
@@ -68,13 +69,13 @@ class Display:
             self._history.clear()  # compiling is no part of the rate
             state = "compiling" if workers else f"waiting for {awaited}"
         else:
-            state = self._speed(done, total) + f", {compiling} compiling" * bool(compiling)
+            state = self._speed(done, total) + (f", {compiling} compiling" if compiling else "")
         text = f"{done:,}/{total:,} trials, {state}"
         if self._bar:
             self._bar.update(self._task, completed=done, total=total, description=text)
         elif now - self._printed >= _LINE_SECONDS:
             self._printed = now
-            self.say(f"{self._name}: {text}, {workers} worker{'s' * (workers != 1)}")
+            self.say(f"{self._name}: {text}, {counted(workers, 'worker')}")
 
     def finish(self, done: int) -> None:
         self.say(f"{self._name}: computed {done:,} trials in {time.monotonic() - self._started:.1f} s")

@@ -35,7 +35,7 @@ class Flow(abc.ABC):
 
     def overdue(self, block: Block, message: str) -> None:
         others = len(block.points) - 1
-        company = f", or one of {others} that run with it," * bool(others)
+        company = f", or one of {others} that run with it," if others else ""
         self.display.say(f"warning: {self.describe(block.points[0])}{company} {message}. Any other points go first.")
 
     def retired(self, host: str, message: str) -> None:

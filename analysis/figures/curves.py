@@ -36,7 +36,7 @@ def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, serie
     step = Crossing(data.sums(variable), data.steps, threshold).estimate
     if np.isfinite(step):
         axes.plot(step, np.interp(step, data.steps, threshold), look(series)["marker"], color=colour, zorder=5)
-    text = f"{f'{name[:24]}: ' * bool(name)}crossover {plain_number(step, data.horizon)}"
+    text = f"{name[:24]}: crossover {plain_number(step, data.horizon)}".removeprefix(": ")
     axes.text(
         0.98, 0.97 - 0.06 * series, text, transform=axes.transAxes, ha="right", va="top", color=colour, fontsize=8.5
     )

@@ -57,7 +57,8 @@ def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], c
         lengths = {name: clock_of(point.settings).step_seconds for name, point in row.items()}
         for name, (outcomes, steps) in endings.items():
             counts.append(len(steps))
-            notes.append("trials diverged, and count as crashed" * bool((outcomes == OUTCOMES.index("diverged")).any()))
+            if OUTCOMES.index("diverged") in outcomes:
+                notes.append("trials diverged, and count as crashed")
             for axes, codes in zip(pair, _EVENTS.values(), strict=True) if len(steps) else ():
                 last, style = clock_of(row[name].settings).episode_steps, look(series.index(name)) | {"marker": ""}
                 at, (share, low, high) = _shares(steps[np.isin(outcomes, codes)], len(steps), last, confidence)
@@ -77,7 +78,8 @@ def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], c
             axes.grid(alpha=0.3)
         pair[0].set_ylabel("share of trials")
     count = f"{max(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
-    shown = f"outcomes{' of the last episode' * study.has_episodes} with pointwise {100 * confidence:g}% bands"
+    shown = "outcomes of the last episode" if study.has_episodes else "outcomes"
+    shown += f" with pointwise {100 * confidence:g}% bands"
     add_title(figure, f"{described({'': study.name})}: {shown}, n = {count}", notes)
     add_legend(figure, legend if dims else {})
     return figure

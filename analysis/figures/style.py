@@ -144,7 +144,7 @@ def point_names(study: Study, points: Sequence[Point], width: int = 44) -> list[
 
 def with_units(name: str, units: str) -> str:
     is_said = not _UNSAID_UNITS.fullmatch(units) and name != f"{units}s"
-    return name.replace("_", " ") + f" [{units.replace('^2', '²')}]" * is_said
+    return name.replace("_", " ") + (f" [{units.replace('^2', '²')}]" if is_said else "")
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -160,8 +160,8 @@ def add_title(figure: Figure, title: str, notes: Iterable[str]) -> None:
     parts = list(
         dict.fromkeys(part for note in notes for part in note_parts(note) if not part.startswith("resolution"))
     )
-    listed = "; ".join(parts[:_MOST_NOTES] + ["and more in the table"] * (len(parts) > _MOST_NOTES))
-    set_title(figure, [title, *[f"At one point or more: {listed}."] * bool(parts)])
+    listed = "; ".join([*parts[:_MOST_NOTES], "and more in the table"] if len(parts) > _MOST_NOTES else parts)
+    set_title(figure, [title, f"At one point or more: {listed}."] if parts else [title])
 
 
 def set_title(figure: Figure, sentences: Iterable[str]) -> Text:

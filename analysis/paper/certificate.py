@@ -72,15 +72,20 @@ def _design_rows(design: Design) -> Iterator[Row]:
     yield Row("fixed_point_bias", float(theory.norms(settled - field).max()), detail=spread)
     yield Row("fixed_mismatch", mismatch, detail="largest over cells")
     yield Row("drift_rate", design.truth.drift_rate(design.horizon), detail="epsilon_v")
-    unbounded = ": q >= 1 gives no C_v" * math.isinf(design.drift_allowance)
+    unbounded = ": q >= 1 gives no C_v" if math.isinf(design.drift_allowance) else ""
     detail = f"C_v epsilon_v T, T = {design.horizon}{unbounded}"
     yield Row("drift_allowance", design.drift_allowance, verdict(design.drift_allowance < mismatch), detail)
     conditions = {condition.name: condition for condition in design.conditions()}
     premises = ("step_size", "chung_robbins", "detailed_balance", "admissible_field")
     unmet = ", ".join(name for name in premises if not conditions[name].holds)
-    caveat = f"; but the theorem also needs {unmet}" * bool(unmet and conditions["payoff"].holds)
+    caveat = f"; but the theorem also needs {unmet}" if unmet and conditions["payoff"].holds else ""
     for name, condition in conditions.items():
-        yield Row(name, condition.value, verdict(condition.holds), condition.requirement + caveat * (name == "payoff"))
+        yield Row(
+            name,
+            condition.value,
+            verdict(condition.holds),
+            condition.requirement + (caveat if name == "payoff" else ""),
+        )
     yield Row(
         "payoff_margin", design.margin / mismatch if mismatch else -math.inf, detail="as a share of the fixed mismatch"
     )
@@ -124,7 +129,7 @@ def _rows(design: Design, evidence: Evidence | None, given: Mapping[str, float])
             else row
             for row in rows
         ]
-    return [Row("assumptions", math.nan, NOT_COVERED, notes(*reasons))] * bool(reasons) + rows, psi
+    return [Row("assumptions", math.nan, NOT_COVERED, notes(*reasons)), *rows] if reasons else rows, psi
 
 
 def _twin(store: Store, point: Point) -> PointData:

@@ -39,7 +39,7 @@ class Evidence:
         visits = sum(rows.values["visits"].sum(axis=0, dtype=float).ravel() for rows in stored)
         lost = self.data.sums("estimator_error").dropped
         route = assumptions.of_the_route(np.asarray(visits), self.design.visits)
-        return [*route, *[f"{lost:,} of the store's trials turned non-finite"] * bool(lost)]
+        return [*route, f"{lost:,} of the store's trials turned non-finite"] if lost else list(route)
 
     @property
     def is_covered(self) -> bool:
@@ -63,7 +63,7 @@ class Evidence:
 
     def against_payoff(self) -> str:
         ended, fixed = self.errors[-1], self.data.threshold()[-1]
-        return f"the store's mean error ends at {ended:.4g}, above the fixed {fixed:.4g}" * bool(ended >= fixed)
+        return f"the store's mean error ends at {ended:.4g}, above the fixed {fixed:.4g}" if ended >= fixed else ""
 
     def _prediction_row(self) -> Row:
         name, predicted, horizon = "predicted_crossover", self.prediction, self.design.horizon

@@ -41,8 +41,8 @@ def in_sections(claims: pd.DataFrame, format: str) -> str:
     """The table of `reproduce` for reading, with each kind of claim apart. Plain text leaves out the reasons."""
     blocks = []
     for kind, title in _SECTIONS.items():
-        columns = ["claim", *["published"] * (kind != DIRECTION), "ours", "verdict"]
-        rows = claims.loc[claims["kind"] == kind, columns + ["why"] * (format != "text" and kind != CONSTANT)]
+        columns = ["claim", "ours", "verdict"] if kind == DIRECTION else ["claim", "published", "ours", "verdict"]
+        rows = claims.loc[claims["kind"] == kind, columns + (["why"] if format != "text" and kind != CONSTANT else [])]
         shown = rows.replace(INCOMPARABLE, "n/c") if format == "text" else rows
         blocks += [textwrap.fill(title, WIDTH), render(shown, format)]
         if thin := claims.loc[rows.index, "why"].str.contains("too few").sum():

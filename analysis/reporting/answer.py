@@ -76,11 +76,11 @@ def _answer(
         # Which of two rates is better needs no saying.
         verdict = findings.best_of(rows, axis.dim) if is_ranked and (len(rows) > 2 or metric not in VERBS) else ""
         told = [
-            findings.comparison(study, paired[_key(study, row)], row, base_rows[index], frame, verdict * (not place))
+            findings.comparison(study, paired[_key(study, row)], row, base_rows[index], frame, "" if place else verdict)
             for place, row in enumerate(row for row in rows if _key(study, row) in paired)
         ]
         leading += told[:1] if is_ranked else told
-        further += told[1:] * is_ranked
+        further += told[1:] if is_ranked else []
     if is_replication(axis) or not leading:
         leading, further, ranking = overall, leading + further, None
     elif len(contests) > findings.MOST_SENTENCES:

@@ -26,6 +26,7 @@ from mppilab.study.description import Point, Study
 from mppilab.study.doubts import doubt_sentences
 from mppilab.study.kinds.registry import catalogue_of, kind_of
 from mppilab.study.store.reader import Store
+from mppilab.study.text import counted, some_of
 
 MOST_SENTENCES = 8
 _MOST_NAMED = 4
@@ -33,7 +34,8 @@ _MOST_NAMED = 4
 
 def capped(sentences: list[str]) -> list[str]:
     rest = len(sentences) - MOST_SENTENCES
-    return sentences[:MOST_SENTENCES] + [f"{rest:,} more {'are' if rest > 1 else 'is'} in the tables."] * (rest > 0)
+    more = f"{rest:,} more {'are' if rest > 1 else 'is'} in the tables."
+    return [*sentences[:MOST_SENTENCES], more] if rest > 0 else sentences
 
 
 def _level(frame: pd.DataFrame) -> str:
@@ -45,14 +47,14 @@ def _result(study: Study, row: Row, name: str = "") -> str:
     if row["metric"] in VERBS:
         share = f"{value(row)} of {'episodes' if study.has_episodes else 'trials'}"
         return f"{name or 'the controller'} {VERBS[row['metric']]} in {share}"
-    return f"the {metric_words(row['metric'])} is {value(row)}" + f" for {name}" * bool(name)
+    return f"the {metric_words(row['metric'])} is {value(row)}" + (f" for {name}" if name else "")
 
 
 def lone_result(study: Study, frame: pd.DataFrame) -> str:
     (row,) = frame.to_dict("records")
     if math.isnan(row["estimate"]):
         return f"No finished trial has a finite {metric_words(row['metric'])}."
-    evidence = f"{_level(frame)} {limits(row)}, from {row['n']:,} trial{'s' * (row['n'] != 1)}"
+    evidence = f"{_level(frame)} {limits(row)}, from {counted(row['n'], 'trial')}"
     return sentence(setting(study, row, axis_columns(frame)), f"{_result(study, row)} ({evidence})", row)
 
 
@@ -91,12 +93,14 @@ def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.Dat
         rival = f" and {second} in {value(base)}" if is_rate else f" and {value(base)} for {second}"
     both = _result(study, own, first) + rival
     (size, low, high), p_value = numbers(difference), p_text(difference["p_adjusted"])
-    gap = f"a difference of {size}{(' point' if size == '1' else ' points') * is_rate}"
-    gap += f" in the {difference['n']:,} trials that count for both" * (not own["n"] == base["n"] == difference["n"])
+    unit = " points" if is_rate else ""
+    gap = f"a difference of {size}{unit.removesuffix('s') if size == '1' else unit}"
+    if not own["n"] == base["n"] == difference["n"]:
+        gap += f" in the {difference['n']:,} trials that count for both"
     p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
     gap += f" ({_level(frame)} {low} to {high}, adjusted p {p_value})"
     if not difference["estimate"] and value(own) == value(base):
-        gap = f"though they may differ by {low} to {high}{' points' * is_rate} ({_level(frame)})"
+        gap = f"though they may differ by {low} to {high}{unit} ({_level(frame)})"
     elif difference["p_adjusted"] > 1 - frame.attrs["confidence"]:
         gap += ", which may be chance"
         if math.isfinite(difference["trials_needed"]):
@@ -143,10 +147,7 @@ def diagnostics(store: Store, points: Sequence[Point]) -> list[str]:
 
         for finding, figure in kind_of(study).diagnose(point.settings, mean):
             flagged.setdefault(finding, []).append(f"{study.describe(point)} ({figure})")
-    sentences = [
-        f"{finding}: {'; '.join(places[:4])}{f'; and {len(places) - 4:,} more points' * (len(places) > 4)}."
-        for finding, places in flagged.items()
-    ]
+    sentences = [f"{finding}: {some_of(places, _MOST_NAMED)}." for finding, places in flagged.items()]
     shown = replace(study, points=tuple(points))
     warned = (*doubt_sentences(shown, store.manifest.doubts), *kind_of(study).cautions(shown))
     return sentences + [each[0].upper() + each[1:] for each in warned]

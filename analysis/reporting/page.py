@@ -146,13 +146,11 @@ def _page(
         "sources": {name: study.files[name].decode() for name in study.files if name.endswith(".py")},
         "scenes": scenes_of(store, [contest for answer in found for contest in answer.contests]),
     }
-    counts = results.progress(store)
-    alerts = [f"These results are partial: {counts['missing'].sum():,} trials are not finished."] * int(
-        counts["missing"].any()
-    )
-    alerts += [f"{len(store.damage)} file(s) of the store are damaged, and their trials are left out."] * bool(
-        store.damage
-    )
+    alerts = []
+    if missing := results.progress(store)["missing"].sum():
+        alerts.append(f"These results are partial: {missing:,} trials are not finished.")
+    if store.damage:
+        alerts.append(f"{len(store.damage)} file(s) of the store are damaged, and their trials are left out.")
     alerts += precision_shortfalls(store, points)
     trials = table.groupby("metric")["n"].sum().max()
     extent = (

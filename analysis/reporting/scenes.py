@@ -92,7 +92,7 @@ def _told(study: Study, failure: _Failure, trials: Sequence[Trial]) -> str:
     labels = [study.labels(trial.point) for trial in trials]
     varied = [dim for dim in labels[0] if labels[0][dim] != labels[-1][dim]]
     opening = setting(study, labels[0], [dim for dim in labels[0] if dim not in varied])
-    number = "the last episode of " * study.has_episodes + f"trial {failure.trial}"
+    number = ("the last episode of " if study.has_episodes else "") + f"trial {failure.trial}"
     if len(trials) == 1:
         text = sentence(opening, f"{number if opening else number.capitalize()} {story(trials[0])}")
     else:
@@ -100,15 +100,18 @@ def _told(study: Study, failure: _Failure, trials: Sequence[Trial]) -> str:
         text = sentence(f"in {number} {opening}".strip(), f"{first}, and {second}")
     if not failure.alike:
         return f"No {'last episode' if study.has_episodes else 'trial'} fails. {text} It is {failure.why}."
-    whose = f" of {subject(labels[0], varied)}" * bool(varied)
-    return f"{text} Of the {failure.total:,} trials{whose}, {failure.alike:,} end{'s' * (failure.alike == 1)} that way."
+    whose = f" of {subject(labels[0], varied)}" if varied else ""
+    end = "ends" if failure.alike == 1 else "end"
+    return f"{text} Of the {failure.total:,} trials{whose}, {failure.alike:,} {end} that way."
 
 
 def _command(study: Study, failure: _Failure) -> str:
     labels = dict.fromkeys(
         f"{dim}={spelled(label)}" for each in failure.points for dim, label in study.labels(each).items()
     )
-    wheres = [word for label in labels for word in ("--where", label)] + ["--trust-code"] * study.has_user_code
+    wheres = [word for label in labels for word in ("--where", label)] + (
+        ["--trust-code"] if study.has_user_code else []
+    )
     return shlex.join(["mppilab", "replay", "STORE", "--trial", str(failure.trial), *wheres, "--out", "trial.gif"])
 
 
@@ -119,7 +122,7 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
     wanted = {point.index: point for point in itertools.chain(failure.points, ends, every)}
     points = sorted(list(wanted.values())[:_MOST_POINTS], key=lambda point: point.index)
     batches = [
-        batch_of(store, worlds, each, USUAL_TRIALS, _MULTIPLES * (1 + 2 * (len(points) == 1)), None, None)
+        batch_of(store, worlds, each, USUAL_TRIALS, 3 * _MULTIPLES if len(points) == 1 else _MULTIPLES, None, None)
         for each in points
     ]
     batches = [batch for batch in batches if batch.stored]
@@ -139,8 +142,10 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
         # The one that gets through comes first, for the colour of an arrival.
         names, title = point_names(study, failure.points[::-1], 30), title_of(study, trials)
         one = picture(" ".join(title), lambda: trial_picture(trials[::-1], names, title).figure, "png")
-    notes = [f"These are {len(points)} of the {len(every):,} points; mppilab paths draws any others."] * (
-        len(points) < len(every)
+    notes = (
+        [f"These are {len(points)} of the {len(every):,} points; mppilab paths draws any others."]
+        if len(points) < len(every)
+        else []
     )
     if differing := sum(bool(each and each.path.differing) for each in computed):
         notes.append(f"They were computed again, and {differing:,} differ from the stored trials.")

@@ -32,7 +32,7 @@ def sentence(opening: str, rest: str, *rows: Row) -> str:
         f"{opening[0].upper()}{opening[1:]}, {rest}" if opening else re.sub("^(the|no) ", lambda m: m[0].title(), rest)
     )
     parts = note_parts("; ".join(row["note"] for row in rows))
-    return f"{text.removesuffix('.')}." + f" Note: {'; '.join(parts)}." * bool(parts)
+    return f"{text.removesuffix('.')}." + (f" Note: {'; '.join(parts)}." if parts else "")
 
 
 def _spoken(label: Any) -> Any:
@@ -79,8 +79,8 @@ def numbers(row: Row) -> list[str]:
 
 
 def value(row: Row) -> str:
-    return numbers(row)[0] + "%" * (row["metric"] in VERBS)
+    return numbers(row)[0] + ("%" if row["metric"] in VERBS else "")
 
 
 def limits(row: Row) -> str:
-    return " to ".join(text + "%" * (row["metric"] in VERBS) for text in numbers(row)[1:])
+    return " to ".join(text + ("%" if row["metric"] in VERBS else "") for text in numbers(row)[1:])

@@ -170,7 +170,9 @@ def _multiples(stage: Stage, sample: Sample, view: View, notes: dict[str, None])
                     "Each scene is drawn at the crash or the closest approach. The path at other times is dotted."
                 ] = None
             axes.set_title(
-                f"trial {trial.number} {words}" + f"\nseen at {moment_text(trial, row)}" * moving, fontsize=8, pad=2
+                f"trial {trial.number} {words}" + (f"\nseen at {moment_text(trial, row)}" if moving else ""),
+                fontsize=8,
+                pad=2,
             )
             axes.tick_params(labelsize=7, length=2)
             for axis in (axes.xaxis, axes.yaxis):
@@ -228,7 +230,7 @@ def _bands(stage: Stage, samples: Sequence[Sample], states: Sequence[int]) -> _B
             if i % len(samples):
                 axes.sharey(every[i - 1])
             _draw_bands(stage, axes, sample.trials, state)
-            series.dress(axes, world.state_names[state] * is_lone)
+            series.dress(axes, world.state_names[state] if is_lone else "")
             axes.set(xlim=(0, 1.02 * until), xlabel=series.clock_label(world))
             if not is_lone:
                 axes.set_ylabel(textwrap.fill(world.state_names[state], 16), fontsize=9)

@@ -129,7 +129,7 @@ class Slice(NamedTuple):
 
         # A wall thinner than the grid shows only in the clearance, and is drawn a cell wide.
         missed = collides(probed, reach) & ~ndimage.binary_dilation(collides(probed, 0), iterations=3)
-        margin, arrived = reach * bool(missed.any() and not missed.all()), probed.arrives.any(axis=-1)
+        margin, arrived = reach if missed.any() and not missed.all() else 0, probed.arrives.any(axis=-1)
         if self.world.has_goal and not arrived.any():  # it may ask for a speed or a heading too
             goal = self._replace(x=self.world.start_and_target(self.trial)[1])
             arrived = goal._probe(places).arrives.any(axis=-1)

@@ -92,7 +92,7 @@ def _shots(trials: Sequence[Trial], names: Sequence[str], animated: bool) -> lis
         noise = trial.world.noise_std(trial.number, trial.path.first_step)
         varies = noise.tobytes() if shows_noise(trial) else b""
         alike.setdefault((*appearance(trial.world, trial.number, trial.path.states[0], seen[0]), varies), []).append(i)
-    titles = ["; ".join(names[i] for i in members) * (len(alike) > 1) for members in alike.values()]
+    titles = ["; ".join(names[i] for i in members) if len(alike) > 1 else "" for members in alike.values()]
     return [
         Shot(members, view, None, title) for view in seen for members, title in zip(alike.values(), titles, strict=True)
     ]
@@ -183,7 +183,7 @@ def trial_picture(
         else:
             draw_shot(stage, axes, shot, trials, animated)
         when = "" if shot.row is None else moment_text(trials[shot.members[0]], shot.row)
-        axes.set_title(", ".join(filter(None, (shot.title, when))) or " " * animated, fontsize=9)
+        axes.set_title(", ".join(filter(None, (shot.title, when))) or (" " if animated else ""), fontsize=9)
     if shots:
         stage.add_noise(parts[0])
         label_outer([axes for axes, _ in scenes], grids[0])

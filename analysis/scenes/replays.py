@@ -22,7 +22,7 @@ from mppilab.study.labels import for_reading, spelled
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.text import one_line
+from mppilab.study.text import counted, one_line
 
 _ENDED = {"goal": "reaches the goal", "collision": "crashes", "timeout": "times out", "diverged": "diverges"}
 
@@ -46,7 +46,7 @@ def _check_overlay(study: Study, points: Sequence[Point], worlds: Worlds, is_fil
 def stored_at_each(store: Store, points: Sequence[Point], trial: int, episode: int | None) -> list[Stored]:
     found = [stored_trials(store, point, [trial], episode, in_full=True) for point in points]
     for point in (point for point, each in zip(points, found, strict=True) if not each):
-        place = f" at {store.study.describe(point)}" * (len(points) > 1)
+        place = f" at {store.study.describe(point)}" if len(points) > 1 else ""
         raise InputError(
             f"trial {trial} is not stored{place}: it is unfinished, damaged, or outside 0 to {point.trials - 1}."
         )
@@ -54,8 +54,8 @@ def stored_at_each(store: Store, points: Sequence[Point], trial: int, episode: i
 
 
 def story(trial: Trial) -> str:
-    steps = f"{trial.path.steps[-1]:,} step{'s' * int(trial.path.steps[-1] != 1)}"
-    seconds = f" ({trial.times[-1]:.4g} s)" * (trial.world.dt != 1)
+    steps = counted(trial.path.steps[-1], "step")
+    seconds = f" ({trial.times[-1]:.4g} s)" if trial.world.dt != 1 else ""
     return (
         f"{_ENDED[trial.ending]} after {steps}{seconds}"
         if trial.ending in _ENDED
@@ -65,20 +65,21 @@ def story(trial: Trial) -> str:
 
 def title_of(study: Study, trials: Sequence[Trial]) -> list[str]:
     """`study` has the labels to show."""
-    within = f", episode {trials[0].episode}" * study.has_episodes
+    within = f", episode {trials[0].episode}" if study.has_episodes else ""
     labels = [study.labels(trial.point) for trial in trials]
     shared = {dim: label for dim, label in labels[0].items() if all(each[dim] == label for each in labels)}
     opening = f"{described({'': study.name} | shared, 200)}: trial {trials[0].number}{within}"
     names = point_names(study, [trial.point for trial in trials], 200)
     differing = [name for name, trial in zip(names, trials, strict=True) if trial.path.differing]
-    doubt = f"Not the stored trial{' at ' * bool(any(differing))}{'; '.join(differing)}: its results differ here."
-    return [opening + f" {story(trials[0])}" * (len(trials) == 1), *[doubt] * bool(differing)]
+    doubt = f"Not the stored trial{' at ' if any(differing) else ''}{'; '.join(differing)}: its results differ here."
+    title = f"{opening} {story(trials[0])}" if len(trials) == 1 else opening
+    return [title, doubt] if differing else [title]
 
 
 def _dataset(study: Study, trials: Sequence[Trial], why: str) -> xr.Dataset:
     dataset = as_dataset(study, [trial.point for trial in trials], trials, with_measurements=True).isel(trial=0)
     lines = [
-        f"trial {trial.number}{f', episode {trial.episode}' * study.has_episodes} at "
+        f"trial {trial.number}{f', episode {trial.episode}' if study.has_episodes else ''} at "
         f"{one_line(study.describe(trial.point))}: {trial.ending} after {trial.path.steps[-1]} steps"
         for trial in trials
     ]

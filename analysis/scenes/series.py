@@ -98,7 +98,7 @@ def panels_of(trials: Sequence[Trial], states: Sequence[int] | None) -> list[Pan
     unsaid = "distance" if world.has_goal or not world.has_target else None
     length = unit_of(world.state_names[world.map_coordinates[0]]) if world.map_coordinates else ""
     found += [
-        Panel(with_units(title, length * (name == "clearance")), name, [0])
+        Panel(with_units(title, length if name == "clearance" else ""), name, [0])
         for name, title in _MEASURED.items()
         if name != unsaid
     ]

@@ -73,13 +73,13 @@ def figure_of_paths(
     count = f"{max(counts):,}" if min(counts) == max(counts) else f"{min(counts):,} to {max(counts):,}"
     title = (
         f"{described({'': study.name} | shared, 200)}: the first {'trial' if count == '1' else f'{count} trials'}"
-        + " of each point" * (len(samples) > 1)
-        + f" to end in {outcome}" * (outcome is not None)
-        + f", in episode {trials[0].episode}" * study.has_episodes
+        + (" of each point" if len(samples) > 1 else "")
+        + (f" to end in {outcome}" if outcome is not None else "")
+        + (f", in episode {trials[0].episode}" if study.has_episodes else "")
     )
     differing = sum(bool(trial.path.differing) for trial in trials)
     doubt = f"{differing:,} of these {len(trials):,} paths are not the stored trials: their results differ here."
-    return paths_figure(samples, [title, *[doubt] * bool(differing)], states, most_bands)
+    return paths_figure(samples, [title, doubt] if differing else [title], states, most_bands)
 
 
 def _multiples(points: int, is_asked: bool) -> int:

@@ -76,7 +76,7 @@ def as_pairs(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarra
     a, b = as_sample(first), as_sample(second)
     if len(a) != len(b):
         raise InputError(f"paired samples need one value for each trial, and these have {len(a)} and {len(b)}.")
-    return a, b, f"{unpaired} values have no partner in the other index" * bool(unpaired)
+    return a, b, f"{unpaired} values have no partner in the other index" if unpaired else ""
 
 
 def along_columns(values: ArrayLike, table: Any, name: str) -> np.ndarray:

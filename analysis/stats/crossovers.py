@@ -51,8 +51,10 @@ class Crossing(NamedTuple):
         # The true crossing may lie anywhere after the recorded step before it.
         earliest = self._replace(steps=np.append(steps[0], steps[:-1] + (steps % 1 == 0).all()))
         low, high = float(earliest.time_of(band.low)), float(self.time_of(band.high))
-        doubt = sums.doubt * (sums.n < FEWEST_TO_TRUST)  # a band for the whole curve has much to spare at one step
-        note = notes(sums.left_out, doubt, f"resolution {self.stride:g} step{'s' * (self.stride != 1)}")
+        doubt = (
+            sums.doubt if sums.n < FEWEST_TO_TRUST else ""
+        )  # a band for the whole curve has much to spare at one step
+        note = notes(sums.left_out, doubt, f"resolution {self.stride:g} step{'' if self.stride == 1 else 's'}")
         return Interval(self.estimate, low, high, sums.n, "bootstrap band", note)
 
 

@@ -144,7 +144,7 @@ class CurveSums:
 
     @property
     def left_out(self) -> str:
-        return f"{self.dropped} non-finite curve{'s' * (self.dropped > 1)} left out" * bool(self.dropped)
+        return f"{self.dropped} non-finite curve{'s' if self.dropped > 1 else ''} left out" if self.dropped else ""
 
     @property
     def doubt(self) -> str:
@@ -152,7 +152,7 @@ class CurveSums:
         if self.n < FEWEST_TO_TRUST:
             return "too few trials for a band; may cover too little"
         skews = self._skew[self._observed[1] > 0]
-        return TOO_SKEWED * bool(skews.size and self.n < 28 + 50 * np.mean(skews**2))
+        return TOO_SKEWED if skews.size and self.n < 28 + 50 * np.mean(skews**2) else ""
 
     def band(self, confidence: float) -> Band:
         side, (mean, error), method = tail(confidence), self._observed, "bootstrap sup-t"
@@ -165,9 +165,9 @@ class CurveSums:
         else:
             factors = np.maximum(np.quantile(self._extremes, 1 - side, axis=1), factors)
         below, above = np.maximum(factors[:, None] * error, self._rare_margins(side))
-        same = _ALL_ALIKE * (not error.any())
+        same = _ALL_ALIKE if not error.any() else ""
         note = notes(self.left_out, same or self.doubt)
-        return Band(mean, mean - below, mean + above, self.n, method + f": {note}" * bool(note))
+        return Band(mean, mean - below, mean + above, self.n, method + (f": {note}" if note else ""))
 
 
 def _rate_band(events: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
@@ -184,8 +184,8 @@ def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
     sums, values = CurveSums.of(curves), as_array(curves, "the curves")
     values = values[np.isfinite(values).all(axis=1)]
     if len(values) and np.isin(values, (0, 1)).all():
-        note = notes(sums.left_out, _ALL_ALIKE * (not np.ptp(values)))  # zeros alone may be no rates
-        method = "Bonferroni Clopper-Pearson" + f": {note}" * bool(note)
+        note = notes(sums.left_out, _ALL_ALIKE if not np.ptp(values) else "")  # zeros alone may be no rates
+        method = "Bonferroni Clopper-Pearson" + (f": {note}" if note else "")
         band = Band(values.mean(axis=0), *_rate_band(values, confidence), sums.n, method)
     else:
         band = sums.band(confidence)

@@ -45,8 +45,8 @@ def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float =
         end if np.isnan(rank) else float(ordered[int(rank)]) for rank, end in zip(ranks, _UNBOUNDED, strict=True)
     )
     note = notes(
-        f"{len(every) - len(sample)} of {len(every)} values are NaN" * (len(sample) < len(every)),
-        "too few trials to bound this quantile" * bool(np.isnan(ranks).any()),
+        f"{len(every) - len(sample)} of {len(every)} values are NaN" if len(sample) < len(every) else "",
+        "too few trials to bound this quantile" if np.isnan(ranks).any() else "",
     )
     return Interval(float(quantile(sample, level)), low, high, len(sample), method, note)
 
@@ -63,7 +63,7 @@ def tail_mean(values: np.ndarray, level: float) -> np.ndarray:
 
 def _thin_tail(sample: np.ndarray, level: float) -> str:
     thin = len(sample) * min(level, 1 - level) < _FEWEST_IN_A_TAIL - 1e-6
-    return "too few trials in the tail; may cover too little" * thin
+    return "too few trials in the tail; may cover too little" if thin else ""
 
 
 def tail_mean_interval(
@@ -94,7 +94,7 @@ def tail_mean_interval(
     # The scores are always skewed, so the far end moves out by the first term of the Cornish-Fisher expansion.
     z = -special.ndtri(tail(confidence))
     high = plain.high + (plain.half_width / z * skew * (2 * z**2 + 1) / (6 * np.sqrt(len(scores))) if skew > 0 else 0)
-    warning = _thin_tail(sample, level) or (TOO_SKEWED * (len(scores) < 30 * skew**2) if skew else plain.note)
+    warning = _thin_tail(sample, level) or ((TOO_SKEWED if len(scores) < 30 * skew**2 else "") if skew else plain.note)
     return plain._replace(high=float(high), method=method, note=notes(note, warning))
 
 
@@ -115,7 +115,7 @@ def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
     low, high = (std * np.sqrt(inflation * np.exp([-margin, margin]))).tolist()
     # A sample that has missed its tail hides its kurtosis better than its skew.
     excess = max(kurtosis - 3, 3 * skewness(sample) ** 2, 1)
-    warning = "too few trials for these tails; may cover too little" * bool(n < 100 * excess**1.5)
+    warning = "too few trials for these tails; may cover too little" if n < 100 * excess**1.5 else ""
     return Interval(std, min(low, std), high, n, method, notes(note, warning))
 
 

@@ -42,7 +42,7 @@ def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
     """The finite values, and a note if there were others."""
     sample = as_sample(values)
     kept = sample[np.isfinite(sample)]
-    return kept, f"{len(sample) - len(kept)} of {len(sample)} values are not finite" * (len(kept) < len(sample))
+    return kept, f"{len(sample) - len(kept)} of {len(sample)} values are not finite" if len(kept) < len(sample) else ""
 
 
 def notes(*parts: str) -> str:
@@ -146,7 +146,7 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
         mean, margin = float(sample[0]), 0.0
         warning = "every value is the same, and a rare other one cannot be ruled out"
     else:
-        warning = TOO_SKEWED * (n < _trials_for_skew(skewness(sample)))
+        warning = TOO_SKEWED if n < _trials_for_skew(skewness(sample)) else ""
     return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))
 
 

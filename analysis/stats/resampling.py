@@ -47,9 +47,10 @@ def from_resamples(
     score = min(_normal_score(lowest), _normal_score(-highest), 0.0)
     note = notes(
         "one does not get there within the horizon, so the estimate is the least that the gap can be"
-        * bool(np.isinf(first[0] - second[0])),
-        "every resample agrees, and a rare other result cannot be ruled out" * bool(low == high),
-        "too few trials to resample; may cover too little" * (n < _FEWEST_TO_RESAMPLE),
+        if np.isinf(first[0] - second[0])
+        else "",
+        "every resample agrees, and a rare other result cannot be ruled out" if low == high else "",
+        "too few trials to resample; may cover too little" if n < _FEWEST_TO_RESAMPLE else "",
     )
     p_value = max(float(2 * special.stdtr(n - 1, score / widening)), 2 * 0.5**n)
     return Difference(estimate, float(low), float(high), n, _METHOD, note, p_value)
@@ -121,7 +122,7 @@ def resampled_difference(
         if warning and np.isfinite(values[:, 0]).all() and np.isfinite(result.p_value):
             p_value = max(result.p_value, _swap_p(pair, statistic, result.estimate))
             result = result._replace(p_value=p_value, method=f"{_METHOD}; swap test")
-    missing = f"{len(kept) - n} of {len(kept)} values are NaN" * (n < len(kept))
+    missing = f"{len(kept) - n} of {len(kept)} values are NaN" if n < len(kept) else ""
     return result._replace(note=notes(unpaired, missing, result.note, warning))
 
 

@@ -87,7 +87,9 @@ def _fitted(sheet: Sheet) -> list[Sheet]:
 
 
 def _wrapped(text: str, indent: str = "") -> list[str]:
-    return textwrap.wrap(one_line(text), WIDTH, initial_indent=indent, subsequent_indent=indent + "  " * bool(indent))
+    return textwrap.wrap(
+        one_line(text), WIDTH, initial_indent=indent, subsequent_indent=indent + ("  " if indent else "")
+    )
 
 
 def _stacked(sheet: Sheet) -> Iterator[str]:

@@ -68,8 +68,10 @@ def _methods(frame: pd.DataFrame) -> str:
     groups = frame.groupby("method", sort=False)["metric"].unique()
     listed = ". ".join(f"{method}: {', '.join(metrics)}" for method, metrics in groups.items())
     pooled = f" Pooled over {', '.join(frame.attrs['pooled'])}." if frame.attrs.get("pooled") else ""
-    shared = " The pooled points of a trial share its noise, so n counts them once." * frame.attrs.get(
-        "clustered", False
+    shared = (
+        " The pooled points of a trial share its noise, so n counts them once."
+        if frame.attrs.get("clustered", False)
+        else ""
     )
     return f"Brackets hold {100 * frame.attrs.get('confidence', 0.95):g}% intervals. {listed}.{pooled}{shared}"
 
@@ -87,7 +89,7 @@ def _estimates(frame: pd.DataFrame) -> Sheet:
                 cells.append("")
                 continue
             text = with_interval(row["estimate"], row["low"], row["high"], row["censored_at"])
-            cells.append(text + f" n={row['n']}" * (row["n"] != most) + footnotes.mark(row["note"]))
+            cells.append(text + (f" n={row['n']}" if row["n"] != most else "") + footnotes.mark(row["note"]))
         rows.append([*labels, str(most), *cells])
     return Sheet([*axes, "n", *metrics], rows, len(axes) + 1, [_methods(frame), *footnotes.lines()])
 
@@ -98,9 +100,9 @@ def _subject(axes: list[str], along: str | None) -> int:
 
 def _differences(frame: pd.DataFrame) -> list[Sheet]:
     axes, footnotes, sheets = axis_columns(frame), _Footnotes(), []
-    verdict = ["verdict"] * ("verdict" in frame)
+    verdict = ["verdict"] if "verdict" in frame else []
     for metric, part in frame.groupby("metric", sort=False):
-        needs = ["needs"] * bool(part["trials_needed"].notna().any())
+        needs = ["needs"] if part["trials_needed"].notna().any() else []
         rows = [
             [
                 *(label_text(row[axis]) for axis in axes),
@@ -119,8 +121,11 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
     against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
     sheets[-1].captions = [
         f"Each row minus {against}, paired by trial. Holm's correction is within each metric."
-        + " Where a row is inconclusive, it needs about that many trials to settle a difference of that size."
-        * bool(frame["trials_needed"].notna().any()),
+        + (
+            " Where a row is inconclusive, it needs about that many trials to settle a difference of that size."
+            if frame["trials_needed"].notna().any()
+            else ""
+        ),
         *(
             f"Equivalent means within ±{frame.attrs['margin']:g}, in each metric's own units."
             for _ in verdict

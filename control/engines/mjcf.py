@@ -43,7 +43,7 @@ def parts_of(name: str, read: Read) -> tuple[list[str], list[str]]:
         present = [place for place in dict.fromkeys(places) if read(place) is not None]
         new = [place for place in present if place not in found and place != name]
         found.update(dict.fromkeys(new))
-        missing.extend(places[:1] * (not present))
+        missing.extend([] if present else places[:1])
         return new
 
     for model in (models := [name]):

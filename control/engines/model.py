@@ -111,7 +111,9 @@ class Model:
 
     def _numbered(self, counts: np.ndarray, suffix: str) -> list[str]:
         named = zip(self._actuator_names(), counts, strict=True)
-        return [f"{name}{suffix}{f' {i}' * int(count > 1)}" for name, count in named for i in range(count)]
+        return [
+            f"{name}{suffix} {i}" if count > 1 else f"{name}{suffix}" for name, count in named for i in range(count)
+        ]
 
     @property
     def state_names(self) -> list[str]:

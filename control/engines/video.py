@@ -59,7 +59,7 @@ def frames(
                 return np.load(drawn)
             said = child.stdout.decode(errors="replace").strip().splitlines() or [f"status {child.returncode}"]
             reasons.append(f"{backend or 'OpenGL'}: {said[-1][:120]}")
-    unset = " MUJOCO_GL is set; without it, each kind is tried." * bool(os.environ.get("MUJOCO_GL"))
+    unset = " MUJOCO_GL is set; without it, each kind is tried." if os.environ.get("MUJOCO_GL") else ""
     raise CannotRender(f"MuJoCo cannot draw here ({'; '.join(reasons)}). {_INSTALL}{unset}")
 
 

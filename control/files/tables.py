@@ -109,7 +109,8 @@ def _header(above: Sequence[Row], columns: list[int], width: int, row_length: in
     found = None
     for row in reversed(above):
         # R leaves out the heading of its row names.
-        cells = [""] * (len(columns) > 2 and len(row.cells) == columns[-1] and all(row.cells)) + row.cells
+        lacks_corner = len(columns) > 2 and len(row.cells) == columns[-1] and all(row.cells)
+        cells = ["", *row.cells] if lacks_corner else list(row.cells)
         cells += [""] * (width - len(cells))
         named = all(cells[column] for column in columns[len(columns) > 1 :]) and any(map(is_word, cells))
         is_remark = row.commented and (len(row.cells) > row_length or (found and len(set(found)) == len(found)))

@@ -12,7 +12,7 @@ import numpy as np
 from mppilab.control.files.cells import is_number
 from mppilab.control.files.tables import Block, find_block
 from mppilab.study.errors import InputError
-from mppilab.study.text import number
+from mppilab.study.text import number, some_of
 
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 _AS_NPY = "If these are all standard deviations, save them with numpy.save"
@@ -86,10 +86,9 @@ def _table(name: str, content: bytes, coordinates: int) -> _Reading:
         block = replace(block, values=block.values[:, 1:], columns=block.columns[1:], names=block.names[1:])
     if problem := _layout_problem(block, coordinates):
         raise InputError(f"{name} {problem}")
-    skipped = block.skipped_lines
-    listed = ", ".join(map(str, skipped[:5])) + f" and {len(skipped) - 5} more" * (len(skipped) > 5)
     origin = f", in {block.cell(0, 0)}:{block.cell(-1, -1)}"
-    origin += f"; line{'s' * (len(skipped) > 1)} {listed} skipped" * bool(skipped)
+    if skipped := list(map(str, block.skipped_lines)):
+        origin += f"; {'lines' if skipped[1:] else 'line'} {some_of(skipped, 5, ', ')} skipped"
     return _Reading(
         block.values, lambda mask: f"cell {block.cell(*np.argwhere(mask.reshape(block.values.shape))[0])}", origin
     )

@@ -23,6 +23,7 @@ from mppilab.study.spec.source import Spec, read_source
 from mppilab.study.spec.sweep import Assignment, WrittenAxis, assignments, canonical_key, read_axes
 from mppilab.study.spec.tune import TuneReader
 from mppilab.study.stored_size import check_size
+from mppilab.study.text import some_of
 
 _TOP_KEYS = [*schema.Header.model_fields, *schema.SWEEPABLE, "sweep"]
 
@@ -63,7 +64,8 @@ def _in_order(base: list[Assignment], document: Document) -> list[Assignment]:
     for each in base:
         if first.setdefault(each.key, each) is not each:
             line = document.line_of(first[each.key].written)
-            document.complain(each.written, f"is repeated{f' from line {line}' * bool(line)}. Keep one of them.")
+            where = f" from line {line}" if line else ""
+            document.complain(each.written, f"is repeated{where}. Keep one of them.")
     return sorted(base, key=lambda each: len(each.key))
 
 
@@ -73,9 +75,9 @@ def _warn_of_cautions(study: Study, candidates: list[Candidate]) -> None:
     for point, candidate in zip(study.points, candidates, strict=True):
         for key, message in candidate.cautions:
             found.setdefault(key, []).append((point, message))
-    for key, ((point, message), *others) in found.items():
-        where = f"at {study.describe(point)}{f' and {len(others)} more' * bool(others)}, " * bool(study.axes)
-        warnings.warn(f"{where}{dotted(key)}: {message}", MppilabWarning, stacklevel=2)
+    for key, cautions in found.items():
+        where = f"at {some_of([study.describe(point) for point, _ in cautions])}, " if study.axes else ""
+        warn([f"{where}{dotted(key)}: {cautions[0][1]}"])
 
 
 class _Loader:

@@ -35,7 +35,7 @@ def differences(old: Settings, new: Settings, excused: Callable[[str], bool] | N
     for section, selector in SELECTORS.items():
         if f"{section}.{selector}" in keys:
             keys = [key for key in keys if not key.startswith(f"{section}.") or key == f"{section}.{selector}"]
-    keys = [key for key in keys if not key.startswith(("system.", "files"))] or keys * (not excused)
+    keys = [key for key in keys if not key.startswith(("system.", "files"))] or ([] if excused else keys)
 
     def shown(flat: Mapping[str, Any], key: str) -> str:
         return spelled(flat[key])[:100] if key in flat else "not set"

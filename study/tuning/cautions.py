@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from mppilab.study.description import Choice, Point, Study
 from mppilab.study.kinds.registry import catalogue_of
+from mppilab.study.text import some_of
 from mppilab.study.tuning.space import ranges_of
 
 _MOST_NAMED = 4
@@ -47,8 +48,7 @@ def doubtful_choices(study: Study, numbers: Iterable[int]) -> list[str]:
             found.setdefault(caution, []).append(study.describe(point))
     sentences = []
     for caution, places in found.items():
-        more = f" and {len(places) - _MOST_NAMED:,} more" * (len(places) > _MOST_NAMED)
-        where = f"at {'; '.join(places[:_MOST_NAMED])}{more}, " * bool(study.axes)
+        where = f"at {some_of(places, _MOST_NAMED)}, " if study.axes else ""
         fix = "A wider range may do better" if caution.endswith("range") else "Another metric may serve better"
         sentences.append(f"{where}{caution}. {fix}, in a new --store.")
     return sentences

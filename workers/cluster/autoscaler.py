@@ -111,7 +111,8 @@ def can_add(device: Device, tick: Callable[[], None]) -> bool:
                 return False
             if report:
                 request = request or ray.remote(**device.request)(lambda: None).remote()  # type: ignore[call-overload]
-                rounds += [report.version] * (report.version not in rounds)
+                if report.version not in rounds:
+                    rounds.append(report.version)
                 # The first report is older than the request, and the second may have been under way.
                 if len(rounds) > 2 or device.slots(ray.cluster_resources()):
                     return device.resource not in report.refused

@@ -14,6 +14,7 @@ from mppilab.study.description import Settings, Study
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.settings import LoopSettings, closed_loop
 from mppilab.study.kinds.closed_loop.true_noise import Truth, truth_of
+from mppilab.study.text import some_of
 
 _MOST_CHECKED = 200  # distinct designs, spread over the sweep; more would delay the start of a run
 _ROUNDING = 1e-6  # the field is float32
@@ -143,7 +144,4 @@ def failed_conditions(study: Study) -> list[str]:
             # q only bounds the drift term, which a still field does not have.
             if not condition.holds and (condition.name != "q" or design.drift_allowance):
                 failures.setdefault(condition.name, []).append((study.describe(point), condition))
-    return [
-        f"at {where}{f' and {len(others)} more' if others else ''}, {condition}"
-        for (where, condition), *others in failures.values()
-    ]
+    return [f"at {some_of([where for where, _ in found])}, {found[0][1]}" for found in failures.values()]

@@ -149,6 +149,6 @@ class Retries:
         if code in ("NotImplemented", "501"):
             return without_conditions(location)
         if isinstance(error, exceptions.ClientError) or (self._answered and _may_pass(error)):
-            lasting = f" for {taken:.0f} s" * _may_pass(error)
+            lasting = f" for {taken:.0f} s" if _may_pass(error) else ""
             return MppilabError(f"S3 failed on {location}{lasting} ({code}). What was stored is safe; try again.")
         return MppilabError(f"cannot reach {location}: {error}. Check the network and AWS settings.")

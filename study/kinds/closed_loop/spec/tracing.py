@@ -102,10 +102,10 @@ def check_system(system: Any, build: Callable[..., Any]) -> None:
 
 
 def _expect(name: str, function: Any, result: Any, shape: tuple[int, ...]) -> None:
-    found = "None" if result is None else jnp.shape(jnp.asarray(result))
-    if found != shape:
+    found = "None" if result is None else f"shape {jnp.shape(jnp.asarray(result))}"
+    if found != f"shape {shape}":
         wanted = f"shape {shape}" if shape else "a single number"
-        raise mistake_at(function, f"`{name}` must return {wanted}, and returns {'shape ' * (found != 'None')}{found}")
+        raise mistake_at(function, f"`{name}` must return {wanted}, and returns {found}")
 
 
 def _expect_same(name: str, function: Any, before: Any, after: Any) -> None:
