@@ -23,8 +23,8 @@ SHORT = {"name": "bench", "environment": {"max_steps": 5}}
 # Runs the trials of a spec with nothing around them, and prints the trials a second.
 BARE = """
 import json, sys, time
-from mppilab.workers.cluster.devices import Device
-from mppilab.workers.cluster.task import start_jax
+from mppilab.study.machine.devices import Device
+from mppilab.study.machine.devices import start_jax
 device_bytes = start_jax(Device(sys.argv[2]))
 from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study

@@ -13,10 +13,10 @@ import numpy as np
 from timing import heading, row
 
 from mppilab.study.description import Study
+from mppilab.study.machine.devices import Device
 from mppilab.study.spec.load import load_study
 from mppilab.study.stored_size import one_trial_bytes
 from mppilab.workers.cluster.connection import Connection
-from mppilab.workers.cluster.devices import Device
 from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
@@ -80,7 +80,7 @@ class _ManyAsOne:
 def ceiling(folder: Path) -> None:
     """The blocks are sized as for 250 workers that run at this machine's speed."""
     study = load_study("terminal-cost", trials=3_000_000)
-    runner, samples = TrialRunner(study.files, Device("cpu")), []
+    runner, samples = TrialRunner(study.protocol, study.files, Device("cpu")), []
     for first in (0, 3):
         runner.load([point.settings for point in study.points[first : first + 3]])
         samples.append(runner.run(0, _SAMPLE_TRIALS))
@@ -111,7 +111,7 @@ def ceiling(folder: Path) -> None:
             connection.connect()
             from mppilab.workers.cluster.pool import RayPool
 
-            real = RayPool(Device("cpu"), lambda: Supply(1), AtOnce).serving(study.files)
+            real = RayPool(Device("cpu"), lambda: Supply(1), AtOnce).serving(study.protocol, study.files)
             pool = _ManyAsOne(real, blocks)
             started.append(time.perf_counter())
             yield pool

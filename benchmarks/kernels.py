@@ -13,9 +13,8 @@ import plain_jax
 from timing import Work, best_seconds, fastest, heading, micros, row, seconds
 
 from mppilab.study.kinds.closed_loop.programs.compute import program_for
+from mppilab.study.machine.devices import Device, start_jax
 from mppilab.study.spec.load import load_study
-from mppilab.workers.cluster.devices import Device
-from mppilab.workers.cluster.task import start_jax
 
 HERE = Path(__file__).parent
 DEVICE = sys.argv[1]

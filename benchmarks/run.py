@@ -16,8 +16,8 @@ from timing import heading
 from mppilab.control.tuned.runtime import jax_environment
 from mppilab.study.costs.gpu_programs import compiler_environment, compiler_installation
 from mppilab.study.errors import InputError
-from mppilab.workers.cluster.devices import Device, has_cuda_plugin
-from mppilab.workers.cluster.task import start_jax
+from mppilab.study.machine.devices import Device, start_jax
+from mppilab.workers.cluster.devices import has_cuda_plugin
 
 PARTS = (
     "peers",
@@ -36,7 +36,7 @@ PARTS = (
 
 
 def describe(device: str) -> str:
-    script = "from mppilab.workers.cluster.task import start_jax; from mppilab.workers.cluster.devices import Device\n"
+    script = "from mppilab.study.machine.devices import start_jax; from mppilab.study.machine.devices import Device\n"
     script += f"size = start_jax(Device({device!r}))\nfrom mppilab.study.machine.provenance import describe_platform\n"
     script += "print('{hardware}; Python {python}, jax {jax}'.format(**describe_platform(size)))"
     platform = subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip()

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+PRIVATE = "_mppilab"  # the folder of a store that holds these files, and all else that is no array
+
 
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()

@@ -12,8 +12,8 @@ import xarray as xr
 
 from mppilab.study import load_results
 from mppilab.study.kinds.closed_loop.programs.compute import compute
+from mppilab.study.machine.devices import Device
 from mppilab.study.spec.load import load_study
-from mppilab.workers.cluster.devices import Device
 from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
@@ -40,7 +40,7 @@ class InlinePool:
     on_gpus = False
 
     def __init__(self, study, blocks):
-        self.runner, self.blocks, self.asked = TrialRunner(study.files, Device("cpu")), blocks, deque()
+        self.runner, self.blocks, self.asked = TrialRunner(study.protocol, study.files, Device("cpu")), blocks, deque()
         self.worker = self.width = 0
 
     def supply(self):

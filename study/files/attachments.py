@@ -16,8 +16,7 @@ from mppilab.study import limits
 from mppilab.study.errors import InputError, MppilabWarning, suggestion
 from mppilab.study.files.copies import names_in, tidy
 from mppilab.study.files.user_code import sibling_name, source_name
-from mppilab.study.held_files import HeldFiles
-from mppilab.study.store.backends.base import PRIVATE
+from mppilab.study.held_files import PRIVATE, HeldFiles
 from mppilab.study.text import decode
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mppilab.study.description import Settings, Study, Variable
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Problem
+from mppilab.study.machine.devices import Device
 from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.variables import Ticks
 
@@ -175,6 +176,10 @@ class TrialKind(abc.ABC, Generic[Own]):
     @abc.abstractmethod
     def group_key(self, settings: Own, files: HeldFiles) -> tuple[Hashable, int]:
         """What points that share a program have alike, and how many of them can run together."""
+
+    @abc.abstractmethod
+    def set_up(self, device: Device) -> int | None:
+        """Readies a worker's process, and returns the `device_bytes` for `compile`."""
 
     @abc.abstractmethod
     def compile(self, points: Sequence[Own], files: HeldFiles, device_bytes: int | None) -> Runner:

@@ -15,7 +15,8 @@ import numpy as np
 
 from mppilab.study.description import Point
 from mppilab.study.errors import MppilabWarning
-from mppilab.study.store.backends.base import PRIVATE, Backend
+from mppilab.study.held_files import PRIVATE
+from mppilab.study.store.backends.base import Backend
 from mppilab.study.tuning.space import Values
 
 FOLDER = f"{PRIVATE}/tuning"

@@ -11,8 +11,8 @@ from mppilab.study.as_json import from_data, resolved_spec, to_data
 from mppilab.study.description import Study
 from mppilab.study.doubts import Doubts
 from mppilab.study.errors import InputError, MppilabError
-from mppilab.study.held_files import HeldFiles
-from mppilab.study.store.backends.base import PRIVATE, Backend
+from mppilab.study.held_files import PRIVATE, HeldFiles
+from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.formats.later_keys import upgraded
 from mppilab.study.store.formats.roots import from_version_1, from_version_2
 from mppilab.study.store.layout import Layout

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from numcodecs import Zstd
 
 from mppilab.study.errors import MppilabError
-from mppilab.study.held_files import HeldFiles, digest
-from mppilab.study.store.backends.base import PRIVATE, Backend
+from mppilab.study.held_files import PRIVATE, HeldFiles, digest
+from mppilab.study.store.backends.base import Backend
 
 FOLDER = f"{PRIVATE}/files"
 

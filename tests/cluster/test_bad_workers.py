@@ -14,8 +14,8 @@ from helpers import assert_same_results, mppilab, run_inline
 from mppilab.study.description import Group
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Workload
+from mppilab.study.machine.devices import Device
 from mppilab.workers.cluster.connection import Connection
-from mppilab.workers.cluster.devices import Device
 from mppilab.workers.options import Options
 from mppilab.workers.schedule.crew import Crew
 from mppilab.workers.schedule.dispatch import Dispatcher
@@ -61,7 +61,7 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
     class Binding:
         """Binds once in a process, as CUDA does."""
 
-        def __init__(self, files, *_):
+        def __init__(self, protocol, files, *_):
             self.bound = os.environ["CUDA_VISIBLE_DEVICES"]
             self.deliveries = vars(os).setdefault("deliveries", [])
             self.deliveries.append(files["map"])
@@ -99,7 +99,9 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
     listener = SimpleNamespace(computed=computed, overdue=lambda *_: None, tick=tick)
     with Connection(Options(address=cluster.ray.address)) as connection:
         connection.connect()
-        pool = RayPool(device, functools.partial(cluster_supply, device), Binding).serving(HeldFiles.of({"map": b"x"}))
+        pool = RayPool(device, functools.partial(cluster_supply, device), Binding).serving(
+            "episode", HeldFiles.of({"map": b"x"})
+        )
         Dispatcher(plan, [None], lambda _: Workload(), Crew(pool, print, most=4), listener, timeout=15).run()
         assert not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in victims)
     for facts in (facts for each in blocks.values() for facts in each):

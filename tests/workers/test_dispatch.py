@@ -11,8 +11,9 @@ from simulated_pool import FOREVER, World, whole
 from mppilab.study import InputError, MppilabError, MppilabWarning, ranges
 from mppilab.study.description import Point, Study
 from mppilab.study.kinds.episode import Episode
+from mppilab.study.machine.devices import Device
 from mppilab.study.spec.load import load_study
-from mppilab.workers.cluster.devices import Device, choose_device, suited_to
+from mppilab.workers.cluster.devices import choose_device, suited_to
 from mppilab.workers.options import Options
 from mppilab.workers.progress import Display
 from mppilab.workers.schedule.dispatch import Activity

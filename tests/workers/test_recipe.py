@@ -11,8 +11,7 @@ from helpers import ROOT
 from ruamel.yaml import YAML
 
 from mppilab.control.tuned.runtime import jax_environment, users_xla_flags
-from mppilab.workers.cluster.devices import Device
-from mppilab.workers.cluster.task import start_jax
+from mppilab.study.machine.devices import Device, start_jax
 
 
 def test_a_store_inside_rays_session_is_refused(tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import ray
 
-from mppilab.workers.cluster.devices import Device
+from mppilab.study.machine.devices import Device
 from mppilab.workers.cluster.ray_internals import cluster_status, first_generation_status, logs_folder
 from mppilab.workers.schedule.pool import Supply
 

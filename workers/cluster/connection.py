@@ -127,7 +127,7 @@ class Connection(contextlib.ExitStack):
         if self._pool is None:
             self.connect(tick)
             self._pool = self._new_pool(options, tick)
-        return self._pool.serving(study.files, self._options.timeout)
+        return self._pool.serving(study.protocol, study.files, self._options.timeout)
 
     def _new_pool(self, options: Options, tick: Callable[[], None]) -> "RayPool":
         import ray

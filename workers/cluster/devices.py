@@ -2,32 +2,13 @@
 
 import dataclasses
 import importlib.metadata
-import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabWarning
+from mppilab.study.machine.devices import Device
 from mppilab.workers.options import Options
-
-
-class Device(NamedTuple):
-    kind: str  # "cpu" or "gpu"
-    fraction: float = 1.0  # of a GPU, for each worker
-
-    @property
-    def resource(self) -> str:
-        return self.kind.upper()
-
-    @property
-    def request(self) -> dict[str, float]:
-        # A GPU worker asks for no CPU, so that a node's cores never limit how many share its GPU.
-        return {"num_cpus": 1} if self.kind == "cpu" else {"num_cpus": 0, "num_gpus": self.fraction}
-
-    def slots(self, resources: Mapping[str, float]) -> int:
-        each = 1 if self.kind == "cpu" else math.floor(1 / self.fraction + 1e-9)
-        return int(resources.get(self.resource, 0)) * each
 
 
 def has_cuda_plugin() -> bool:

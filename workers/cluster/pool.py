@@ -13,7 +13,7 @@ import ray
 
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
-from mppilab.workers.cluster.devices import Device
+from mppilab.study.machine.devices import Device
 from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.schedule.pool import Failure, Joined, Lost, Reply, Supply
 
@@ -62,10 +62,10 @@ class RayPool:
         self._arguments: tuple[Any, ...] = ()
         self._supply, self._supply_stale = Supply(0, shared=True), 0.0
 
-    def serving(self, files: HeldFiles, timeout: float | None = None) -> "RayPool":
+    def serving(self, protocol: str, files: HeldFiles, timeout: float | None = None) -> "RayPool":
         """Readies the pool for a study, whose files go to each worker once. An earlier study's workers stay warm."""
         self._warm += self._actors.values()
-        self._actors, self._asked, self._arguments = {}, {}, (ray.put(files), self._device, timeout)
+        self._actors, self._asked, self._arguments = {}, {}, (protocol, ray.put(files), self._device, timeout)
         return self
 
     def supply(self) -> Supply:

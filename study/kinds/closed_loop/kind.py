@@ -1,6 +1,7 @@
 """What `episode`, `calibration` and `learning` answer alike."""
 
 import math
+import platform
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from mppilab.control.engines.library import ENGINES
 from mppilab.study.description import Study, Variable
+from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Clock, LaterKey, Pace, Runner, SpecReader, TrialKind, Workload
 from mppilab.study.kinds.closed_loop import results
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings, closed_loop, noise_files
+from mppilab.study.machine.devices import Device, start_jax
 from mppilab.study.variables import Ticks, scalar
 
 if TYPE_CHECKING:
@@ -124,6 +127,20 @@ class ClosedLoop(TrialKind[LoopSettings]):
         from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 
         return split(prepared(settings, files))[0], settings.loop().slots
+
+    def set_up(self, device: Device) -> int | None:
+        try:
+            device_bytes = start_jax(device)
+        except (RuntimeError, AssertionError) as error:
+            cause = str(error).partition("\n")[0] or type(error).__name__
+            raise MppilabError(
+                f"a worker on {platform.node()} was given a GPU, and JAX finds none there ({cause}). "
+                "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu."
+            ) from None
+        # A node that lacks a library fails here, and not at a point.
+        import mppilab.study.kinds.closed_loop.programs.compute  # noqa: F401
+
+        return device_bytes
 
     def compile(self, points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None) -> Runner:
         from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner

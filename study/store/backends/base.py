@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager
 from typing import TypeVar
 
 from mppilab.study.errors import MppilabError
+from mppilab.study.held_files import PRIVATE
 
 # A zarr group of its own, so that other readers pass it over in silence.
-PRIVATE = "_mppilab"
 LOCK = f"{PRIVATE}/lock"
 
 Item = TypeVar("Item")
