@@ -9,6 +9,8 @@ import pytest
 from helpers import ROOT
 
 from mppilab.control.bundled import BUNDLED
+from mppilab.control.engines.library import ENGINES
+from mppilab.study.kinds.registry import KINDS
 
 LINE = ["cli", "workers", "analysis", "study", "control"]
 
@@ -34,13 +36,25 @@ def loaded_by(code):
     return {name.partition(".")[0] for name in output.split()}
 
 
-@pytest.mark.parametrize("package", LINE)
-def test_imports_go_down_one_line(package):
-    names = {name for path in modules_of(package).values() for name in imports_of(path)}
-    own = {name.split(".")[1] for name in names if name.startswith("mppilab.")}
-    assert package in own
-    assert own <= set(LINE[LINE.index(package) :])
-    assert package == "workers" or not any(name.partition(".")[0] == "ray" for name in names)
+def outside_the_kinds():
+    paths = (path for package in LINE for path in modules_of(package).values())
+    return [path for path in paths if not path.is_relative_to(ROOT / "study" / "kinds")]
+
+
+def test_only_a_kind_branches_on_its_name_or_an_engines():
+    def is_name(node):
+        return isinstance(node, ast.Constant) and node.value in (*KINDS, *ENGINES)
+
+    for path in outside_the_kinds():
+        comparisons = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Compare))
+        assert not [each.lineno for each in comparisons if any(map(is_name, ast.walk(each)))], path
+
+
+def test_only_a_kind_looks_up_a_key_of_its_settings():
+    """`control` is given a trial's inputs, which the kind has made from them."""
+    for path in outside_the_kinds():
+        if not path.is_relative_to(ROOT / "control"):
+            assert not re.findall(r"""settings\.(?:data\[|data\.get\(|at\()f?["'][a-z]""", path.read_text()), path
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -60,6 +74,10 @@ def test_an_agent_needs_neither_ray_nor_zarr():
     loaded = loaded_by("from mppilab.control import Agent, uav\nAgent(uav()).act([-4, -4, 0, 0])")
     assert "jax" in loaded
     assert not loaded & {"ray", "zarr", "xarray", "typer", "pandas"}
+
+
+def test_reading_a_store_needs_no_jax():
+    assert not loaded_by("import mppilab.analysis.tables") & {"jax", "ray", "pydantic"}
 
 
 def test_help_imports_nothing_slow():
