@@ -4,16 +4,22 @@ import contextlib
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections import deque
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from mppilab.study import load_results
 from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.machine.devices import Device
 from mppilab.study.spec.load import load_study
+from mppilab.study.store.backends.locations import open_backend
+from mppilab.study.store.chunks import Piece
+from mppilab.study.store.writer import writing
+from mppilab.workers.cluster.embedded import private_home
 from mppilab.workers.cluster.task import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
@@ -23,7 +29,7 @@ from mppilab.workers.schedule.pool import Supply
 ROOT = Path(__file__).parent.parent
 COMMAND = [str(Path(sys.executable).with_name("mppilab"))]
 
-IN_MUJOCO = ("hopper", "pusher")  # bundled systems and studies that `make test-mujoco` covers
+IN_MUJOCO = ("hopper", "pusher")  # bundled systems and studies that tests/mujoco covers
 
 # The default shapes, so that most tests share one compiled program.
 SMALL = {
@@ -32,6 +38,17 @@ SMALL = {
     "environment": {"max_steps": 60},
     "sweep": {"controller.covariance": ["adaptive", "fixed"]},
 }
+
+_CLUSTER = """
+import sys
+from ray.cluster_utils import Cluster
+head = dict(num_cpus=1, include_dashboard=True, dashboard_host="127.0.0.1", object_store_memory=100 << 20)
+ports = dict(dashboard_port=int(sys.argv[1]), dashboard_agent_listen_port=int(sys.argv[2]))
+cluster = Cluster(initialize_head=True, head_node_args=head | ports)
+print("ready", flush=True)
+sys.stdin.read()
+cluster.shutdown()
+"""
 
 
 class InlinePool:
@@ -78,14 +95,31 @@ def run_inline(spec, store, **options):
     return store
 
 
+def made_up(spec, store, results):
+    """A store of episodes that never ran, for a test that must know how they fall.
+
+    `results` is given a point's labels. It returns which trials `arrived`, and any variables that are not to be 1.
+    """
+    with writing(open_backend(store)) as writer:
+        writer.prepare(study := load_study(spec))
+        arrays = list(writer.manifest.layout.variables.items())[:-1]  # the writer marks them done
+        for point in writer.manifest.study.points:
+            given = results(**study.labels(point))
+            arrived = given.pop("arrived")
+            given = {"outcome": ~arrived, "terminal_cost": np.where(arrived, -100, 100), "computed_by": 0, **given}
+            values = {name: np.full(study.trials, given.get(name, 1), each.dtype) for name, each in arrays}
+            writer.write([Piece(point, 0, values)])
+    return store
+
+
 def simulate(spec, trials, device_bytes=None):
     """The results of a spec whose points share a program, as (points, trials, ...)."""
     study = load_study(spec)
     return compute([point.settings for point in study.points], study.files, 0, trials, device_bytes)
 
 
-def mppilab(*arguments, status=0, timeout=300, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
+def mppilab(*arguments, status=0, timeout=300, program=COMMAND, **options):
+    done = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -103,6 +137,18 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def one_node_cluster(python, variables):
+    """Its dashboard's address. `variables` hold its token."""
+    port = free_port()
+    with tempfile.TemporaryDirectory(prefix="ray", dir="/tmp") as folder:
+        private = variables | {"HOME": str(private_home(Path(folder))), "RAY_TMPDIR": folder}
+        command = [python, "-P", "-c", _CLUSTER, str(port), str(free_port())]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=private) as head:
+            assert "ready\n" in head.stdout
+            yield f"http://127.0.0.1:{port}"
 
 
 def wait_until(condition, seconds=120):

@@ -1,4 +1,4 @@
-"""The names that Ray, JAX and MuJoCo may change: where they are kept, and what happens without them."""
+"""The versions that are allowed, and the names that Ray, JAX and MuJoCo may change between them."""
 
 import ast
 import re
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 from mppilab.control.tuned.compiling import as_one_kernel, filled_on_host
 from mppilab.study.machine.stored_programs import compiled_once
@@ -18,6 +20,29 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 SOURCES = [path for top in PROJECT["tool"]["setuptools"]["package-dir"].values() for path in (ROOT / top).rglob("*.py")]
 HOMES = {"ray": "ray_internals.py", "jax": "compiling.py", "mujoco": "mjx_engine.py"}
 UNSTABLE = re.compile(r"(ray|jax|mujoco|mjx)(?:lib)?(?:\.\w+)*?\.(?:_[a-z]|experimental|generated|interpreters|lib\b)")
+
+
+def pins(name):
+    lines = (ROOT / "tests" / "installed" / name).read_text().splitlines()[1:]
+    return {package: Version(version) for package, version in (line.split("==") for line in lines)}
+
+
+def bounds(operator):
+    extras = PROJECT["project"]["optional-dependencies"]
+    wanted = map(Requirement, [*PROJECT["project"]["dependencies"], *extras["mujoco"], *extras["cuda"]])
+    return {
+        (each.name.replace(".", "-"), Version(bound.version))
+        for each in wanted
+        for bound in each.specifier
+        if bound.operator == operator
+    }
+
+
+def test_the_floors_and_ceilings_are_the_versions_that_are_installed_and_tried():
+    assert len(bounds(">=")) > 25
+    assert bounds(">=") <= pins("oldest.lock").items()
+    newest = {name: pins("newest.lock")[name] for name in ("ray", "jax", "mujoco", "mujoco-mjx")}
+    assert bounds("<") == {(name, Version(f"{each.major}.{each.minor + 1}")) for name, each in newest.items()}
 
 
 def dotted_names(tree):

@@ -1,30 +1,26 @@
-"""mppilab as a user installs it: outside the checkout, on each supported Python."""
+"""mppilab as a user installs it: outside the checkout, on each supported Python, at the floors and the ceilings."""
 
+import functools
 import os
 import secrets
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from helpers import ROOT, free_port, run_inline
+from helpers import ROOT, mppilab, one_node_cluster, run_inline
 
+from mppilab.analysis import candidates
 from mppilab.study import load_results, status, verify
 from mppilab.study.spec.source import bundled_names
-from mppilab.workers.cluster.embedded import private_home
 
-LOCKS = {"3.11": ROOT / "requirements.lock", "3.12": Path(__file__).with_name("python-3.12.lock")}
-CLUSTER = """
-import sys
-from ray.cluster_utils import Cluster
-head = dict(num_cpus=1, include_dashboard=True, dashboard_host="127.0.0.1", object_store_memory=100 << 20)
-ports = dict(dashboard_port=int(sys.argv[1]), dashboard_agent_listen_port=int(sys.argv[2]))
-cluster = Cluster(initialize_head=True, head_node_args=head | ports)
-print("ready", flush=True)
-sys.stdin.read()
-cluster.shutdown()
+INSTALLS = {"3.11": ("oldest.lock", "wheel"), "3.12": ("newest.lock", "git"), "3.13": ("newest.lock", "wheel")}
+TUNED = """
+trials: 5
+environment.collisions: at_steps
+tune: {metric: mean_cost, budget: 100, over: {controller.temperature: {log: [0.1, 10]}}}
 """
 
 
@@ -45,65 +41,93 @@ def interpreter(version):
     pytest.skip(f"Python {version} is not installed")
 
 
-@pytest.fixture(scope="module", params=[pytest.param(each, marks=pytest.mark.xdist_group(each)) for each in LOCKS])
-def venv(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("venv")
-    call(interpreter(request.param), "-m", "venv", folder)
-    call(folder / "bin/pip", "install", "--no-deps", "-r", LOCKS[request.param])
-    return folder
+class Install:
+    def __init__(self, version, folder):
+        self.venv, self.work = folder / "venv", folder / "work"
+        (lock, source), clone = INSTALLS[version], folder / "clone"
+        call(interpreter(version), "-m", "venv", "--without-pip", self.venv)
+        pip = [sys.executable, "-m", "pip", "--python", self.venv]
+        call("git", "clone", ROOT, clone)
+        if source == "wheel":
+            call(*pip, "wheel", "--no-deps", "--wheel-dir", folder, clone)
+        package = next(folder.glob("*.whl")) if source == "wheel" else f"git+{clone.as_uri()}"
+        call(*pip, "install", "--no-deps", "--no-compile", "-r", Path(__file__).with_name(lock), package)
+        call(*pip, "check")
+        shutil.rmtree(clone)
+        self.work.mkdir()
+        for name in ("analysis", "study", "cli", "control", "workers"):
+            (self.work / f"{name}.py").write_text("raise SystemExit('the user\\'s own module was imported')")
+        path = f"{self.venv / 'bin'}{os.pathsep}{os.environ['PATH']}"
+        self.variables = {"PATH": path, "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+
+    def mppilab(self, *arguments, status=0):
+        program = [self.venv / "bin/mppilab"]
+        return mppilab(*arguments, status=status, program=program, cwd=self.work, env=os.environ | self.variables)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_works_beside_the_users_own_modules(venv, source, tmp_path):
-    pip, work = venv / "bin/pip", tmp_path / "work"
-    call("git", "clone", ROOT, tmp_path / "clone")
-    if source == "wheel":
-        call(pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, tmp_path / "clone")
-    call(
-        pip,
-        "install",
-        "--no-deps",
-        "--force-reinstall",
-        next(tmp_path.glob("*.whl"), f"git+{(tmp_path / 'clone').as_uri()}"),
-    )
-    call(pip, "check")
-    shutil.rmtree(tmp_path / "clone")
-    work.mkdir()
-    for name in ("analysis", "study", "cli", "control", "workers"):
-        (work / f"{name}.py").write_text("raise SystemExit('the user\\'s own module was imported')")
-    environment = os.environ | {
-        "PATH": f"{venv / 'bin'}{os.pathsep}{os.environ['PATH']}",
-        "RAY_AUTH_TOKEN": secrets.token_hex(32),
-    }
+@pytest.fixture(scope="module")
+def install_on(tmp_path_factory):
+    return functools.cache(lambda version: Install(version, tmp_path_factory.mktemp("install")))
 
-    def mppilab(*arguments):
-        return call(venv / "bin/mppilab", *arguments, cwd=work, env=environment)
 
-    assert len(list(venv.glob("lib/*/site-packages/mppilab/*/py.typed"))) == 5
-    listed = mppilab("list").stdout
+def each_of(*versions):
+    """An install serves all of its tests, in one worker."""
+    marked = [pytest.param(each, marks=pytest.mark.xdist_group(f"python {each}")) for each in versions]
+    return pytest.mark.parametrize("version", marked)
+
+
+@each_of(*INSTALLS)
+def test_an_install_works_beside_the_users_own_modules(install_on, version):
+    here = install_on(version)
+    assert len(list(here.venv.glob("lib/*/site-packages/mppilab/*/py.typed"))) == 5
+    listed = here.mppilab("list").stdout
     assert all(name in listed for name in bundled_names())
-    mppilab("new", "robot", "--system")
-    mppilab("check", "robot.yaml")
+    here.mppilab("new", "robot", "--system")
+    here.mppilab("check", "robot.yaml")
 
     # A store goes from this Python to that one and back.
-    store = run_inline("terminal-cost", work / "store", trials=10, overrides=["environment=uav"])
+    store = run_inline("terminal-cost", here.work / "store", trials=10, overrides=["environment=uav"])
     before = load_results(store)
-    said = mppilab("resume", "store", "--trials", 20, "--workers", 1).stderr
-    assert ("other versions" in said) == (
-        f"python{sys.version_info.major}.{sys.version_info.minor}" not in os.listdir(venv / "lib")
-    )
-    mppilab("report", "store", "--out", "report.html")
-    call(venv / "bin/python", "-W", "error", "-c", "import xarray; xarray.open_zarr('store').load()", cwd=work)
+    said = here.mppilab("resume", "store", "--trials", 20, "--workers", 1).stderr
+    assert ("other versions" in said) == (version != f"{sys.version_info.major}.{sys.version_info.minor}")
+    plainly = "import xarray; xarray.open_zarr('store').load()"
+    call(here.venv / "bin/python", "-W", "error", "-c", plainly, cwd=here.work)
     assert verify(store).empty
+    assert list(status(store).done) == [20] * 3
     assert load_results(store).isel(trial=slice(10)).identical(before)
 
-    port = free_port()
-    with tempfile.TemporaryDirectory(prefix="ray", dir="/tmp") as folder:
-        private = environment | {"HOME": str(private_home(Path(folder))), "RAY_TMPDIR": folder}
-        command = [venv / "bin/python", "-P", "-c", CLUSTER, str(port), str(free_port())]
-        with subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=private
-        ) as cluster:
-            assert "ready\n" in cluster.stdout
-            mppilab("submit", "--store", store, "--trials", 30, "--address", f"http://127.0.0.1:{port}", "--follow")
-    assert list(status(store).done) == [30] * 3
+
+@each_of("3.11", "3.13")
+def test_a_mistake_gets_a_message(install_on, version):
+    here = install_on(version)
+    (here.work / "wrong.yaml").write_text("controller: {horizon: 0}")
+    (here.work / "torn.yaml").write_text("controller: {horizon")
+    for arguments, message in (
+        (["table"], "Missing argument"),
+        (["table", "store", "--fromat"], "No such option"),
+        (["table", "store", "--format", "scroll"], "scroll"),
+        (["check", "wrong.yaml"], "wrong.yaml:1: controller.horizon"),
+        (["check", "torn.yaml"], "torn.yaml:1"),
+    ):
+        assert message in here.mppilab(*arguments, status=2).stderr
+    assert "--workers" in here.mppilab("run", "--help").stdout
+
+
+@each_of("3.11", "3.13")
+def test_a_study_is_tuned_on_a_cluster_into_s3_and_then_read(install_on, version, bucket):
+    here = install_on(version)
+    (here.work / "tuned.yaml").write_text(TUNED)
+    with one_node_cluster(here.venv / "bin/python", os.environ | here.variables) as address:
+        here.mppilab("submit", "tuned.yaml", "--store", bucket, "--address", address, "--follow")
+    assert candidates(bucket).chosen.sum() == 1
+    here.mppilab("export", bucket, "--out", "trials.parquet")
+    assert list(pd.read_parquet(here.work / "trials.parquet").steps) == list(load_results(bucket).steps)
+    here.mppilab("report", bucket, "--out", "report.html")
+    assert "each matches its stored trial" in (here.work / "report.html").read_text()
+
+
+@each_of("3.13")
+def test_mujoco_runs_inside_the_newest_jax(install_on, version):
+    here = install_on(version)
+    (here.work / "hop.yaml").write_text("{environment: hopper, controller: {covariance: fixed, horizon: 2}}")
+    assert "core-hours: about" in here.mppilab("check", "hop.yaml", "--core-hours").stdout

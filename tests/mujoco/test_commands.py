@@ -1,13 +1,12 @@
 """The commands on MuJoCo studies, with real Ray and real stores."""
 
+import os
 import secrets
 import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import imageio_ffmpeg
 import mujoco
@@ -19,8 +18,8 @@ from helpers import (
     ROOT,
     assert_same_results,
     execute_inline,
-    free_port,
     mppilab,
+    one_node_cluster,
     run_inline,
     trials_done,
     wait_until,
@@ -36,22 +35,11 @@ from mppilab.study import InputError, check, load_results, status
 from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.spec.load import load_study
 from mppilab.workers.cluster.connection import environment
-from mppilab.workers.cluster.embedded import private_home
 from mppilab.workers.runner import stored_study
 
 CHANGES = ["controller.rollouts=128", "environment.noise.std=0", "plant.mass_scale.sled={uniform: [0.5, 2]}"]
 CHANGES += ["sweep.environment.goal=[1, -1]"]
 TRIALS = 12
-CLUSTER = """
-import sys
-from ray.cluster_utils import Cluster
-head = dict(num_cpus=1, include_dashboard=True, dashboard_host="127.0.0.1", object_store_memory=100 << 20)
-ports = dict(dashboard_port=int(sys.argv[1]), dashboard_agent_listen_port=int(sys.argv[2]))
-cluster = Cluster(initialize_head=True, head_node_args=head | ports)
-print("ready", flush=True)
-sys.stdin.read()
-cluster.shutdown()
-"""
 
 
 @pytest.fixture(scope="module")
@@ -86,21 +74,14 @@ def test_bits_do_not_depend_on_workers_or_kills_and_the_store_needs_no_folder(tm
 
 
 def test_a_submitted_study_takes_its_model_along(tmp_path, clean):
-    spec, port = write_robot(tmp_path / "user"), free_port()
-    changes = [part for each in CHANGES for part in ("--set", each)]
+    spec, changes = write_robot(tmp_path / "user"), [part for each in CHANGES for part in ("--set", each)]
     with (
-        tempfile.TemporaryDirectory(prefix="ray", dir="/tmp") as folder,
         environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}),
+        one_node_cluster(sys.executable, os.environ) as address,
     ):
-        with environment({"HOME": str(private_home(Path(folder))), "RAY_TMPDIR": folder}):
-            command = [sys.executable, "-P", "-c", CLUSTER, str(port), str(free_port())]
-            cluster = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-        with cluster:
-            assert "ready\n" in cluster.stdout
-            address = f"http://127.0.0.1:{port}"
-            mppilab("submit", spec, *changes, "--trials", 2, "--store", tmp_path / "store", "--address", address)
-            shutil.rmtree(tmp_path / "user")  # before a worker has loaded it
-            wait_until(lambda: trials_done(tmp_path / "store") == 4)
+        mppilab("submit", spec, *changes, "--trials", 2, "--store", tmp_path / "store", "--address", address)
+        shutil.rmtree(tmp_path / "user")  # before a worker has loaded it
+        wait_until(lambda: trials_done(tmp_path / "store") == 4)
     expected = load_results(clean).isel(trial=slice(2))
     np.testing.assert_array_equal(load_results(tmp_path / "store").mean_cost, expected.mean_cost)
 
