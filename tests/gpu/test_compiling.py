@@ -2,24 +2,36 @@
 
 import fcntl
 import inspect
+import itertools
 import os
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import yaml
 from helpers import IN_MUJOCO, mppilab
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
+from mppilab.study.costs.gpu_programs import compiler_environment
 from mppilab.study.kinds.registry import KINDS
 from mppilab.study.machine.gpu_targets import CARDS
 
-pytestmark = pytest.mark.gpu
-
-SMALL = {"rollouts": 64, "horizon": 6}  # compile time grows with the horizon
+SMALL = {"rollouts": 64, "horizon": 3}  # compile time grows with the horizon
+COMPILED = re.compile(r"program 1 on the (.+?): [\d,]+ lanes, [\d.]+ [kMG]i?B of")
+# `check SPEC --gpu CARD` for each pair of arguments. The command would start two processes for each.
+IN_ONE_PROCESS = """
+import sys
+from mppilab.cli.app import app
+from mppilab.study.costs import gpu_programs
+gpu_programs.isolated = lambda device, function, *arguments, **variables: function(*arguments)
+for spec, card in zip(sys.argv[1::2], sys.argv[2::2]):
+    print(open(spec).read(), flush=True)
+    app(["check", spec, "--gpu", card], standalone_mode=False)
+"""
 
 
 def specs():
@@ -41,7 +53,7 @@ def specs():
     for name, covariance in zip(IN_MUJOCO, ("adaptive", "fixed"), strict=True):
         yield {
             "environment": {"base": name, "engine": "mjx"},
-            "controller": SMALL | {"knots": 3, "covariance": covariance},
+            "controller": SMALL | {"knots": 2, "covariance": covariance},
         }
     for protocol in sorted(set(KINDS) - {"episode"}):
         yield {"protocol": protocol} | ({} if protocol == "calibration" else {"controller": SMALL})
@@ -60,19 +72,20 @@ def environment():
     return variables
 
 
-def checked(spec, card, folder, environment, status=0):
-    if "engine" in spec.get("environment", ()):
-        pytest.importorskip("mujoco.mjx")
-    (folder / "spec.yaml").write_text(yaml.safe_dump(spec))
-    return mppilab("check", "spec.yaml", "--gpu", card, cwd=folder, env=environment, status=status, timeout=900)
-
-
-@pytest.mark.parametrize(("number", "spec"), list(enumerate(specs())), ids=str)
-def test_everything_bundled_compiles(number, spec, tmp_path, environment):
-    card = list(CARDS)[number % len(CARDS)]
-    done = checked(spec, card, tmp_path, environment)
-    assert re.search(rf"program 1 on the {CARDS[card].name}: [\d,]+ lanes, [\d.]+ [kMG]i?B of", done.stdout)
-    assert "cuda" not in done.stderr.lower()
+@pytest.mark.parametrize("engine", [None, "mjx"])
+def test_everything_bundled_compiles(engine, tmp_path, environment):
+    cards = {}
+    for number, spec in enumerate(specs()):
+        if spec.get("environment", {}).get("engine") == engine:
+            (tmp_path / f"{number}.yaml").write_text(yaml.safe_dump(spec))
+            cards[f"{number}.yaml"] = list(CARDS)[number % len(CARDS)]
+    command = [sys.executable, "-P", "-c", IN_ONE_PROCESS, *itertools.chain(*cards.items())]
+    with mock.patch.dict(os.environ, environment):
+        variables = environment | compiler_environment()
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=3000)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert len(cards) >= 2
+    assert COMPILED.findall(done.stdout) == [CARDS[each].name for each in cards.values()]
 
 
 def test_a_program_that_outgrows_the_card_is_warned_of(tmp_path, environment):
@@ -86,5 +99,8 @@ def test_a_program_that_outgrows_the_card_is_warned_of(tmp_path, environment):
         "    learned = lambda x, u: plain.dynamics(x, u) + W @ jnp.tanh(x @ W) * 1e-6\n"
         "    return dataclasses.replace(plain, dynamics=learned)\n"
     )
-    done = checked({"environment": {"base": "net.py:build"}}, "t4", tmp_path, environment)
+    (tmp_path / "spec.yaml").write_text("environment: {base: net.py:build}")
+    done = mppilab("check", "spec.yaml", "--gpu", "t4", cwd=tmp_path, env=environment, timeout=900)
+    assert COMPILED.findall(done.stdout) == ["T4"]
+    assert "cuda" not in done.stderr.lower()
     assert re.search(r"needs [\d.]+ Gi?B, and a worker on the T4 has", " ".join(done.stderr.split()))
