@@ -2,40 +2,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
+PYTEST := $(BIN)/python -P -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder --durations 15 -ra
 PACKAGES := control study workers analysis cli
 
-.PHONY: demo test test-cluster test-examples test-gpu test-figures test-mujoco test-install lint bench coverage-table
+.PHONY: demo test test-slow test-all lint bench coverage-table
 
 demo: $(VENV)/.installed
 	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
 	@$(BIN)/mppilab table results/terminal-cost.zarr
 	$(BIN)/mppilab report results/terminal-cost.zarr --out results/terminal-cost.html
 
+# It does without the mujoco extra.
 test: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest -m "not gpu" --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow" --ignore tests/mujoco
 
-# Clusters of several nodes, Ray's autoscaler, workers' kept programs, and runs that fail, are killed or never end.
-test-cluster: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest tests/cluster --numprocesses 2 --dist loadfile
+# These two fetch from the package index: XLA's CUDA compiler, and the libraries of three more environments.
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco
+	$(PYTEST) -m slow
 
-# Users' robots, plug-ins and maps, the bundled tasks, and the manual's pages.
-test-examples: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest tests/examples --numprocesses 2 --dist loadfile
-
-# Replays, paths, scenes and the report. Its LaTeX tables need pdflatex.
-test-figures: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest tests/figures --numprocesses 2 --dist loadfile
-
-test-mujoco: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco
-	$(BIN)/python -P -m pytest tests/mujoco --numprocesses 2 --dist loadfile
-
-# Runs the wide layout on the CPU, and compiles it for a GPU. It fetches XLA's CUDA compiler once from the package index.
-test-gpu: $(VENV)/.installed-test $(VENV)/.installed-mujoco
-	$(BIN)/python -P -m pytest -m gpu --numprocesses 2
-
-# Installs a wheel and a git URL into new environments, so it needs the package index.
-test-install: $(VENV)/.installed-test
-	$(BIN)/python -P -m pytest tests/installed --numprocesses 2 --dist loadgroup
+test-all: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco
+	$(PYTEST)
 
 # mypy finds the packages under their installed name through the link.
 lint: $(VENV)/.installed-test

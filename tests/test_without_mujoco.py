@@ -1,4 +1,4 @@
-"""MuJoCo is an extra. `make test-mujoco` tests what it adds."""
+"""MuJoCo is an extra. tests/mujoco has what it adds."""
 
 import subprocess
 import sys

@@ -43,6 +43,7 @@ def test_a_metric_given_an_outcome_is_paired_where_both_have_it(demo_store):
     assert ["crashes" in note for note in rows.note] == [False, False, False, True]
 
 
+@pytest.mark.slow
 def test_seconds_follow_each_points_own_step(tmp_path):
     spec = {"trials": 4, "environment": {"max_steps": 5}, "sweep": {"environment.dt": [0.1, 0.05]}}
     store = run_inline(spec, tmp_path / "store")
@@ -81,6 +82,7 @@ def test_a_thin_tail_warns_in_compare_as_in_table(demo_store):
     assert compare(demo_store, "covariance", "fixed", metrics=["steps_cvar99"]).note.str.contains("too few").all()
 
 
+@pytest.mark.slow
 def test_the_same_trials_recorded_at_other_strides_do_not_differ(tmp_path):
     spec = {"protocol": "calibration", "trials": 30, "sweep": {"record.every": [1, 10, 100]}}
     rows = compare(run_inline(spec, tmp_path / "store"), "every", 1, metrics=["crossover", "trial_crossover"])

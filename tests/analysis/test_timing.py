@@ -10,6 +10,7 @@ from mppilab.study import InputError
 from mppilab.study.kinds.closed_loop.programs import stopwatch
 
 
+@pytest.mark.slow
 def test_timing_adds_times_to_the_table_and_leaves_the_store_alone(tmp_path):
     before = files_of(store := run_inline(SMALL, tmp_path / "store"))
     frame = timing(store, "goal_rate", tmp_path / "timing.svg")

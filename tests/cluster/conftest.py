@@ -9,6 +9,7 @@ import pytest
 from faulty_s3 import faulty_s3
 from helpers import free_port, mppilab
 
+from mppilab.control.tuned.runtime import users_xla_flags
 from mppilab.workers.cluster.connection import environment
 from mppilab.workers.cluster.embedded import private_home
 from mppilab.workers.cluster.ray_internals import reread_settings
@@ -20,8 +21,8 @@ class Cluster:
     def __init__(self, folder, s3):
         from ray.cluster_utils import Cluster
 
-        self.s3 = s3
-        self.settings = {"HOME": str(private_home(folder)), "AWS_ENDPOINT_URL": s3.url, "XLA_FLAGS": None}
+        self.s3, flags = s3, users_xla_flags() or None  # a worker must add mppilab's own
+        self.settings = {"HOME": str(private_home(folder)), "AWS_ENDPOINT_URL": s3.url, "XLA_FLAGS": flags}
         port = free_port()
         head = {"num_cpus": 0, "include_dashboard": True, "dashboard_host": "127.0.0.1", "dashboard_port": port}
         head["dashboard_agent_listen_port"] = free_port()  # another test file's cluster may be running

@@ -10,6 +10,7 @@ import psutil
 import pytest
 from helpers import COMMAND, assert_same_results, execute_inline, mppilab, run_inline, trials_done, wait_until
 
+from mppilab.control.tuned.runtime import users_xla_flags
 from mppilab.workers.runner import stored_study
 
 UAV = ["terminal-cost", "--set", "environment=uav", "--trials", "4000"]
@@ -65,7 +66,7 @@ def test_two_workers_stay_on_loopback_survive_a_kill_and_give_the_same_bits(tmp_
     home.mkdir()
     # Without the tests' own safeguards, and with an address that must be ignored.
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "XLA_", "JAX_"))}
-    environment |= {"HOME": str(home), "RAY_ADDRESS": "127.0.0.1:9"}
+    environment |= {"HOME": str(home), "RAY_ADDRESS": "127.0.0.1:9", "XLA_FLAGS": users_xla_flags()}
     for library in ("jax", "numpy", "scipy", "ray"):
         (tmp_path / f"{library}.py").write_text("raise SystemExit('imported from the working folder')")
     arguments = ["run", *UAV, "--store", store, "--workers", 2]
@@ -87,6 +88,7 @@ def test_two_workers_stay_on_loopback_survive_a_kill_and_give_the_same_bits(tmp_
     assert_same_results(store, clean)
 
 
+@pytest.mark.quick
 def test_a_killed_run_on_s3_resumes(bucket, clean):
     with started(bucket, "run", *UAV, "--store", bucket, "--workers", 1) as (driver, _):
         driver.kill()

@@ -184,6 +184,7 @@ def test_the_arctangent_and_the_remainder_are_as_accurate_as_float32():
         *((name, 25) for name in BUNDLED["environment"] if name not in IN_MUJOCO),
     ],
 )
+@pytest.mark.slow
 def test_every_form_equals_the_definition_on_every_bundled_system(name, horizon):
     system = as_built(bundled_builder("environment", name), {}, 0, 0)
     spread = np.diff(system.limits, axis=1) / 8

@@ -67,6 +67,7 @@ def test_check_reports_a_mistake_at_the_users_line(tmp_path, old, new, message):
         check(write(tmp_path, SYSTEM.replace(old, new)))
 
 
+@pytest.mark.quick
 def test_own_systems_controllers_estimators_and_data_plug_in(tmp_path):
     (tmp_path / "parts.py").write_text(PARTS)
     (tmp_path / "constants.py").write_text("HALF = 0.5")

@@ -25,6 +25,7 @@ def spec_with(metrics, folder, rest=""):
     return folder / "spec.yaml"
 
 
+@pytest.mark.slow
 def test_metrics_are_stored_as_means_and_a_store_grows_by_them(tmp_path):
     metrics, store = "{'count': scale * k, 'is_first': k == 0}", tmp_path / "store"
     run_inline(spec_with(metrics, tmp_path, "sweep: {controller: [mppi]}"), store)
@@ -54,7 +55,7 @@ def test_more_knots_than_steps_are_refused():
         load_study({"controller": {"kind": "dial", "knots": 20}})
 
 
-@pytest.mark.gpu
+@pytest.mark.slow
 def test_a_variant_with_knots_and_metrics_is_alike_on_both_layouts():
     spec = {
         "environment": {"base": "pendulum", "max_steps": 4},
@@ -68,7 +69,7 @@ def test_a_variant_with_knots_and_metrics_is_alike_on_both_layouts():
         np.testing.assert_allclose(narrow[name], wide[name], rtol=1e-3, atol=1e-5)
 
 
-@pytest.mark.gpu
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["log_mppi", "smooth_mppi", "dial", "icem"])
 def test_a_variant_is_alike_on_both_layouts_with_every_covariance(kind):
     spec = {

@@ -35,7 +35,10 @@ def root_of(store):
     return json.loads((store / "zarr.json").read_text())["attributes"]
 
 
-@pytest.mark.parametrize("name", ["episode", "calibration", "learning", "own", "passed_on"])
+@pytest.mark.parametrize(
+    "name",
+    ["episode", "own", *(pytest.param(n, marks=pytest.mark.slow) for n in ("calibration", "learning", "passed_on"))],
+)
 def test_a_version_1_store_opens_whole_resumes_and_grows(old, name):
     store, untouched = old / name, files_of(old / name)
     assert verify(store).empty

@@ -93,6 +93,7 @@ def test_a_named_case_cannot_be_redefined(tmp_path):
         run_inline(swept(mood={"hot": {"controller.temperature": 3}}), store)
 
 
+@pytest.mark.slow
 def test_systems_with_different_metrics_share_a_store(tmp_path):
     both = {**swept(environment=["uav", "pendulum"]), "controller": {"horizon": 2, "rollouts": 8}}
     store = run_inline({**both, "sweep": {}}, tmp_path / "grown")

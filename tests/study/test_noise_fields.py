@@ -125,6 +125,7 @@ def test_an_array_that_overflows_is_refused():
         read_field("wind.npy", stream.getvalue(), 2, 2)
 
 
+@pytest.mark.slow
 def test_a_run_says_what_it_read(tmp_path, capsys):
     (tmp_path / "field.csv").write_text("0.1,0.2\n0.3,0.4\n")
     environment = {"max_steps": 5, "noise": {"file": str(tmp_path / "field.csv")}}

@@ -168,6 +168,7 @@ def test_a_later_program_is_shown_as_compiling(capsys, monkeypatch):
     assert states == ["waiting for a GPU", "compiling", "running", "running, 1 compiling", "compiling"]
 
 
+@pytest.mark.slow
 def test_a_thousand_workers_stay_busy_though_some_are_lost_and_some_faulty():
     """For an hour. Half of the faulty ones fail from the start, and the others turn bad on the way."""
     seats, trial_seconds, draws = 1000, 0.01, random.Random(0)
