@@ -86,6 +86,12 @@ def estimator_step(field, cell, residual, alpha, beta=0.001):
     return project(field + alpha * change)
 
 
+def off_the_edge(vehicle, x):
+    """Whether float32 can tell if it collides. A swept trial stops at an edge, at times within a last bit."""
+    verdicts = [vehicle.collides(x[..., :2] + np.array([a, b])) for a in (-2e-6, 2e-6) for b in (-2e-6, 2e-6)]
+    return np.all(verdicts, axis=0) | ~np.any(verdicts, axis=0)
+
+
 def true_field(vehicle):
     centres = np.arange(10) - 4.5
     return vehicle.std(*np.meshgrid(centres, centres, indexing="ij"))[..., None, None] ** 2 * np.eye(2)

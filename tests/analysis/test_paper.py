@@ -1,5 +1,7 @@
 """The values that the method's definitions fix, and those of a separate float64 implementation."""
 
+import shutil
+
 import numpy as np
 import pytest
 from helpers import run_inline
@@ -60,6 +62,7 @@ def test_the_drift_allowance():
     assert rows.value["drift_allowance"] == pytest.approx(63 * (1 / 62 + 1 / 0.52) / 0.1 * rate * 500, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_burn_in_gives_uneven_visits():
     rows = certificate("kernels", where={"environment": "uav", "kernel": "constant"})
     assert 0.0009 < rows.value["p_min"] < 0.001
@@ -102,10 +105,13 @@ def test_the_fitted_constant_and_the_papers_prediction(calibration_store, tmp_pa
     assert b"<svg" in (tmp_path / "payoff.svg").read_bytes()
 
 
-def test_goal_rates_agree_with_the_separate_implementation(demo_store):
+@pytest.mark.slow
+def test_goal_rates_agree_with_the_separate_implementation(demo_store, tmp_path):
+    """Within what 1,000 trials allow. Ours are 3,000, so that it does not matter how a processor makes them fall."""
+    store = run_inline("terminal-cost", shutil.copytree(demo_store, tmp_path / "store"), trials=3000)
     expected = np.array([0.727, 0.197, 0.728, 0.568, 0.870, 0.326])  # of 4,000 trials each
     error = np.sqrt(expected * (1 - expected) * (1 / 1000 + 1 / 4000))
-    assert np.all(np.abs(table(demo_store, metrics=["goal_rate"]).estimate - expected) < 3 * error)
+    assert np.all(np.abs(table(store, metrics=["goal_rate"]).estimate - expected) < 3 * error)
 
 
 def test_the_lawnmower_agrees_with_the_separate_implementation(calibration_store):
@@ -127,6 +133,7 @@ def test_the_route_decides_the_crossover(tmp_path):
     assert (quick, slow) == (pytest.approx(91, abs=3), np.inf)
 
 
+@pytest.mark.slow
 def test_the_running_mean_beats_the_papers_rule(tmp_path):
     spec = {
         "protocol": "calibration",
@@ -146,15 +153,17 @@ def test_a_claim_agrees_only_within_the_interval_and_the_printed_digits():
     assert Claim("", "1", Ours(1, 1, 1), "no map").verdict == "cannot be compared"
 
 
-def test_the_papers_claims_of_direction_are_judged_on_our_trials(demo_store, calibration_store):
+def test_the_papers_claims_of_direction_are_judged_on_our_trials(demo_store, close_store, calibration_store):
     stores = {"terminal-cost": demo_store, "convergence": calibration_store}
     verdicts = {each.claim: each.verdict for each in qualitative._controllers(stores)}
-    # As the separate implementation's goal rates have it.
+    # As the separate implementation's goal rates have it. Its two equal rates can fall either way in our trials.
+    del verdicts["uav: oracle beats adaptive"]
     assert verdicts == {
-        "uav: oracle beats adaptive": "undecided",
         "uav: adaptive beats fixed": "supported",
         "ugv: adaptive beats oracle": "supported",
         "ugv: adaptive beats fixed": "contradicted",
     }
+    tied = next(qualitative._controllers({"terminal-cost": close_store}))
+    assert (tied.claim, tied.verdict) == ("uav: oracle beats adaptive", "undecided")
     assert [each.verdict for each in qualitative._convergence(stores)] == ["supported"] * 5
     assert [Claim("", "1", Ours(1, *ends)).kind for ends in ((1, 1), (0, 2))] == ["constant", "measured"]

@@ -5,7 +5,7 @@ import json
 import interval_coverage
 import numpy as np
 import pytest
-from helpers import mppilab, run_inline
+from helpers import made_up, mppilab, run_inline
 from scipy import stats
 
 from mppilab import analysis
@@ -28,9 +28,17 @@ SPEC = {
 }
 
 
+def results(fixed_std, gap, seed):
+    """Of 40 trials, 6 arrive at a std of 0.25. At 1 and 1.1 it is 30 and 29, and they disagree on 7."""
+    trial, generator = np.arange(40), np.random.default_rng([int(100 * fixed_std), seed])
+    arrived = {0.25: trial < 6, 1.0: trial < 30, 1.1: (trial >= 4) & (trial < 33)}[fixed_std]
+    steps = np.where(arrived, 70, 20) + generator.integers(20, size=40)
+    return {"arrived": arrived, "steps": steps, "tracking_error": generator.uniform(3, 8, 40)}
+
+
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
-    return run_inline(SPEC, tmp_path_factory.mktemp("ranking") / "store")
+    return made_up(SPEC, tmp_path_factory.mktemp("ranking") / "store", results)
 
 
 def test_gaps_are_paired_intervals_at_bonferronis_level():

@@ -17,7 +17,6 @@ from mppilab.study.description import Axis
 from mppilab.study.labels import short_labels
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
-from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import writing
 
 NASTY = ["=cmd|' /C calc'!A0", "a_b & 50% {x} $y$ #1 \\z", "<b>*bold*</b> [a](b)", "\x1b[31m" + "long " * 20]
@@ -27,23 +26,6 @@ NASTY = ["=cmd|' /C calc'!A0", "a_b & 50% {x} $y$ #1 \\z", "<b>*bold*</b> [a](b)
 def nasty_store(tmp_path_factory):
     cases = {label: {"controller.temperature": i + 1} for i, label in enumerate(NASTY)}
     return run_inline({**SMALL, "sweep": {"case": cases}}, tmp_path_factory.mktemp("nasty") / "store")
-
-
-@pytest.fixture(scope="module")
-def close_store(tmp_path_factory):
-    """The demo's axes with set outcomes: adaptive arrives 8 times more than oracle, and fixed far less."""
-    store = tmp_path_factory.mktemp("close") / "store"
-    trial = np.arange(1000)
-    arrivals = {"adaptive": (trial >= 100) & (trial < 808), "fixed": trial < 200, "oracle": trial < 700}
-    with writing(open_backend(store)) as writer:
-        writer.prepare(study := load_study("terminal-cost"))
-        arrays = list(writer.manifest.layout.variables.items())[:-1]  # the writer marks them done
-        for point in writer.manifest.study.points:
-            values = {name: np.ones(1000, each.dtype) for name, each in arrays}
-            arrived = arrivals[study.labels(point)["covariance"]]
-            values["outcome"][arrived], values["terminal_cost"][:] = 0, np.where(arrived, -100, 100)
-            writer.write([Piece(point, 0, values)])
-    return store
 
 
 def test_estimates_are_those_of_the_stored_trials(demo_store):
@@ -88,9 +70,9 @@ def test_every_metric_of_every_protocol_has_an_estimate_and_a_comparison(demo_st
         pd.testing.assert_frame_equal(estimates, table(store, metrics=["all"]))
 
 
-def test_compare_pairs_the_trials(demo_store):
-    rows = compare(demo_store, "covariance", "oracle", metrics=["goal_rate"], confidence=0.99)
-    goals = xr.open_zarr(demo_store).outcome.sel(environment="uav") == 0
+def test_compare_pairs_the_trials(close_store):
+    rows = compare(close_store, "covariance", "oracle", metrics=["goal_rate"], confidence=0.99)
+    goals = xr.open_zarr(close_store).outcome.sel(environment="uav") == 0
     first, second = (goals.sel(covariance=label).values for label in ("adaptive", "oracle"))
     assert rows[["environment", "covariance"]].values.tolist() == [
         [a, b] for a in ("uav", "ugv") for b in ("adaptive", "fixed")
@@ -98,7 +80,7 @@ def test_compare_pairs_the_trials(demo_store):
     assert rows.estimate[0] == pytest.approx(first.mean() - second.mean())
     assert rows.p_value[0] == pytest.approx(stats.binomtest(np.sum(first & ~second), np.sum(first != second)).pvalue)
     np.testing.assert_allclose(rows.p_adjusted, holm(rows.p_value))
-    assert list(rows.trials_needed > 1000) == list(rows.p_adjusted > 0.01)
+    assert list(rows.trials_needed > 1000) == list(rows.p_adjusted > 0.01) == [True, False] * 2
 
 
 def test_csv_and_json_are_tidy_and_exact(demo_store):

@@ -49,7 +49,10 @@ def test_an_episode_follows_the_reference_on_the_same_noise(vehicle):
 
 
 def test_outcomes_agree_with_where_episodes_end():
-    results = simulate({"sweep": CONTROLLERS}, 100)
+    results = simulate({"sweep": CONTROLLERS}, 120)
+    known = reference.off_the_edge(reference.Uav, results["state"])
+    results = {name: values[known] for name, values in results.items()}
+    assert known.sum() >= 300 and {0, 1} <= set(results["outcome"])
     collided, arrived = (
         reference.Uav.collides(results["state"]),
         np.hypot(*(results["state"][..., :2] - 3.5).T).T < 0.5,
@@ -124,6 +127,7 @@ def test_the_lawnmower_steps_between_neighbours_in_any_dimension():
     assert np.all(np.abs(np.diff(np.unravel_index(order, (3, 4, 2)), axis=1)).sum(axis=0) == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vehicle", ["uav", "ugv"])
 def test_a_patrol_covers_the_arena_and_a_burn_in_finds_its_visits(vehicle):
     settings = load_study({**PATROL, "environment": vehicle, "estimator": "running_mean"}).points[0].settings
@@ -159,7 +163,7 @@ def test_learning_carries_the_estimate_and_scores_each_episode():
     ],
     ids=["episode", "learning", "calibration"],
 )
-@pytest.mark.gpu
+@pytest.mark.slow
 def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
     narrow, wide = simulate(spec, 21), simulate(spec, 21, SMALL_DEVICE)
     assert narrow.keys() == wide.keys()
@@ -173,7 +177,7 @@ def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
 
 
 @pytest.mark.parametrize("spec", [{"environment": "drone", "controller": "cem"}, LEARNING, MOWING, PATROL], ids=str)
-@pytest.mark.gpu
+@pytest.mark.slow
 def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
     program, operands = program_for([load_study(spec).points[0].settings], {}, 16 << 30)
     module = jax.export.export(program.function, platforms=["cuda"])(*program.arguments(operands, 0, 1)).mlir_module()

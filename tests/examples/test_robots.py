@@ -84,9 +84,11 @@ def test_a_vehicle_cannot_jump_a_thin_wall():
 def test_a_swept_trial_ends_where_its_path_first_touches_a_corner():
     study = load_study({"environment": {"base": "ugv", "max_steps": 50}, "controller": {"covariance": "fixed"}})
     programs = (program_for([study.points[0].settings], {}, halt=steps) for steps in range(51))
-    halted = [program.run(operands, 0, 40) for program, operands in programs]
+    halted = [program.run(operands, 0, 60) for program, operands in programs]
+    known = np.flatnonzero(reference.off_the_edge(reference.Ugv, halted[-1]["state"][0]))[:40]
+    halted = [{name: values[:, known] for name, values in each.items()} for each in halted]
     states, crashed = np.stack([each["state"][0] for each in halted]), halted[-1]["outcome"][0] == 1
-    assert 0 < crashed.sum() < 40
+    assert 0 < crashed.sum() < len(known) == 40
     np.testing.assert_array_equal(reference.Ugv.collides(states[-1]), crashed)
     moves = states[:-1] + np.linspace(0, 1, 400)[:, None, None, None] * np.diff(states, axis=0)
     touches = reference.Ugv.collides(moves).any(axis=0)  # (steps, trials)

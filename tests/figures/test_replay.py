@@ -17,6 +17,7 @@ from mppilab.analysis.scenes.progress import silently
 from mppilab.analysis.selection import select
 from mppilab.control.protocols.recorder import Recorder
 from mppilab.study import InputError, MppilabWarning, load_results
+from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.kinds.closed_loop.programs.replayed_path import Wanted, retrace
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
@@ -174,14 +175,16 @@ def test_the_wide_layout_is_recorded_too():
 
 
 @pytest.mark.filterwarnings("ignore:the trial was stored with")
-@pytest.mark.parametrize(("version", "name"), [(1, "own"), (2, "episode")])
+@pytest.mark.parametrize(("version", "name"), [(1, "own"), (2, "own"), (2, "episode")])
 def test_a_released_store_replays(tmp_path, drawn, version, name):
     shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"version-{version}.zip", tmp_path)
     stored = load_results(tmp_path / name)
     first = {dim: stored[dim].values[0] for dim in stored.steps.dims[:-1]}
     path, _ = drawn(replay, tmp_path / name, 1, where=first)
-    # On another processor the last bits may differ.
-    assert path.cost.mean() == pytest.approx(float(stored.mean_cost.sel(first)[1]), rel=1e-5 if path.matches else 0.05)
+    expected = stored.mean_cost.sel(first).values
+    if name == "episode":  # it is chaotic, so on another processor the trial is the one that its spec gives there
+        expected = compute([load_study(tmp_path / "episode.yaml").points[0].settings], {}, 0, 2)["mean_cost"][0]
+    assert path.cost.mean() == pytest.approx(expected[1], rel=1e-5)
 
 
 def test_a_terminal_sees_progress_and_stdout_the_verdict(demo_store):

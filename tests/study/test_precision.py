@@ -20,6 +20,18 @@ SPEC = {
     "precision": {"metric": "goal_rate", "half_width": 0.04},
     "sweep": {"controller.covariance": ["adaptive", "fixed"], "environment.max_steps": [10, 500]},
 }
+STUCK_AT_TIMES = """
+import jax.numpy as jnp
+from mppilab.control import Controller, Decision, Random, System
+
+def build(random: Random):
+    top = jnp.where(random.uniform("stuck") < 0.016, 1000, random.uniform("floor", 39, 50))
+    return System(dynamics=lambda x, u: x + 1, cost=lambda x, u: x[0], start=[0], control_limits=[1],
+                  disturbance=[[1]], noise={"std": 0}, at_goal=lambda x: x[0] > top, max_steps=500)
+
+def idle(system):
+    return Controller(lambda: (), lambda memory, x, covariance, noise: Decision(jnp.zeros(1), memory))
+"""
 FROZEN_SAMPLES = {
     "goal_rate": [[1] * hits + [0] * (128 - hits) for hits in (0, 1, 2, 40, 127)],
     "terminal_cost": [[100] * 128, [100] * 2 + [-100] * 126, [100] * 30 + [0] * 8 + [-100] * 90],
@@ -75,8 +87,9 @@ def test_only_the_points_that_fall_short_are_named(stopped, tmp_path):
 
 
 def test_a_mean_does_not_stop_on_trials_that_missed_its_timeouts(tmp_path):
-    """With this seed the first 128 trials all end near step 45. Over 1% of all trials time out."""
-    spec = {"seed": 10, "environment": {"base": "ugv", "collisions": "at_steps"}, "controller": {"covariance": "fixed"}}
+    """With this seed the first 128 trials all end near step 45. Of all trials, 1.6% time out at step 500."""
+    (tmp_path / "lift.py").write_text(STUCK_AT_TIMES)
+    spec = {"seed": 13, "environment": str(tmp_path / "lift.py"), "controller": f"{tmp_path / 'lift.py'}:idle"}
     spec |= {"trials": 4000, "precision": {"metric": "steps", "half_width": 3}}
     store = run_inline(spec, tmp_path / "store", trials=128)
     assert "rule out a rare episode" in table(store, metrics=["steps"]).note[0]
