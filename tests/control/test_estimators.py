@@ -6,7 +6,8 @@ import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mppilab.control import Grid, diffusion, running_mean, theory
+from mppilab.control import Grid, diffusion, running_mean
+from mppilab.control.estimators import theory
 from mppilab.control.estimators.base import estimated_field
 from mppilab.control.estimators.kernels import kernel_weights, visit_probabilities
 
