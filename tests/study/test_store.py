@@ -15,6 +15,7 @@ from mppilab.study import InputError, MppilabError, MppilabWarning, load_results
 from mppilab.study.errors import DamageWarning
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
+from mppilab.study.store.manifest import FORMAT_VERSION
 from mppilab.study.store.results import reading
 from mppilab.study.store.writer import writing
 from mppilab.workers.runner import stored_study
@@ -171,10 +172,10 @@ def test_the_users_own_files_and_attributes_survive_growth(store):
 
 def test_a_newer_format_is_refused(store):
     root = json.loads((store / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 3
+    root["attributes"]["format_version"] = FORMAT_VERSION + 1
     (store / "zarr.json").write_text(json.dumps(root))
     for command in (status, table, resume):
-        with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+        with pytest.raises(InputError, match=rf"format version {FORMAT_VERSION + 1}.*Upgrade"):
             command(store)
 
 
