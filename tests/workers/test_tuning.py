@@ -109,7 +109,7 @@ def test_a_candidate_that_fails_costs_only_its_own_point(tuned, tmp_path, monkey
 
     def load_or_fail(pool, worker, points):
         load(pool, worker, points)
-        if any(each["controller"]["fixed_std"] < 0.05 for each in points):
+        if any(each.data["controller"]["fixed_std"] < 0.05 for each in points):
             pool.asked[-1] = lambda: (pool.runner.load(points), setattr(pool.runner, "_loaded", Failure("too calm")))[0]
 
     monkeypatch.setattr(InlinePool, "load", load_or_fail)
