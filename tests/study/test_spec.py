@@ -266,6 +266,7 @@ def test_a_wrong_measured_field_is_refused(content, message):
         read_field("wind.csv", content.encode(), 2, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mppilab.study.errors.MppilabWarning")
 @pytest.mark.parametrize("name", [name for name in bundled_names() if name not in IN_MUJOCO])
 def test_every_bundled_study_is_valid(name):
