@@ -152,10 +152,12 @@ def one_node_cluster(python, variables):
 
 
 def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+    """It rests longer after a costly look, which would otherwise take a core from what it waits for."""
+    deadline, spent = time.monotonic() + seconds, time.process_time()
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.1)
+        time.sleep(np.clip(5 * (time.process_time() - spent), 0.1, 1))
+        spent = time.process_time()
     return result
 
 
