@@ -60,7 +60,7 @@ def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callab
             doubts.setdefault(band.note, []).append(layout.study.describe(point))
         for row, each in zip(values, band[:3], strict=True):
             row[place][layout.inner_index(array, point)] = np.reshape(
-                each, [ticks_of(point.settings, dim).size for dim in inner]
+                each, [ticks_of(layout.study, point.settings, dim).size for dim in inner]
             )
     for note, places in doubts.items():
         warnings.warn(f"at {some_of(places)}: {note}.", MppilabWarning, stacklevel=5)

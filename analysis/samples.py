@@ -37,12 +37,12 @@ class Gauge:
 
     @functools.cached_property
     def _read_steps(self) -> np.ndarray:
-        recorded = ticks_of(self._settings, "step").values
+        recorded = ticks_of(self.study, self._settings, "step").values
         return (recorded % self._every == 0) | (recorded == self.horizon)
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
-        return ticks_of(self._settings, "step").values[self._read_steps]
+        return ticks_of(self.study, self._settings, "step").values[self._read_steps]
 
     def threshold(self, name: str = "crossover") -> np.ndarray:
         """What that metric's curve is to cross, at each of `steps`."""
@@ -138,7 +138,7 @@ class PointData(Gauge):
         if only is None and variable in self._sums:
             return self._sums[variable]
         dim = self.store.layout.variables[variable].dims[-1]
-        sums = CurveSums(len(self.steps) if dim == "step" else ticks_of(self.point.settings, dim).size)
+        sums = CurveSums(len(self.steps) if dim == "step" else ticks_of(self.study, self.point.settings, dim).size)
         for trials, values in self.chunks([variable]):
             kept = slice(None) if only is None else np.isin(trials, only)
             sums.add(trials[kept], values[variable][kept])

@@ -257,7 +257,7 @@ def pooled_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
 
 
 def stopping_rule(metric: str, half_width: float, bounds: tuple[float, float] | None = None) -> StoppingRule:
-    spec = catalogue(Episode.name, Episode().variables([], {})).find(metric)
+    spec = catalogue(Episode.name, Episode().variables([], [])).find(metric)
     return StoppingRule(Precision(metric, half_width), spec, bounds)
 
 

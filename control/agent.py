@@ -13,10 +13,11 @@ from mppilab.control.bundled import DEFAULTS, bundled_builder
 from mppilab.control.controllers.base import Controller
 from mppilab.control.estimators.base import Estimator, estimated_field
 from mppilab.control.policy import COVARIANCES, Policy
-from mppilab.control.stream import Purpose, normal_pairs, seed_words, stream_key, unpaired
+from mppilab.control.stream import normal_pairs, stream_key, unpaired
 from mppilab.control.system import System
 from mppilab.control.tuned.compiling import as_one_kernel
 from mppilab.control.tuned.trees import packed
+from mppilab.control.words import Purpose, seed_words
 
 
 class _Carry(NamedTuple):

@@ -14,16 +14,8 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from mppilab.control.keys import PER_TRIAL
-from mppilab.control.stream import (
-    MAX_COLUMNS,
-    Purpose,
-    Words,
-    box_muller,
-    normals,
-    random_words,
-    seed_words,
-    stream_key,
-)
+from mppilab.control.stream import MAX_COLUMNS, Words, box_muller, normals, random_words, stream_key
+from mppilab.control.words import Purpose, seed_words
 
 Shape = int | Sequence[int] | None
 

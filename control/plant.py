@@ -14,9 +14,10 @@ from mppilab.control.controllers.coloured import correlated
 from mppilab.control.engines.base import Inner
 from mppilab.control.linalg import apply, cholesky
 from mppilab.control.protocols.doubts import Watch
-from mppilab.control.stream import Purpose, Words, normals, stream_key
+from mppilab.control.stream import Words, normals, stream_key
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import computed_once
+from mppilab.control.words import Purpose
 
 
 class PlantState(NamedTuple):

@@ -9,66 +9,28 @@ and each pair of 32-bit words gives two normals, those of rows 2·pair and 2·pa
 rollout, so more rollouts or a longer horizon add numbers and change none.
 """
 
-import enum
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mppilab.control.tuned.elementary import log_of_fraction, sin_cos_of_turn
 from mppilab.control.tuned.lanes import computed_once, for_a_gpu
+from mppilab.control.words import threefry
 
 MAX_COLUMNS = 1 << 20
 MAX_ROWS = 1 << 13
 MAX_EPISODES = 1 << 24
-# Burn-ins take their trial numbers from here up, so they share nothing with a stored trial.
-FIRST_BURN_IN_TRIAL = 1 << 31
-FIRST_TUNING_TRIAL = 3 << 30  # and so does tuning, from here
-
 Words = tuple[Array, Array]
-
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
-
-
-class Purpose(enum.IntEnum):
-    SAMPLING = 0
-    DISTURBANCE = 1
-    OBSERVATION = 2
-    START = 3
-    PLANT = 4
-    ENVIRONMENT = 5
-    WORLD = 6
-    MODEL = 7
 
 
 def _word(value: ArrayLike) -> Array:
     return jnp.asarray(value, jnp.uint32)
 
 
-def threefry(key: Words, counter: Words) -> Words:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled so that XLA makes one vector loop."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
-    for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = (right << rotation | right >> (32 - rotation)) ^ left
-        left = left + schedule[group % 3]
-        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
-    return left, right
-
-
 def _in_one_loop(words: Words) -> Words:
     """The same words. XLA would compile the rounds again for each of the two, and for each of their uses."""
     both = computed_once(jnp.where(lax.broadcasted_iota(int, (2, *words[0].shape), 0) == 0, *words))
     return both[0], both[1]
-
-
-def seed_words(seed: int) -> np.ndarray:
-    """A 64-bit seed as two words, since JAX would drop the high one."""
-    return np.array([seed & 0xFFFFFFFF, seed >> 32], np.uint32)
 
 
 def stream_key(seed: ArrayLike, trial: ArrayLike, purpose: ArrayLike, episode: ArrayLike = 0) -> Words:

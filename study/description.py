@@ -148,6 +148,7 @@ class Variable:
     dims: tuple[str, ...]
     units: str
     long_name: str
+    size: int = 0  # of its one dimension, where the trials decide that and not the settings
 
 
 @dataclass(frozen=True)
@@ -176,6 +177,10 @@ class Study:
     @property
     def has_user_code(self) -> bool:
         return any(name.endswith(".py") for name in self.files)
+
+    @functools.cached_property
+    def found_sizes(self) -> dict[str, int]:
+        return {each.dims[0]: each.size for each in self.variables if each.size}
 
     @property
     def has_outcomes(self) -> bool:

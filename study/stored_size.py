@@ -14,7 +14,7 @@ def _inner_dims(study: Study) -> set[str]:
 
 
 def _ticks(study: Study, dim: str) -> set[Ticks]:
-    return {ticks_of(point.settings, dim) for point in study.points}
+    return {ticks_of(study, point.settings, dim) for point in study.points}
 
 
 def stored_bytes(study: Study) -> int:

@@ -1,5 +1,6 @@
 """What every store has, whatever its kind of trial."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -44,4 +45,17 @@ def joint_coordinate(ticks: Iterable[Ticks]) -> np.ndarray:
 
 
 def trial_bytes(variables: Iterable[Variable], sizes: Mapping[str, int]) -> int:
-    return sum(np.dtype(each.dtype).itemsize * math.prod(sizes[dim] for dim in each.dims) for each in variables)
+    return sum(in_memory(each.dtype).itemsize * math.prod(sizes[dim] for dim in each.dims) for each in variables)
+
+
+def in_memory(dtype: str) -> np.dtype:
+    return np.dtype(object if dtype == "string" else dtype)
+
+
+def joined(*several: Iterable[Variable]) -> tuple[Variable, ...]:
+    """Each name once, in the form that can hold all of its values. The order that they come in does not change it."""
+    widest: dict[str, Variable] = {}
+    for each in itertools.chain(*several):
+        forms = widest.get(each.name, each), each
+        widest[each.name] = max(forms, key=lambda form: (len(form.dims), form.size, in_memory(form.dtype).itemsize))
+    return tuple(widest.values())

@@ -67,7 +67,9 @@ def curve_figure(
             counts.append(band.n)
             notes.append(band.note if band.high.any() else "")
             positive &= bool((band.mean > 0).all())
-            legend[name or "mean"] = draw_band(axes, ticks_of(point.settings, dim).values, band, series.index(name))
+            legend[name or "mean"] = draw_band(
+                axes, ticks_of(study, point.settings, dim).values, band, series.index(name)
+            )
             if variable in crossed and band.n:
                 guide = _mark_crossover(axes, data, variable, name, series.index(name))
                 guides["fixed controller's largest error"] = guide

@@ -11,7 +11,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from mppilab.control.engines.base import Changes
-from mppilab.control.stream import Purpose, normals, stream_key
+from mppilab.control.stream import normals, stream_key
+from mppilab.control.words import Purpose
 
 SCALES = ("mass_scale", "friction_scale", "gain_scale")  # keys of a spec's `plant`
 EVERY = "*"

@@ -19,8 +19,8 @@ from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.parameters import build_from, random_parameters
 from mppilab.control.plant import Plant, PlantState
-from mppilab.control.stream import Purpose
 from mppilab.control.system import System
+from mppilab.control.words import Purpose
 
 
 class Builders(NamedTuple):

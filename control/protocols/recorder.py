@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from mppilab.control.program import Program
 from mppilab.control.protocols.base import Builders, Protocol
 from mppilab.control.protocols.episode import Episode
+from mppilab.control.protocols.program import Program
 from mppilab.control.protocols.recording import NOT_BEGUN, Bookmark, Recording, entry, unopened
 from mppilab.control.tuned import compiling
 from mppilab.control.tuned.lanes import tracing_for_a_gpu

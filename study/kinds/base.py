@@ -33,7 +33,7 @@ class Candidate:
     settings: Settings | None = None
     cautions: list[Problem] = field(default_factory=list)
     defaulted: tuple[str, ...] = ()  # the keys that it leaves to a default which has changed
-    own_metrics: Mapping[str, str] = field(default_factory=dict)  # their units, by name
+    own_metrics: tuple[Variable, ...] = ()  # the variables that the user's code adds
     has_goal: bool = True
     subject: str = "this point"  # as an error names it
 
@@ -66,7 +66,7 @@ class Runner(Protocol):
     platform: dict[str, str]  # the versions and the device that their bits depend on
 
     def run(self, first: int, count: int) -> dict[str, np.ndarray]:
-        """Each variable as (points, count, ...)."""
+        """Each variable as (points, count, ...). It may stop after fewer trials, if they turn out to be slow."""
 
 
 class LaterKey(NamedTuple):
@@ -151,8 +151,14 @@ class TrialKind(abc.ABC, Generic[Own]):
     # What its trials give.
 
     @abc.abstractmethod
-    def variables(self, points: Sequence[Own], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+    def variables(self, points: Sequence[Own], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
         """What a study of these points stores. `own_metrics` are those of their candidates."""
+
+    def with_found(
+        self, variables: tuple[Variable, ...], results: Sequence[Mapping[str, np.ndarray]]
+    ) -> tuple[Variable, ...]:
+        """A store's variables once it holds these results too, for a kind that learns them from its trials."""
+        return variables
 
     @abc.abstractmethod
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:

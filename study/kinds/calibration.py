@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -79,7 +79,7 @@ class Calibration(ClosedLoop):
         exported=("initial_error", "trial_crossover"),
     )
 
-    def variables(self, points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+    def variables(self, points: Sequence[LoopSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
         return with_field(CURVES, "step", cell_axes(points))
 
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:

@@ -1,6 +1,6 @@
 """`protocol: episode`: a trial steers from its start until the goal, a collision or the step limit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from mppilab.study.description import Variable
@@ -39,7 +39,7 @@ class Episode(ClosedLoop):
         figures=(("outcomes", None), ("auto", "terminal_cost"), ("auto", "goal_rate")),
     )
 
-    def variables(self, points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+    def variables(self, points: Sequence[LoopSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
         return (*episode_variables(points, own_metrics), FINAL_ERROR)
 
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:

@@ -1,6 +1,6 @@
 """`protocol: learning`: a trial is several episodes, and its estimate is carried from each to the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from mppilab.study.description import Variable
@@ -46,7 +46,7 @@ class Learning(ClosedLoop):
         exported=("reward", "first_reward", "final_reward", "goal_rate", "collision_rate", "timeout_rate"),
     )
 
-    def variables(self, points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+    def variables(self, points: Sequence[LoopSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
         return with_field((REWARD, *CURVES, *episode_variables(points, own_metrics)), "episode", cell_axes(points))
 
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:

@@ -26,8 +26,8 @@ def clock_of(settings: Settings) -> Clock:
     return kind_of(settings).clock(settings)
 
 
-def ticks_of(settings: Settings, dim: str) -> Ticks:
-    return kind_of(settings).ticks(settings, dim)
+def ticks_of(study: Study, settings: Settings, dim: str) -> Ticks:
+    return Ticks(study.found_sizes[dim] - 1) if dim in study.found_sizes else kind_of(study).ticks(settings, dim)
 
 
 @functools.lru_cache(maxsize=64)

@@ -104,11 +104,12 @@ class _Loader:
         self._check_tuned_keys(tune, list(candidates.values()))
         labels = [self._labels(position, candidates) for position in range(len(self.axes))]
         sound = [each for each in candidates.values() if each.settings]
-        own_metrics = {name: units for each in sound for name, units in each.own_metrics.items()}
-        if unlike := {name for each in sound for name, units in each.own_metrics.items() if units != own_metrics[name]}:
-            warn([f"the metric {min(unlike)} has different units at different points, and tables show only one."])
+        own_metrics = list(dict.fromkeys(metric for each in sound for metric in each.own_metrics))
+        units = {metric.name: metric.units for metric in own_metrics}
+        if unlike := [metric.name for metric in own_metrics if metric.units != units[metric.name]]:
+            warn([f"the metric {unlike[0]} has different units at different points, and tables show only one."])
         variables = kind.variables([each.settings for each in sound], own_metrics)
-        taken = {*kind.reserved, *own_metrics, *(each.name for each in variables)}
+        taken = {*kind.reserved, *units, *(each.name for each in variables)}
         precision = Precision(**header["precision"]) if header["precision"] else None
         if precision and sound:
             found = Findings()

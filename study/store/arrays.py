@@ -14,6 +14,8 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
+from mppilab.study.variables import in_memory
+
 Chunk = tuple[int, ...]
 
 _ZSTD = Zstd(level=1)
@@ -70,8 +72,11 @@ class ZarrArray:
         places = [divmod(i, step) for i, step in zip(position, self.chunk_shape, strict=False)]
         return (*(chunk for chunk, _ in places), *[0] * (len(self.shape) - len(places))), tuple(i for _, i in places)
 
+    def filled(self, *shape: int) -> np.ndarray:
+        return np.full(shape, self.fill, in_memory(self.dtype))
+
     def blank(self) -> np.ndarray:
-        return np.full(self.chunk_shape, self.fill, object if self.dtype == "string" else self.dtype)
+        return self.filled(*self.chunk_shape)
 
     def encode(self, values: np.ndarray) -> bytes:
         raw = (

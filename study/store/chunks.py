@@ -40,6 +40,18 @@ def _spans(array: ZarrArray, point: Point, first: int, count: int) -> Iterator[t
         )
 
 
+def _inner_shape(layout: Layout, array: ZarrArray, point: Point) -> list[int]:
+    return [ticks_of(layout.study, point.settings, dim).size for dim in array.dims[len(point.index) + 1 :]]
+
+
+def _shaped(layout: Layout, array: ZarrArray, point: Point, values: np.ndarray) -> np.ndarray:
+    """A curve that is shorter than the longest found so far ends in blanks."""
+    shape, rows = _inner_shape(layout, array, point), values.reshape(len(values), -1)
+    if array.dims[-1] in layout.study.found_sizes:
+        return np.pad(rows, ((0, 0), (0, shape[0] - rows.shape[1])), constant_values=array.fill)
+    return rows.reshape(len(values), *shape)
+
+
 def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
     edits: Edits = defaultdict(list)
     for point, first, results in pieces:
@@ -49,7 +61,7 @@ def _edits(layout: Layout, pieces: Iterable[Piece]) -> Edits:
             if (tile := array.chunk_shape[:leading]) not in spans:
                 spans[tile] = list(_spans(array, point, first, len(values)))
             inner = layout.inner_index(array, point)
-            values = values.reshape(len(values), *(ticks_of(point.settings, dim).size for dim in array.dims[leading:]))
+            values = _shaped(layout, array, point, values)
             for chunk, place, rows in spans[tile]:
                 edits[name, chunk + (0,) * len(inner)].append((place + inner, values[rows]))
     return edits
@@ -113,8 +125,7 @@ def _completed(layout: Layout, piece: Piece) -> Piece:
     count = len(next(iter(values.values())))
     for name in layout.variables.keys() - values.keys() - {"done"}:
         array = layout.variables[name]
-        inner = (ticks_of(point.settings, dim).size for dim in array.dims[len(point.index) + 1 :])
-        values[name] = np.full((count, *inner), array.fill, array.dtype)
+        values[name] = array.filled(count, *_inner_shape(layout, array, point))
     return piece._replace(values=values)
 
 

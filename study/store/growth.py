@@ -11,6 +11,7 @@ from mppilab.study.kinds.registry import SELECTORS, kind_of
 from mppilab.study.labels import as_labels, named, spelled
 from mppilab.study.store.formats import first_rule
 from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
+from mppilab.study.variables import joined
 
 Labels = dict[str, str]  # spelled, by axis key
 
@@ -169,15 +170,13 @@ def _grown(stored: Study, asked: Study) -> Growth:
             precision = under_stored_rule(point.precision, stored)
             points[index] = Point(index, before.settings, point.trials, precision=precision)
 
-    variables = {each.name: each for each in stored.variables}
-    for each in asked.variables:
-        variables[each.name] = max(variables.get(each.name, each), each, key=lambda variable: len(variable.dims))
+    variables = joined(stored.variables, asked.variables)
     numbers = {index: number for number, index in enumerate(sorted(points))}
     study = replace(
         asked,
-        axes=named(axes, {*kind_of(asked).reserved, *variables}),
+        axes=named(axes, {*kind_of(asked).reserved, *(each.name for each in variables)}),
         points=tuple(points[index] for index in numbers),
-        variables=tuple(variables.values()),
+        variables=variables,
         files=stored.files.joined(asked.files),
         written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),
     )

@@ -38,7 +38,7 @@ class Layout:
         """The labels of every dimension but `trial`."""
         study = self.study
         inner = dict.fromkeys(dim for variable in study.variables for dim in variable.dims)
-        joint = {dim: joint_coordinate(ticks_of(point.settings, dim) for point in study.points) for dim in inner}
+        joint = {dim: joint_coordinate(ticks_of(study, point.settings, dim) for point in study.points) for dim in inner}
         return {axis.dim: axis.labels for axis in study.axes} | {
             dim: tuple(each.tolist()) for dim, each in joint.items()
         }
@@ -58,6 +58,7 @@ class Layout:
     @functools.cached_property
     def coordinate_arrays(self) -> dict[str, ZarrArray]:
         about = {axis.dim: ("1", axis.key) for axis in self.study.axes} | {"trial": ("1", "trial")}
+        about |= dict.fromkeys(self.study.found_sizes, ("1", "position along the curve"))
         about |= kind_of(self.study).dimensions
         forms = {dim: (_LABEL_TYPES[type(each[0])], len(each), len(each)) for dim, each in self.coordinates.items()}
         forms["trial"] = "int64", self.trials, min(_power_of_two(self.trials), _MOST)
@@ -97,7 +98,7 @@ class Layout:
         """Where the point's own steps, episodes or cells lie among those of all the points."""
         index: list[Any] = []
         for dim in array.dims[len(point.index) + 1 :]:
-            ticks, joint = ticks_of(point.settings, dim), self.coordinates[dim]
+            ticks, joint = ticks_of(self.study, point.settings, dim), self.coordinates[dim]
             scattered = ticks.every > 1 and ticks.size < len(joint)
             index.append(np.searchsorted(joint, ticks.values) if scattered else slice(ticks.size))
         return tuple(index)
@@ -105,7 +106,8 @@ class Layout:
     def holds_same_chunks(self, other: "Layout") -> bool:
         """Whether the two differ at most in how far the trial axis goes."""
         forms = [
-            {name: (each.dims, each.chunk_shape) for name, each in layout.arrays.items()} for layout in (self, other)
+            {name: (each.dims, each.dtype, each.chunk_shape) for name, each in layout.arrays.items()}
+            for layout in (self, other)
         ]
         return forms[0] == forms[1] and repr(self.coordinates) == repr(other.coordinates)
 

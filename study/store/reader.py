@@ -114,7 +114,7 @@ class Store:
             arrays = [self.layout.variables[name] for name in names]
             shapes = [(0, *array.shape[len(point.index) + 1 :]) for array in arrays]
             nothing = {
-                array.name: np.zeros(shape, array.dtype)[:, *self.layout.inner_index(array, point)]
+                array.name: array.filled(*shape)[:, *self.layout.inner_index(array, point)]
                 for array, shape in zip(arrays, shapes, strict=True)
             }
             return Rows(np.zeros(0, int), nothing)

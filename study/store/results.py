@@ -110,12 +110,12 @@ def load_results(store: Location, variables: Sequence[str] | None = None) -> "xr
         if unknown := [name for name in names if name not in layout.variables]:
             raise InputError(f"the store has no variable {unknown[0]!r}. {suggestion(unknown[0], layout.variables)}")
         arrays = {name: layout.variables[name] for name in (*names, "done")}
-        data = {name: np.full(array.shape, array.fill, array.dtype) for name, array in arrays.items()}
+        data = {name: array.filled(*array.shape) for name, array in arrays.items()}
         for point in opened.study.points:
             for trials, values in opened.rows(point, names):
                 data["done"][point.index][trials] = True
                 for name, rows in values.items():
-                    placed = np.full((len(trials), *arrays[name].shape[len(point.index) + 1 :]), arrays[name].fill)
+                    placed = arrays[name].filled(len(trials), *arrays[name].shape[len(point.index) + 1 :])
                     placed[:, *layout.inner_index(arrays[name], point)] = rows
                     data[name][point.index][trials] = placed
         labels = {dim: list(values) for dim, values in layout.coordinates.items()} | {"trial": np.arange(layout.trials)}

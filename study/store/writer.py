@@ -13,7 +13,8 @@ import numpy as np
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Study
 from mppilab.study.doubts import doubt_sentences, with_found
-from mppilab.study.errors import MppilabWarning, warn
+from mppilab.study.errors import InputError, MppilabWarning, warn
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store import journal, stored_files
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
@@ -37,6 +38,12 @@ def writing(backend: Backend) -> Iterator["Writer"]:
         yield (writer := Writer(backend))
     if writer.holds_study:
         warn(doubt_sentences(writer.manifest.study, writer.manifest.doubts))
+
+
+def _check_room(study: Study) -> None:
+    check_size(study)
+    if taken := {axis.dim for axis in study.axes} & {*study.found_sizes, *(each.name for each in study.variables)}:
+        raise InputError(f"{min(taken)} names both an axis and a result. Rename one of them, and use a new --store.")
 
 
 class Writer:
@@ -66,7 +73,7 @@ class Writer:
             self._create(asked)
             return list(range(len(asked.points))), Survey([[] for _ in asked.points])
         growth = grown(self.manifest.study, upgraded(asked, self.manifest.made_in))
-        check_size(growth.study)
+        _check_room(growth.study)
         self._mend_files(asked)
         found = self._mend()
         if growth.study != self.manifest.study:
@@ -78,8 +85,24 @@ class Writer:
         """Doubts go first, so that no trial is done without them."""
         found = [(piece.point.index, piece.values["_doubts"]) for piece in pieces if "_doubts" in piece.values]
         self._amend(doubts=with_found(self.manifest.doubts, found))
-        stored = [piece._replace(values={k: v for k, v in piece.values.items() if k != "_doubts"}) for piece in pieces]
-        write_pieces(self.backend, self.manifest.layout, stored)
+        self._make_room(pieces)
+        layout = self.manifest.layout
+        kept = [{name: each for name, each in piece.values.items() if name in layout.variables} for piece in pieces]
+        write_pieces(
+            self.backend, layout, [piece._replace(values=each) for piece, each in zip(pieces, kept, strict=True)]
+        )
+
+    def _make_room(self, pieces: list[Piece]) -> None:
+        """For a kind whose trials bring variables of their own, or longer curves."""
+        with self._changing:
+            study, stops = self.manifest.study, self.manifest.stops
+            variables = kind_of(study).with_found(study.variables, [piece.values for piece in pieces])
+            if variables == study.variables:
+                return
+            _check_room(wider := replace(study, variables=variables))
+            numbers = list(range(len(study.points)))
+            self._grow(Growth(wider, numbers, numbers))
+        self.record_stops(stops)
 
     def platform_number(self, platform: Mapping[str, str]) -> int:
         """Its position in the store's list, which gains it if it is new."""

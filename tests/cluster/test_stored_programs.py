@@ -7,7 +7,7 @@ from mppilab.control.tuned.runtime import jax_environment
 
 # Prints whether it traced the program, and the results' bytes.
 RUN = """
-from mppilab.control.program import Program
+from mppilab.control.protocols.program import Program
 from mppilab.study.spec.load import load_study
 from mppilab.study.kinds.closed_loop.programs.compute import compute
 import sys

@@ -11,7 +11,8 @@ from helpers import simulate
 
 from mppilab.control import Grid
 from mppilab.control.protocols.routes import lawnmower_order
-from mppilab.control.stream import Purpose, normals, seed_words, stream_key
+from mppilab.control.stream import normals, stream_key
+from mppilab.control.words import Purpose, seed_words
 from mppilab.study.description import OUTCOMES
 from mppilab.study.kinds.closed_loop.programs.compute import burn_in, compute, program_for
 from mppilab.study.spec.load import load_study

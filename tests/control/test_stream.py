@@ -7,16 +7,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mppilab.control.stream import (
-    Purpose,
-    box_muller,
-    normal_pairs,
-    normals,
-    seed_words,
-    stream_key,
-    threefry,
-    unpaired,
-)
+from mppilab.control.stream import box_muller, normal_pairs, normals, stream_key, unpaired
+from mppilab.control.words import Purpose, seed_words, threefry
 
 drawn = jax.jit(
     lambda seed, trial, purpose, episode, step, rows, columns: normals(

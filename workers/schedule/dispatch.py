@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 from weakref import WeakSet
 
@@ -166,11 +167,14 @@ class Dispatcher:
 
     def _computed(self, worker: Worker, block: Block, result: Computed) -> None:
         self._crew.succeeded(worker)
-        self._patience.saw_trial(result.seconds / block.size)
+        count = next((array.shape[1] for array in result.arrays.values()), block.count)
+        self._patience.saw_trial(result.seconds / (len(block.points) * count))
         if self._flights.pop(block, None) is None:
             return  # its twin came first
-        self._plan.timed(block, self._full_seconds(block, result), result.fewest)
-        self._listener.computed(block, result)
+        self._plan.timed(block, self._full_seconds(block, result) * block.count / count, result.fewest)
+        if count < block.count:  # its trials were slow, and the worker did not keep them waiting
+            self._plan.give_back(replace(block, first=block.first + count, count=block.count - count))
+        self._listener.computed(replace(block, count=count), result)
         for faulty, message in self._blame.computed(block, worker):
             if faulty.number in self._crew.workers:
                 self._listener.retired(faulty.seat.host, message)
@@ -178,7 +182,8 @@ class Dispatcher:
 
     def _full_seconds(self, block: Block, result: Computed) -> float:
         """A few slow trials are taken at full length. One that fell at once says little of the next."""
-        if not self._workload(block.points[0]).untimed_seconds or "steps" not in result.arrays:
+        workload = self._workload(block.points[0])
+        if not workload.untimed_seconds or workload.most_steps == 1 or "steps" not in result.arrays:
             return result.seconds
         most = block.count * sum(self._workload(point).most_steps for point in block.points)
         return result.seconds * most / max(int(result.arrays["steps"].sum()), 1)

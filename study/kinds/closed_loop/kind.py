@@ -2,7 +2,7 @@
 
 import math
 import platform
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from mppilab.study.kinds.base import Clock, LaterKey, Pace, Runner, SpecReader, 
 from mppilab.study.kinds.closed_loop import results
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings, closed_loop, noise_files
 from mppilab.study.machine.devices import Device, start_jax
-from mppilab.study.variables import Ticks, scalar
+from mppilab.study.variables import Ticks, joined, scalar
 
 if TYPE_CHECKING:
     from mppilab.study.files.attachments import Attachments
@@ -26,10 +26,10 @@ _SATURATED_SHARE = 0.2
 _CPU_ONLY = "MuJoCo's C engine runs on CPUs. Use --device cpu, or for a GPU set environment.engine: mjx in a new store."
 
 
-def episode_variables(points: Sequence[LoopSettings], own_metrics: Mapping[str, str]) -> tuple[Variable, ...]:
+def episode_variables(points: Sequence[LoopSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
     """With the systems' own metrics, and then the controllers'."""
-    names = dict.fromkeys([*own_metrics, *(name for each in points for name in each.system.controller_metrics)])
-    return (*results.OF_AN_EPISODE, *(scalar(name, own_metrics.get(name, "1"), name) for name in names))
+    names = dict.fromkeys(name for each in points for name in each.system.controller_metrics)
+    return joined(results.OF_AN_EPISODE, own_metrics, (scalar(name, "1", name) for name in names))
 
 
 def cell_axes(points: Sequence[LoopSettings]) -> int:

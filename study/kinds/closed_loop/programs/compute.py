@@ -9,12 +9,12 @@ import numpy as np
 
 from mppilab.control.engines.library import versions
 from mppilab.control.estimators.kernels import visit_probabilities
-from mppilab.control.program import Program
 from mppilab.control.protocols.base import Builders
-from mppilab.control.stream import FIRST_BURN_IN_TRIAL
+from mppilab.control.protocols.program import Program
 from mppilab.control.tuned.compiling import absent_gpu
 from mppilab.control.tuned.operands import Operands, split
 from mppilab.control.tuned.runtime import rounded_memory
+from mppilab.control.words import FIRST_BURN_IN_TRIAL
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared

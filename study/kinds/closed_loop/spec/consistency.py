@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mppilab.control.program import WORKING_COPIES
 from mppilab.control.protocols.base import system_keys
+from mppilab.control.protocols.program import WORKING_COPIES
 from mppilab.control.stream import MAX_ROWS
 from mppilab.control.system import System
 from mppilab.study import limits

@@ -36,6 +36,7 @@ from mppilab.study.kinds.closed_loop.spec.start import check_start
 from mppilab.study.kinds.closed_loop.spec.tracing import Traced, controller_metrics, explained, trace_point
 from mppilab.study.kinds.closed_loop.spec.tunable import TunableKeys
 from mppilab.study.machine.cpu_only import on_the_cpu
+from mppilab.study.variables import scalar
 
 _MOST_HELD = 200
 _LEFT_TO_THE_RUN = contextlib.suppress(TimeoutError)  # code that never returns costs only its own points there
@@ -127,7 +128,8 @@ class LoopReader(TunableKeys):
             settings = settings.with_values({"system.controller_metrics": traced.controller_metrics})
         candidate.problems = whole.problems + traced.problems
         candidate.settings = None if candidate.problems else settings
-        candidate.own_metrics = {name: each.units for name, each in system.named_metrics.items()} | traced.plant_metrics
+        units = {name: each.units for name, each in system.named_metrics.items()} | traced.plant_metrics
+        candidate.own_metrics = tuple(scalar(name, each, name) for name, each in units.items())
         candidate.has_goal, candidate.subject = traced.has_goal, settings.environment.base
         # A system with a parameter of its own named `collisions` has its own default for it.
         own = {f"environment.{name}" for name in set(YIELDING_KEYS).difference(system_keys(environment.build))}
