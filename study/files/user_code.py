@@ -10,26 +10,25 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from mppilab.control.engines.library import ModelError
-from mppilab.study.errors import InputError, suggestion
+from mppilab.study.errors import InputError, MppilabError, suggestion
 from mppilab.study.files.copies import on_disk
 from mppilab.study.held_files import HeldFiles
 
 _TRACED = "States, controls and float parameters are traced by JAX"
-_HINTS: tuple[tuple[Any, str], ...] = (
+# By the name of JAX's error, since a worker that runs a function has no JAX.
+_HINTS = (
     (
-        jax.errors.TracerBoolConversionError,
+        "TracerBoolConversionError",
         f"a Python `if`, `and`, `or`, `min` or `max` on a traced value. {_TRACED}: use jnp.where, & and |",
     ),
-    (jax.errors.TracerArrayConversionError, f"a NumPy call on a traced value. {_TRACED}: use jax.numpy"),
+    ("TracerArrayConversionError", f"a NumPy call on a traced value. {_TRACED}: use jax.numpy"),
     (
-        jax.errors.TracerIntegerConversionError,
+        "TracerIntegerConversionError",
         f"a traced value used as a count or an index. {_TRACED}: give that parameter an int default",
     ),
     (
-        jax.errors.ConcretizationTypeError,
+        "ConcretizationTypeError",
         f"a traced value used as a Python number, as `math` and `float` do. {_TRACED}: use jax.numpy",
     ),
 )
@@ -74,6 +73,8 @@ def _module(name: str, files: HeldFiles) -> types.ModuleType:
     vars(module).update(__builtins__={**vars(builtins), "__import__": import_}, __file__=str(path))
     if name.startswith("<installed>/"):
         module.__package__ = name.removeprefix("<installed>/").removesuffix(".py").rpartition(".")[0]
+    import jax
+
     text, had_x64 = files[name].decode(), jax.config.read("jax_enable_x64")
     linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
     sys.modules[module.__name__] = _modules[identity] = module
@@ -101,7 +102,7 @@ def _user_line(error: BaseException, files: HeldFiles) -> str | None:
 def _own_words(error: BaseException) -> str:
     """XLA passes on the failure of a callback as the text of its traceback."""
     text = str(error).strip()
-    if isinstance(error, ModelError):
+    if isinstance(error, ModelError | MppilabError):
         return text
     if quoted := list(_QUOTED_FRAME.finditer(text)):
         said = [line for line in text[quoted[-1].end() :].splitlines()[1:] if line[:1].strip()]
@@ -111,7 +112,7 @@ def _own_words(error: BaseException) -> str:
 
 
 def describe_failure(error: BaseException, files: HeldFiles) -> str:
-    cause = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None) or _own_words(error)
+    cause = next((hint for kind, hint in _HINTS if kind == type(error).__name__), None) or _own_words(error)
     if isinstance(error, FileNotFoundError):
         cause += (
             ". Take the file or its folder as a parameter of `build`, typed Path, so that it travels with the study"

@@ -7,15 +7,14 @@ import json
 import re
 import typing
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import PurePath
 from typing import Annotated, Any
 
 import jax
-import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, create_model
 
 from mppilab.control.parameters import annotations_of, is_array_typed, is_path_typed
 from mppilab.study.errors import suggestion
+from mppilab.study.keys.data import is_data, plain
 from mppilab.study.keys.problems import Invalid, Key, Problem
 from mppilab.study.keys.section import Section
 
@@ -33,17 +32,6 @@ _REWORDED = {
 _WRONG_BRANCH = ("list_type", "tuple_type", "float_type", "int_type")
 
 
-def plain(value: Any) -> Any:
-    """The same value as JSON data."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    if isinstance(value, PurePath):
-        return value.as_posix()
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
 def _numbers_as(whole: bool, value: Any) -> Any:
     """1 and 1.0 become the same setting: an int if `whole`, and else a float."""
     if isinstance(value, dict):
@@ -53,17 +41,6 @@ def _numbers_as(whole: bool, value: Any) -> Any:
     if type(value) not in (int, float):
         return value
     return int(value) if whole and value == int(value) else float(value)
-
-
-def _is_data(value: Any) -> bool:
-    """Whether a spec could hold it and give it back as it was."""
-    if type(value) in (list, tuple, dict):
-        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
-    return (
-        value is None
-        or type(value) in (bool, int, float, str)
-        or isinstance(value, PurePath | np.ndarray | np.number | jax.Array)
-    )
 
 
 def _type_of(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> Any:
@@ -90,7 +67,7 @@ def parameter_model(build: Callable[..., Any], context: int, taken: tuple[str, .
     for position, parameter in enumerate(list(inspect.signature(build).parameters.values())[context:]):
         required = parameter.default is parameter.empty
         is_named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        if parameter.name not in taken and is_named and (required or _is_data(parameter.default)):
+        if parameter.name not in taken and is_named and (required or is_data(parameter.default)):
             default = ... if required else plain(parameter.default)
             # Under an alias, since a user's name may be one that pydantic keeps for itself.
             fields[f"parameter_{position}"] = _type_of(parameter, hints), Field(default, alias=parameter.name)

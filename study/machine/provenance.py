@@ -4,9 +4,6 @@ import contextlib
 import functools
 import platform
 
-import jax
-import jaxlib
-
 from mppilab.control.tuned.runtime import users_xla_flags
 from mppilab.study.version import VERSION
 
@@ -18,15 +15,24 @@ def _processor() -> str:
 
 
 @functools.cache
+def describe_host() -> dict[str, str]:
+    python, hardware = ".".join(platform.python_version_tuple()[:2]), f"{_processor()} {platform.machine()}".strip()
+    return {"mppilab": VERSION, "python": python, "hardware": hardware}
+
+
+@functools.cache
 def describe_platform(device_bytes: int | None) -> dict[str, str]:
-    device = jax.devices()[0]
+    import jax
+    import jaxlib
+
+    device, host = jax.devices()[0], describe_host()
     return {
-        "mppilab": VERSION,
-        "python": ".".join(platform.python_version_tuple()[:2]),
+        "mppilab": host["mppilab"],
+        "python": host["python"],
         "jax": jax.__version__,
         "jaxlib": jaxlib.__version__,
         "device": device.platform,
-        "hardware": f"{_processor()} {platform.machine()}".strip() if device.platform == "cpu" else device.device_kind,
+        "hardware": host["hardware"] if device.platform == "cpu" else device.device_kind,
         "xla_flags": users_xla_flags(),
         "layout": "narrow" if device_bytes is None else f"wide {device_bytes}",
     }
