@@ -23,7 +23,7 @@ from mppilab.study.text import some_of
 def curve_variable(store: Store, name: str | None) -> str:
     names = [each.name for each in store.study.variables if len(each.dims) == 1 and each.name != "outcome"]
     if not names:
-        raise InputError("an episode study stores no curves. The calibration and learning protocols do.")
+        raise InputError("this study stores no curves. The calibration and learning protocols do, and a function may.")
     if name not in (None, *names):
         raise InputError(f"this study has no curve {name!r}. {suggestion(name, names)}")
     return name or names[0]
@@ -34,7 +34,7 @@ def cell_error_band(data: PointData, confidence: float) -> Band:
     from mppilab.study.kinds.closed_loop.true_noise import truth_of  # it imports JAX
 
     if "estimate" not in data.store.layout.variables:
-        raise InputError("an episode study stores no estimated field. The calibration and learning protocols do.")
+        raise InputError("this study stores no estimated field. The calibration and learning protocols do.")
     truth = truth_of(data.point.settings, data.store.study.files)
     sums = CurveSums(truth.grid.size)
     for trials, values in data.store.rows(data.point, ["estimate", "visits"]):
@@ -75,7 +75,7 @@ def curves(store: Location, variable: str | None = None, *, where: Where = (), c
 
     def work(opened: Store) -> xr.Dataset:
         name, points = curve_variable(opened, variable), select(opened.study, where)
-        return _dataset(opened.layout, points, name, lambda point: PointData(opened, point).sums(name).band(confidence))
+        return _dataset(opened.layout, points, name, lambda point: PointData(opened, point).band(name, confidence))
 
     return reading(store, work)
 

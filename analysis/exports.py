@@ -10,7 +10,7 @@ from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.text.escaping import for_spreadsheet
 from mppilab.study.description import OUTCOMES
-from mppilab.study.kinds.registry import catalogue_of, kind_of
+from mppilab.study.kinds.registry import catalogue_of, usual_of
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
@@ -27,8 +27,10 @@ def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[p
         )
         frame = pd.DataFrame({"trial": rows.trials, **rows.values})
         if "outcome" in frame:
-            frame["outcome"] = pd.Series(np.array(OUTCOMES)[rows.values["outcome"]], dtype="string")
-        for name in kind_of(study).usual.exported:
+            frame["outcome"] = frame["outcome"].map(dict(enumerate(OUTCOMES))).astype("string")
+        for name in (each.name for each in study.variables if each.dtype == "string"):
+            frame[name] = frame[name].map(escape).astype("string")
+        for name in usual_of(study).exported:
             numbers, values = data.sample(known[name])
             frame[name] = pd.Series(values, numbers).reindex(rows.trials).to_numpy()
             if spreadsheet and known[name].scale == "time":

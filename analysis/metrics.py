@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from mppilab.analysis.methods import Metric, with_methods
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import catalogue_of, kind_of
+from mppilab.study.kinds.registry import catalogue_of, usual_of
 
 
 def default_metrics(study: Study) -> list[str]:
-    usual = kind_of(study).usual
+    usual = usual_of(study)
     return [*usual.table, *catalogue_of(study).own_names, f"{usual.failure}_rate"]
 
 

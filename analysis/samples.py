@@ -7,7 +7,7 @@ import numpy as np
 
 from mppilab.analysis.precision import StoppingRule
 from mppilab.analysis.stats.crossovers import Crossing, crossover_steps
-from mppilab.analysis.stats.curves import CurveSums
+from mppilab.analysis.stats.curves import Band, CurveSums, UnevenSums
 from mppilab.study.description import Point, Precision, Settings, Study
 from mppilab.study.kinds.registry import catalogue_of, clock_of, kind_of, ticks_of
 from mppilab.study.metrics.spec import Bounds, MetricSpec, Sample
@@ -145,3 +145,13 @@ class PointData(Gauge):
         if only is None:
             self._sums[variable] = sums
         return sums
+
+    def band(self, variable: str, confidence: float) -> Band:
+        """Of a curve's mean. Where trials decide their curves' lengths, a short one must not be left out."""
+        if size := self.study.found_sizes.get(self.store.layout.variables[variable].dims[-1]):
+            sums = UnevenSums(size)
+            for trials, values in self.chunks([variable]):
+                sums.add(trials, values[variable])
+            if sums.is_uneven:
+                return sums.band(confidence)
+        return self.sums(variable).band(confidence)

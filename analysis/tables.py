@@ -18,7 +18,7 @@ from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
 from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import catalogue_of, kind_of
+from mppilab.study.kinds.registry import catalogue_of, usual_of
 from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -92,7 +92,7 @@ def estimates(
 
 def main_metric(store: Store, points: Sequence[Point]) -> str:
     """The metric that a figure or a report leads with."""
-    *preferred, last = kind_of(store.study).usual.leading
+    *preferred, last = usual_of(store.study).leading
     for name in preferred:
         if any(rows.values[name].any() for point in points for rows in store.rows(point, [name])):
             return name
@@ -141,7 +141,7 @@ def differences(
     check_not_pooled(pooling, [position])
     pairs, pooled = _with_baselines(pooling, points, position, base), pooling.count(points)
     clustered, by_chance = pooling.is_clustered([side for pair in pairs for side in pair]), is_replication(axis)
-    usual = [*kind_of(study).usual.compared, *catalogue_of(study).own_names]
+    usual = [*usual_of(study).compared, *catalogue_of(study).own_names]
     chosen = find_metrics(study, metrics, clustered) if metrics else usual_metrics(study, usual, clustered)
     rows, results = [], []
     for pair in pairs:

@@ -43,15 +43,19 @@ def command(
     show(f"trials: {'at most ' if about['capped'] else ''}{points['trials'].sum():,} ({trials_each:,} a point)")
     if tuned := [budget for budget in about["tuning_trials"] if budget]:
         show(f"tuning: {sum(tuned):,} trials more, for {counted(len(tuned), 'point')}")
-    steps = (points["trials"] + about["tuning_trials"]) * points["most_steps"].astype(float)
-    show(f"steps: at most {steps.sum():,.0f}")
-    show(f"programs to compile: {about['programs']}")
-    show(f"store: at most {in_units(about['stored_bytes'])}")
+    if about["returns"]:
+        show(f"returns: {', '.join(about['returns'])}")
+    else:
+        steps = (points["trials"] + about["tuning_trials"]) * points["most_steps"].astype(float)
+        show(f"steps: at most {steps.sum():,.0f}")
+        show(f"programs to compile: {about['programs']}")
+    show(f"store: {'about' if about['returns'] else 'at most'} {in_units(about['stored_bytes'])}")
     if core_hours:
         seconds = sorted(points["step_seconds"] * points["most_steps"])
         each = " to ".join(dict.fromkeys(map(_figure, (seconds[0], seconds[-1]))))
         show(f"core-hours: about {_figure(points['core_hours'].sum())} on this processor, less if trials end early")
-        show(f"  a full trial takes {each} s, and compiling {_figure(about['compile_seconds'])} s for each worker")
+        compiling = f", and compiling {_figure(about['compile_seconds'])} s for each worker"
+        show(f"  a full trial takes {each} s{compiling if about['compile_seconds'] else ''}")
     for number, needs in enumerate(about.get("gpu", ()), 1):
         show(
             f"program {number} on the {about['card']}: {needs['lanes']:,} lanes, {in_units(needs['bytes'])} of "

@@ -6,7 +6,7 @@ from mppilab.cli import options
 from mppilab.cli.output import say, show, stoppable
 from mppilab.study.errors import MppilabError
 
-_TRIAL = "A number, worst, median, an outcome's name, or disagree: one point arrives and another does not."
+_TRIAL = "A number, worst, median, an outcome's name, failed, or disagree: one point arrives and another does not."
 
 
 def command(
@@ -40,6 +40,10 @@ def command(
         say(f"Trial {int(path['trial'])} is {path.attrs['chosen']}.")
     for line in path.attrs["summary"].split("\n"):
         show(line)
+    if code := path.attrs.get("for_a_debugger"):
+        say("To step through it, run this in Python, from the spec's folder:")
+        for line in code.split("\n"):
+            say(f"    {line}")
     if not path.attrs["matches"]:
         raise MppilabError(f"it differs from the store in {', '.join(path.attrs['differing'])}.")
     show("It matches the store, bit for bit.")

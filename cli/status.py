@@ -11,12 +11,15 @@ if TYPE_CHECKING:
 _MOST_SHOWN = 40
 
 
-def _shortfalls(store: "Store") -> list[str]:
+def _remarks(store: "Store") -> list[str]:
+    from mppilab.study.store.failures import failure_texts, failures_in
+
+    lines = "\n".join(failure_texts(store, failures_in(store, store.study.points))).splitlines()
     if not any(store.study.precisions):
-        return []
+        return lines
     from mppilab.analysis.caveats import precision_shortfalls  # scipy is slow to import
 
-    return precision_shortfalls(store)
+    return lines + precision_shortfalls(store)
 
 
 def command(store: options.Store, format: options.Format = options.Formats.TEXT) -> None:
@@ -35,7 +38,7 @@ def command(store: options.Store, format: options.Format = options.Formats.TEXT)
         say(f"These are the first {len(points)} of {about['points']:,} points. --format csv lists them all.")
     if about["being_tuned"]:
         say(f"{about['being_tuned']:,} of {about['points']:,} points are still to be tuned, before their trials run.")
-    for sentence in reading(store, _shortfalls, warn=False):
+    for sentence in reading(store, _remarks, warn=False):
         say(sentence)
     if missing:
         say(f"The results are partial. Unless a run is writing, go on with: {about['resume']}")

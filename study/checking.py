@@ -28,7 +28,8 @@ def check(
     """Raises InputError with every mistake, or returns a row for each point.
 
     The frame's `attrs` give the study's `name`, its `programs` to compile, its `stored_bytes` at most, each point's
-    `tuning_trials`, and `files_read`, which says what each noise file was read as. `gpu` names a card to compile for;
+    `tuning_trials`, and `files_read`, which says what each noise file was read as. Of a function, `returns` names
+    what it gave when it was called. `gpu` names a card to compile for;
     then `gpu` lists each program's first `point`, its `lanes`, its `bytes` of memory and its `compile_seconds`.
 
     `core_hours` times each program here. That adds the columns `step_seconds` and `core_hours`, which holds if every
@@ -54,6 +55,9 @@ def check(
         capped=any(study.precisions),
         programs=len({group.program for group in groups}),
         stored_bytes=stored_bytes(study),
+        returns=[each.name for each in study.variables if each not in kind.variables([], [])]
+        if kind.implied_by
+        else [],
         files_read=kind.files_read(study),
         tuning_trials=[point.settings.tuning.budget if point.settings.is_tuned else 0 for point in study.points],
     )

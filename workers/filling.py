@@ -9,6 +9,7 @@ from mppilab.study.description import Study
 from mppilab.study.errors import MppilabError, warn
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
+from mppilab.study.store.failures import failure_texts, failures_in
 from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
@@ -28,7 +29,7 @@ from mppilab.workers.schedule.pool import Pool
 
 
 class PoolSource(Protocol):
-    def warm_up(self) -> None:
+    def warm_up(self, worker_module: str) -> None:
         """Starts what is slow to start, since a pool will soon be asked for."""
 
     def pool(self, study: Study, tick: Callable[[], None]) -> Pool: ...
@@ -56,6 +57,7 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
             if any(stored.precisions):
                 writer.record_stops(stored_stops(writer.reader()))
                 _warn_of_caps(writer)
+            failures += _failed_trials(writer, numbers)
             warn(doubtful_choices(writer.manifest.study, numbers))
     except KeyboardInterrupt:
         go_on = study.resume_command(backend.location)
@@ -63,6 +65,14 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
     if failures:
         count = f"{len(failures)} of {len(study.points)} points"
         raise MppilabError(f"{count} failed; the rest is stored. The first was {failures[0]}")
+
+
+def _failed_trials(writer: Writer, numbers: list[int]) -> list[str]:
+    """Warns of the trials that failed, and returns a sentence for each point where all did."""
+    store = writer.reader()
+    found = failures_in(store, [store.study.points[number] for number in numbers])
+    warn(failure_texts(store, found))
+    return [f"{store.study.describe(point)}: every trial failed." for point in found.hopeless]
 
 
 def _warn_of_caps(writer: Writer) -> None:
@@ -86,8 +96,8 @@ def _compute(
     interrupts: Interrupts,
     source: PoolSource,
 ) -> list[str]:
-    source.warm_up()
     study = writer.manifest.study
+    source.warm_up(kind_of(study).worker_module)
     for sentence in kind_of(study).files_read(study):
         display.say(sentence)
     waiting = sum(map(ranges.count, demand.missing.values()))

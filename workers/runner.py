@@ -47,9 +47,11 @@ def run_spec(
     spec: "Spec", store: Location, options: Options, trials: int | None, overrides: "Overrides", progress: bool = True
 ) -> None:
     """`run` without its result, which the command has no use for and which needs pandas."""
+    from mppilab.study.spec.source import likely_kind
+
     with Connection(options) as connection:
         if open_backend(store).get("zarr.json") is None:  # a new store is sure to need workers
-            connection.warm_up()
+            connection.warm_up(likely_kind(spec).worker_module)
         _fill(checked_study(spec, trials, overrides, options.timeout), store, options, progress, connection)
 
 
@@ -93,7 +95,7 @@ class _GivenPool(contextlib.ExitStack):
         super().__init__()
         self._open_pool, self._options = open_pool, options
 
-    def warm_up(self) -> None:
+    def warm_up(self, worker_module: str) -> None:
         """It opens when it is needed."""
 
     def pool(self, study: Study, tick: Callable[[], None]) -> Pool:

@@ -63,7 +63,7 @@ def curve_figure(
     for axes, (title, panel) in zip(every, by_panel.items(), strict=True):
         for name, point in panel.items():
             data = PointData(store, point)
-            band = data.sums(variable).band(confidence)
+            band = data.band(variable, confidence)
             counts.append(band.n)
             notes.append(band.note if band.high.any() else "")
             positive &= bool((band.mean > 0).all())
@@ -77,7 +77,11 @@ def curve_figure(
             if data.clock.drift and (dim == "step" or _runs_full_episodes(data)):
                 span = np.divide(data.clock.drift, 1 if dim == "step" else data.clock.episode_steps)
                 guides["field drifts"] = axes.axvspan(*span, color="0.9", zorder=0)
-        axes.set(title=title, xlabel=dim, ylabel=with_units(variable, array.attributes["units"]))
+        axes.set(
+            title=title,
+            xlabel="index" if dim in study.found_sizes else dim,
+            ylabel=with_units(variable, array.attributes["units"]),
+        )
         axes.grid(alpha=0.3)
     if positive and dim == "step":
         every[0].set_yscale("log")

@@ -11,7 +11,7 @@ from mppilab.analysis.figures.style import NARROW_WIDTH, add_legend, add_title, 
 from mppilab.analysis.stats.means import rate_interval
 from mppilab.study.description import CRASHES, OUTCOMES, Point
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import clock_of
+from mppilab.study.kinds.registry import clock_of, kind_of
 from mppilab.study.store.reader import Store
 
 _EVENTS = {"arrived": [OUTCOMES.index("goal")], "crashed": list(CRASHES)}
@@ -37,8 +37,8 @@ def _shares(ended: np.ndarray, count: int, last: int, confidence: float) -> tupl
 def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], confidence: float) -> Figure:
     """The last of `dims` gives the lines, and the rest the rows."""
     study, rows = store.study, dict[str, dict[str, Point]]()
-    if not study.has_outcomes:
-        raise InputError(f"a {study.protocol} trial has no outcome. Use --kind curves.")
+    if not (study.has_outcomes and kind_of(study).has_paths):
+        raise InputError(f"a trial of this {study.protocol} study has no outcome at a known step. Use another --kind.")
     for point in points:
         title, line = (
             described({dim: study.labels(point)[dim] for dim in part}, 30) for part in (dims[:-1], dims[-1:])

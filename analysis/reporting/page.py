@@ -29,9 +29,10 @@ from mppilab.analysis.tuning import choices
 from mppilab.study.as_json import resolved_spec
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import kind_of
+from mppilab.study.kinds.registry import kind_of, usual_of
 from mppilab.study.store import results
 from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.failures import failure_texts, failures_in
 from mppilab.study.store.reader import Store
 from mppilab.study.text import counted
 from mppilab.study.tuning.cautions import doubtful_choices
@@ -46,7 +47,9 @@ _TABLE_WIDTH = 120
 def _figures(
     store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
 ) -> Iterator[Picture]:
-    wanted = [("auto", name) for name in metrics[:3]] if metrics else kind_of(store.study).usual.figures
+    wanted = [("auto", name) for name in metrics[:3]] if metrics else usual_of(store.study).figures
+    if not metrics:
+        wanted = [*wanted, *[("curves", each.name) for each in store.study.variables if each.size][:3]]
     for kind, metric in wanted:
         metric = telling_metric(store, points) if metric == "goal_rate" and not metrics else metric
         name = "the outcomes over time" if kind == "outcomes" else metric or "the estimator error"
@@ -141,6 +144,8 @@ def _page(
         "differences": [] if paired.empty else sheets_of(paired),
         "tuning": _tuning(study, points),
         "diagnostics": findings.diagnostics(store, points),
+        "failures": failure_texts(store, failures_in(store, points)),
+        "has_paths": kind_of(study).has_paths,
         "provenance": sheets_of(_provenance(store, points)) if store.manifest.platforms else [],
         "spec": _spec_text(opened),
         "sources": {name: study.files[name].decode() for name in study.files if name.endswith(".py")},

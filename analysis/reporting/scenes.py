@@ -14,12 +14,13 @@ from mppilab.analysis.reporting.wording import listed, sentence, setting, subjec
 from mppilab.analysis.scenes.choice import chosen_trial, outcomes
 from mppilab.analysis.scenes.many_trials import tally
 from mppilab.analysis.scenes.one_trial import trial_picture
-from mppilab.analysis.scenes.progress import showing_progress
 from mppilab.analysis.scenes.replays import stored_at_each, story, title_of
 from mppilab.analysis.scenes.trial_paths import USUAL_TRIALS, batch_of, figure_of_paths, samples_of
 from mppilab.analysis.scenes.trials import Trial, Worlds, computed_again, episode_of
+from mppilab.analysis.text.progress import showing_progress
 from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import MppilabError, MppilabWarning
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import spelled
 from mppilab.study.store.reader import Store
 
@@ -158,7 +159,7 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
 def scenes(store: Store, contests: Sequence[Sequence[Point]], trust_code: bool, progress: bool) -> Scenes | None:
     """Where the trials cannot be computed again, the report says why and does without them."""
     study = store.study
-    if not study.has_outcomes:
+    if not (study.has_outcomes and kind_of(study).has_paths):
         return None
     finished = [[point for point in contest if len(outcomes(store, point, None).trials)] for contest in contests]
     if not (finished := list(filter(None, finished))):

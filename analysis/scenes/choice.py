@@ -11,11 +11,12 @@ from mppilab.analysis.samples import PointData
 from mppilab.analysis.scenes.trials import episode_of
 from mppilab.study.description import OUTCOMES, Point
 from mppilab.study.errors import InputError, suggestion
+from mppilab.study.kinds.registry import usual_of
 from mppilab.study.metrics.spec import Sample
 from mppilab.study.store.reader import Store
 from mppilab.study.text import number
 
-_WORDS = ("worst", "median", "disagree", *OUTCOMES)
+_WORDS = ("worst", "median", "disagree", *OUTCOMES, "failed")
 _SEVERITY = np.array([["goal", "timeout", "collision", "diverged"].index(name) for name in OUTCOMES])
 
 
@@ -49,7 +50,7 @@ def _badness(store: Store, points: Sequence[Point], name: str) -> Sample:
 def _in_order(store: Store, points: Sequence[Point], metric: str | None) -> tuple[np.ndarray, str]:
     """The trials from best to worst, and by what."""
     study = store.study
-    if metric is not None or study.has_episodes or not study.has_outcomes:
+    if metric is not None or len(usual_of(study).leading) == 1:
         name = metric or default_metrics(study)[0]
         trials, values = _badness(store, points, name)
         if not (measured := ~np.isnan(values).all(axis=0)).any():
@@ -78,11 +79,16 @@ def chosen_trial(
     if word in ("worst", "median"):
         order, by = _in_order(store, points, metric)
         return int(order[-1 if word == "worst" else len(order) // 2]), f"the {word} of {len(order):,} by {by}"
+    if word == "failed":
+        trials, flags = _shared([PointData(store, point).failures for point in points])
+        if not len(failed := trials[flags.any(axis=0)]):
+            raise InputError("no trial there failed. Try --trial worst.")
+        return int(failed[0]), f"the first of {len(failed):,} in {len(trials):,} that failed"
     trials, ended = _shared([outcomes(store, point, episode) for point in points])
     if word != "disagree":
         matches = (ended == OUTCOMES.index(word)).sum(axis=0)
         if not matches.any():
-            met = " or ".join(OUTCOMES[code] for code in np.unique(ended))
+            met = " or ".join(OUTCOMES[code] for code in np.unique(ended) if code >= 0)
             raise InputError(f"no trial there ends in {word}. Choose {met}, or other points.")
         count = int((matches == matches.max()).sum())
         places = "" if len(points) == 1 else f" at {matches.max()} of the {len(points)} points"

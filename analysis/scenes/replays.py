@@ -7,19 +7,22 @@ import xarray as xr
 from mppilab.analysis.figures.style import COLOURS, PICTURES, described, point_names, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.scenes.animation import film, frame_rate
+from mppilab.analysis.scenes.calls import called_again
 from mppilab.analysis.scenes.choice import chosen_trial
 from mppilab.analysis.scenes.datasets import as_dataset
 from mppilab.analysis.scenes.one_trial import trial_picture
-from mppilab.analysis.scenes.progress import showing_progress
 from mppilab.analysis.scenes.rendered import filming, save_film, save_rendered
 from mppilab.analysis.scenes.series import find_states
 from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, computed_again, stored_trials
 from mppilab.analysis.selection import Where, label_counts, select
+from mppilab.analysis.text.progress import showing_progress
 from mppilab.control.engines.video import VIDEOS, check_writable
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import for_reading, spelled
-from mppilab.study.store.backends.locations import Location
+from mppilab.study.store.backends.locations import Location, open_backend
+from mppilab.study.store.manifest import existing_manifest
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 from mppilab.study.text import counted, one_line
@@ -109,10 +112,24 @@ def replay(
     `trial` is a number, an outcome's name, "disagree", or "worst" or "median", by `metric` if that is given. The
     attributes give the `outcome`, and whether it `matches` the store. Several points add the dimension `point`.
     `out` may name a .png, .pdf, .svg, .gif or .mp4. Of a learning trial, the path is that of `episode`, or the last.
+
+    Of a `function` study it gives what the function returns, and in the attributes its `seed` and any `traceback`.
     """
     suffix = "" if out is None else suffix_of(out, (*PICTURES, *VIDEOS))
     with filming():
         check_writable(suffix)
+
+    def call(opened: Store) -> xr.Dataset:
+        points = select(opened.study, where)
+        opened.study.check_trusted(trust_code)
+        if out is not None or states or camera or episode is not None:
+            raise InputError("these trials have no states to draw. Leave out --out, --state, --camera and --episode.")
+        if len(points) > 1:
+            raise _choose(opened.study, points, "one is called at a time", points[:1])
+        return called_again(opened, points[0], *chosen_trial(opened, points, trial, None, metric))
+
+    if not kind_of(existing_manifest(open_backend(store)).study).has_paths:
+        return reading(store, call, warn=False)
 
     def find(opened: Store) -> tuple[Study, Worlds, list[Stored], str]:
         points, worlds = select(opened.study, where), Worlds(opened.study)

@@ -15,12 +15,13 @@ from mppilab.analysis.samples import PointData
 from mppilab.analysis.scenes.choice import outcomes
 from mppilab.analysis.scenes.datasets import as_dataset
 from mppilab.analysis.scenes.many_trials import Sample, has_own_worlds, paths_figure, tally
-from mppilab.analysis.scenes.progress import showing_progress
 from mppilab.analysis.scenes.series import find_states
 from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, computed_again, stored_trials
 from mppilab.analysis.selection import Where, select
+from mppilab.analysis.text.progress import showing_progress
 from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import InputError, MppilabWarning, suggestion
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import for_reading
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -134,6 +135,8 @@ def paths(
 
     def find(opened: Store) -> tuple[Study, Worlds, list[Batch]]:
         study, points, worlds = opened.study, select(opened.study, where), Worlds(opened.study)
+        if not kind_of(study).has_paths:
+            raise InputError(f"the trials of this {study.protocol} study have no states to draw. Try `mppilab plot`.")
         if out is not None and len(points) > MOST_PANELS:
             raise InputError(f"{len(points)} points do not fit one figure. Choose at most {MOST_PANELS} with --where.")
         study.check_trusted(trust_code)

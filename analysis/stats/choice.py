@@ -8,12 +8,28 @@ import numpy as np
 
 from mppilab.analysis.stats import distribution, paired
 from mppilab.analysis.stats.arguments import Bounds, Statistic
-from mppilab.analysis.stats.means import Interval, bounded_mean_interval, mean_interval, rate_interval
+from mppilab.analysis.stats.means import (
+    Interval,
+    bounded_mean_interval,
+    finite_sample,
+    mean_interval,
+    notes,
+    rate_interval,
+)
 from mppilab.analysis.stats.resampling import resampled_difference
 
 
 def _rate(values: np.ndarray, confidence: float) -> Interval:
-    return rate_interval(int(values.sum()), len(values), confidence)
+    sample, note = finite_sample(values)
+    interval = rate_interval(int(sample.sum()), len(sample), confidence)
+    return interval._replace(note=note or interval.note)
+
+
+def _paired_rates(first: np.ndarray, second: np.ndarray, confidence: float) -> paired.Difference:
+    """Over the trials in which both have a value."""
+    both, note = ~np.isnan(first - second), finite_sample(first - second)[1]
+    difference = paired.paired_rates(first[both], second[both], confidence)
+    return difference._replace(note=notes(note, difference.note))
 
 
 def _resampled(statistic: Statistic, interval: Callable[..., Interval]) -> Callable:
@@ -50,7 +66,7 @@ def methods_for(
     if statistic == "inverse_mean":
         return _inverse_mean, _resampled(lambda values: 1 / values.mean(axis=-1), _inverse_mean)
     if scale == "rate":
-        return _rate, paired.paired_rates
+        return _rate, _paired_rates
     mean = bind(bounded_mean_interval, bounds=known) if known else mean_interval
     return mean, bind(paired.paired_scores, size=bounds[1]) if scale == "score" else paired.paired_means
 

@@ -192,3 +192,32 @@ def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
     if band.note:
         warnings.warn(f"curve_band: {band.note}.", MppilabWarning, stacklevel=2)
     return band
+
+
+class UnevenSums:
+    """For curves that end at different steps. Each step has the mean of those that reach it."""
+
+    def __init__(self, length: int) -> None:
+        self.n, self._moments = 0, np.zeros((3, length))  # the count, the mean and the sum of squared deviations
+
+    def add(self, trials: np.ndarray, curves: np.ndarray) -> None:
+        finite = np.isfinite(curves)
+        counts, (before, old_mean, old_squares) = finite.sum(axis=0), self._moments
+        mean = np.sum(curves, axis=0, where=finite) / np.maximum(counts, 1)
+        squares, share = np.sum((curves - mean) ** 2, axis=0, where=finite), counts / np.maximum(before + counts, 1)
+        joint_squares = old_squares + squares + (mean - old_mean) ** 2 * before * share
+        self._moments = np.array([before + counts, old_mean + share * (mean - old_mean), joint_squares])
+        self.n += int(finite.any(axis=1).sum())
+
+    @property
+    def is_uneven(self) -> bool:
+        return bool(np.any(self._moments[0] < self.n))
+
+    def band(self, confidence: float) -> Band:
+        counts, mean, squares = self._moments
+        with np.errstate(invalid="ignore", divide="ignore"):
+            factor = -special.stdtrit(counts - 1, tail(confidence) / (int(np.count_nonzero(counts)) or 1))
+            margin = np.where(counts > 1, factor * np.sqrt(squares / (counts * (counts - 1))), np.inf)
+        mean, fewest = np.where(counts > 0, mean, np.nan), int(counts[counts > 0].min(initial=self.n))
+        note = f"each step is the mean of the curves that reach it, as few as {fewest:,}" if fewest < self.n else ""
+        return Band(mean, mean - margin, mean + margin, self.n, f"Bonferroni t: {note}".removesuffix(": "))

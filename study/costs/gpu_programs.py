@@ -59,6 +59,8 @@ def gpu_needs(study: Study, groups: list[Group], card: Card) -> list[dict[str, A
     for point in study.points:
         if reason := kind_of(study).workload(point.settings).cpu_only:
             raise InputError(reason)
+    if not kind_of(study).has_paths:
+        raise InputError(f"--gpu compiles a closed loop, and this {study.protocol} study has nothing to compile.")
     first: dict[int, int] = {}
     for group in groups:
         first.setdefault(group.program, group.points[0])

@@ -5,7 +5,6 @@ import importlib.util
 import os
 import posixpath
 import unicodedata
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,7 @@ from pathlib import Path
 from mppilab.control.engines import mjcf
 from mppilab.control.engines.library import nearest
 from mppilab.study import limits
-from mppilab.study.errors import InputError, MppilabWarning, suggestion
+from mppilab.study.errors import InputError, suggestion, warn
 from mppilab.study.files.copies import names_in, tidy
 from mppilab.study.files.user_code import sibling_name, source_name
 from mppilab.study.held_files import PRIVATE, HeldFiles
@@ -89,30 +88,34 @@ class Attachments:
             raise InputError(f"the folder {name} is empty. Put the data there")
         return sorted(unicodedata.normalize("NFC", each) for each in members)
 
-    def code(self, reference: str) -> dict[str, str]:
-        """Holds the source of `file.py:name` or `module:name`, and of the files beside it that it imports."""
-        name, place = source_name(reference), reference.rpartition(":")[0]
-        waiting = {name: self.locate(name) if name == place else self._installed(place)}
-        digests: dict[str, str] = {}
+    def code(self, reference: str, with_packages: bool = False) -> dict[str, str]:
+        """Holds the source of `file.py:name` or `module:name`, and of the files beside it that it imports.
+
+        `with_packages` also holds each folder of modules that it imports from, whole.
+        """
+        first, place = source_name(reference), reference.rpartition(":")[0]
+        start = self.locate(first) if first == place else self._installed(place)
+        waiting, digests = {first: start}, dict[str, str]()
         while waiting:
             name, path = waiting.popitem()
             if name not in self.files:
                 self.files.add(name, decode(self._read(name, path), name).encode())
             digests[name] = self.files.digests[name]
-            assert path is not None
+            assert start is not None
             # An installed package's other modules are imported as installed.
-            in_package = name.startswith("<") and (path.parent / "__init__.py").exists()
+            in_package = first.startswith("<") and (start.parent / "__init__.py").exists()
             for module in () if in_package else sorted(_imports(self.files[name])):
-                if (beside := path.with_name(f"{module}.py")).is_file():
-                    if sibling_name(name, module) not in digests:
-                        waiting[sibling_name(name, module)] = beside
-                elif (inside := path.parent.joinpath(*module.split("."))).with_suffix(".py").is_file() or (
-                    inside / "__init__.py"
-                ).is_file():
-                    message = (
-                        f"{name} imports {module} from a folder. The study will not hold it, or notice edits to it."
-                    )
-                    warnings.warn(message, MppilabWarning, stacklevel=2)
+                found = [beside] if (beside := start.with_name(f"{module}.py")).is_file() else []
+                if not found and _is_in_a_folder(module, start.parent):
+                    if with_packages:
+                        found = _modules_in(start.with_name(module.partition(".")[0]))
+                    else:
+                        warn([f"{name} imports {module} from a folder. The study will not hold it, or notice edits."])
+                held = {
+                    sibling_name(first, each.relative_to(start.parent).with_suffix("").as_posix()): each
+                    for each in found
+                }
+                waiting |= {other: each for other, each in held.items() if other not in digests}
         return digests
 
     def _installed(self, module: str) -> Path:
@@ -148,6 +151,15 @@ class Attachments:
 
 def _is_content(name: str) -> bool:
     return not name.startswith((".", "~$")) and name not in ("__pycache__", "__MACOSX", "Thumbs.db", "desktop.ini")
+
+
+def _is_in_a_folder(module: str, top: Path) -> bool:
+    inside = top.joinpath(*module.split("."))
+    return inside.with_suffix(".py").is_file() or (inside.is_dir() and any(inside.glob("*.py")))
+
+
+def _modules_in(package: Path) -> list[Path]:
+    return sorted(each for each in package.rglob("*.py") if all(map(_is_content, each.relative_to(package).parts)))
 
 
 def _imports(source: bytes) -> set[str]:

@@ -86,6 +86,18 @@ def on_disk(name: str, files: HeldFiles) -> Path:
     return files.copies[name]
 
 
+def all_code_on_disk(files: HeldFiles) -> Path:
+    """A folder that stands for the spec's, with a copy of every source file, for Python's own `import`."""
+    sources = {name: files.digests[name] for name in files if name.endswith(".py")}
+    depth = max(name.count("../") for name in sources)
+    folder = _scratch().joinpath(digest(repr(sources).encode()), *["_"] * depth)
+    for name in sources:
+        if not (path := Path(posixpath.normpath(folder / name.lstrip("/")))).exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(files[name])
+    return folder
+
+
 def is_copy(path: Path) -> bool:
     return path.is_relative_to(_scratch())
 

@@ -4,6 +4,7 @@ A kind's own module is imported by every command, so it imports JAX and pydantic
 """
 
 import abc
+import importlib
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
@@ -11,9 +12,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, 
 import numpy as np
 
 from mppilab.study.description import Settings, Study, Variable
+from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Problem
 from mppilab.study.machine.devices import Device
+from mppilab.study.metrics.catalogue import Catalogue
 from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.variables import Ticks
 
@@ -101,6 +104,8 @@ class Workload(NamedTuple):
     untimed_seconds: float = 0.0  # what a trial may well take, where trials are known to be slow
     compile_seconds: float = 0.0  # likewise
     cpu_only: str = ""  # why it cannot use a GPU
+    prefers_cpu: bool = False  # it gets a GPU only when one is asked for
+    own_limit: float = 0.0  # the seconds after which its runner ends a trial by itself, unless --timeout says otherwise
 
 
 class Pace(NamedTuple):
@@ -108,6 +113,11 @@ class Pace(NamedTuple):
 
     step_seconds: float
     compile_seconds: float
+
+
+class CalledAgain(NamedTuple):
+    results: dict[str, Any]  # of one trial
+    for_a_debugger: str  # Python that makes the same call
 
 
 class Usual(NamedTuple):
@@ -127,10 +137,13 @@ class TrialKind(abc.ABC, Generic[Own]):
     name: ClassVar[str]  # as a spec's `protocol` gives it
     record: type[Own]
     sections: tuple[str, ...]  # of a spec, that it uses
+    implied_by: str = ""  # a section that chooses it, where a spec names no protocol
     selectors: Mapping[str, str]  # the key that chooses what a section is: `controller: cem` sets controller.kind
     reserved: frozenset[str]  # names that no axis may have
     dimensions: Mapping[str, tuple[str, str]]  # the units and the long name of each that comes after `trial`
     usual: Usual
+    worker_module: str  # what a worker imports to run it
+    has_paths: bool = False  # its trials can be computed again step by step, and drawn
     later_keys: tuple[LaterKey, ...] = ()
     doubts: tuple[str, ...] = ()  # a warning for each number of a trial's `_doubts`
 
@@ -164,6 +177,10 @@ class TrialKind(abc.ABC, Generic[Own]):
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:
         """Of a study that stores these variables, in the order of `--metric all`."""
 
+    def usual_of(self, catalogue: Catalogue) -> Usual:
+        """For a study that has these metrics."""
+        return self.usual
+
     @abc.abstractmethod
     def ticks(self, settings: Own, dim: str) -> Ticks: ...
 
@@ -183,13 +200,17 @@ class TrialKind(abc.ABC, Generic[Own]):
     def group_key(self, settings: Own, files: HeldFiles) -> tuple[Hashable, int]:
         """What points that share a program have alike, and how many of them can run together."""
 
-    @abc.abstractmethod
-    def set_up(self, device: Device) -> int | None:
-        """Readies a worker's process, and returns the `device_bytes` for `compile`."""
+    def set_up(self, device: Device) -> None:
+        """Readies a worker's process. A node that lacks a library fails here, and not at a point."""
+        importlib.import_module(self.worker_module)
 
     @abc.abstractmethod
-    def compile(self, points: Sequence[Own], files: HeldFiles, device_bytes: int | None) -> Runner:
-        """For points with one group key and one seed. `device_bytes` is a GPU's memory, and None on a CPU."""
+    def compile(self, points: Sequence[Own], files: HeldFiles, device: Device, timeout: float | None) -> Runner:
+        """For points with one group key and one seed. `timeout` is the user's limit for one trial."""
+
+    def call_again(self, settings: Own, files: HeldFiles, trial: int) -> CalledAgain:
+        """For `replay`, where trials have no paths."""
+        raise InputError(f"the trials of this {self.name} study cannot be computed again.")
 
     @abc.abstractmethod
     def pace(self, points: Sequence[Own], files: HeldFiles) -> Pace:
@@ -199,6 +220,6 @@ class TrialKind(abc.ABC, Generic[Own]):
     def step_times(self, points: Sequence[Own], files: HeldFiles) -> np.ndarray:
         """The seconds that a step takes, as (points, batches)."""
 
-    @abc.abstractmethod
     def gpu_needs(self, settings: Own, files: HeldFiles, card: "Card") -> dict[str, Any]:
-        """The `lanes` and `bytes` of its program on a card that is not there."""
+        """The `lanes` and `bytes` of its program on a card that is not there, for a kind that `has_paths`."""
+        raise NotImplementedError

@@ -70,6 +70,9 @@ class Catalogue:
             return "steps", suffixes | {"seconds": name}
         return name, suffixes
 
+    def has_base_of(self, name: str) -> bool:
+        return self._parts(name)[0] in self.bases
+
     def find(self, name: str, owner: str = "this study") -> MetricSpec:
         """A base gives its mean, or with a suffix its _std, _median, quantile (_q90) or tail mean (_cvar90).
 

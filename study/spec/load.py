@@ -14,7 +14,7 @@ from mppilab.study.keys.assigning import assigned
 from mppilab.study.keys.problems import Findings, Invalid, Key, Problem, Report, dotted
 from mppilab.study.keys.validation import unknown_key, validated
 from mppilab.study.kinds.base import Candidate, SpecReader, TrialKind
-from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS, catalogue
+from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS, catalogue, implied_kind
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled
 from mppilab.study.spec import schema
 from mppilab.study.spec.document import Document
@@ -84,6 +84,10 @@ class _Loader:
     def __init__(self, document: Document, written: dict[str, Any], base: list[Assignment], axes: list[WrittenAxis]):
         self.document, self.written, self.base, self.axes = document, written, base, axes
 
+    @property
+    def _assignments(self) -> list[Assignment]:
+        return [*self.base, *(each for axis in self.axes for choice in axis.choices for each in choice)]
+
     def study(self, attachments: Attachments, thorough: bool) -> Study:
         header = self._header()
         kind = KINDS[header["protocol"]]
@@ -149,6 +153,7 @@ class _Loader:
 
     def _header(self) -> dict[str, Any]:
         given = {key: self.written[key] for key in schema.Header.model_fields if key in self.written}
+        given.setdefault("protocol", implied_kind({each.key[0] for each in self._assignments}).name)
         try:
             return validated(schema.Header, given, ())
         except Invalid as invalid:
@@ -185,7 +190,9 @@ class _Loader:
         for written, affected, swept in groups:
             for key, _, place in written:
                 section = key[0]
-                if swept and section in SECTIONS and section not in kind.sections:
+                # A closed loop may keep the sections of its other protocols, so that --set protocol=... switches.
+                is_foreign = kind.implied_by or section == implied_kind([section]).implied_by
+                if (swept or is_foreign) and section in SECTIONS and section not in kind.sections:
                     self.document.complain(place[:2], f"has no effect under `protocol: {kind.name}`. Remove it.")
                 if section not in affected[0].known:
                     continue

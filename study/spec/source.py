@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 
 from mppilab.study import limits
 from mppilab.study.errors import InputError, suggestion
+from mppilab.study.kinds.base import TrialKind
+from mppilab.study.kinds.registry import implied_kind
 from mppilab.study.text import decode
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
@@ -67,3 +70,12 @@ def _text(stream: Any, shown: str) -> str:
         limit = limits.in_units(limits.SPEC_BYTES)
         raise InputError(f"{shown} is larger than a spec may be ({limit}). Use ranges, and put data in a .npy file.")
     return decode(content, shown)
+
+
+def likely_kind(spec: Spec) -> TrialKind[Any]:
+    """From a glance at its text, so that workers can start while it is read. A wrong guess only costs time."""
+    try:
+        text = "" if spec == "-" or not (isinstance(spec, Mapping) or os.path.isfile(spec)) else read_source(spec).text
+    except InputError:
+        text = ""
+    return implied_kind(re.findall(r"""(?:^|[{,])[ "']*(\w+)["']?[:.]""", text, re.MULTILINE))

@@ -13,8 +13,8 @@ from helpers import COMMAND, ROOT, SMALL, mppilab, run_inline, simulate
 
 from mppilab.analysis import paths, replay
 from mppilab.analysis.scenes.choice import chosen_trial
-from mppilab.analysis.scenes.progress import silently
 from mppilab.analysis.selection import select
+from mppilab.analysis.text.progress import silently
 from mppilab.control.protocols.recorder import Recorder
 from mppilab.study import InputError, MppilabWarning, load_results
 from mppilab.study.kinds.closed_loop.programs.compute import compute

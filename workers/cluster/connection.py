@@ -80,10 +80,10 @@ class Connection(contextlib.ExitStack):
         self._embedded: EmbeddedRay | None = None
         self._pool: RayPool | None = None
 
-    def warm_up(self) -> None:
+    def warm_up(self, worker_module: str = "") -> None:
         """Returns at once, while an embedded Ray and its workers start."""
         if not self._options.address and not self._embedded:
-            self._embedded = EmbeddedRay(self._options)
+            self._embedded = EmbeddedRay(self._options, worker_module)
             self.callback(self._embedded.close)
 
     def connect(self, tick: Callable[[], None] = lambda: None) -> None:

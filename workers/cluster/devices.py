@@ -19,11 +19,12 @@ def suited_to(study: Study, options: Options) -> Options:
     """The device follows the trials, and never the trials the device."""
     from mppilab.study.kinds.registry import kind_of  # Ray starts before NumPy is imported
 
-    reasons = (kind_of(study).workload(point.settings).cpu_only for point in study.points)
-    if not (reason := next(filter(None, reasons), "")):
-        return options
-    if options.device == "gpu":
+    workloads = [kind_of(study).workload(point.settings) for point in study.points]
+    reason = next((each.cpu_only for each in workloads if each.cpu_only), "")
+    if reason and options.device == "gpu":
         raise InputError(reason)
+    if options.device == "gpu" or not (reason or any(each.prefers_cpu for each in workloads)):
+        return options
     return dataclasses.replace(options, device="cpu")
 
 

@@ -38,8 +38,8 @@ _TUNING = {
     "RAY_raylet_client_connect_timeout_milliseconds": "20",
     "RAY_raylet_client_num_connect_attempts": "3000",
 }
-_WARM_MODULES = "mppilab.workers.cluster.task,mppilab.study.kinds.closed_loop.programs.compute"
 
+_TASK = "mppilab.workers.cluster.task"
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add to it, and may have 107 bytes
 _START_SECONDS, _STOP_SECONDS, _POLL_SECONDS = 120.0, 5.0, 0.1
 
@@ -60,7 +60,8 @@ def not_started(cause: str) -> MppilabError:
 
 
 class EmbeddedRay:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, worker_module: str) -> None:
+        """Its workers import `worker_module` as they start."""
         base = tempfile.gettempdir()
         self._folder = tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp")
         # What the driver needs too. The rest is for Ray alone: the driver's home holds its storage credentials.
@@ -75,7 +76,7 @@ class EmbeddedRay:
             "OMP_NUM_THREADS": "1",
         }
         if options.device == "cpu" or (options.device == "auto" and not has_cuda_plugin()):
-            variables |= jax_environment("cpu") | {"RAY_preload_python_modules": _WARM_MODULES}
+            variables |= jax_environment("cpu") | {"RAY_preload_python_modules": f"{_TASK},{worker_module or _TASK}"}
         self._head = subprocess.Popen(
             [sys.executable, "-P", Path(__file__).with_name("head.py"), self._folder, str(options.workers or 0)],
             stdin=subprocess.PIPE,

@@ -20,12 +20,11 @@ class TrialRunner:
 
     def __init__(self, protocol: str, files: HeldFiles, device: Device, timeout: float | None = None) -> None:
         self._kind, self._files, self._device, self._timeout = KINDS[protocol], files, device, timeout
-        self._device_bytes: int | None = None
         self._runner: Runner | Failure = Failure("no points are loaded")
 
     def set_up(self) -> Joined | Failure:
         try:
-            self._device_bytes = self._kind.set_up(self._device)
+            self._kind.set_up(self._device)
         except MppilabError as error:
             return Failure(str(error))
         return Joined(platform.node())
@@ -33,7 +32,7 @@ class TrialRunner:
     def load(self, points: Sequence[Settings]) -> Loaded:
         try:
             with endless_code_stopped(self._timeout or TRIAL_SECONDS, COMPILE_SECONDS):
-                self._runner = self._kind.compile(points, self._files, self._device_bytes)
+                self._runner = self._kind.compile(points, self._files, self._device, self._timeout)
         except Exception as error:
             self._runner = self._failure(error)
         return Loaded()

@@ -46,6 +46,9 @@ class Patience:
         steps, name = workload.model_steps, max(self.shortest, _LATE * self._longest_trial) + _LATE * expected
         longest = max(self._longest_trial, workload.untimed_seconds)
         name = name if expected else max(name, workload.untimed_seconds)
+        if workload.own_limit:  # its runner ends a trial that does not return, and may try one twice
+            give_up = 2 * (self._timeout or max(workload.own_limit, _ENDLESS * longest)) + COMPILE_SECONDS
+            return Limits(name, give_up, give_up)
         give_up = self._timeout or max(TRIAL_SECONDS, _ENDLESS_STEP_SECONDS * steps, _ENDLESS * longest)
         give_up += _ENDLESS * expected * (trials > 1)
         make_way = max(name, _SLOW_STEP_SECONDS * steps) * (self._factor if trials == 1 else 1)

@@ -40,6 +40,8 @@ class ClosedLoop(TrialKind[LoopSettings]):
     selectors = PLUG_INS
     reserved = results.RESERVED_NAMES
     dimensions = results.INNER_DIMS
+    worker_module = "mppilab.study.kinds.closed_loop.programs.compute"
+    has_paths = True
     doubts = results.DOUBTS
     later_keys = (
         LaterKey(2, "environment.collisions", "at_steps", default_changed=True),
@@ -128,24 +130,23 @@ class ClosedLoop(TrialKind[LoopSettings]):
 
         return split(prepared(settings, files))[0], settings.loop().slots
 
-    def set_up(self, device: Device) -> int | None:
+    def set_up(self, device: Device) -> None:
         try:
-            device_bytes = start_jax(device)
+            start_jax(device)
         except (RuntimeError, AssertionError) as error:
             cause = str(error).partition("\n")[0] or type(error).__name__
             raise MppilabError(
                 f"a worker on {platform.node()} was given a GPU, and JAX finds none there ({cause}). "
                 "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu."
             ) from None
-        # A node that lacks a library fails here, and not at a point.
-        import mppilab.study.kinds.closed_loop.programs.compute  # noqa: F401
+        super().set_up(device)
 
-        return device_bytes
-
-    def compile(self, points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None) -> Runner:
+    def compile(
+        self, points: Sequence[LoopSettings], files: HeldFiles, device: Device, timeout: float | None
+    ) -> Runner:
         from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner
 
-        return LoopRunner(points, files, device_bytes)
+        return LoopRunner(points, files, start_jax(device))
 
     def pace(self, points: Sequence[LoopSettings], files: HeldFiles) -> Pace:
         from mppilab.study.kinds.closed_loop.programs.stopwatch import pace

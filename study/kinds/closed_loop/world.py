@@ -25,7 +25,7 @@ from mppilab.study.description import Settings
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.keys.validation import plain
+from mppilab.study.keys.data import plain
 from mppilab.study.kinds.closed_loop.programs.builders import find_builder
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.kinds.closed_loop.settings import closed_loop

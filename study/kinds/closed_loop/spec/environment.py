@@ -16,8 +16,9 @@ from mppilab.control.tuned.reach import Reach
 from mppilab.control.words import Purpose, seed_words
 from mppilab.study.errors import InputError
 from mppilab.study.files.copies import tidy
+from mppilab.study.keys.data import plain
 from mppilab.study.keys.problems import Invalid, Problem
-from mppilab.study.keys.validation import plain, validated
+from mppilab.study.keys.validation import validated
 from mppilab.study.kinds.closed_loop.spec import schema
 
 _PASSED_ON = ("start", "start_spread", "arena", "max_steps")  # the others change their form when resolved

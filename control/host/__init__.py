@@ -1,0 +1,1 @@
+"""Users' code that runs as ordinary Python, and is not traced by JAX."""

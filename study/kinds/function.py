@@ -1,0 +1,74 @@
+"""`function: sim.py:episode`: a trial is one call of the user's own Python function."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mppilab.study.description import Variable
+from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.base import CalledAgain, Pace, Runner, SpecReader, Workload
+from mppilab.study.kinds.plain import results
+from mppilab.study.kinds.plain.kind import PlainResults
+from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, SECTION, SELECTOR, FunctionSettings
+from mppilab.study.machine.devices import Device
+from mppilab.study.variables import joined
+
+if TYPE_CHECKING:
+    from mppilab.study.files.attachments import Attachments
+
+_SLOW_SECONDS = 600.0  # that a first trial may take before it is named as late
+_LAST = {each.name: each for each in (results.FAILED, results.TRACEBACK)}
+
+
+class Function(PlainResults[FunctionSettings]):
+    name = "function"
+    record = FunctionSettings
+    sections = (SECTION,)
+    implied_by = SECTION
+    selectors: Mapping[str, str] = {SECTION: SELECTOR}
+    worker_module = "mppilab.study.kinds.plain.runner"
+    doubts = ("the function returns something that is not stored, being no number or vector. `check` names it.",)
+
+    def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:
+        from mppilab.study.kinds.plain.reader import FunctionReader
+
+        return FunctionReader(self, attachments, thorough)
+
+    def variables(self, points: Sequence[FunctionSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
+        """By name, since the order in which results arrive must not matter."""
+        found = sorted(joined(own_metrics), key=lambda each: (each != results.OUTCOME, each.name))
+        return joined([results.TRIAL_SEED], [each for each in found if each.name not in _LAST], _LAST.values())
+
+    def with_found(
+        self, variables: tuple[Variable, ...], arrays: Sequence[Mapping[str, np.ndarray]]
+    ) -> tuple[Variable, ...]:
+        return self.variables([], joined(variables, *map(results.variables_in, arrays)))
+
+    def workload(self, settings: FunctionSettings) -> Workload:
+        return Workload(untimed_seconds=_SLOW_SECONDS, own_limit=FIRST_TRIAL_SECONDS, prefers_cpu=True)
+
+    def group_key(self, settings: FunctionSettings, files: HeldFiles) -> tuple[Hashable, int]:
+        return settings.place, 1
+
+    def compile(
+        self, points: Sequence[FunctionSettings], files: HeldFiles, device: Device, timeout: float | None
+    ) -> Runner:
+        from mppilab.study.kinds.plain.runner import FunctionRunner
+
+        return FunctionRunner(points[0], files, device.kind == "gpu", timeout)
+
+    def call_again(self, settings: FunctionSettings, files: HeldFiles, trial: int) -> CalledAgain:
+        from mppilab.study.kinds.plain.again import call_again
+
+        return call_again(settings, files, trial)
+
+    def pace(self, points: Sequence[FunctionSettings], files: HeldFiles) -> Pace:
+        from mppilab.study.kinds.plain.again import trial_times
+
+        return Pace(float(np.mean([trial_times(each, files).mean() for each in points])), 0.0)
+
+    def step_times(self, points: Sequence[FunctionSettings], files: HeldFiles) -> np.ndarray:
+        from mppilab.study.kinds.plain.again import trial_times
+
+        return np.array([trial_times(each, files)[:3] for each in points])

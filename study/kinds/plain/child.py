@@ -1,0 +1,193 @@
+"""The process in which a user's function runs, so that nothing it does can harm a worker. It does not import JAX."""
+
+import faulthandler
+import importlib
+import importlib.util
+import inspect
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import traceback
+import typing
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path, PurePath
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mppilab.control.host.seeding import seed_globals
+from mppilab.control.host.values import arguments_for
+from mppilab.study.errors import suggestion
+from mppilab.study.keys.data import is_data, plain
+from mppilab.study.kinds.plain.results import Result
+from mppilab.study.kinds.plain.returned import result_of
+
+_LONGEST_TRACEBACK = 3000  # characters
+
+
+class Source(NamedTuple):
+    """The first message: what to import."""
+
+    module: str
+    path: str  # of the study's copy, or empty for a module of an installed package
+    root: str  # of all the copies
+    search_path: list[str]
+
+
+class Describe(NamedTuple):
+    function: str
+
+
+class Call(NamedTuple):
+    function: str
+    values: dict[str, Any]
+    seed: int
+
+
+class Spell(NamedTuple):
+    """Asks for the arguments of a call as Python's text."""
+
+    call: Call
+
+
+class Refusal(NamedTuple):
+    """In place of an answer, where the code or this machine is at fault and no trial is."""
+
+    traceback: str
+
+
+def _traceback(error: BaseException, root: str) -> str:
+    """Without our own frames, and with the user's files by their own names."""
+    described = traceback.TracebackException.from_exception(error)
+    ours = (str(Path(__file__).parent), "<frozen importlib")
+    described.stack[:] = [frame for frame in described.stack if not frame.filename.startswith(ours)]
+    text = "".join(described.format()).replace(root, "").strip().encode(errors="replace").decode()
+    if len(text) > _LONGEST_TRACEBACK:
+        half = _LONGEST_TRACEBACK // 2
+        return f"{text[:half]}\n  ...\n{text[-half:]}"
+    return text
+
+
+def _imported(source: Source) -> ModuleType:
+    """As if the script were imported from its own folder. What it draws meanwhile is alike on every worker."""
+    sys.path[:], sys.argv[:] = source.search_path, [f"{source.module}.py"]
+    seed_globals(0)
+    if not source.path:
+        return importlib.import_module(source.module)
+    sys.path.insert(0, os.path.dirname(source.path))
+    name = f"{source.module}_script" if source.module in sys.modules else source.module
+    spec = importlib.util.spec_from_file_location(name, source.path)
+    assert spec and spec.loader
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _function(module: ModuleType, name: str) -> Callable[..., Any]:
+    functions = {key: value for key, value in vars(module).items() if callable(value)}
+    if name not in functions:
+        own = [key for key, value in functions.items() if getattr(value, "__module__", "") == module.__name__]
+        raise AttributeError(f"{module.__name__} has no function {name!r}. {suggestion(name, own)}")
+    return functions[name]
+
+
+def _portable(annotation: Any) -> Any:
+    """One that names a type of the user's, or of their libraries, would mean nothing to the driver."""
+
+    class OnlyCommon(pickle.Pickler):
+        def reducer_override(self, each: Any) -> Any:
+            package = getattr(each, "__module__", "builtins").partition(".")[0]
+            if package not in (*sys.stdlib_module_names, "numpy", "annotated_types", "mppilab"):
+                raise pickle.PicklingError
+            return NotImplemented
+
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            OnlyCommon(nowhere).dump(annotation)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return inspect.Parameter.empty
+    return inspect.Parameter.empty if isinstance(annotation, str) else annotation
+
+
+def _parameters(function: Callable[..., Any], root: str) -> list[inspect.Parameter]:
+    """Those that a spec can set. One whose default is an object keeps it."""
+    try:
+        hints = typing.get_type_hints(function, include_extras=True)
+    except (NameError, TypeError):
+        hints = {}
+    found = []
+    for each in inspect.signature(function).parameters.values():
+        default = each.default
+        if isinstance(default, Path):
+            default = Path(str(default).removeprefix(root))
+        elif default is not each.empty and is_data(default):
+            default = plain(default)
+        elif default is not each.empty:
+            continue
+        found.append(each.replace(default=default, annotation=_portable(hints.get(each.name, each.annotation))))
+    return found
+
+
+def _called(module: ModuleType, call: Call, root: str) -> Result:
+    function = _function(module, call.function)
+    arguments = arguments_for(function, {**call.values, "seed": call.seed})
+    seed_globals(call.seed)
+    try:
+        return result_of(function(**arguments), {*call.values, "seed"})
+    except ModuleNotFoundError:  # another node may have it
+        raise
+    except BaseException as error:
+        return Result({}, (), _traceback(error, root))
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"numpy.array({value.tolist()!r})"
+    if isinstance(value, PurePath):
+        return f"pathlib.Path({str(value)!r})"
+    return f"float('{value}')" if isinstance(value, float) and not np.isfinite(value) else repr(value)
+
+
+def _spelled(module: ModuleType, call: Call) -> str:
+    arguments = arguments_for(_function(module, call.function), {"seed": call.seed, **call.values})
+    return ", ".join(f"{name}={_literal(value)}" for name, value in arguments.items())
+
+
+def _end_with_parent(lifeline: int) -> None:
+    """Leaves a shell behind that kills this whole process group once the parent's end of a pipe closes.
+
+    That needs nothing of either process, which may be killed or be stuck in compiled code.
+    """
+    subprocess.run(["/bin/sh", "-c", "exec 3<&0; (read line <&3; kill -s KILL 0) &"], stdin=lifeline, check=True)
+    os.close(lifeline)
+
+
+def _serve(connection: Connection) -> None:
+    source, module, own_process = connection.recv(), None, os.getpid()
+    while True:
+        request = connection.recv()
+        try:
+            module = module or _imported(source)
+            if isinstance(request, Describe):
+                answer: Any = _parameters(_function(module, request.function), source.root)
+            elif isinstance(request, Spell):
+                answer = _spelled(module, request.call)
+            else:
+                answer = _called(module, request, source.root)
+        except BaseException as error:
+            answer = Refusal(_traceback(error, source.root))
+        if os.getpid() != own_process:  # a fork of the user's has come back here
+            os._exit(0)
+        connection.send(answer)
+
+
+def main() -> None:
+    socket, lifeline, last_words = map(int, sys.argv[1:])
+    _end_with_parent(lifeline)
+    faulthandler.enable(last_words, all_threads=False)
+    faulthandler.register(signal.SIGUSR1, last_words, all_threads=False)
+    _serve(Connection(socket))
