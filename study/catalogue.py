@@ -25,21 +25,26 @@ def bundled() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["kind", "name", "description"])
 
 
-def new(name: str | os.PathLike[str], *, system: bool = False, like: str | None = None) -> list[Path]:
-    """Writes NAME.yaml, and with `system` a system of your own in NAME.py. `like` copies a bundled study."""
+def new(
+    name: str | os.PathLike[str], *, system: bool = False, like: str | None = None, function: bool = False
+) -> list[Path]:
+    """Writes NAME.yaml. `system` or `function` adds one of your own in NAME.py, and `like` copies a bundled study."""
     spec = Path(name).expanduser()
     if not spec.stem.strip(" ."):
         raise InputError("give the study a name, as in `mppilab new my-study`.")
-    if system and like:
-        raise InputError("give either --system or --like.")
+    if sum(map(bool, (system, function, like))) > 1:
+        raise InputError("give only one of --system, --function and --like.")
     spec = spec if spec.suffix in (".yaml", ".yml") else spec.with_name(f"{spec.name}.yaml")
     code = spec.with_suffix(".py")
-    quoted = {"name": spec.stem, "system": f"{code.name}:build"} if system else {"name": spec.stem}
-    template = jinja2.Template((_TEMPLATES / "starter.yaml.jinja").read_text(), keep_trailing_newline=True)
+    quoted = {"name": spec.stem, "function": f"{code.name}:episode"} | (
+        {"system": f"{code.name}:build"} if system else {}
+    )
+    text = (_TEMPLATES / ("function.yaml.jinja" if function else "starter.yaml.jinja")).read_text()
+    template = jinja2.Template(text, keep_trailing_newline=True)
     starter = template.render({key: json.dumps(text, ensure_ascii=False) for key, text in quoted.items()})
     files = {spec: read_source(like).text if like else starter}
-    if system:
-        files[code] = (_TEMPLATES / "system.py.txt").read_text()
+    if system or function:
+        files[code] = (_TEMPLATES / ("system.py.txt" if system else "function.py.txt")).read_text()
     if taken := [path for path in files if path.exists()]:
         raise InputError(f"{taken[0]} exists already, and is left alone. Choose another name.")
     try:
