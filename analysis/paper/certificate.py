@@ -31,10 +31,10 @@ from mppilab.study.kinds.closed_loop import assumptions
 from mppilab.study.kinds.closed_loop.paper_conditions import Design, has_burn_in, uses_diffusion
 from mppilab.study.kinds.closed_loop.programs.compute import burn_ins
 from mppilab.study.kinds.closed_loop.results import CELL_DIMS
+from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.trials.fresh_process import isolated
 
 if TYPE_CHECKING:
     from mppilab.study.spec.overrides import Overrides

@@ -15,9 +15,9 @@ from mppilab.study.kinds.closed_loop.programs.replayed_path import Retraced, Tel
 from mppilab.study.kinds.closed_loop.settings import closed_loop
 from mppilab.study.kinds.closed_loop.world import World, plan_shape
 from mppilab.study.kinds.registry import clock_of
+from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.machine.provenance import layout_bytes
 from mppilab.study.store.reader import Store
-from mppilab.study.trials.fresh_process import isolated
 
 _CONTACT_TIMES = 64  # tried within a step
 

@@ -16,11 +16,11 @@ from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.registry import kind_of
+from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.machine.provenance import describe_platform
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.trials.fresh_process import isolated
 
 _COLUMNS = {"step_seconds": 0.5, "step_low": 0.1, "step_high": 0.9}  # quantiles over the batches
 

@@ -24,7 +24,7 @@ _JOBS = 16  # in one call on a CPU
 
 
 class Job(NamedTuple):
-    operands: Operands
+    operands: Any  # a point's, as the recorder takes them
     trial: int
     leg: int | None  # the one whose steps are kept; None for all
 

@@ -12,7 +12,7 @@ from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Pace
 from mppilab.study.kinds.registry import kind_of
-from mppilab.study.trials.fresh_process import isolated
+from mppilab.study.machine.fresh_process import isolated
 
 _MOST_TIMED = 4  # points of a program
 

@@ -16,8 +16,8 @@ from mppilab.study.errors import InputError, MppilabError, MppilabWarning
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.limits import in_units
+from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.machine.gpu_targets import Card
-from mppilab.study.trials.fresh_process import isolated
 
 
 def compiler_installation() -> tuple[Path, list[str]]:

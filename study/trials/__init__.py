@@ -1,1 +1,1 @@
-"""Running the trials of any kind: in which groups, and in which process."""
+"""Which trials run together, whatever their kind."""

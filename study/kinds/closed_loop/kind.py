@@ -1,6 +1,7 @@
 """What `episode`, `calibration` and `learning` answer alike."""
 
 import math
+import os
 import platform
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mppilab.control.engines.library import ENGINES
+from mppilab.control.host.seeding import ONE_THREAD
 from mppilab.study.description import Study, Variable
 from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 _COLLAPSED_SHARE, _UNIFORM_SHARE = 0.05, 0.9  # of the rollouts
 _SATURATED_SHARE = 0.2
+_PLAIN_STEP_SECONDS = 0.1  # that a plain Python controller may well take
 _CPU_ONLY = "MuJoCo's C engine runs on CPUs. Use --device cpu, or for a GPU set environment.engine: mjx in a new store."
 
 
@@ -115,6 +118,14 @@ class ClosedLoop(TrialKind[LoopSettings]):
             yield "Controls are often at their limits", f"{share:.0%}"
 
     def workload(self, settings: LoopSettings) -> Workload:
+        if settings.system.plain_python:
+            most = settings.most_steps
+            return Workload(
+                most,
+                most,
+                _PLAIN_STEP_SECONDS * most,
+                cpu_only="a plain Python controller runs on CPUs. Use --device cpu.",
+            )
         sizes = (settings.controller.keys.get(key) for key in ("rollouts", "horizon", "iterations"))
         most = settings.most_steps
         planned = most * math.prod(size for size in sizes if isinstance(size, int) and size > 0)
@@ -128,9 +139,10 @@ class ClosedLoop(TrialKind[LoopSettings]):
         from mppilab.control.tuned.operands import split
         from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 
-        return split(prepared(settings, files))[0], settings.loop().slots
+        return split(prepared(settings, files))[0], 1 if settings.system.plain_python else settings.loop().slots
 
     def set_up(self, device: Device) -> None:
+        os.environ.update(ONE_THREAD)  # for the libraries of a plain Python controller
         try:
             start_jax(device)
         except (RuntimeError, AssertionError) as error:

@@ -97,6 +97,7 @@ class SystemFacts(Record):
     cell_coordinates: list[int]
     drawn_noise: Sequence[str] = ()  # the keys of the noise that the system draws
     controller_metrics: Sequence[str] = ()
+    plain_python: bool = False  # of the controller
 
     @property
     def engine(self) -> EngineFacts | None:

@@ -2,19 +2,21 @@
 
 import functools
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mppilab.control.engines.library import versions
 from mppilab.control.estimators.kernels import visit_probabilities
-from mppilab.control.protocols.base import Builders
+from mppilab.control.host.loop import HostLoop, HostPoint, passing_on
+from mppilab.control.host.seeding import seed_globals
 from mppilab.control.protocols.program import Program
 from mppilab.control.tuned.compiling import absent_gpu
-from mppilab.control.tuned.operands import Operands, split
+from mppilab.control.tuned.operands import split
 from mppilab.control.tuned.runtime import rounded_memory
 from mppilab.control.words import FIRST_BURN_IN_TRIAL
+from mppilab.study.files.copies import with_paths
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
@@ -25,7 +27,7 @@ from mppilab.study.machine.stored_programs import compiled_once
 
 _PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
 
-_programs: dict[Hashable, Program] = {}
+_programs: dict[Hashable, Program | HostLoop] = {}
 _burn_ins: dict[Hashable, np.ndarray] = {}
 
 
@@ -34,24 +36,37 @@ def is_lasting(settings: LoopSettings) -> bool:
     return not settings.has_files and not settings.system.engine
 
 
-def _program(
-    builders: Builders, outline: Hashable, example: Operands, device_bytes: int | None, lasting: bool
-) -> Program:
-    identity = builders, outline, device_bytes
-    cache = functools.partial(compiled_once, (outline, device_bytes) if lasting else None)
-    known = identity in _programs
-    _programs[identity] = _programs.pop(identity) if known else Program(builders, outline, example, device_bytes, cache)
+def _kept(identity: Hashable, make: Callable[[], Any]) -> Any:
+    _programs[identity] = _programs.pop(identity) if identity in _programs else make()
     if len(_programs) > _PROGRAMS_KEPT:
         del _programs[next(iter(_programs))]
     return _programs[identity]
 
 
+def host_loop_for(
+    points: Sequence[LoopSettings], files: HeldFiles, halt: int = NEVER
+) -> tuple[HostLoop, list[HostPoint]]:
+    """For a plain Python controller. Its own keys go to it as they are, and compile nothing."""
+    seed_globals(0)  # for what its module draws as it is imported
+    builders, found = builders_of(points[0], files), []
+    for each in points:
+        outline, operands = split(prepared(each, files, halt, burn_in(each, files)))
+        keys = {key: value for key, value in with_paths(each.controller.keys, files).items() if key != "kind"}
+        found.append(HostPoint(operands, builders.controller, keys, each.seed, each.system.dt))
+    identity = builders._replace(controller=passing_on), outline
+    return _kept(identity, lambda: HostLoop(identity[0], outline, operands)), found
+
+
 def program_for(
     points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None = None, halt: int = NEVER
-) -> tuple[Program, list[Operands]]:
+) -> tuple[Any, list[Any]]:
     """The program of one sharing group, and the numbers of each of its points."""
+    if points[0].system.plain_python:
+        return host_loop_for(points, files, halt)
     parts = [split(prepared(each, files, halt, burn_in(each, files, device_bytes))) for each in points]
-    program = _program(builders_of(points[0], files), *parts[0], device_bytes, is_lasting(points[0]))
+    builders, (outline, example) = builders_of(points[0], files), parts[0]
+    cache = functools.partial(compiled_once, (outline, device_bytes) if is_lasting(points[0]) else None)
+    program = _kept((builders, outline, device_bytes), lambda: Program(builders, outline, example, device_bytes, cache))
     return program, [operands for _, operands in parts]
 
 

@@ -85,7 +85,10 @@ def prepared(
     }
     if settings.is_steered:
         source = np.int32(COVARIANCES.index(settings.controller.covariance))
-        ready["controller"] = _plug_in("controller", settings.controller.keys, files) | {"covariance": source}
+        keys = settings.controller.keys
+        if settings.system.plain_python:
+            keys = {key: keys[key] for key in ("kind", "fixed_std", "exploration")} | {"rollout": "plain"}
+        ready["controller"] = _plug_in("controller", keys, files) | {"covariance": source}
     if settings.system.engine:
         # A residual is one more copy of the engine to compile, and a GPU would run it for every lane.
         ready["adapts"] = settings.controller.covariance == "adaptive"

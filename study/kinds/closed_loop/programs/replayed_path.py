@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mppilab.control.host.loop import HostRecorder
 from mppilab.control.protocols.recorder import Job, Recorded, Recorder
 from mppilab.control.tuned.operands import split
 from mppilab.study.description import OUTCOMES
@@ -16,7 +17,13 @@ from mppilab.study.errors import MppilabError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
-from mppilab.study.kinds.closed_loop.programs.compute import burn_in, is_lasting, platform_of, program_for
+from mppilab.study.kinds.closed_loop.programs.compute import (
+    burn_in,
+    host_loop_for,
+    is_lasting,
+    platform_of,
+    program_for,
+)
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
 from mppilab.study.machine.stored_programs import compiled_once
@@ -99,8 +106,8 @@ def _one_earlier(values: np.ndarray) -> np.ndarray:
 class _Retracer:
     def __init__(self, files: HeldFiles, device_bytes: int | None, tell: Tell) -> None:
         self._files, self._device_bytes, self._tell = files, device_bytes, tell
-        self._recorders: dict[Hashable, Recorder] = {}
-        self._points: dict[int, tuple[Recorder, Any]] = {}
+        self._recorders: dict[Hashable, Recorder | HostRecorder] = {}
+        self._points: dict[int, tuple[Recorder | HostRecorder, Any]] = {}
 
     def every(self, wanted: Sequence[Wanted], seconds: float) -> list[Retraced | None]:
         points = {id(each.settings): each.settings for each in wanted}
@@ -125,6 +132,10 @@ class _Retracer:
 
     def _prepare(self, settings: LoopSettings) -> None:
         files = self._files
+        if settings.system.plain_python:
+            loop, (point,) = host_loop_for([settings], files)
+            self._points[id(settings)] = self._recorders.setdefault(loop, HostRecorder(loop)), point
+            return
         outline, operands = split(prepared(settings, files, NEVER, burn_in(settings, files, self._device_bytes)))
         builders = builders_of(settings, files)
         if (builders, outline) not in self._recorders:

@@ -11,6 +11,8 @@ import numpy as np
 from mppilab.control.bundled import bundled_builder
 from mppilab.control.engines.choice import on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
+from mppilab.control.host.loop import passing_on
+from mppilab.control.host.marking import is_plain_python
 from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import as_built, system_keys
@@ -33,9 +35,10 @@ from mppilab.study.kinds.closed_loop.spec.consistency import point_cautions, poi
 from mppilab.study.kinds.closed_loop.spec.engine_keys import friction_cautions, plant_scales
 from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, bundled_keys, own_model
 from mppilab.study.kinds.closed_loop.spec.start import check_start
-from mppilab.study.kinds.closed_loop.spec.tracing import Traced, controller_metrics, explained, trace_point
+from mppilab.study.kinds.closed_loop.spec.tracing import Traced, controller_metrics, explained, first_step, trace_point
 from mppilab.study.kinds.closed_loop.spec.tunable import TunableKeys
 from mppilab.study.machine.cpu_only import on_the_cpu
+from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.variables import scalar
 
 _MOST_HELD = 200
@@ -113,6 +116,8 @@ class LoopReader(TunableKeys):
             "system": _facts(environment).keys,
         }
         settings = self.kind.record(data)
+        if settings.is_steered and is_plain_python(sections["controller"].build):
+            settings = settings.with_values({"system.plain_python": True})
         whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
         if not whole.problems and settings.has_files:  # a failure is best explained by the trace
             whole.problems += self._trace(settings, system).problems
@@ -198,7 +203,12 @@ class LoopReader(TunableKeys):
             own = [name for name, key in PLUG_INS.items() if ":" in settings.at(f"{name}.{key}")]
             with traced.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
                 with_step = self._thorough or not settings.is_steered
-                trace_point(builders_of(settings, files), outline, operands, with_step, traced)
+                builders = builders_of(settings, files)
+                if is_plain_python(builders.controller):
+                    builders = builders._replace(controller=passing_on)
+                trace_point(builders, outline, operands, with_step, traced)
+                if self._thorough and settings.system.plain_python:
+                    isolated("cpu", first_step, settings, files)
         return self._traced[outline]
 
     def _bundled(self, settings: LoopSettings, system: System) -> list[str]:
@@ -227,6 +237,8 @@ class LoopReader(TunableKeys):
 
     def _noise_shape(self, controller: Resolved, system: System) -> tuple[int, ...]:
         assert controller.build is not None
+        if is_plain_python(controller.build):
+            return 1, 1
         shaping = {key: value for key, value in controller.values.items() if not isinstance(value, float | dict)}
         identity = json.dumps(shaping), system.state_size, system.control_size
         if identity not in self._noise_shapes:

@@ -10,6 +10,7 @@ from typing import Any
 from mppilab.control.bundled import BUNDLED, DEFAULTS, bundled_builder
 from mppilab.control.engines.changes import SCALES
 from mppilab.control.engines.choice import on_engine
+from mppilab.control.host.marking import is_plain_python
 from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
 from mppilab.control.parameters import annotations_of, is_path_typed, random_parameters
 from mppilab.control.protocols.base import as_built
@@ -55,6 +56,7 @@ def own_model(section: str, build: Callable[..., Any]) -> type[Section]:
     taken = (
         *(name for name in names_of(schema.SECTIONS[section]) if name not in (*YIELDING_KEYS, "rollout")),
         "visit_probabilities",
+        *(["seed"] if is_plain_python(build) else []),
     )
     return parameter_model(build, _CONTEXT[section], (*taken, *random_parameters(build)))
 

@@ -23,7 +23,9 @@ from mppilab.study.errors import InputError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.problems import Findings, Invalid
+from mppilab.study.kinds.closed_loop.programs.compute import host_loop_for
 from mppilab.study.kinds.closed_loop.results import is_metric_name
+from mppilab.study.kinds.closed_loop.settings import LoopSettings
 
 _REDUCTIONS = ("mean", "sum", "min", "max", "last")
 
@@ -203,3 +205,10 @@ def trace_point(builders: Builders, outline: Hashable, operands: Operands, with_
             _trace_step(trial, zero)
 
     jax.eval_shape(trace, operands, np.float32(0))
+
+
+def first_step(settings: LoopSettings, files: HeldFiles) -> None:
+    """A plain Python controller cannot be traced, so it takes one real step."""
+    with explained(files):
+        loop, points = host_loop_for([settings], files, halt=1)
+        loop.run(points, 0, 1)

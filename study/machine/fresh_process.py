@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from mppilab.control.host.seeding import ONE_THREAD
 from mppilab.control.tuned.runtime import jax_environment
 from mppilab.study.errors import MppilabError
 
@@ -21,7 +22,7 @@ def isolated(device: str, function: Callable[..., Result], *arguments: Any, **va
         [sys.executable, "-P", "-m", __name__],
         input=pickle.dumps((function, arguments)),
         capture_output=True,
-        env={**os.environ, **jax_environment(device), **variables},
+        env={**os.environ, **ONE_THREAD, **jax_environment(device), **variables},
         check=False,
     )
     sys.stderr.write(_CHATTER.sub("", child.stderr.decode(errors="replace")))
