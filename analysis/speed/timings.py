@@ -3,13 +3,13 @@
 import os
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from mppilab.analysis.figures.speed import speed_figure
 from mppilab.analysis.figures.style import PICTURES, panels, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.selection import Where, select
+from mppilab.analysis.speed.episodes import StepTimes, time_episodes
 from mppilab.analysis.tables import estimates, main_metric, with_room_for
 from mppilab.study.description import Point, Settings, Study
 from mppilab.study.errors import InputError, MppilabError
@@ -22,15 +22,19 @@ from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 
-_COLUMNS = {"step_seconds": 0.5, "step_low": 0.1, "step_high": 0.9}  # quantiles over the batches
+_POINTS_AT_A_TIME = 32  # whose programs stay in memory
 
 
-def _step_times(points: Sequence[Settings], files: HeldFiles) -> tuple[np.ndarray, str]:
-    """Seconds a step on one core, (points, batches), and the processor's name."""
+def _step_times(points: Sequence[Settings], files: HeldFiles) -> tuple[list[StepTimes], str]:
+    """Each point's times on one core, and the processor's name."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     try:
-        return kind_of(points[0]).step_times(points, files), describe_platform(None)["hardware"]
+        times = []
+        for first in range(0, len(points), _POINTS_AT_A_TIME):
+            batch = points[first : first + _POINTS_AT_A_TIME]
+            times += time_episodes([kind_of(settings).step_times(settings, files) for settings in batch])
+        return times, describe_platform(None)["hardware"]
     except MppilabError:
         raise
     except Exception as error:
@@ -46,9 +50,10 @@ def timing(
     confidence: float = 0.95,
     trust_code: bool = False,
 ) -> pd.DataFrame:
-    """`table`'s rows for one metric, with `step_seconds`, measured now on one core. It only reads the store.
+    """`table`'s rows for one metric, with the time of a step, measured now over whole episodes on one core.
 
-    `step_low` and `step_high` are its spread over batches of steps. `out` may name a .png, .pdf or .svg.
+    `step_seconds` is the mean, and `step_low` and `step_high` its spread between episodes. `step_q99` is the 99th
+    percentile and `step_max` the slowest of the `steps_timed`. `out` may name a .png, .pdf or .svg.
     """
 
     def work(opened: Store) -> tuple[Study, list[Point], pd.DataFrame]:
@@ -62,7 +67,7 @@ def timing(
     if out is not None:
         suffix_of(out, PICTURES)
     study, points, frame = reading(store, work)
-    frame = with_room_for(frame, list(_COLUMNS))
+    frame = with_room_for(frame, StepTimes._fields)
     # Results on two systems do not compete, so each gets a panel.
     systems = [
         dim
@@ -72,9 +77,8 @@ def timing(
     if out is not None and systems:
         panels(frame.groupby(systems).ngroups)  # refuses too many before the wait
     times, hardware = isolated("cpu", _step_times, [point.settings for point in points], study.files)
-    for name, level in _COLUMNS.items():
-        frame[name] = np.quantile(times, level, axis=1)
-    frame.attrs.update(hardware=hardware, batches=times.shape[1])
+    frame[list(StepTimes._fields)] = pd.DataFrame(times)
+    frame.attrs.update(hardware=hardware)
     if out is not None:
         with styled():
             figure = speed_figure(frame, systems)

@@ -163,13 +163,15 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
 
 def _timings(frame: pd.DataFrame) -> Sheet:
     sheet = _estimates(frame)
-    sheet.header.append("µs a step")
-    for row, times in zip(sheet.rows, frame[["step_seconds", "step_low", "step_high"]].to_numpy(), strict=True):
-        row.append(with_interval(*(1e6 * times).tolist()))
+    sheet.header += ["µs a step", "99%", "slowest"]
+    for cells, row in zip(sheet.rows, frame.to_dict("records"), strict=True):
+        cells.append(with_interval(*(1e6 * row[name] for name in ("step_seconds", "step_low", "step_high"))))
+        cells += [plain_number(float(f"{1e6 * row[name]:.3g}")) for name in ("step_q99", "step_max")]
     sheet.captions.insert(
         1,
-        f"A step's time is the median, with the 10th and 90th percentiles, of {frame.attrs.get('batches', 'several')} "
-        f"batches on one core of {frame.attrs.get('hardware', 'this machine')}.",
+        "A step's time is the mean over whole episodes, with the 10th and 90th percentiles of the episodes' own means. "
+        f"The 99th percentile and the slowest, also in µs, are of at least {frame['steps_timed'].min():,} steps, on "
+        f"one core of {frame.attrs.get('hardware', 'this machine')}.",
     )
     return sheet
 

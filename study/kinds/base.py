@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 Own = TypeVar("Own", bound=Settings)
 
+# Runs the trial of that number, and gives the seconds of each step by `timed`. A trial without steps is one step.
+Stopwatch = Callable[[int], np.ndarray]
+
 
 @dataclass
 class Candidate:
@@ -217,8 +220,8 @@ class TrialKind(abc.ABC, Generic[Own]):
         """Of one group, as a worker on a CPU would run it."""
 
     @abc.abstractmethod
-    def step_times(self, points: Sequence[Own], files: HeldFiles) -> np.ndarray:
-        """The seconds that a step takes, as (points, batches)."""
+    def step_times(self, settings: Own, files: HeldFiles) -> Stopwatch:
+        """Readies one point for `timing`, which chooses the trials and repeats them."""
 
     def gpu_needs(self, settings: Own, files: HeldFiles, card: "Card") -> dict[str, Any]:
         """The `lanes` and `bytes` of its program on a card that is not there, for a kind that `has_paths`."""

@@ -12,7 +12,7 @@ from mppilab.control.protocols.schedule import route_steps
 from mppilab.study.description import Variable
 from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import Usual
+from mppilab.study.kinds.base import Stopwatch, Usual
 from mppilab.study.kinds.closed_loop.kind import ClosedLoop, cell_axes
 from mppilab.study.kinds.closed_loop.results import CURVES, FINAL_ERROR, stored_metrics, with_field
 from mppilab.study.kinds.closed_loop.settings import NEVER, PLUG_INS, SECTIONS, LoopSettings, fed
@@ -97,5 +97,5 @@ class Calibration(ClosedLoop):
             MetricSpec("reduction_factor", curve, _share_left, better="max", statistic="inverse_mean"),
         ]
 
-    def step_times(self, points: Sequence[LoopSettings], files: HeldFiles) -> np.ndarray:
+    def step_times(self, settings: LoopSettings, files: HeldFiles) -> Stopwatch:
         raise InputError("a calibration study has no controller to time. Use an episode or a learning study.")

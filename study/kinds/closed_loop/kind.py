@@ -6,14 +6,12 @@ import platform
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mppilab.control.engines.library import ENGINES
 from mppilab.control.host.seeding import ONE_THREAD
 from mppilab.study.description import Study, Variable
 from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import Clock, LaterKey, Pace, Runner, SpecReader, TrialKind, Workload
+from mppilab.study.kinds.base import Clock, LaterKey, Pace, Runner, SpecReader, Stopwatch, TrialKind, Workload
 from mppilab.study.kinds.closed_loop import results
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings, closed_loop, noise_files
 from mppilab.study.machine.devices import Device, start_jax
@@ -165,10 +163,10 @@ class ClosedLoop(TrialKind[LoopSettings]):
 
         return pace(points, files)
 
-    def step_times(self, points: Sequence[LoopSettings], files: HeldFiles) -> np.ndarray:
+    def step_times(self, settings: LoopSettings, files: HeldFiles) -> Stopwatch:
         from mppilab.study.kinds.closed_loop.programs.stopwatch import step_times
 
-        return step_times(points, files)
+        return step_times(settings, files)
 
     def gpu_needs(self, settings: LoopSettings, files: HeldFiles, card: "Card") -> dict[str, Any]:
         from mppilab.study.kinds.closed_loop.programs.compute import gpu_needs

@@ -14,69 +14,87 @@ from mppilab.control.protocols.base import Builders
 from mppilab.control.protocols.episode import Episode, State
 from mppilab.control.tuned.compiling import compiled
 from mppilab.control.tuned.operands import Operands, join, split
+from mppilab.control.tuned.trees import blank, packed
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import Pace
+from mppilab.study.kinds.base import Pace, Stopwatch
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.kinds.closed_loop.settings import LoopSettings
+from mppilab.study.machine.timed import timed
 
-_BATCHES = 21
-_BATCH_SECONDS = 0.02
-_POINTS_AT_A_TIME = 32  # whose programs stay in memory
+_PROGRAMS_KEPT = 32
+_RESOLUTION = 1e-7  # seconds
 _PACE_SECONDS = 1.0  # that the last timed call must take
 _MOST_GROWTH = 16
 
+Packed = list[Array]  # an episode's state in a few arrays, since each that goes in or out of a call costs time
+Progress = tuple[Packed, Array]  # the state, and whether the episode goes on
+Code = Callable[..., tuple[Progress, float]]  # also gives the seconds that it took
 
-def _run_steps(builders: Builders, outline: Hashable, operands: Operands, count: Array) -> tuple[Array, Array]:
-    """Exactly `count` steps, through as many trials as it takes. A study's own program draws ten steps ahead."""
-
-    def run_trial(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        trial, done, totals = carry
-        episode = Episode(builders, join(outline, operands), trial)
-
-        def step(carry: tuple[State, Any]) -> tuple[State, Any]:
-            state = episode.step(*carry)
-            return state, episode.draw(jnp.int32(0), state.step)  # through the carry, or XLA draws it for each use
-
-        first = episode.start(), episode.draw(jnp.int32(0), jnp.int32(0))
-        state, _ = lax.while_loop(lambda carry: carry[0].running & (done + carry[0].step < count), step, first)
-        return trial + 1, done + state.step, totals + jnp.sum(state.totals)  # which keeps the work from being dropped
-
-    return lax.while_loop(lambda carry: carry[1] < count, run_trial, (jnp.uint32(0), jnp.int32(0), jnp.float32(0)))[1:]
+_programs: dict[Hashable, tuple[Code, Code]] = {}
 
 
-def _seconds_a_step(program: tuple[Any, list[Array]], operands: Operands, count: int) -> float:
-    """Of processor time, which other work on the machine hardly lengthens."""
-    began = time.process_time()
-    done, _ = jax.block_until_ready(program[0](operands, np.int32(count), *program[1]))
-    return (time.process_time() - began) / int(done)
+def _start(builders: Builders, outline: Hashable, operands: Operands, trial: Array) -> Progress:
+    state = Episode(builders, join(outline, operands), trial).start()
+    return packed(state)[0], state.running
 
 
-def _warmed(measure: Callable[[int], float]) -> Callable[[], float]:
-    count = 1
-    measure(count)
-    while measure(count) * count < _BATCH_SECONDS:
-        count *= 2
-    return functools.partial(measure, count)
+def _advance(
+    builders: Builders, outline: Hashable, operands: Operands, trial: Array, arrays: Packed, count: Array
+) -> Progress:
+    """Takes `count` steps. With none, it does all the rest of a call's work."""
+    episode = Episode(builders, join(outline, operands), trial)
+    state = packed(blank(jax.eval_shape(episode.start)))[1](arrays)
+
+    def step(_: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        state = episode.step(*carry)
+        return state, episode.draw(jnp.int32(0), state.step)  # through the carry, or XLA draws it for each use
+
+    state, _ = lax.fori_loop(0, count, step, (state, episode.draw(jnp.int32(0), state.step)))
+    return packed(state)[0], state.running
 
 
-def _in_turns(points: Sequence[LoopSettings], files: HeldFiles) -> np.ndarray:
-    """The points take turns, so that a slow spell of the machine falls on all alike."""
-    programs, batches = {}, []
-    for settings in points:
-        builders, (outline, operands) = builders_of(settings, files), split(prepared(settings, files))
-        if outline not in programs:
-            programs[outline] = compiled(
-                jax.jit(functools.partial(_run_steps, builders, outline)), operands, np.int32(1)
-            )
-        batches.append(_warmed(functools.partial(_seconds_a_step, programs[outline], operands)))
-    return np.transpose([[batch() for batch in batches] for _ in range(_BATCHES)])
+def _timed_code(function: Callable[..., Progress], *examples: Any) -> Code:
+    code, tables = compiled(jax.jit(function), *examples)
+    may_wait = "callback" in code.as_text()  # only code on the host can wait for something else
+    return lambda *arguments: timed(lambda: jax.block_until_ready(code(*arguments, *tables)), may_wait)
 
 
-def step_times(points: Sequence[LoopSettings], files: HeldFiles) -> np.ndarray:
-    firsts = range(0, len(points), _POINTS_AT_A_TIME)
-    return np.concatenate([_in_turns(points[first : first + _POINTS_AT_A_TIME], files) for first in firsts])
+def _programs_for(builders: Builders, outline: Hashable, operands: Operands) -> tuple[Code, Code]:
+    """`_start` and `_advance`, compiled once for all the points with this outline."""
+    if (builders, outline) not in _programs:
+        if len(_programs) == _PROGRAMS_KEPT:
+            del _programs[next(iter(_programs))]
+        start = _timed_code(functools.partial(_start, builders, outline), operands, np.uint32(0))
+        (state, _), _ = start(operands, np.uint32(0))
+        advance = _timed_code(
+            functools.partial(_advance, builders, outline), operands, np.uint32(0), state, np.int32(0)
+        )
+        _programs[builders, outline] = start, advance
+    return _programs[builders, outline]
+
+
+def step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
+    """An episode always runs from its start and in order, so a controller may keep a state on the host."""
+    outline, operands = split(prepared(settings, files))
+    start, advance = _programs_for(builders_of(settings, files), outline, operands)
+
+    def episode(number: int) -> np.ndarray:
+        given, calls = (operands, np.uint32(number)), []
+        (state, running), _ = start(*given)
+        while running:
+            _, empty_call = advance(*given, state, np.int32(0))
+            (state, running), step = advance(*given, state, np.int32(1))
+            calls.append((empty_call, step))
+        overhead = np.median(calls, axis=0)[0]
+        steps = np.maximum(np.array(calls)[:, 1] - overhead, _RESOLUTION)
+        # A call can take longer than a quick step, so the total comes from one call for the whole episode.
+        (state, _), _ = start(*given)
+        _, whole = advance(*given, state, np.int32(len(steps)))
+        return steps * max(whole - overhead, _RESOLUTION) / steps.sum()
+
+    return episode
 
 
 def pace(points: Sequence[LoopSettings], files: HeldFiles) -> Pace:
