@@ -7,7 +7,7 @@ import numpy as np
 
 from mppilab.study.description import Variable
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import CalledAgain, Pace, Runner, SpecReader, Workload
+from mppilab.study.kinds.base import CalledAgain, Pace, Runner, SpecReader, Stopwatch, Workload
 from mppilab.study.kinds.plain import results
 from mppilab.study.kinds.plain.kind import PlainResults
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, SECTION, SELECTOR, FunctionSettings
@@ -68,7 +68,7 @@ class Function(PlainResults[FunctionSettings]):
 
         return Pace(float(np.mean([trial_times(each, files).mean() for each in points])), 0.0)
 
-    def step_times(self, points: Sequence[FunctionSettings], files: HeldFiles) -> np.ndarray:
-        from mppilab.study.kinds.plain.again import trial_times
+    def step_times(self, settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
+        from mppilab.study.kinds.plain.again import stopwatch
 
-        return np.array([trial_times(each, files)[:3] for each in points])
+        return stopwatch(settings, files)

@@ -3,17 +3,19 @@
 import contextlib
 import posixpath
 import time
+import weakref
 from pathlib import Path
 
 import numpy as np
 
 from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import CalledAgain
+from mppilab.study.kinds.base import CalledAgain, Stopwatch
 from mppilab.study.kinds.plain.child import Call
 from mppilab.study.kinds.plain.process import FunctionProcess
 from mppilab.study.kinds.plain.runner import arrays_of, calls_of
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, FunctionSettings
+from mppilab.study.machine.timed import timed
 
 _TIMED_SECONDS = 1.0  # for each point
 _FEWEST_TIMED, _MOST_TIMED = 3, 1000
@@ -59,3 +61,16 @@ def trial_times(settings: FunctionSettings, files: HeldFiles) -> np.ndarray:
     if not times:
         raise MppilabError(f"{settings.function} cannot be timed, since its trials fail. `mppilab replay` shows why.")
     return np.array(times)
+
+
+def stopwatch(settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
+    """A whole trial is one step. The function's process lasts as long as the stopwatch."""
+    process = FunctionProcess(settings.place, files)
+
+    def one_trial(trial: int) -> np.ndarray:
+        (call,) = calls_of(settings, files, [trial])
+        return np.array([timed(lambda: process.call(call, FIRST_TRIAL_SECONDS))[1]])
+
+    weakref.finalize(one_trial, process.close)
+    one_trial(0)  # starts the process, and warms its caches
+    return one_trial
