@@ -1,4 +1,4 @@
-"""Multiple comparisons with the best, for means of paired samples.
+"""Multiple comparisons with the best, for means.
 
 Each contender has intervals for its difference from the k − 1 others, at Bonferroni's level. Only those of
 the true best need to hold: it then stays a contender, and every gap lies within the contenders' intervals.
@@ -11,6 +11,7 @@ from scipy import special
 
 from mppilab.analysis.stats.arguments import Bounds
 from mppilab.analysis.stats.means import mean_interval, tail
+from mppilab.analysis.stats.unpaired import unpaired_means, unpaired_rates
 
 
 class Gaps(NamedTuple):
@@ -43,8 +44,19 @@ def _limits(differences: np.ndarray, side: float, reach: float | None, most: np.
     return np.clip([mean, np.fmin(centre - margin, mean), np.fmax(centre + margin, mean)], -end, end)
 
 
+def _unpaired_leads(values: np.ndarray, point: int, side: float, is_rate: bool) -> np.ndarray:
+    """What `_limits` gives, where the points share no trials."""
+    test, samples = unpaired_rates if is_rate else unpaired_means, [row[~np.isnan(row)] for row in values]
+    shift = min(np.nanmin(values), 0) if is_rate else 0  # a rate of which less is better comes negated
+    return np.transpose([test(samples[point] - shift, other - shift, 1 - 2 * side)[:3] for other in samples])
+
+
 def gaps_to_best(
-    values: np.ndarray, confidence: float = 0.95, bounds: Bounds | None = None, counts: np.ndarray | None = None
+    values: np.ndarray,
+    confidence: float = 0.95,
+    bounds: Bounds | None = None,
+    counts: np.ndarray | None = None,
+    is_paired: bool = True,
 ) -> Gaps:
     """`values` is (points, trials), with NaN for a trial that a point lacks, and larger is better.
 
@@ -58,7 +70,10 @@ def gaps_to_best(
     order = np.argsort(-means, kind="stable").tolist()
     for point in order:
         if not beaten[point]:  # which spares most of the k² pairs
-            leads = _limits(values[point] - values, side, reach, np.minimum(counts, counts[point]))
+            if is_paired:
+                leads = _limits(values[point] - values, side, reach, np.minimum(counts, counts[point]))
+            else:
+                leads = _unpaired_leads(values, point, side, bool(bounds))
             leads[:, point] = 0
             beaten |= leads[1] > 0
             if leads[2].min() >= 0:
@@ -69,9 +84,10 @@ def gaps_to_best(
     low, high = np.maximum(lows.min(axis=0), 0), np.maximum(highs.max(axis=0), 0)
     differences = (values[leader] - each for each in values)
     notes = [
-        "" if bounds or point == leader else mean_interval(each[~np.isnan(each)]).note
+        "" if bounds or point == leader or not is_paired else mean_interval(each[~np.isnan(each)]).note
         for point, each in enumerate(differences)
     ]
     estimate = np.where(sizes > 0, np.clip(contenders[leader][0], low, high), np.nan)
-    method = "paired Agresti-Coull" if bounds else "paired t"
+    for_rates, for_means = ("paired Agresti-Coull", "paired t") if is_paired else ("unpaired Newcombe", "unpaired t")
+    method = for_rates if bounds else for_means
     return Gaps(estimate, low, high, np.isin(np.arange(size), list(contenders)), leader, method, notes)

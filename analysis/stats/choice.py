@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mppilab.analysis.stats import distribution, paired
+from mppilab.analysis.stats import distribution, paired, unpaired
 from mppilab.analysis.stats.arguments import Bounds, Statistic
 from mppilab.analysis.stats.means import (
     Interval,
@@ -32,14 +32,14 @@ def _paired_rates(first: np.ndarray, second: np.ndarray, confidence: float) -> p
     return difference._replace(note=notes(note, difference.note))
 
 
-def _resampled(statistic: Statistic, interval: Callable[..., Interval]) -> Callable:
-    """A paired test that has the doubts of each side's own interval."""
+def _resampled(test: Callable, statistic: Statistic, interval: Callable[..., Interval]) -> Callable:
+    """A test that has the doubts of each side's own interval."""
 
     def doubt(sample: np.ndarray) -> str:
         note = interval(sample, confidence=0.95).note
         return note if note.startswith("too few") else ""
 
-    return functools.partial(resampled_difference, statistic=statistic, doubt=doubt)
+    return functools.partial(test, statistic=statistic, doubt=doubt)
 
 
 def _inverse_mean(values: np.ndarray, confidence: float) -> Interval:
@@ -49,25 +49,28 @@ def _inverse_mean(values: np.ndarray, confidence: float) -> Interval:
 
 
 def methods_for(
-    statistic: str, level: float, scale: str = "real", bounds: Bounds = (-math.inf, math.inf)
+    statistic: str, level: float, scale: str = "real", bounds: Bounds = (-math.inf, math.inf), is_paired: bool = True
 ) -> tuple[Callable, Callable]:
-    """An interval of one sample, and a paired test of two. The arguments are a MetricSpec's."""
+    """An interval of one sample, and a test of two. The first four arguments are a MetricSpec's."""
     bind, known = functools.partial, bounds if scale in ("rate", "bounded", "score") else None
+    resampled = bind(_resampled, resampled_difference if is_paired else unpaired.unpaired_statistic)
     if statistic in ("median", "q") or scale == "time":
         interval = bind(distribution.quantile_interval, level=level)
-        return interval, _resampled(bind(distribution.quantile, level=level), interval)
+        return interval, resampled(bind(distribution.quantile, level=level), interval)
     if statistic == "cvar":
         unbounded = bind(distribution.tail_mean_interval, level=level)
-        return bind(unbounded, bounds=known), _resampled(bind(distribution.tail_mean, level=level), unbounded)
+        return bind(unbounded, bounds=known), resampled(bind(distribution.tail_mean, level=level), unbounded)
     if statistic == "std":
         three_valued = bind(distribution.three_valued_std_interval, size=bounds[1])
         spread: Callable = three_valued if scale == "score" else distribution.std_interval
-        return spread, _resampled(lambda values: values.std(axis=-1), spread)
+        return spread, resampled(lambda values: values.std(axis=-1), spread)
     if statistic == "inverse_mean":
-        return _inverse_mean, _resampled(lambda values: 1 / values.mean(axis=-1), _inverse_mean)
+        return _inverse_mean, resampled(lambda values: 1 / values.mean(axis=-1), _inverse_mean)
     if scale == "rate":
-        return _rate, _paired_rates
+        return _rate, _paired_rates if is_paired else unpaired.unpaired_rates
     mean = bind(bounded_mean_interval, bounds=known) if known else mean_interval
+    if not is_paired:
+        return mean, unpaired.unpaired_means
     return mean, bind(paired.paired_scores, size=bounds[1]) if scale == "score" else paired.paired_means
 
 

@@ -65,7 +65,7 @@ def _normal_score(resampled: np.ndarray) -> float:
     return score - float(resampled.min() / resampled.std()) if resampled.std() else -np.inf
 
 
-def _batches(count: int, n: int) -> Iterator[np.ndarray]:
+def batches(count: int, n: int) -> Iterator[np.ndarray]:
     size = max(_VALUES_AT_A_TIME // n, 1)
     return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
@@ -74,9 +74,7 @@ def _deciding_trials(pair: np.ndarray, statistic: Statistic) -> float:
     """How many trials the difference in effect rests on, from what leaving each out does to it."""
     n = pair.shape[1]
     left_out = -(-n // _JACKKNIFE_GROUPS)
-    kept = (
-        (groups[:, None] * left_out + np.arange(left_out, n)) % n for groups in _batches(math.ceil(n / left_out), n)
-    )
+    kept = ((groups[:, None] * left_out + np.arange(left_out, n)) % n for groups in batches(math.ceil(n / left_out), n))
     differences = np.subtract(*np.hstack([statistic(pair[:, each]) for each in kept]))
     if not np.isfinite(differences).all() or np.ptp(differences) <= 1e-9 * np.abs(differences).max():
         return math.inf
@@ -87,7 +85,7 @@ def _deciding_trials(pair: np.ndarray, statistic: Statistic) -> float:
 def _swap_p(pair: np.ndarray, statistic: Statistic, observed: float) -> float:
     """How often swapping the two results of random trials gives as large a difference."""
     generator, n, as_large = np.random.default_rng(0), pair.shape[1], 0
-    for batch in _batches(RESAMPLES, n):
+    for batch in batches(RESAMPLES, n):
         swapped = np.where(generator.random((len(batch), n)) < 0.5, pair[:, None], pair[::-1, None])
         as_large += int(np.sum(~(np.abs(np.subtract(*statistic(swapped))) < abs(observed) * (1 - 1e-9))))
     return (as_large + 1) / (RESAMPLES + 1)
@@ -110,7 +108,7 @@ def resampled_difference(
     if n == 0:
         return Difference(*no_data(_METHOD), np.nan)
     generator = np.random.default_rng(0)
-    picks = (generator.integers(n, size=(len(batch), n)) for batch in _batches(RESAMPLES, n))
+    picks = (generator.integers(n, size=(len(batch), n)) for batch in batches(RESAMPLES, n))
     with np.errstate(invalid="ignore"):
         statistic = over_last_axis(statistic, np.stack([pair, pair[::-1], pair], axis=1))
         values = np.hstack([statistic(pair[:, None]), *(statistic(pair[:, each]) for each in picks)])
