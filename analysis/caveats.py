@@ -7,7 +7,7 @@ import numpy as np
 from mppilab.analysis.samples import Gauge, PointData
 from mppilab.analysis.stats.means import Interval, unseen_shift
 from mppilab.study.description import CRASHES, OUTCOMES, Point
-from mppilab.study.kinds.registry import kind_of
+from mppilab.study.kinds.registry import is_paired, kind_of
 from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import first_rows
@@ -19,6 +19,12 @@ _MOST_NAMED = 6
 def failures(data: PointData) -> str:
     values, word = data.failures.values, kind_of(data.study).usual.failure
     return f"{int(values.sum()):,} of {len(values):,} trials {word}" if values.any() else ""
+
+
+def lacking(data: PointData) -> str:
+    """For imported runs, where one that was left out of the file may have been a failure."""
+    count = sum(each.lacking for member in data.members if (each := kind_of(data.study).given(member.point.settings)))
+    return f"the file lacks {counted(count, 'trial')} that other points have" if count else ""
 
 
 def other_clock(data: PointData) -> str:
@@ -44,6 +50,8 @@ def cut_short(metric: MetricSpec, data: PointData) -> str:
 def outcomes_differ(metric: MetricSpec, first: PointData, second: PointData) -> str:
     if not metric.follows_outcome:
         return ""
+    if not is_paired(first.study):
+        return cut_short(metric, first) or cut_short(metric, second)
     _, *shared = np.intersect1d(first.outcomes.trials, second.outcomes.trials, assume_unique=True, return_indices=True)
     a, b = (data.outcomes.values["outcome"][rows] for data, rows in zip((first, second), shared, strict=True))
     note = (

@@ -20,6 +20,7 @@ from mppilab.analysis.stats.means import (
     pooled_mean_interval,
 )
 from mppilab.analysis.stats.paired import Difference
+from mppilab.study.kinds.registry import is_paired
 from mppilab.study.metrics.spec import SIZE, MetricSpec, Sample
 
 
@@ -42,6 +43,13 @@ def _at_like_resolution(first: PointData, second: PointData) -> tuple[PointData,
     every = math.lcm(first.stride, second.stride)
     sides = (data.read_every(every) for data in (first, second))
     return next(sides), next(sides), f"both are read every {every} steps"
+
+
+def _unpaired_difference(metric: MetricSpec, first: PointData, second: PointData, confidence: float) -> Difference:
+    _, test = methods_for(metric.statistic, metric.level, metric.scale, metric.bounds, is_paired=False)
+    result = test(first.sample(metric).values, second.sample(metric).values, confidence=confidence)
+    given = f"only the trials whose outcome is {metric.given}" if metric.given else ""
+    return result._replace(note=notes(given, result.note, caveats.outcomes_differ(metric, first, second)))
 
 
 def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
@@ -91,6 +99,8 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
         return result._replace(low=low, high=high, note=note)
 
     def difference(first: PointData, second: PointData, confidence: float) -> Difference:
+        if not is_paired(first.study):
+            return _unpaired_difference(metric, first, second, confidence)
         *sides, resolution = _at_like_resolution(first, second) if is_recorded else (first, second, "")
         a, b = (data.sample(metric) for data in sides)
         trials, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)

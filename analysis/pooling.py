@@ -13,6 +13,8 @@ from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import find_axes, is_replication
 from mppilab.analysis.stats.means import cluster_values, notes
 from mppilab.study.description import Label, Point, Study
+from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import is_paired
 from mppilab.study.metrics.spec import MetricSpec, Sample
 from mppilab.study.store.reader import Rows, Store
 
@@ -94,6 +96,10 @@ class Pooling:
         self.study, self.positions = study, find_axes(study, names)
         self.kept = [position for position in range(len(study.axes)) if position not in self.positions]
         self.dims = [study.axes[position].dim for position in self.positions]
+        if self.positions and not is_paired(study):
+            raise InputError(
+                f"unpaired runs cannot be pooled. To join them, import them without --axis {self.dims[0]}."
+            )
 
     def place(self, point: Point) -> Index:
         """Its labels on the pooled axes."""

@@ -24,6 +24,7 @@ from mppilab.analysis.tables import (
 )
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.registry import is_paired
 from mppilab.study.labels import shown_labels
 from mppilab.study.metrics.spec import MetricSpec, Sample
 from mppilab.study.store.backends.locations import Location
@@ -61,11 +62,12 @@ def _add_gaps(
     for position, each in enumerate(samples):
         values[position, np.searchsorted(draws, each.trials)] = sign * each.values
     counts = np.array([row["n"] for _, row in entrants])
-    gaps = gaps_to_best(values, confidence, metric.bounds if metric.is_bounded else None, counts)
+    paired = is_paired(sides[0].study)
+    gaps = gaps_to_best(values, confidence, metric.bounds if metric.is_bounded else None, counts, paired)
     leader = entrants[gaps.leader][0]
     for position, (data, row) in enumerate(entrants):
         row.update(zip(_GAP_COLUMNS, (each[position].item() for each in gaps[:4]), strict=True))
-        is_uneven = not np.array_equal(samples[position].trials, samples[gaps.leader].trials)
+        is_uneven = paired and not np.array_equal(samples[position].trials, samples[gaps.leader].trials)
         half_width = (row["gap_high"] - row["gap_low"]) / 2
         row["note"] = notes(
             row["note"],

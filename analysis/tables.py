@@ -18,7 +18,7 @@ from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
 from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import catalogue_of, usual_of
+from mppilab.study.kinds.registry import catalogue_of, is_paired, usual_of
 from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -43,7 +43,13 @@ def with_room_for(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
 
 def _about(data: PointData, pooled: int, prefix: str = "") -> str:
     of_tuning = dict.fromkeys(each for member in data.members for each in cautions(data.store.study, member.point))
-    found = (caveats.failures(data), caveats.capped(data), pooling_note(data, pooled), *of_tuning)
+    found = (
+        caveats.failures(data),
+        caveats.lacking(data),
+        caveats.capped(data),
+        pooling_note(data, pooled),
+        *of_tuning,
+    )
     return notes(*(prefix + note for note in found if note))
 
 
@@ -154,7 +160,7 @@ def differences(
     columns = [*ESTIMATE_COLUMNS, "p_value", "p_adjusted", "trials_needed", "note"]
     units = {metric.name: metric.spec.units for metric in chosen}
     frame = _frame(pooling, rows, columns, confidence=confidence, units=units, clustered=clustered)
-    frame.attrs.update(along=axis.dim, baseline=axis.labels[base])
+    frame.attrs.update(along=axis.dim, baseline=axis.labels[base], paired=is_paired(study))
     frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)
     tests = max(len(rows) // len(chosen), 1)
     frame["trials_needed"] = [

@@ -16,7 +16,7 @@ from mppilab.study.version import VERSION
 # Each name is a module with a function `command`. They import their work when called, so --help is quick.
 COMMANDS = {
     "Write a study": ("new", "list", "check", "certify"),
-    "Run it": ("run", "resume", "status", "verify", "reproduce"),
+    "Run it": ("run", "resume", "status", "verify", "reproduce", "import"),
     "Read the results": ("table", "compare", "rank", "timing", "plot", "report", "paths", "replay", "export"),
     "Use a cluster": ("submit", "jobs", "logs", "stop"),
 }

@@ -4,6 +4,7 @@ from .checking import check as check
 from .errors import InputError as InputError
 from .errors import MppilabError as MppilabError
 from .errors import MppilabWarning as MppilabWarning
+from .importing.runs import import_results as import_results
 from .store.results import load_results as load_results
 from .store.results import status as status
 from .store.results import verify as verify

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -198,9 +197,6 @@ class Study:
             raise InputError(
                 f"this would run Python code that the store holds ({names}). If you trust it, add --trust-code."
             )
-
-    def resume_command(self, location: str) -> str:
-        return f"mppilab resume {shlex.quote(location)}" + (" --trust-code" if self.has_user_code else "")
 
     def as_asked(self) -> "Study":
         return replace(self, points=tuple(point.as_asked() for point in self.points))

@@ -34,10 +34,14 @@ def checked_study(
 
 
 def stored_study(store: Location, trials: int | None, trust_code: bool) -> Study:
+    from mppilab.study.kinds.registry import kind_of
     from mppilab.study.store.manifest import existing_manifest
 
     study = existing_manifest(open_backend(store)).study
     study.check_trusted(trust_code)
+    if not (kind := kind_of(study)).is_computed:
+        mending = kind.resume_command(study, str(store))
+        raise InputError(f"{store} holds imported runs, which mppilab cannot compute. To mend it, run: {mending}")
     if trials is None:
         return study
     if not 1 <= trials <= limits.TRIALS:

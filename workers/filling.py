@@ -60,7 +60,7 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
             failures += _failed_trials(writer, numbers)
             warn(doubtful_choices(writer.manifest.study, numbers))
     except KeyboardInterrupt:
-        go_on = study.resume_command(backend.location)
+        go_on = kind_of(study).resume_command(study, backend.location)
         raise Interrupted(f"stopped. What was finished is stored. To go on: {go_on}") from None
     if failures:
         count = f"{len(failures)} of {len(study.points)} points"

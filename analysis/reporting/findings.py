@@ -95,7 +95,9 @@ def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.Dat
     (size, low, high), p_value = numbers(difference), p_text(difference["p_adjusted"])
     unit = " points" if is_rate else ""
     gap = f"a difference of {size}{unit.removesuffix('s') if size == '1' else unit}"
-    if not own["n"] == base["n"] == difference["n"]:
+    if not frame.attrs["paired"]:
+        gap += " between unpaired trials"
+    elif not own["n"] == base["n"] == difference["n"]:
         gap += f" in the {difference['n']:,} trials that count for both"
     p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
     gap += f" ({_level(frame)} {low} to {high}, adjusted p {p_value})"

@@ -29,7 +29,7 @@ from mppilab.analysis.tuning import choices
 from mppilab.study.as_json import resolved_spec
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import kind_of, usual_of
+from mppilab.study.kinds.registry import is_paired, kind_of, usual_of
 from mppilab.study.store import results
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.failures import failure_texts, failures_in
@@ -145,6 +145,7 @@ def _page(
         "tuning": _tuning(study, points),
         "diagnostics": findings.diagnostics(store, points),
         "failures": failure_texts(store, failures_in(store, points)),
+        "is_paired": is_paired(study),
         "has_paths": kind_of(study).has_paths,
         "provenance": sheets_of(_provenance(store, points)) if store.manifest.platforms else [],
         "spec": _spec_text(opened),

@@ -119,8 +119,9 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
         subject, seam = _subject(axes, frame.attrs.get("along")), len(axes) + 2 + len(verdict)
         sheets.append(Sheet(header, rows, len(axes) + 1, subject=subject, seam=seam))
     against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
+    pairing = "paired by trial" if frame.attrs.get("paired", True) else "unpaired; n is the smaller side's"
     sheets[-1].captions = [
-        f"Each row minus {against}, paired by trial. Holm's correction is within each metric."
+        f"Each row minus {against}, {pairing}. Holm's correction is within each metric."
         + (
             " Where a row is inconclusive, it needs about that many trials to settle a difference of that size."
             if frame["trials_needed"].notna().any()

@@ -10,7 +10,7 @@ import numpy as np
 
 from mppilab.control.files.text import decode, number
 
-_SEPARATORS = (";", "\t", "|", ",", " ")
+SEPARATORS = (";", "\t", "|", ",", " ")
 _SPREADSHEET_ERROR = r"#(?:N/?[ABDV]|[^\W_a-z]{3,}(?:/0)?[!?])"
 _MISSING = re.compile(rf"{_SPREADSHEET_ERROR}|#+|[-–—?.]+|(?i:[-+]?(?:nan|inf|infinity)|<?n/?a>?|null|none|missing)|")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{groups}'’\s]\d{{3}})+(?:[{decimal}]\d*)?"
@@ -18,6 +18,7 @@ _GROUPED_BY_DECIMAL_MARK = {
     ".": re.compile(_GROUPED.format(groups=",", decimal=".")),
     ",": re.compile(_GROUPED.format(groups=".", decimal=",")),
 }
+SUMMARY = re.compile(r"(?:(?:grand|row|column) )?(?:totals?|sums?|mean|average|avg|all|summe|gesamt):?", re.IGNORECASE)
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 
 
@@ -62,7 +63,7 @@ def _separator(lines: Sequence[str]) -> str:
             rows = [row for row in rows if not any("," in cell and not is_number(cell) for cell in row)]
         return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
 
-    counts = {separator: digits_read(separator) for separator in _SEPARATORS}
+    counts = {separator: digits_read(separator) for separator in SEPARATORS}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else ","
 
 
@@ -103,7 +104,7 @@ def cell_name(line: int, column: int) -> str:
     return f"{letters}{line}"
 
 
-def _decimal_mark(name: str, cells: dict[tuple[int, int], str], separator: str) -> str:
+def decimal_mark_of(name: str, cells: dict[tuple[int, int], str], separator: str) -> str:
     with_commas = {place: cell for place, cell in cells.items() if "," in cell and is_number(cell)}
     if any(value_of(cell, ".") is None for cell in with_commas.values()):
         return ","
@@ -121,7 +122,7 @@ def _decimal_mark(name: str, cells: dict[tuple[int, int], str], separator: str) 
 def numbers_in(name: str, rows: Sequence[Row], columns: Sequence[int], separator: str) -> np.ndarray:
     """(rows, columns). One decimal mark holds for them all."""
     cells = {(row.line, column): row.cells[column] for row in rows for column in columns}
-    mark, values = _decimal_mark(name, cells, separator), []
+    mark, values = decimal_mark_of(name, cells, separator), []
     for place, cell in cells.items():
         value = value_of(cell, mark)
         if value is not None and abs(value) <= _LARGEST_FLOAT32:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppilab.control.files.cells import Row, cell_name, is_number, is_word, numbers_in, read_rows
+from mppilab.control.files.cells import SUMMARY, Row, cell_name, is_number, is_word, numbers_in, read_rows
 
-_SUMMARY = re.compile(r"(?:(?:grand|row|column) )?(?:totals?|sums?|mean|average|avg|all|summe|gesamt):?", re.IGNORECASE)
 _INDEX = re.compile(r"|unnamed: ?\d+|index|idx|id|row|no\.?|#", re.IGNORECASE)
 
 
@@ -97,7 +96,7 @@ def _body(rows: list[Row]) -> list[Row]:
 
     def is_footer(row: Row) -> bool:
         cells = _filled(row)
-        return bool(cells and _SUMMARY.fullmatch(cells[0])) or (is_prose(row) and len(cells) != len(typical))
+        return bool(cells and SUMMARY.fullmatch(cells[0])) or (is_prose(row) and len(cells) != len(typical))
 
     start = next((i for i, row in enumerate(rows) if not is_prose(row)), len(rows))
     end = next((i for i in range(len(rows), start, -1) if not is_footer(rows[i - 1])), start)
@@ -130,7 +129,7 @@ def _is_numeric_header(name: str, rows: Sequence[Row], columns: list[int]) -> bo
         return False
     first, *others = ([row.cells[column] for column in columns] for row in rows)
     corner, side = first[0], [cells[0] for cells in others]
-    across = first[1:-1] if _SUMMARY.fullmatch(first[-1]) else first[1:]
+    across = first[1:-1] if SUMMARY.fullmatch(first[-1]) else first[1:]
     decimals = [not re.fullmatch(r"[-+]?\d+", cell) for cells in others for cell in cells[len(first) > 2 :]]
     mostly_decimals = sum(decimals) > len(decimals) / 2
     if is_number(corner):  # the column numbers alone, which no row of decimals is written as
@@ -157,13 +156,13 @@ def _is_text(cell: str) -> bool:
 
 def _is_aside(heading: str, cells: Sequence[str]) -> bool:
     """A column of totals or of remarks."""
-    return bool(_SUMMARY.fullmatch(heading)) or (any(cells) and all(_is_text(cell) for cell in cells if cell))
+    return bool(SUMMARY.fullmatch(heading)) or (any(cells) and all(_is_text(cell) for cell in cells if cell))
 
 
 def _are_labels(cells: Sequence[str], header: list[str] | None, column: int) -> bool:
     if header is None:
         return all(map(_is_text, cells))
-    across = [cell for cell in header[column + 1 :] if cell and not _SUMMARY.fullmatch(cell)]
+    across = [cell for cell in header[column + 1 :] if cell and not SUMMARY.fullmatch(cell)]
     is_pivot = not is_number(header[column]) and all(map(is_number, across))
     return is_pivot or all(map(_is_text, cells)) or bool(_INDEX.fullmatch(header[column]))
 

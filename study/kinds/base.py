@@ -5,6 +5,7 @@ A kind's own module is imported by every command, so it imports JAX and pydantic
 
 import abc
 import importlib
+import shlex
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
@@ -123,6 +124,14 @@ class CalledAgain(NamedTuple):
     for_a_debugger: str  # Python that makes the same call
 
 
+class Given(NamedTuple):
+    """A point's trials, where they came from outside."""
+
+    trials: int
+    lacking: int  # that the points paired with it have
+    is_paired: bool
+
+
 class Usual(NamedTuple):
     """What the commands show when the user names no metric. The user's own metrics are added."""
 
@@ -146,6 +155,7 @@ class TrialKind(abc.ABC, Generic[Own]):
     dimensions: Mapping[str, tuple[str, str]]  # the units and the long name of each that comes after `trial`
     usual: Usual
     worker_module: str  # what a worker imports to run it
+    is_computed: bool = True  # from a spec. Else its trials are `given`
     has_paths: bool = False  # its trials can be computed again step by step, and drawn
     later_keys: tuple[LaterKey, ...] = ()
     doubts: tuple[str, ...] = ()  # a warning for each number of a trial's `_doubts`
@@ -190,6 +200,9 @@ class TrialKind(abc.ABC, Generic[Own]):
     @abc.abstractmethod
     def clock(self, settings: Own) -> Clock: ...
 
+    def given(self, settings: Own) -> Given | None:
+        return None
+
     def diagnose(self, settings: Own, mean: Callable[[str], float]) -> Iterator[tuple[str, str]]:
         """For the report: each sign of trouble in the means of a point's metrics, and the figure that shows it."""
         return iter(())
@@ -202,6 +215,10 @@ class TrialKind(abc.ABC, Generic[Own]):
     @abc.abstractmethod
     def group_key(self, settings: Own, files: HeldFiles) -> tuple[Hashable, int]:
         """What points that share a program have alike, and how many of them can run together."""
+
+    def resume_command(self, study: Study, location: str) -> str:
+        """The one that finishes or mends a store."""
+        return f"mppilab resume {shlex.quote(location)}" + (" --trust-code" if study.has_user_code else "")
 
     def set_up(self, device: Device) -> None:
         """Readies a worker's process. A node that lacks a library fails here, and not at a point."""

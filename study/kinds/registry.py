@@ -9,12 +9,15 @@ from mppilab.study.kinds.base import Clock, TrialKind, Usual
 from mppilab.study.kinds.calibration import Calibration
 from mppilab.study.kinds.episode import Episode
 from mppilab.study.kinds.function import Function
+from mppilab.study.kinds.imported import Imported
 from mppilab.study.kinds.learning import Learning
 from mppilab.study.metrics.catalogue import Catalogue
 from mppilab.study.variables import Ticks
 
 # The first is the default.
-KINDS: dict[str, TrialKind[Any]] = {kind.name: kind for kind in (Episode(), Calibration(), Learning(), Function())}
+KINDS: dict[str, TrialKind[Any]] = {
+    kind.name: kind for kind in (Episode(), Calibration(), Learning(), Function(), Imported())
+}
 
 SECTIONS = tuple(dict.fromkeys(section for kind in KINDS.values() for section in kind.sections))
 SELECTORS = {section: key for kind in KINDS.values() for section, key in kind.selectors.items()}
@@ -27,6 +30,12 @@ def implied_kind(sections: Collection[str]) -> TrialKind[Any]:
 
 def kind_of(owner: Study | Settings) -> TrialKind[Any]:
     return KINDS[owner.protocol]
+
+
+def is_paired(study: Study) -> bool:
+    """Whether trials of one number met the same conditions at every point."""
+    given = kind_of(study).given(study.points[0].settings)
+    return given is None or given.is_paired
 
 
 def clock_of(settings: Settings) -> Clock:

@@ -28,7 +28,7 @@ class Header(Section):
 
     name: str
     description: str = ""
-    protocol: Literal[tuple(KINDS)] = next(iter(KINDS))  # type: ignore[valid-type]
+    protocol: Literal[tuple(name for name, kind in KINDS.items() if kind.is_computed)] = next(iter(KINDS))  # type: ignore[valid-type]
     trials: Annotated[int, Field(ge=1, le=limits.TRIALS)] = 1000
     precision: Precision | None = None
 

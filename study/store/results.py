@@ -10,6 +10,7 @@ import pandas as pd
 from mppilab.study import errors, ranges
 from mppilab.study.doubts import doubt_sentences
 from mppilab.study.errors import DamageWarning, InputError, MppilabWarning, suggestion
+from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
 from mppilab.study.store.reader import Store
@@ -24,7 +25,7 @@ Result = TypeVar("Result")
 
 
 def resume_command(store: Store) -> str:
-    return store.study.resume_command(store.backend.location)
+    return kind_of(store.study).resume_command(store.study, store.backend.location)
 
 
 def reading(location: Location, work: Callable[[Store], Result], warn: bool = True) -> Result:
@@ -57,7 +58,8 @@ def progress(store: Store) -> pd.DataFrame:
     study, rows = store.study, []
     for number, (point, done) in enumerate(zip(study.points, survey(store).done, strict=True)):
         count = wanted(store, number, done)
-        missing = ranges.count(ranges.gaps(done, 0, count))
+        given = kind_of(study).given(point.settings)
+        missing = given.trials - ranges.count(done) if given else ranges.count(ranges.gaps(done, 0, count))
         rows.append({**study.labels(point), "done": ranges.count(done), "missing": missing})
     frame = pd.DataFrame(rows)
     frame.attrs.update(name=study.name, protocol=study.protocol, resume=resume_command(store))

@@ -1,0 +1,1 @@
+"""`mppilab import`: a file of runs from elsewhere becomes a store."""
