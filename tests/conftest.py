@@ -15,6 +15,7 @@ from mppilab.workers.cluster.embedded import LOOPBACK
 os.environ.update(
     LOOPBACK,
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
+    RAY_worker_niceness="0",  # at Ray's 15, the other tests starve a test cluster's workers
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ACCESS_KEY_ID="dummy-key-id",
     AWS_SECRET_ACCESS_KEY="dummy-secret-key",
