@@ -12,7 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
+FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _WHOLE = re.compile(rf"[-+]?{_DIGITS}")
 _DECIMAL = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
@@ -73,7 +73,7 @@ def decode(content: bytes, name: str, errors: str = "strict") -> str:
 
 def number(text: str) -> int | float | None:
     """The number that `text` spells, if it spells one."""
-    text = unicodedata.normalize("NFKC", text) if _FULL_WIDTH.search(text) else text
+    text = unicodedata.normalize("NFKC", text) if FULL_WIDTH.search(text) else text
     text = text.strip().replace("\N{MINUS SIGN}", "-")
     if len(text) > 400:
         return None

@@ -35,8 +35,10 @@ def _axis(column: Column, labels: Sequence[Label]) -> Axis:
     distinct = tuple(dict.fromkeys(labels))
     name = re.sub(r"\W+", "_", column.name).strip("_")[:80] or "group"
     name += "_axis" if name in RESERVED_NAMES else ""
-    folded = [spelled(label).casefold() for label in distinct]
-    if alike := [repr(label) for label, each in zip(distinct, folded, strict=True) if folded.count(each) > 1]:
+    spellings = defaultdict(list)
+    for label in distinct:
+        spellings[re.sub(r"[\s_]|\.$", "", spelled(label)).casefold()].append(repr(label))
+    for alike in (each for each in spellings.values() if len(each) > 1):
         warn([f"{column.name} keeps {' and '.join(alike[:2])} apart. If they are one label, spell it one way."])
     return Axis(name, name, distinct if isinstance(distinct[0], str) else tuple(sorted(distinct)), (), cases=True)
 

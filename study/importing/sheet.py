@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mppilab.control.files.cells import SEPARATORS, SUMMARY, Row, cell_name, decimal_mark_of, is_number, is_word
-from mppilab.control.files.text import binary_kind
+from mppilab.control.files.text import FULL_WIDTH, binary_kind
 from mppilab.study.errors import InputError, suggestion, warn
 from mppilab.study.text import counted, decode, some_of
 
 _UNITS = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]")
 _STATISTIC = re.compile(r"median|std\.?(?: ?dev\.?)?|stdev|sd|min|max|count", re.IGNORECASE)
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 _LINES_SAMPLED = 200
 
 
@@ -63,6 +64,7 @@ def _loosely(heading: str) -> str:
 
 
 def _tidy(cell: str) -> str:
+    cell = FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), _COLOUR_CODE.sub("", cell))
     cell = " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").split())
     kept_as_text = re.fullmatch(r"""="(.*)"|'([^']*)'?""", cell)  # as spreadsheets guard a cell
     return kept_as_text[kept_as_text.lastindex or 0] if kept_as_text else cell
