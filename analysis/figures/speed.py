@@ -25,6 +25,7 @@ def speed_figure(frame: pd.DataFrame, panel_dims: Sequence[str]) -> Figure:
     numbers, series = [dim for dim in varied if dim not in words], [labels for labels, _ in groups(frame, words)]
     parts, entries = groups(frame, panel_dims), {}
     figure, every_axes = panels(len(parts), (5.2, 3.8), across=2)
+    unit = "control step" if frame.attrs.get("has_steps", True) else "trial"
     label = titled(figure, frame, "quality with {} intervals")
     for axes, (about, part) in zip(every_axes, parts, strict=True):
         for labels, rows in groups(part, words):
@@ -43,11 +44,13 @@ def speed_figure(frame: pd.DataFrame, panel_dims: Sequence[str]) -> Figure:
                     text = described({dim: row[dim] for dim in numbers}, 24)
                     axes.annotate(text, place, (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
         ends = 1e6 * part["step_low"].min() / 1.6, 1e6 * part["step_max"].max() * 2
-        axes.set(
-            xscale="log", xlim=ends, xlabel="one control step on one core [µs]", ylabel=label, title=described(about)
-        )
+        axes.set(xscale="log", xlim=ends, xlabel=f"one {unit} on one core [µs]", ylabel=label, title=described(about))
         plain_log_ticks(axes.xaxis)
         axes.grid(alpha=0.3)
     marks = (Line2D([], [], color="grey", linestyle="", marker=marker) for marker in _SLOW_STEPS.values())
-    add_legend(figure, (entries if words else {}) | dict(zip(("99th percentile", "slowest step"), marks, strict=True)))
+    add_legend(
+        figure,
+        (entries if words else {})
+        | dict(zip(("99th percentile", f"slowest {unit.removeprefix('control ')}"), marks, strict=True)),
+    )
     return figure

@@ -78,7 +78,7 @@ def timing(
         panels(frame.groupby(systems).ngroups)  # refuses too many before the wait
     times, hardware = isolated("cpu", _step_times, [point.settings for point in points], study.files)
     frame[list(StepTimes._fields)] = pd.DataFrame(times)
-    frame.attrs.update(hardware=hardware)
+    frame.attrs.update(hardware=hardware, has_steps=kind_of(study).has_paths)
     if out is not None:
         with styled():
             figure = speed_figure(frame, systems)

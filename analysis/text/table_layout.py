@@ -163,16 +163,18 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
 
 
 def _timings(frame: pd.DataFrame) -> Sheet:
-    sheet = _estimates(frame)
-    sheet.header += ["µs a step", "99%", "slowest"]
+    sheet, unit = _estimates(frame), "step" if frame.attrs.get("has_steps", True) else "trial"
+    sheet.header += [f"µs a {unit}", "99%", "slowest"]
     for cells, row in zip(sheet.rows, frame.to_dict("records"), strict=True):
         cells.append(with_interval(*(1e6 * row[name] for name in ("step_seconds", "step_low", "step_high"))))
         cells += [plain_number(float(f"{1e6 * row[name]:.3g}")) for name in ("step_q99", "step_max")]
+    mean = "A step's time is the mean over whole episodes, with the 10th and 90th percentiles of the episodes' own "
+    mean += "means."
     sheet.captions.insert(
         1,
-        "A step's time is the mean over whole episodes, with the 10th and 90th percentiles of the episodes' own means. "
-        f"The 99th percentile and the slowest, also in µs, are of at least {frame['steps_timed'].min():,} steps, on "
-        f"one core of {frame.attrs.get('hardware', 'this machine')}.",
+        (mean if unit == "step" else "A trial's time is the mean, with the 10th and 90th percentiles.")
+        + f" The 99th percentile and the slowest, also in µs, are of at least {frame['steps_timed'].min():,} {unit}s, "
+        f"on one core of {frame.attrs.get('hardware', 'this machine')}.",
     )
     return sheet
 

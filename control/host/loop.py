@@ -166,7 +166,7 @@ class HostLoop:
         return _stacked([_stacked([self._results(each, first + i) for i in range(count)]) for each in points])
 
     def recorded(self, job: Job, advanced: Callable[[int], None], forgets: bool) -> Recorded:
-        log = []
+        log: list[Any] = []
 
         def watch(leg: int, arrays: list[Array]) -> None:
             advanced(1 if log else 0)

@@ -64,9 +64,9 @@ class Function(PlainResults[FunctionSettings]):
         return call_again(settings, files, trial)
 
     def pace(self, points: Sequence[FunctionSettings], files: HeldFiles) -> Pace:
-        from mppilab.study.kinds.plain.again import trial_times
+        from mppilab.study.kinds.plain.again import trial_seconds
 
-        return Pace(float(np.mean([trial_times(each, files).mean() for each in points])), 0.0)
+        return Pace(float(np.mean([trial_seconds(each, files) for each in points])), 0.0)
 
     def step_times(self, settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
         from mppilab.study.kinds.plain.again import stopwatch

@@ -1,9 +1,8 @@
 """A function's trials outside a run: one of them again, or a few to time."""
 
 import contextlib
+import itertools
 import posixpath
-import time
-import weakref
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +14,12 @@ from mppilab.study.kinds.plain.child import Call
 from mppilab.study.kinds.plain.process import FunctionProcess
 from mppilab.study.kinds.plain.runner import arrays_of, calls_of
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, FunctionSettings
-from mppilab.study.machine.timed import timed
 
 _TIMED_SECONDS = 1.0  # for each point
-_FEWEST_TIMED, _MOST_TIMED = 3, 1000
+_FEWEST_TIMED, _MOST_TIMED = 3, 200
+_MOST_FAILING = 30  # trials, for each that is timed
+
+_timed_processes: dict[tuple[str, str], FunctionProcess] = {}  # points share them, and so a loaded model
 
 
 def _for_a_debugger(process: FunctionProcess, settings: FunctionSettings, files: HeldFiles, call: Call) -> str:
@@ -48,29 +49,27 @@ def call_again(settings: FunctionSettings, files: HeldFiles, trial: int) -> Call
     return CalledAgain({name: array[0] for name, array in arrays_of([call], [result]).items()}, code)
 
 
-def trial_times(settings: FunctionSettings, files: HeldFiles) -> np.ndarray:
-    """The seconds that each of a point's first trials takes, after one that warms its caches."""
-    times: list[float] = []
-    with contextlib.closing(FunctionProcess(settings.place, files)) as process:
-        for trial, call in enumerate(calls_of(settings, files, range(_MOST_TIMED))):
-            began = time.perf_counter()
-            if not process.call(call, FIRST_TRIAL_SECONDS).traceback and trial:
-                times.append(time.perf_counter() - began)
-            if len(times) >= _FEWEST_TIMED and sum(times) > _TIMED_SECONDS:
-                break
-    if not times:
-        raise MppilabError(f"{settings.function} cannot be timed, since its trials fail. `mppilab replay` shows why.")
-    return np.array(times)
-
-
 def stopwatch(settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
-    """A whole trial is one step. The function's process lasts as long as the stopwatch."""
-    process = FunctionProcess(settings.place, files)
+    """A whole trial is one step. Trials that fail are passed over, since they would flatter the time."""
+    if (identity := (settings.place, repr(files))) not in _timed_processes:
+        _timed_processes[identity] = FunctionProcess(settings.place, files)
+    process, failing = _timed_processes[identity], set[int]()
 
-    def one_trial(trial: int) -> np.ndarray:
-        (call,) = calls_of(settings, files, [trial])
-        return np.array([timed(lambda: process.call(call, FIRST_TRIAL_SECONDS))[1]])
+    def one_trial(position: int) -> np.ndarray:
+        while len(failing) < _MOST_FAILING * (position + 1):
+            trial = next(itertools.islice((each for each in itertools.count() if each not in failing), position, None))
+            if (seconds := process.seconds_of(*calls_of(settings, files, [trial]))) is not None:
+                return np.array([seconds])
+            failing.add(trial)
+        raise MppilabError(f"{settings.function} cannot be timed, since its trials fail. `mppilab replay` shows why.")
 
-    weakref.finalize(one_trial, process.close)
-    one_trial(0)  # starts the process, and warms its caches
+    one_trial(0)  # warms its caches
     return one_trial
+
+
+def trial_seconds(settings: FunctionSettings, files: HeldFiles) -> float:
+    """The mean of a point's first trials."""
+    one_trial, times = stopwatch(settings, files), list[float]()
+    while len(times) < _FEWEST_TIMED or (sum(times) < _TIMED_SECONDS and len(times) < _MOST_TIMED):
+        times.extend(one_trial(len(times)))
+    return float(np.mean(times))

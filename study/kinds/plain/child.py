@@ -1,6 +1,7 @@
 """The process in which a user's function runs, so that nothing it does can harm a worker. It does not import JAX."""
 
 import faulthandler
+import functools
 import importlib
 import importlib.util
 import inspect
@@ -25,6 +26,7 @@ from mppilab.study.errors import suggestion
 from mppilab.study.keys.data import is_data, plain
 from mppilab.study.kinds.plain.results import Result
 from mppilab.study.kinds.plain.returned import result_of
+from mppilab.study.machine.timed import timed
 
 _LONGEST_TRACEBACK = 3000  # characters
 
@@ -50,6 +52,12 @@ class Call(NamedTuple):
 
 class Spell(NamedTuple):
     """Asks for the arguments of a call as Python's text."""
+
+    call: Call
+
+
+class Time(NamedTuple):
+    """Asks for the seconds of a call, or None if it fails."""
 
     call: Call
 
@@ -176,6 +184,9 @@ def _serve(connection: Connection) -> None:
                 answer: Any = _parameters(_function(module, request.function), source.root)
             elif isinstance(request, Spell):
                 answer = _spelled(module, request.call)
+            elif isinstance(request, Time):
+                result, seconds = timed(functools.partial(_called, module, request.call, source.root))
+                answer = None if result.traceback else seconds
             else:
                 answer = _called(module, request, source.root)
         except BaseException as error:

@@ -22,7 +22,7 @@ from mppilab.study.errors import MppilabError
 from mppilab.study.files.copies import all_code_on_disk
 from mppilab.study.files.user_code import source_name
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.plain.child import Call, Describe, Refusal, Source, Spell
+from mppilab.study.kinds.plain.child import Call, Describe, Refusal, Source, Spell, Time
 from mppilab.study.kinds.plain.results import Result
 
 _POLL_SECONDS = 0.2
@@ -110,7 +110,7 @@ class FunctionProcess:
         heading = ["Traceback (most recent call last):"] if frames else []
         return _Ended("\n".join([*heading, *reversed(frames[:20]), cause]), is_late)
 
-    def _ask(self, request: Call | Describe | Spell, seconds: float) -> Any:
+    def _ask(self, request: Call | Describe | Spell | Time, seconds: float) -> Any:
         deadline = time.monotonic() + seconds
         with contextlib.suppress(EOFError, ConnectionError):
             self._connection.send(request)
@@ -132,7 +132,7 @@ class FunctionProcess:
             f"The interpreter ended: {signal.strsignal(-status) if status < 0 else f'status {status}'}.", False
         )
 
-    def _inquire(self, request: Describe | Spell) -> Any:
+    def _inquire(self, request: Describe | Spell | Time) -> Any:
         if not self._end:
             self._start()
         try:
@@ -145,6 +145,12 @@ class FunctionProcess:
 
     def arguments_as_text(self, call: Call) -> str:
         return self._inquire(Spell(call))
+
+    def seconds_of(self, call: Call) -> float | None:
+        """None if it fails."""
+        with contextlib.suppress(CodeError):
+            return self._inquire(Time(call))
+        return None
 
     def call(self, call: Call, seconds: float) -> Result:
         """A crash counts against the trial only in a new process, since earlier trials may have caused it."""

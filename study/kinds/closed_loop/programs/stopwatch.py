@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mppilab.control.host.values import as_array
 from mppilab.control.protocols.base import Builders
 from mppilab.control.protocols.episode import Episode, State
 from mppilab.control.tuned.compiling import compiled
@@ -18,7 +19,7 @@ from mppilab.control.tuned.trees import blank, packed
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Pace, Stopwatch
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
-from mppilab.study.kinds.closed_loop.programs.compute import program_for
+from mppilab.study.kinds.closed_loop.programs.compute import host_loop_for, program_for
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.kinds.closed_loop.settings import LoopSettings
 from mppilab.study.machine.timed import timed
@@ -75,8 +76,32 @@ def _programs_for(builders: Builders, outline: Hashable, operands: Operands) -> 
     return _programs[builders, outline]
 
 
+def _plain_step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
+    """Only the controller's own calls count, and not the loop that drives it."""
+    loop, (point,) = host_loop_for([settings], files)
+
+    def episode(number: int) -> np.ndarray:
+        times = []
+
+        def timed_step(act: Callable[..., Any], *arguments: Any) -> Any:
+            control, seconds = timed(lambda: as_array(act(*arguments)))  # a tensor may still be on its way
+            times.append(seconds)
+            return control
+
+        @functools.wraps(point.build)
+        def build(*arguments: Any, **keys: Any) -> Callable[..., Any]:
+            return functools.partial(timed_step, point.build(*arguments, **keys))
+
+        list(loop.episode(point._replace(build=build), number, 0, loop.started(point, number)))
+        return np.array(times)
+
+    return episode
+
+
 def step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
     """An episode always runs from its start and in order, so a controller may keep a state on the host."""
+    if settings.system.plain_python:
+        return _plain_step_times(settings, files)
     outline, operands = split(prepared(settings, files))
     start, advance = _programs_for(builders_of(settings, files), outline, operands)
 
