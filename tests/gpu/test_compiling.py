@@ -17,6 +17,7 @@ from helpers import IN_MUJOCO, mppilab
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.study.costs.gpu_programs import compiler_environment
+from mppilab.study.kinds.closed_loop.kind import ClosedLoop
 from mppilab.study.kinds.registry import KINDS
 from mppilab.study.machine.gpu_targets import CARDS
 
@@ -55,7 +56,7 @@ def specs():
             "environment": {"base": name, "engine": "mjx"},
             "controller": SMALL | {"knots": 2, "covariance": covariance},
         }
-    for protocol in sorted(set(KINDS) - {"episode"}):
+    for protocol in sorted({name for name, kind in KINDS.items() if isinstance(kind, ClosedLoop)} - {"episode"}):
         yield {"protocol": protocol} | ({} if protocol == "calibration" else {"controller": SMALL})
 
 
