@@ -122,6 +122,8 @@ def replay(
     def call(opened: Store) -> xr.Dataset:
         points = select(opened.study, where)
         opened.study.check_trusted(trust_code)
+        if not kind_of(opened.study).is_computed:
+            raise InputError("mppilab cannot compute imported runs again. `mppilab export` lists their results.")
         if out is not None or states or camera or episode is not None:
             raise InputError("these trials have no states to draw. Leave out --out, --state, --camera and --episode.")
         if len(points) > 1:

@@ -50,6 +50,6 @@ class Imported(PlainResults[ImportedSettings]):
         return shlex.join(["mppilab", "import", origin.file, "--store", location, *flags])
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError("imported runs were made elsewhere, so mppilab cannot compute, replay or time them.")
+        raise InputError("imported runs were made elsewhere, so mppilab cannot compute or time them.")
 
     reader = workload = group_key = compile = call_again = pace = step_times = _refuse
