@@ -23,3 +23,14 @@ def test_the_page_on_tuning_leads_to_chosen_values_and_their_figure(tmp_path):
     assert re.search(r"ugv +goal_rate +fixed_std=[\d.]+, temperature=[\d.]+", output)
     assert pd.read_csv(tmp_path / "tried.csv").groupby("environment").chosen.sum().tolist() == [1, 1]
     assert (tmp_path / "tuning.png").exists()
+
+
+def test_the_page_on_plain_python_leads_from_a_script_to_a_paired_comparison(tmp_path):
+    output, errors = follow("plain-python.md", tmp_path)
+    assert re.search(r"pd +1000 +0\.[1-9]\d+ \[0\.\d+, 0\.\d+\].* +<0\.0001", output)
+    assert "pdb.runcall" in output + errors
+    assert re.search(r"shooting +20 ", output)
+
+
+def test_the_page_on_importing_pairs_the_runs_by_their_seeds(tmp_path):
+    assert re.search(r"mppi +3 +-0\.70 ", follow("import.md", tmp_path)[0])
