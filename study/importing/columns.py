@@ -71,7 +71,9 @@ def _numbers(sheet: Sheet, column: Column) -> np.ndarray | None:
     texts = [cell for cell, value in values.items() if value is None]
     if not texts:
         return np.array([values[cell] for cell in column.cells], float)
-    numeric = sum(counts[cell] for cell, value in values.items() if value is not None and not math.isnan(value))
+    numeric = sum(
+        counts[cell] for cell, value in values.items() if is_number(cell) or (len(cell) > 1 and value in (0, 1))
+    )
     if 4 * numeric < sum(counts[cell] for cell in texts) and not all(map(_WITH_A_UNIT.fullmatch, texts)):
         return None
     if is_number(texts[0]):

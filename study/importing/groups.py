@@ -30,16 +30,22 @@ class Groups:
         return ", ".join(named) or "the file"
 
 
+def _warn_of_spellings(column: Column, labels: Sequence[Label]) -> None:
+    """PID and pid may be one label, and the versions 1.1 and 1.10 may be two."""
+    alike = defaultdict(list)
+    for cell, label in dict(zip(column.cells, labels, strict=True)).items():
+        alike[re.sub(r"[\s_]|\.$", "", spelled(label)).casefold()].append((cell, label))
+    for (first, one), (second, other), *_ in (each for each in alike.values() if len(each) > 1):
+        reading = "one label" if one == other else "two labels"
+        warn([f"{column.name} has {first!r} and {second!r}, which count as {reading}. If that is wrong, rename one."])
+
+
 def _axis(column: Column, labels: Sequence[Label]) -> Axis:
     """Words stay in the file's order, so that its first is the report's baseline."""
     distinct = tuple(dict.fromkeys(labels))
     name = re.sub(r"\W+", "_", column.name).strip("_")[:80] or "group"
     name += "_axis" if name in RESERVED_NAMES else ""
-    spellings = defaultdict(list)
-    for label in distinct:
-        spellings[re.sub(r"[\s_]|\.$", "", spelled(label)).casefold()].append(repr(label))
-    for alike in (each for each in spellings.values() if len(each) > 1):
-        warn([f"{column.name} keeps {' and '.join(alike[:2])} apart. If they are one label, spell it one way."])
+    _warn_of_spellings(column, labels)
     return Axis(name, name, distinct if isinstance(distinct[0], str) else tuple(sorted(distinct)), (), cases=True)
 
 

@@ -123,9 +123,11 @@ def _separator(lines: Sequence[str], wanted: Sequence[str]) -> str:
 
 
 def _is_units(row: Row, below: Sequence[Row]) -> bool:
-    """It has no number, and has words above some."""
-    numeric = {i for each in below[:_LINES_SAMPLED] for i, cell in enumerate(each.cells) if is_number(cell)}
-    return not any(map(is_number, row.cells)) and any(is_word(row.cells[i]) for i in numeric if i < len(row.cells))
+    """It has words above numbers, and neither a number nor a label that runs have."""
+    cells = {(i, cell) for each in below[:_LINES_SAMPLED] for i, cell in enumerate(each.cells) if cell}
+    if any(map(is_number, row.cells)) or cells & set(enumerate(row.cells)):
+        return False
+    return any(is_number(cell) and i < len(row.cells) and is_word(row.cells[i]) for i, cell in cells)
 
 
 def _without_footer(rows: list[Row]) -> list[Row]:
@@ -178,16 +180,19 @@ def _from_text(name: str, text: str, wanted: Sequence[str]) -> Sheet:
         )
     sheet = Sheet(name, columns, [row.line for row in body])
     sheet.skipped_lines = sorted({row.line for row in rows} - {header.line, *sheet.lines})
-    sheet.decimal_mark = _decimal_mark(sheet, separator)
+    sheet.decimal_mark = _decimal_mark(sheet, separator, wanted)
     return sheet
 
 
-def _decimal_mark(sheet: Sheet, separator: str) -> str:
-    first_places = {
-        cell: (line, column.position)
-        for column in sheet.columns
-        for line, cell in zip(sheet.lines[::-1], column.cells[::-1], strict=True)
-    }
+def _decimal_mark(sheet: Sheet, separator: str, labelling: Sequence[str]) -> str:
+    """Only results decide, since a label or a remark such as 1,2 would turn 9.755 into thousands."""
+    first_places = {}
+    for column in sheet.columns:
+        cells = set(column.cells)
+        is_text = sum(map(is_word, cells)) >= len(cells) / 2
+        if not is_text and _loosely(column.name) not in map(_loosely, labelling):
+            places = [(line, column.position) for line in sheet.lines]
+            first_places |= dict(zip(column.cells[::-1], places[::-1], strict=True))
     return decimal_mark_of(sheet.name, {place: cell for cell, place in first_places.items()}, separator)
 
 

@@ -131,6 +131,16 @@ def test_a_bad_file_is_refused_with_its_place_and_nothing_is_written(content, me
     assert not (tmp_path / "runs").exists()
 
 
+def test_labels_are_not_mistaken_for_numbers(tmp_path):
+    content = 'controller,heading,time\n"1,2",N,9.755\n"1,2",S,9.745\n1.1,E,8.125\n1.10,N,8.135\n'
+    with pytest.warns(MppilabWarning) as caught:
+        store = imported(tmp_path, content, trial=None)
+    assert analysis.table(store, metrics=["time"]).estimate.tolist() == pytest.approx([9.75, 8.13])
+    assert "'1.1' and '1.10', which count as one label" in str(caught[0].message)
+    with pytest.raises(InputError, match="time in cell B2 is 'crashed'"):
+        imported(tmp_path, "controller,time\npid,crashed\npid,9.5\n", "other", trial=None)
+
+
 def test_a_missing_run_is_named_and_only_shared_trials_are_compared(runs, tmp_path):
     with pytest.warns(MppilabWarning, match="controller=mppi lacks seed 105"):
         store = imported(tmp_path, runs.query("not (controller == 'mppi' and seed == 105)"))
