@@ -14,7 +14,8 @@ from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError, warn
 from mppilab.study.importing.columns import Measured, results_of
 from mppilab.study.importing.groups import Groups, groups_of
-from mppilab.study.importing.sheet import Column, Sheet, read_sheet
+from mppilab.study.importing.reading import read_sheet
+from mppilab.study.importing.sheet import Column, Sheet
 from mppilab.study.kinds.imported import Imported, ImportedSettings, Origin
 from mppilab.study.kinds.plain.results import FAILED, NO_OUTCOME, OUTCOME, TRIAL_NAME
 from mppilab.study.store.backends.locations import Location, open_backend
@@ -28,6 +29,11 @@ from mppilab.study.variables import COMPUTED_BY
 _NAMES_A_RUN = re.compile(r"(?:trial|run|seed|rep|repeat|repetition|replicate|episode)(?:[ _]?(?:id|no|number|seed))?")
 _NAMES_A_ROW = re.compile(r"|unnamed: ?\d+|index|idx|id|row|no\.?|#|__index_level_\d+__|computed_by")
 _MOST_NAMED = 12
+
+
+def _counts_rows(column: Column) -> bool:
+    """As the index that pandas writes under an empty heading does. So does an empty column."""
+    return all(isinstance(cell, str) and (cell.isdigit() or not cell) for cell in column.cells)
 
 
 def _is_blank(measured: Measured) -> np.ndarray:
@@ -48,6 +54,8 @@ def _results(sheet: Sheet, used: Sequence[Column], groups: Groups) -> list[Measu
     found: dict[str, Measured] = {}
     unstored = []
     for column in (each for each in sheet.columns if each.position not in {own.position for own in used}):
+        if not column.name and not _counts_rows(column):
+            warn([f"column {column.position + 1} has no heading, and is not stored."])
         if _NAMES_A_ROW.fullmatch(column.name.lower()):
             continue
         if _NAMES_A_RUN.fullmatch(column.name.lower()):
