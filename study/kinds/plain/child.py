@@ -1,5 +1,7 @@
 """The process in which a user's function runs, so that nothing it does can harm a worker. It does not import JAX."""
 
+import contextlib
+import ctypes
 import faulthandler
 import functools
 import importlib
@@ -19,6 +21,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 
 from mppilab.control.host.seeding import seed_globals
 from mppilab.control.host.values import arguments_for
@@ -29,6 +32,7 @@ from mppilab.study.kinds.plain.returned import result_of
 from mppilab.study.machine.timed import timed
 
 _LONGEST_TRACEBACK = 3000  # characters
+_PR_SET_CHILD_SUBREAPER = 36
 
 
 class Source(NamedTuple):
@@ -165,6 +169,31 @@ def _spelled(module: ModuleType, call: Call) -> str:
     return ", ".join(f"{name}={_literal(value)}" for name, value in arguments.items())
 
 
+def _go_on_under_a_keeper(socket: int) -> None:
+    """Returns in a fork. This process adopts whatever that orphans, such as a simulator in a session of its own.
+
+    Once the fork has ended, it kills those, and then ends in the same way.
+    """
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    if not (fork := os.fork()):
+        os.setpgid(0, 0)
+        return
+    os.close(socket)
+    signal.signal(signal.SIGUSR1, lambda *_: os.kill(fork, signal.SIGUSR1))
+    while (ended := os.wait())[0] != fork:
+        pass
+    while orphans := psutil.Process().children():
+        for each in orphans:
+            with contextlib.suppress(psutil.Error):
+                each.kill()
+        os.wait()
+    if (status := os.waitstatus_to_exitcode(ended[1])) < 0:
+        with contextlib.suppress(OSError):  # SIGKILL has no handler
+            signal.signal(-status, signal.SIG_DFL)
+        signal.raise_signal(-status)
+    os._exit(status)
+
+
 def _end_with_parent(lifeline: int) -> None:
     """Leaves a shell behind that kills this whole process group once the parent's end of a pipe closes.
 
@@ -198,6 +227,8 @@ def _serve(connection: Connection) -> None:
 
 def main() -> None:
     socket, lifeline, last_words = map(int, sys.argv[1:])
+    for _ in range(2 if sys.platform == "linux" else 0):  # Ray may kill the first, as a child of a worker that it ends
+        _go_on_under_a_keeper(socket)
     _end_with_parent(lifeline)
     faulthandler.enable(last_words, all_threads=False)
     faulthandler.register(signal.SIGUSR1, last_words, all_threads=False)
