@@ -70,6 +70,7 @@ class EmbeddedRay:
         variables = {name: value for name, value in variables.items() if name not in OTHER_CLUSTERS}
         variables |= {
             "HOME": str(private_home(Path(self._folder))),
+            "MPPILAB_USERS_HOME": str(Path.home()),
             "MPPILAB_CACHE": str(cache_folder()),
             "PYTHONUSERBASE": os.environ.get("PYTHONUSERBASE") or str(Path.home() / ".local"),
             "TMPDIR": self._folder,
