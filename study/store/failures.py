@@ -1,5 +1,6 @@
 """The trials that failed, in a store that keeps why."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,8 +31,9 @@ class Failures(NamedTuple):
 
 
 def _place(traceback: str) -> tuple[str, ...]:
-    """Its frames, or else its first words. The rest often holds a trial's own numbers."""
-    return tuple(line for line in traceback.splitlines() if line.startswith("  File")) or (traceback[:40],)
+    """Its frames and its errors' types, or else its first words. The rest often holds a trial's own numbers."""
+    frames = re.findall(r"(?m)^  File.*", traceback)
+    return (*frames, *re.findall(r"(?m)^  .*\n(\w[\w.]*)", traceback)) if frames else (traceback[:40],)
 
 
 def failures_in(store: Store, points: Sequence[Point]) -> Failures:
