@@ -22,7 +22,7 @@ class PlainResults(TrialKind[Own]):
         return list(results.metrics_of(variables))
 
     def usual_of(self, catalogue: Catalogue) -> Usual:
-        rates: tuple[str, ...] = _RATES if "goal_rate" in catalogue.bases else ()
+        rates: tuple[str, ...] = _RATES if catalogue.bases.keys() >= set(_RATES) else ()
         first, *others = (*rates[:1], *catalogue.own_names, "failed_rate")
         figures = tuple(("auto", name) for name in (first, *others[:-1][: _MOST_FIGURES - 1]))
         return self.usual._replace(table=rates, compared=rates, leading=(first,), figures=figures)
