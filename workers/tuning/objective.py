@@ -25,6 +25,8 @@ class Objective:
         rows["done"], rows["value"] = True, self._gauge.of_each(self._metric, Rows(np.arange(count), dict(results)))
         if "outcome" in results:
             rows["crashed"] = np.isin(results["outcome"], CRASHES).reshape(count, -1).any(axis=1)
+        if "traceback" in results:  # or failing would be a way to avoid collisions
+            rows["value"][results["failed"] == 1] = np.nan
         return rows
 
     def summary(self, values: Values, rows: np.ndarray) -> Tried:
