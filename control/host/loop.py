@@ -5,6 +5,7 @@ only passes on a control that is put in its memory before each step.
 """
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -62,7 +63,7 @@ class HostLoop:
 
     def __init__(self, builders: Builders, outline: Hashable, example: Operands) -> None:
         """The controller of `builders` is `passing_on`."""
-        self._builders, self._outline = builders, outline
+        self._builders, self._outline, self._operands = builders, outline, example
         self._system = CompiledSystem(lambda world: self._trial(*world).system)
         forms = jax.eval_shape(self._first, example, np.uint32(0), np.bool_(False))
         self._example, self._unpack = packed(blank(forms))
@@ -111,18 +112,20 @@ class HostLoop:
         return as_one_kernel(self._next_step, self._example, np.zeros(self._sizes[1], np.float32))
 
     def compile(self) -> None:
-        self._step(self._example, np.zeros(self._sizes[1], np.float32))
+        """It steps a real trial, since an engine may refuse a blank one."""
+        arrays = self._start(self._operands, np.uint32(0), np.bool_(False))
+        self._step(self._begin(arrays, np.int32(0)), np.zeros(self._sizes[1], np.float32))
 
     def _control(self, returned: Any) -> np.ndarray:
         with contextlib.suppress(TypeError, ValueError):
-            if returned is not None:
-                return as_array(returned).astype(np.float32).reshape(self._sizes[1])
+            return as_array(returned).astype(np.float32, casting="same_kind").reshape(self._sizes[1])
         raise ControllerError(f"the controller must return {self._sizes[1]} number(s), and returns {returned!r:.80}")
 
     def _controller(self, point: HostPoint, system: NumpySystem, trial: int, leg: int) -> Callable[..., Any]:
         (seed,) = trial_seeds(point.seed, [trial], leg)
         seed_globals(seed)
-        act = point.build(system, **arguments_for(point.build, {**point.keys, "seed": seed}))
+        keys = copy.deepcopy({**point.keys, "seed": seed})  # or a change to a list would reach later trials
+        act = point.build(system, **arguments_for(point.build, keys))
         if not callable(act):
             raise ControllerError(f"a plain Python controller must return a function of x and t, not {act!r:.80}")
         return act
@@ -141,7 +144,7 @@ class HostLoop:
                 seen = np.asarray(arrays[0])[: size + 2].astype(float)
                 yield arrays
         except SystemExit as error:
-            raise ControllerError(f"the controller calls sys.exit({error.code!r})") from error
+            raise ControllerError("the controller calls sys.exit").with_traceback(error.__traceback__) from None
 
     def started(self, point: HostPoint, trial: int, forgets: bool = False) -> list[Array]:
         return self._start(point.operands, np.uint32(trial), np.bool_(forgets))
