@@ -12,15 +12,15 @@ demo: $(VENV)/.installed
 	@$(BIN)/mppilab table results/terminal-cost.zarr
 	$(BIN)/mppilab report results/terminal-cost.zarr --out results/terminal-cost.html
 
-# It does without the mujoco extra.
+# It does without the mujoco extra and PyTorch.
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow" --ignore tests/mujoco
 
 # These two fetch from the package index: XLA's CUDA compiler, and the libraries of three more environments.
-test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco $(VENV)/.installed-test-peers
 	$(PYTEST) -m slow
 
-test-all: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco
+test-all: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco $(VENV)/.installed-test-peers
 	$(PYTEST)
 
 # mypy finds the packages under their installed name through the link.
