@@ -28,6 +28,10 @@ class Gauge:
         return self.clock.most_steps
 
     @property
+    def breakdown_rate(self) -> MetricSpec:
+        return self.catalogue.find(f"{kind_of(self.study).usual.failure}_rate")
+
+    @property
     def stride(self) -> int:
         """The steps that a stored time is resolved to."""
         return min(max(self.clock.stride, self._every), self.horizon)
@@ -97,7 +101,7 @@ class PointData(Gauge):
     @property
     def failures(self) -> Sample:
         """For every finished trial, whether it broke down."""
-        return self.sample(self.catalogue.find(f"{kind_of(self.study).usual.failure}_rate"))
+        return self.sample(self.breakdown_rate)
 
     @property
     def finished(self) -> np.ndarray:

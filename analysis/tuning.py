@@ -13,7 +13,7 @@ from mppilab.study.labels import shown_labels, spelled
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
 
-_SCORES = ["tuned_for", "trials", "estimate", "lacking", "crashed", "chosen"]
+_SCORES = ["tuned_for", "trials", "estimate", "lacking", "crashed", "chosen", "failed"]
 
 
 def tuned_points(study: Study, points: Sequence[Point]) -> list[Point]:
@@ -61,7 +61,7 @@ def tried(study: Study, points: Sequence[Point]) -> pd.DataFrame:
         assert point.choice is not None
         for number, each in enumerate(point.choice.candidates):
             estimate = math.nan if each.estimate is None else each.estimate
-            scores = each.trials, estimate, each.lacking, each.crashed, number == point.choice.chosen
+            scores = each.trials, estimate, each.lacking, each.crashed, number == point.choice.chosen, each.failed
             labels.append(study.labels(point))
             rows.append({**each.values, **dict(zip(_SCORES, (point.settings.tuning.metric, *scores), strict=True))})
     return _frame(study, labels, pd.DataFrame(rows, columns=[*tuned_keys(points), *_SCORES]))
@@ -71,7 +71,7 @@ def candidates(store: Location, *, where: Where = ()) -> pd.DataFrame:
     """A row for each candidate that tuning tried, in its order, with a column for each tuned key.
 
     `estimate` is the metric `tuned_for` over its own `trials`, of which `lacking` had no value and `crashed` ended
-    in a collision or diverged. One row of each point is `chosen`.
+    in a collision or diverged. One row of each point is `chosen`, and never one whose code `failed`.
     """
     study = existing_manifest(open_backend(store)).study
     return tried(study, tuned_points(study, select(study, where)))

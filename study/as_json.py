@@ -54,8 +54,8 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
     """`fetch` gives the content of a file by its name."""
     sections, defaulted = data["sections"], data.get("defaulted", [()] * len(data["points"]))
     choices = {
-        number: Choice(tuple(Tried(*each) for each in candidates), chosen, replaced)
-        for number, (candidates, chosen, replaced) in data.get("choices", ())
+        number: Choice(tuple(Tried(*each) for each in candidates), *rest)
+        for number, (candidates, *rest) in data.get("choices", ())
     }
     precisions = [each and Precision(**each) for each in data["precisions"]]
     return Study(

@@ -81,6 +81,7 @@ class Tried(NamedTuple):
     estimate: float | None  # None if it is not finite
     lacking: int  # trials without a value of the metric
     crashed: int
+    failed: bool = False  # its code raised an error, or did not return
 
 
 class Choice(NamedTuple):
@@ -89,6 +90,8 @@ class Choice(NamedTuple):
     candidates: tuple[Tried, ...]  # in the order that they were tried
     chosen: int
     replaced: Mapping[str, Any]  # what the spec had at the tuned keys
+    # The keys whose chosen value is at an end of its range, and better than one further in. Older stores lack them.
+    slopes: list[str] | None = None
 
     @property
     def best(self) -> Tried:

@@ -62,6 +62,9 @@ def _fixed_error(which: int, settings: LoopSettings, files: HeldFiles, steps: np
 _mean, _largest = functools.partial(_fixed_error, 0), functools.partial(_fixed_error, 1)
 
 
+_FIRST_ERROR = ("estimator.initial_std",)
+
+
 def _share_left(errors: np.ndarray) -> np.ndarray:
     return errors[:, -1] / errors[:, 0].astype(float)
 
@@ -94,7 +97,9 @@ class Calibration(ClosedLoop):
             replace(crossover, name="crossover_mean", threshold=_mean),
             replace(crossover, name="crossover_max", variables=("max_error",)),
             # The initial error is not random, so the final error's interval carries over exactly.
-            MetricSpec("reduction_factor", curve, _share_left, better="max", statistic="inverse_mean"),
+            MetricSpec(
+                "reduction_factor", curve, _share_left, better="max", statistic="inverse_mean", yardstick=_FIRST_ERROR
+            ),
         ]
 
     def step_times(self, settings: LoopSettings, files: HeldFiles) -> Stopwatch:

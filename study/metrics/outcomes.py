@@ -28,12 +28,14 @@ def rates(outcome: Variable) -> Iterator[MetricSpec]:
             of_episodes=True,
             counts_crashes=True,
             needs_goal=name == "goal_rate",
+            counts_breakdowns=name in ("goal_rate", "diverged_rate"),
         )
 
 
 def flag_rate(flag: str) -> MetricSpec:
     """The share of trials that broke down, as a variable of 0 and 1 records it."""
-    return MetricSpec(f"{flag}_rate", (flag,), lambda flags: flags == 1, "1", "rate", SHARE, "min", counts_crashes=True)
+    rate = MetricSpec(f"{flag}_rate", (flag,), lambda flags: flags == 1, "1", "rate", SHARE, "min")
+    return replace(rate, counts_crashes=True, counts_breakdowns=True)
 
 
 def _time_to_goal(failure: float, outcome: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -44,4 +46,4 @@ def times_to_goal() -> Iterator[MetricSpec]:
     for name, failure, scale in (("time_to_goal", np.inf, "time"), ("time_to_goal_if_reached", np.nan, "real")):
         value = functools.partial(_time_to_goal, failure)
         time = MetricSpec(name, ("outcome", "steps"), value, "step", scale, SIZE, "min")
-        yield replace(time, of_episodes=True, counts_crashes=True, needs_goal=True)
+        yield replace(time, of_episodes=True, counts_crashes=True, needs_goal=True, counts_breakdowns=True)

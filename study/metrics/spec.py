@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mppilab.study.description import OUTCOMES
+from mppilab.study.description import CRASHES, OUTCOMES
 from mppilab.study.held_files import HeldFiles
 
 Bounds = tuple[float, float]
@@ -42,6 +42,8 @@ class MetricSpec:
     grows: bool = False  # with the episode, so that an early crash flatters it
     counts_crashes: bool = False  # a crash makes it worse
     needs_goal: bool = False
+    counts_breakdowns: bool = False  # a trial that broke down gets the worst value, so it cannot flatter
+    yardstick: tuple[str, ...] = ()  # the keys that set what it is measured against, which tuning must leave alone
 
     # Of a point's settings: the bounds at which a mean's rare values lie, as the step limit is for a length.
     rare_bounds: Callable[[Any], Bounds] | None = None
@@ -63,6 +65,28 @@ class MetricSpec:
     def is_mean(self) -> bool:
         """Or a rate. A time that may be ∞ gives its median."""
         return self.statistic == "mean" and self.scale != "time"
+
+    @property
+    def is_of_crashes(self) -> bool:
+        """Whether it keeps the trials that went wrong, as `impact_if_collision` does."""
+        return bool(self.given) and OUTCOMES.index(self.given) in CRASHES
+
+    def shuns_crashes(self, direction: str | None) -> bool:
+        """Whether it is best to have no value at all. A search for the worst crash wants crashes."""
+        return self.is_of_crashes and direction in (None, self.better or "min")
+
+    def failures(self, values: np.ndarray, crashed: np.ndarray, direction: str | None) -> np.ndarray:
+        """Which trials failed in a way that the metric does not count, so that more of them could flatter it.
+
+        `values` has NaN for each trial that it leaves out.
+        """
+        if self.scale == "time" and not self.given:  # never arriving counts, as the slowest
+            return np.zeros(len(values), bool)
+        if self.is_of_crashes:
+            return np.isfinite(values) & self.shuns_crashes(direction)
+        if self.given == "timeout":  # reaching the goal is no failure
+            return crashed & ~np.isfinite(values)
+        return ~np.isfinite(values)
 
     @property
     def stored(self) -> list[str]:

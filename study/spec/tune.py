@@ -25,13 +25,15 @@ _FORMS = "a range is {log: [low, high]}, {linear: [low, high]} or a list of valu
 _MOST_WHOLE = 8  # values of a range of whole numbers, since each compiles a program
 
 
-def _direction(name: str, told: str | None, point: Candidate) -> str:
-    """Raises InputError unless each trial of this point gives the metric a value."""
+def _direction(name: str, told: str | None, point: Candidate, over: Mapping[str, Any]) -> str:
+    """Raises InputError unless the metric can judge this point's candidates."""
     assert point.settings is not None
     variables = kind_of(point.settings).variables([point.settings], point.own_metrics)
     metric = catalogue(point.settings.protocol, variables).of_trials(name, point.subject)
     if metric.needs_goal and not point.has_goal:
         raise InputError(f"{point.subject} has no goal, so {name} cannot differ. Choose another.")
+    if moved := [key for key in metric.yardstick if key in over]:
+        raise InputError(f"{name} is measured against {moved[0]}, so tuning that would cheat. Leave it out.")
     if (direction := told or metric.better) is None:
         raise InputError(f"is a lower or a higher {name} better? Add `direction: min` or `direction: max`.")
     return direction
@@ -174,7 +176,7 @@ class TuneReader:
         with found.collecting(("tune", "metric")):
             if over or found.problems:
                 tune["metric"] = tune["metric"].strip()
-                tune["direction"] = _direction(tune["metric"], tune["direction"], candidate)
+                tune["direction"] = _direction(tune["metric"], tune["direction"], candidate, over)
         if found.problems:
             raise Invalid(*found.problems)
         ends = {key: list(point.last_possible(key, *each.values())) for key, each in over.items()}

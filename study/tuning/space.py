@@ -12,6 +12,7 @@ Values = Mapping[str, Any]  # by dotted key
 
 _STEPS = 300  # of a range, at least, after its values are rounded
 _EDGE = 0.1  # of a range
+_INWARDS = 0.2  # of a range
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,11 @@ class Range:
         place, margin = self.place(value), 1 / len(self.values) if self.is_listed else _EDGE
         edge = "low" if place < margin else "high" if place > 1 - margin else ""
         return "" if edge in self.last_possible else edge
+
+    def further_in(self, value: Any) -> Any:
+        """A value to compare with one at an end, to tell a slope from a plateau."""
+        place, step = self.place(value), 1 / len(self.values) if self.is_listed else _INWARDS
+        return self.at(place + step if place < 0.5 else place - step)
 
 
 def ranges_of(settings: Settings) -> list[Range]:

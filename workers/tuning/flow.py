@@ -53,7 +53,8 @@ class TuningFlow(Flow):
         self._plan, self._programs = Plan([], {}, one_trial_bytes(self._study)), dict[Hashable, int]()
         self._settings: list[Settings] = []
         self._owners: list[tuple[int, int]] = []  # the study's point, and its candidate
-        self._awaited: dict[int, int] = {}  # trials of each search's round
+        self._awaited: dict[int, dict[int, int]] = {}  # for each search's round, the trials of each of its points
+        self._errors: dict[int, str] = {}  # the first of each search
         self._unsaved: set[int] = set()
         self._next_save, self._workers = time.monotonic() + _SAVE_SECONDS, 1
 
@@ -80,8 +81,13 @@ class TuningFlow(Flow):
         if not wanted:
             self._total -= search.settings.tuning.budget - sum(map(len, search.journal.trials))
             self._awaited.pop(number, None)
+            if search.choice is None:
+                error = self._errors.get(number, self._study.describe(self._points[number]))
+                self.report_failure(f"{error.removesuffix('.')}. Every candidate failed.")
+                self._unsaved.discard(number)
+                self._writer.backend.delete(key_of(self._points[number]))  # so that another run tries them again
             return
-        self._awaited[number] = sum(map(ranges.count, wanted.values()))
+        self._awaited[number] = dict(enumerate(map(ranges.count, wanted.values()), first))
         self._owners += [(number, each) for each in wanted]
         self._settings += [search.settings.with_values(search.candidates[each]) for each in wanted]
         missing = {
@@ -95,15 +101,21 @@ class TuningFlow(Flow):
         self.done += block.size
         for row, point in enumerate(block.points):
             number, candidate = self._owners[point]
-            if number not in self._awaited:
-                continue  # another of its candidates has failed
+            if point not in self._awaited.get(number, ()):
+                continue  # it has failed at other trials
             results = {name: array[row] for name, array in result.arrays.items()}
             self._searches[number].receive(candidate, block.first - FIRST_TUNING_TRIAL, block.count, results)
-            self._unsaved.add(number)
-            self._awaited[number] -= block.count
-            if not self._awaited[number]:
-                self._next_round(number)
-                self._admit()
+            self._count_off(number, point, block.count)
+
+    def _count_off(self, number: int, point: int, trials: int) -> None:
+        awaited = self._awaited[number]
+        self._unsaved.add(number)
+        awaited[point] -= trials
+        if not awaited[point]:
+            del awaited[point]
+        if not awaited:
+            self._next_round(number)
+            self._admit()
 
     def describe(self, point: int) -> str:
         number, candidate = self._owners[point]
@@ -111,13 +123,15 @@ class TuningFlow(Flow):
         return f"{self._study.describe(self._points[number])}, while tuning with {values}"
 
     def failed(self, point: int, block: Block, message: str) -> None:
-        """It ends the search, whose choice would otherwise depend on which failures were the workers' fault."""
-        number = self._owners[point][0]
-        if self._awaited.pop(number, None) is not None:
-            self.report_failure(f"{self.describe(point)}: {message}")
-            for other in (each for each, (owner, _) in enumerate(self._owners) if owner == number):
-                self._plan.abandon(other)
-            self._admit()
+        """The candidate loses, and the search goes on. The dispatcher has made sure that no worker is to blame."""
+        number, candidate = self._owners[point]
+        if (trials := self._awaited.get(number, {}).get(point)) is None:
+            return
+        if number not in self._errors:
+            self._errors[number] = f"{self.describe(point)}: {message}"
+            self.display.say(f"warning: a candidate fails, and so loses, at {self._errors[number]}")
+        self._searches[number].fail(candidate)
+        self._count_off(number, point, trials)
 
     def tick(self, activity: Activity) -> None:
         if activity.workers > self._workers:

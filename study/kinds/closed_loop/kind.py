@@ -54,6 +54,7 @@ class ClosedLoop(TrialKind[LoopSettings]):
         LaterKey(2, "controller.interpolation", "linear"),
         LaterKey(2, "plant.delay", 0),
         LaterKey(2, "plant.substeps", 1),
+        LaterKey(3, "plant.held", [], default_changed=True),
     )
 
     def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:

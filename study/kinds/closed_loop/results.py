@@ -87,6 +87,7 @@ _UNUSUAL: dict[str, dict[str, Any]] = {
         "bounds": TERMINAL_COST_RANGE,
         "follows_outcome": False,
         "counts_crashes": True,
+        "counts_breakdowns": True,
     },
     "steps": {
         "better": None,

@@ -125,7 +125,10 @@ class LoopSettings(Settings, abc.ABC):
 
     @functools.cached_property
     def plant(self) -> Plant:
-        return Plant.of(self.data["plant"])
+        """`held` lists the spec's value of each parameter that tuning changes in the planner's model."""
+        keys = dict(self.data["plant"])
+        keys["parameters"] = dict(keys.pop("held", ())) | keys["parameters"]
+        return Plant.of(keys)
 
     @functools.cached_property
     def system(self) -> SystemFacts:

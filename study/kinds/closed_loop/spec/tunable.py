@@ -40,5 +40,12 @@ class TunableKeys:
         return settings.adapts or not key.startswith("estimator.")
 
     def held_while_tuning(self, settings: LoopSettings, variant: LoopSettings) -> dict[str, Any]:
-        """A plant's parameter is left out where it equals the model's."""
-        return {"plant.parameters": {**variant.plant.parameters, **settings.plant.parameters}}
+        """The plant scores the trials, so it keeps the spec's value of a system's key, and only the planner's changes.
+
+        A plant's own parameter is left out of the settings where it equals the model's.
+        """
+        own = {**variant.at("plant.parameters"), **settings.at("plant.parameters")}
+        model, tried = settings.environment.keys, variant.environment.keys
+        changed = {name: value for name, value in model.items() if tried.get(name) != value}
+        held = sorted([name, value] for name, value in (changed | settings.plant.parameters).items() if name not in own)
+        return {"plant.parameters": own} | ({"plant.held": held} if held else {})
