@@ -37,3 +37,4 @@ sweep:
       tune.over.controller.temperature: {log: [0.001, 1]}
     cem: {controller: {kind: cem, rollouts: 32, iterations: 3}}
     icem: {controller: {kind: icem, rollouts: 32, iterations: 3}}
+  seed: [0, 1, 2, 3, 4]  # five searches, since each is partly luck

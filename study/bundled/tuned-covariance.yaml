@@ -15,3 +15,4 @@ tune:
 sweep:
   environment.vehicle: [uav, ugv]
   controller.covariance: [adaptive, fixed, oracle]
+  seed: [0, 1, 2, 3, 4]  # five searches, since each is partly luck
