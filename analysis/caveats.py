@@ -1,19 +1,25 @@
 """What a reader of an estimate should know about the trials behind it."""
 
+import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mppilab.analysis.samples import Gauge, PointData
 from mppilab.analysis.stats.means import Interval, unseen_shift
+from mppilab.analysis.stats.paired import Difference, paired_bounded
+from mppilab.analysis.stats.unpaired import unpaired_rates
 from mppilab.study.description import CRASHES, OUTCOMES, Point
 from mppilab.study.kinds.registry import is_paired, kind_of
-from mppilab.study.metrics.spec import MetricSpec
+from mppilab.study.metrics.spec import SHARE, MetricSpec, Sample
 from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import first_rows
 from mppilab.study.text import counted, some_of
 
 _MOST_NAMED = 6
+_FEWEST_AT_A_LABEL = 20
+_FAILURES_LEVEL = 0.05
 
 
 def failures(data: PointData) -> str:
@@ -30,6 +36,64 @@ def lacking(data: PointData) -> str:
 def other_clock(data: PointData) -> str:
     """For a time in seconds, where the plant's steps are not all of the model's length."""
     return next((member.clock.caveat for member in data.members if member.clock.caveat), "")
+
+
+def one_draw(*sides: PointData) -> str:
+    """For a comparison that is not pooled over seeds."""
+    luck = next(filter(None, (data.luck for data in sides)), None)
+    return f"{luck.caution}. To judge those, sweep seed and pool over it (--pool seed)" if luck else ""
+
+
+def scarce_labels(counts: np.ndarray) -> str:
+    """`counts` are the values of each pooled label."""
+    if counts.any() and (empty := np.sum(counts == 0)):
+        return f"no trial counts at {empty} of the {len(counts)} pooled labels"
+    is_scarce = counts.min() < min(_FEWEST_AT_A_LABEL, counts.max())
+    return "too few trials count at one of the pooled labels; may cover too little" if is_scarce else ""
+
+
+class Survival(NamedTuple):
+    """How the trials that a metric leaves out bear on a difference."""
+
+    rates_differ: bool = False  # one side really fails more often
+    flatters: bool = False  # the difference favours the side that fails more, and those failures may be why
+    note: str = ""
+
+
+def _gain_from_failing(metric: MetricSpec, first: PointData, second: PointData, sign: float, count: int) -> float:
+    """How much of a mean difference of that sign rests on the `count` trials that favour it most."""
+    a, b = first.sample(metric), second.sample(metric)
+    _, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
+    both = np.isfinite(a.values[in_a]) & np.isfinite(b.values[in_b])
+    leads = np.sort(sign * (a.values[in_a][both] - b.values[in_b][both]))
+    return float(leads.mean() - leads[:-count].mean()) if len(leads) > count else np.inf
+
+
+def survival(
+    metric: MetricSpec, sides: Sequence[PointData], names: Sequence[str], result: Difference, direction: str | None
+) -> Survival:
+    """Even on the trials that count for both, a side gains by failing whenever it would have done badly."""
+    first, second = sides
+    a, b = (data.uncounted_failures(metric, direction) for data in sides)
+    if not (a.values.any() or b.values.any()):
+        return Survival()
+    if paired := is_paired(first.study):
+        trials, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
+        a, b = Sample(trials, a.values[in_a]), Sample(trials, b.values[in_b])
+    if not (len(a.values) and len(b.values) and (excess := a.values.mean() - b.values.mean())):
+        return Survival()
+    test = functools.partial(paired_bounded, bounds=SHARE) if paired else unpaired_rates
+    rates_differ = test(first.independent(a), second.independent(b), confidence=0.95).p_value < _FAILURES_LEVEL
+    # The sign of a difference that favours the side that fails more.
+    sign = np.sign(excess) * {"max": 1, "min": -1, None: 0}[direction]
+    flatters = rates_differ and sign * result.estimate > 0
+    if paired and metric.is_mean and not rates_differ and (least := min(sign * result.low, sign * result.high)) > 0:
+        flatters = least <= _gain_from_failing(metric, first, second, sign, max(round(abs(excess) * len(trials)), 1))
+    if not (rates_differ or flatters):
+        return Survival()
+    (fewer, safer), (more, riskier) = sorted(zip((a.values.mean(), b.values.mean()), names, strict=True))
+    note = f"{riskier} fails in {100 * more:.3g}% of the trials and {safer} in {100 * fewer:.3g}%"
+    return Survival(rates_differ, flatters, f"{note}, and this can flatter the one that fails more")
 
 
 def _like_for_like(name: str, *outcomes: np.ndarray) -> str:

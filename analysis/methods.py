@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from mppilab.analysis.stats.crossovers import paired_crossovers
 from mppilab.analysis.stats.means import (
     Interval,
     finite_sample,
+    no_data,
     notes,
     pooled_mean_interval,
 )
 from mppilab.analysis.stats.paired import Difference
+from mppilab.analysis.stats.repeats import over_repeats
 from mppilab.study.kinds.registry import is_paired
 from mppilab.study.metrics.spec import SIZE, MetricSpec, Sample
 
@@ -83,6 +85,9 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
     def estimate(data: PointData, confidence: float) -> Interval:
         values = data.independent(data.sample(metric))
         result = interval(values, confidence=confidence)
+        by_label = data.values_by_label(data.sample(metric))
+        if by_label.any() and not by_label.all():  # leaving a label out would reward failing at all of its trials
+            return no_data(result.method)._replace(note=caveats.scarce_labels(by_label))
         low, high = np.clip([result.low - slack(data), result.high], *bounds).tolist()
         note = notes(
             f"only the trials whose outcome is {metric.given}" if metric.given else "",
@@ -93,6 +98,7 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
             reworded(left_out(data, data.sample(metric).values, result.note), "failed trials are left out")
             or ("tied values close the interval" if low == high < np.inf else ""),
             rare_values(data, result, confidence),
+            caveats.scarce_labels(by_label),
             caveats.other_clock(data) if metric.in_seconds else "",
             caveats.cut_short(metric, data),
         )
@@ -114,7 +120,8 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
             resolution,
             reworded(left_out(first, pair[0], result.note), "only the trials in which both reached the goal"),
             *(rare_values(data, result, confidence) for data in sides),
-            *(caveats.other_clock(data) for data in sides if metric.in_seconds),
+            caveats.scarce_labels(first.values_by_label(Sample(trials, pair[0]))),
+            *(caveats.other_clock(data) for data in sides if metric.in_seconds or metric.units == "step"),
             caveats.outcomes_differ(metric, first, second),
         )
         return result._replace(note=note)
@@ -138,6 +145,39 @@ def _of_mean_curve(metric: MetricSpec) -> Metric:
     return Metric(metric, estimate, difference, lambda data: data.horizon * data.step_length(metric.in_seconds))
 
 
+def lucky_replicates(*sides: PointData) -> list[tuple[PointData, ...]]:
+    """The sides' parts for each seed that has trials, if a seed's trials share some luck. Otherwise none."""
+    if not any(data.luck for data in sides):
+        return []
+    by_seed = zip(*(data.replicates for data in sides), strict=True)
+    return [parts for parts in by_seed if all(len(each.finished) for each in parts)]
+
+
+def _with_shared_luck(metric: Metric) -> Metric:
+    """Where a seed's trials share a search or the like, the seed is the independent unit, and not the trial."""
+    bounds = SIZE if metric.spec.statistic == "std" else metric.spec.bounds
+    reach = bounds[1] - bounds[0]
+
+    def estimate(data: PointData, confidence: float) -> Interval:
+        result = metric.estimate(data, confidence)
+        if len(parts := lucky_replicates(data)) < 2 or not (luck := data.luck):
+            return result
+        estimates = np.array([metric.estimate(each, confidence).estimate for (each,) in parts])
+        result = over_repeats(estimates, result, confidence, luck.plural)
+        return result._replace(low=max(result.low, bounds[0]), high=min(result.high, bounds[1]))
+
+    def difference(first: PointData, second: PointData, confidence: float) -> Difference:
+        result = metric.difference(first, second, confidence)
+        if len(parts := lucky_replicates(first, second)) < 2 or not (luck := first.luck or second.luck):
+            return result._replace(note=notes(result.note, caveats.one_draw(first, second)))
+        estimates = np.array([metric.difference(a, b, confidence).estimate for a, b in parts])
+        result = over_repeats(estimates, result, confidence, luck.plural)
+        return result._replace(low=max(result.low, -reach), high=min(result.high, reach))
+
+    return replace(metric, estimate=estimate, difference=difference)
+
+
 def with_methods(metric: MetricSpec, clustered: bool = False) -> Metric:
     """`clustered` values are means over pooled points."""
-    return _of_mean_curve(metric) if metric.statistic == "crossing" else _of_values(metric, clustered)
+    is_of_curves = metric.statistic == "crossing"
+    return _with_shared_luck(_of_mean_curve(metric) if is_of_curves else _of_values(metric, clustered))

@@ -10,11 +10,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mppilab.analysis.samples import PointData
-from mppilab.analysis.selection import find_axes, is_replication
+from mppilab.analysis.selection import find_axes, is_replication, label_counts
 from mppilab.analysis.stats.means import cluster_values, notes
 from mppilab.study.description import Label, Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import is_paired
+from mppilab.study.kinds.registry import is_paired, luck_of
 from mppilab.study.metrics.spec import MetricSpec, Sample
 from mppilab.study.store.reader import Rows, Store
 
@@ -24,17 +24,25 @@ Index = tuple[int, ...]
 class PooledData(PointData):
     """Its `replicates` are alike but for their seeds. A trial's id tells its number, replicate and member."""
 
-    def __init__(self, store: Store, replicates: Sequence[Sequence[Point]], every: int = 1) -> None:
-        super().__init__(store, replicates[0][0], every)
+    def __init__(self, replicates: Sequence[Sequence[PointData]], every: int = 1) -> None:
+        super().__init__(replicates[0][0].store, replicates[0][0].point, every)
         self._replicates, self._width = replicates, len(replicates[0])
-        self._members = [PointData(store, point, every) for replicate in replicates for point in replicate]
+        self._members = [member for replicate in replicates for member in replicate]
+
+    @classmethod
+    def of(cls, store: Store, replicates: Sequence[Sequence[Point]]) -> "PooledData":
+        return cls([[PointData(store, point) for point in replicate] for replicate in replicates])
 
     @property
     def members(self) -> list[PointData]:
         return self._members
 
+    @functools.cached_property
+    def replicates(self) -> list[PointData]:
+        return [PooledData([replicate], self._every) for replicate in self._replicates]
+
     def read_every(self, every: int) -> "PooledData":
-        return PooledData(self.store, self._replicates, every)
+        return PooledData([[member.read_every(every) for member in each] for each in self._replicates], every)
 
     @functools.cached_property
     def _shared_trials(self) -> list[np.ndarray]:
@@ -86,7 +94,15 @@ class PooledData(PointData):
         return trials // self._width
 
     def independent(self, sample: Sample) -> np.ndarray:
-        return sample.values if self._width == 1 else cluster_values(self.draw_of(sample.trials), sample.values)
+        if self._width == 1:
+            return sample.values
+        return cluster_values(self.draw_of(sample.trials), sample.values, sample.trials % self._width)
+
+    def values_by_label(self, sample: Sample) -> np.ndarray:
+        return np.bincount(sample.trials[np.isfinite(sample.values)] % self._width, minlength=self._width)
+
+    def _uncounted_failures(self, metric: MetricSpec, direction: str | None) -> Sample:
+        return self._joined([member.uncounted_failures(metric, direction) for member in self.members])
 
 
 class Pooling:
@@ -128,17 +144,24 @@ class Pooling:
         return any(len(self._replicates(row)[0]) > 1 for row in rows)
 
     def data(self, store: Store, row: Sequence[Point]) -> PointData:
-        return PooledData(store, self._replicates(row)) if self.positions else PointData(store, row[0])
+        return PooledData.of(store, self._replicates(row)) if self.positions else PointData(store, row[0])
 
     def alike(self, store: Store, rows: Sequence[Sequence[Point]]) -> list[PointData]:
         """Rows with the same pooled labels, arranged so that their trials pair up."""
         if len({tuple(map(len, self._replicates(row))) for row in rows}) == 1:
             return [self.data(store, row) for row in rows]
-        return [PooledData(store, [row]) for row in rows]
+        return [PooledData.of(store, [row]) for row in rows]
 
     def count(self, points: Sequence[Point]) -> int:
         """How many points a row pools if it lacks none."""
         return len(set(map(self.place, points)))
+
+
+def lucky_axes(study: Study, points: Sequence[Point]) -> list[int]:
+    """The axes of seeds that must be pooled before these points can be judged, since their trials share some luck."""
+    if not any(luck_of(point.settings) for point in points):
+        return []
+    return [i for i, count in enumerate(label_counts(points)) if count > 1 and is_replication(study.axes[i])]
 
 
 def pooling_note(data: PointData, wanted: int) -> str:

@@ -1,82 +1,136 @@
 """`rank`: the points that could be the best, and each one's gap to it."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mppilab.analysis import caveats
-from mppilab.analysis.methods import Metric
-from mppilab.analysis.metrics import better_direction, find_metrics
+from mppilab.analysis.methods import Metric, lucky_replicates
+from mppilab.analysis.metrics import Compared, better_direction, comparable_name, find_metrics
 from mppilab.analysis.pooling import Pooling
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, find_axes, is_replication, select
-from mppilab.analysis.stats.best import gaps_to_best
-from mppilab.analysis.stats.means import cluster_values, notes, tail
+from mppilab.analysis.stats.best import Gaps, gaps_from_leads, gaps_to_best, pair_confidence
+from mppilab.analysis.stats.means import mean_interval, notes, tail
 from mppilab.analysis.tables import (
     BY_CHANCE,
     TABLE_COLUMNS,
     check_not_pooled,
     estimate_rows,
     main_metric,
+    name_along,
     with_room_for,
 )
 from mppilab.study.description import Point
 from mppilab.study.errors import InputError
 from mppilab.study.kinds.registry import is_paired
 from mppilab.study.labels import shown_labels
-from mppilab.study.metrics.spec import MetricSpec, Sample
+from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 
 _GAP_COLUMNS = ["gap", "gap_low", "gap_high", "could_be_best"]
+_SIGNS = {"max": 1, "min": -1}
 
 
-def _by_draw(data: PointData, metric: MetricSpec) -> Sample:
-    """One value for each draw of the noise, whose mean is `table`'s estimate also where trials lack a value."""
-    sample = data.sample(metric)
-    if metric.given:
-        lacking = np.setdiff1d(data.finished, sample.trials)
-        sample = Sample(np.append(sample.trials, lacking), np.append(sample.values, np.full(len(lacking), np.nan)))
-    draws = data.draw_of(sample.trials)
-    return Sample(np.unique(draws), cluster_values(draws, sample.values, keep_empty=True))
+class _Ranking(NamedTuple):
+    gaps: Gaps
+    notes: list[str]
+    method: str
+
+
+def _by_matrix(sides: Sequence[PointData], metric: MetricSpec, direction: str, confidence: float) -> _Ranking:
+    """The quick way, for paired, independent trials that all count."""
+    samples = [data.sample(metric) for data in sides]
+    draws = [np.unique(data.draw_of(each.trials)) for data, each in zip(sides, samples, strict=True)]
+    every_draw = np.unique(np.concatenate(draws))
+    values = np.full((len(sides), len(every_draw)), np.nan)
+    for row, data, sample, own in zip(values, sides, samples, draws, strict=True):
+        row[np.searchsorted(every_draw, own)] = _SIGNS[direction] * data.independent(sample)
+    gaps, found = gaps_to_best(values, confidence, metric.bounds if metric.is_bounded else None), []
+    for position, data in enumerate(sides):
+        leads, leader = values[gaps.leader] - values[position], sides[gaps.leader]
+        doubt = "" if metric.is_bounded or data is leader else mean_interval(leads[~np.isnan(leads)]).note
+        is_uneven = not np.array_equal(draws[position], draws[gaps.leader])
+        found.append(
+            notes(
+                doubt,
+                "the gap is over the trials that the leader has too" if is_uneven else "",
+                caveats.rare_values(metric, data, (gaps.high[position] - gaps.low[position]) / 2, confidence),
+                caveats.outcomes_differ(metric, data, leader),
+            )
+        )
+    return _Ranking(gaps, found, "paired Agresti-Coull" if metric.is_bounded else "paired t")
+
+
+def _by_pairs(
+    sides: Sequence[PointData], names: Sequence[str], metric: Metric, direction: str, confidence: float
+) -> _Ranking:
+    """Each pair is judged as `compare` judges it, so that the two agree."""
+    level, sign = pair_confidence(confidence, len(sides)), _SIGNS[direction]
+
+    @functools.cache
+    def judged(i: int, j: int) -> tuple[np.ndarray, str, str]:
+        """The lead of i over j with its limits, its note and its method."""
+        if i > j:
+            (estimate, low, high), note, method = judged(j, i)
+            return np.array([-estimate, -high, -low]), note, method
+        if i == j:
+            return np.zeros(3), "", ""
+        result = metric.difference(sides[i], sides[j], level)
+        survival = caveats.survival(metric.spec, (sides[i], sides[j]), (names[i], names[j]), result, direction)
+        low, high = sorted((sign * result.low, sign * result.high)) if result.n else (-np.inf, np.inf)
+        if survival.flatters or not result.p_value <= 1 - level:
+            low, high = min(low, 0), max(high, 0)
+        estimate = 0 if survival.flatters else sign * result.estimate
+        return np.array([estimate, low, high]), notes(result.note, survival.note), result.method
+
+    def failure_rate(point: int) -> float:
+        failed = sides[point].uncounted_failures(metric.spec, direction).values
+        return failed.mean() if len(failed) else np.inf
+
+    points = range(len(sides))
+    gaps = gaps_from_leads(lambda i: np.transpose([judged(i, j)[0] for j in points]), sorted(points, key=failure_rate))
+    _, found, methods = zip(*(judged(gaps.leader, point) for point in points), strict=True)
+    return _Ranking(gaps, list(found), max(methods, key=len))
 
 
 def _add_gaps(
-    sides: Sequence[PointData], rows: list[dict[str, Any]], metric: MetricSpec, sign: int, confidence: float
+    sides: Sequence[PointData],
+    rows: list[dict[str, Any]],
+    along: Sequence[int],
+    metric: Metric,
+    direction: str,
+    confidence: float,
 ) -> str:
-    """Adds the gaps to the rows of one ranking, and returns their method."""
-    entrants = []
+    """Adds the gaps to the rows of one ranking, with `leads` for the leader's, and returns their method."""
+    spec, entrants = metric.spec, []
+    never_crashing_wins = spec.shuns_crashes(direction) and any(row["n"] for row in rows)
     for data, row in zip(sides, rows, strict=True):
-        if row["n"] or not len(data.finished):
+        if row["n"] or not len(data.finished) or never_crashing_wins:
             entrants.append((data, row))
         else:
-            row.update(could_be_best=False, note=notes(row["note"], "has no value, so it is not ranked"))
+            row.update(gap=np.nan, could_be_best=False, note=notes(row["note"], "has no value, so it is not ranked"))
     if not entrants:
         return ""
-    samples = [_by_draw(data, metric) for data, _ in entrants]
-    draws = np.unique(np.concatenate([each.trials for each in samples]))
-    values = np.full((len(samples), len(draws)), np.nan)
-    for position, each in enumerate(samples):
-        values[position, np.searchsorted(draws, each.trials)] = sign * each.values
-    counts = np.array([row["n"] for _, row in entrants])
-    paired = is_paired(sides[0].study)
-    gaps = gaps_to_best(values, confidence, metric.bounds if metric.is_bounded else None, counts, paired)
-    leader = entrants[gaps.leader][0]
-    for position, (data, row) in enumerate(entrants):
+    sides, rows = [data for data, _ in entrants], [row for _, row in entrants]
+    is_repeated = len(lucky_replicates(*(data for data in sides if len(data.finished)))) > 1
+    leaves_out = spec.given or any(data.uncounted_failures(spec, direction).values.any() for data in sides)
+    if is_repeated or leaves_out or not is_paired(sides[0].study):
+        names = [name_along(data.study, data.point, along) for data in sides]
+        gaps, found, method = _by_pairs(sides, names, metric, direction, confidence)
+    else:
+        gaps, found, method = _by_matrix(sides, spec, direction, confidence)
+    for position, (row, note) in enumerate(zip(rows, found, strict=True)):
         row.update(zip(_GAP_COLUMNS, (each[position].item() for each in gaps[:4]), strict=True))
-        is_uneven = paired and not np.array_equal(samples[position].trials, samples[gaps.leader].trials)
-        half_width = (row["gap_high"] - row["gap_low"]) / 2
-        row["note"] = notes(
-            row["note"],
-            gaps.notes[position].replace("every value is the same", "every trial differs alike from the leader's"),
-            "the gap is over the trials that the leader has too" if is_uneven else "",
-            caveats.rare_values(metric, data, half_width, confidence),
-            caveats.outcomes_differ(metric, data, leader),
-        )
-    return gaps.method
+        note = note.replace("every value is the same", "every trial differs alike from the leader's")
+        row["note"] = notes(row["note"], note, "" if is_repeated else caveats.one_draw(*sides))
+    rows[gaps.leader]["leads"] = True
+    return method
 
 
 def _contests(pooling: Pooling, points: Sequence[Point], along: Sequence[int]) -> list[list[list[Point]]]:
@@ -94,8 +148,8 @@ def _contests(pooling: Pooling, points: Sequence[Point], along: Sequence[int]) -
     return contests
 
 
-def _chosen_metric(store: Store, name: str, clustered: bool) -> Metric:
-    metric, *others = find_metrics(store.study, [name], clustered)
+def _chosen_metric(store: Store, name: str, clustered: bool, compared: Compared) -> Metric:
+    metric, *others = find_metrics(store.study, [name], clustered, compared)
     if others:
         raise InputError(f"rank takes one metric, not {name!r}.")
     if not metric.spec.is_mean:
@@ -122,18 +176,20 @@ def ranked(
     if max(map(len, contests)) < 2:
         raise InputError(f"there is nothing to rank: {' or '.join(dims) or '--along'} needs a second label.")
     clustered = pooling.is_clustered([row for contest in contests for row in contest])
-    chosen = _chosen_metric(store, metric or main_metric(store, points), clustered)
-    if (better := better_direction(study, chosen.name, direction)) is None:
+    compared = [[point for row in contest for point in row] for contest in contests]
+    name = metric or comparable_name(study, main_metric(store, points), compared)
+    chosen = _chosen_metric(store, name, clustered, compared)
+    if (better := better_direction(study, chosen.name, direction, points)) is None:
         raise InputError(f"is a lower or a higher {chosen.name} better? Add --direction min or --direction max.")
-    sign, by_chance = 1 if better == "max" else -1, all(is_replication(study.axes[i]) for i in positions)
+    by_chance = all(is_replication(study.axes[i]) for i in positions)
     rows, method, wanted = [], "", pooling.count(points)
     for contest in contests:
         sides = pooling.alike(store, contest)
         found = [estimate_rows(data, [chosen], confidence, wanted)[0] for data in sides]
         # The gaps are added to rows without labels, since an axis may have the name of one of their columns.
-        method = _add_gaps(sides, found, chosen.spec, sign, confidence) or method
+        method = _add_gaps(sides, found, positions, chosen, better, confidence) or method
         labelled = [(pooling.labels(data.point), row) for data, row in zip(sides, found, strict=True)]
-        rows += sorted(labelled, key=lambda each: (np.isnan(each[1]["estimate"]), -sign * each[1]["estimate"]))
+        rows += sorted(labelled, key=lambda each: ("leads" not in each[1], np.nan_to_num(each[1]["gap"], nan=np.inf)))
     labels = with_room_for(pd.DataFrame([each for each, _ in rows]), _GAP_COLUMNS)
     frame = pd.concat([labels, pd.DataFrame([row for _, row in rows], columns=TABLE_COLUMNS + _GAP_COLUMNS)], axis=1)
     frame["note"] = [notes(BY_CHANCE if by_chance else "", note) for note in frame["note"]]

@@ -8,9 +8,10 @@ import numpy as np
 from mppilab.analysis.precision import StoppingRule
 from mppilab.analysis.stats.crossovers import Crossing, crossover_steps
 from mppilab.analysis.stats.curves import Band, CurveSums, UnevenSums
-from mppilab.study.description import Point, Precision, Settings, Study
-from mppilab.study.kinds.registry import catalogue_of, clock_of, kind_of, ticks_of
-from mppilab.study.metrics.spec import Bounds, MetricSpec, Sample
+from mppilab.study.description import CRASHES, OUTCOMES, Point, Precision, Settings, Study
+from mppilab.study.kinds.base import Luck
+from mppilab.study.kinds.registry import catalogue_of, clock_of, kind_of, luck_of, ticks_of
+from mppilab.study.metrics.spec import Bounds, MetricSpec, Sample, per_trial
 from mppilab.study.store.reader import Rows, Store
 
 
@@ -89,11 +90,21 @@ class PointData(Gauge):
         self.store, self.point = store, point
         self._samples: dict[MetricSpec, Sample] = {}
         self._sums: dict[str, CurveSums] = {}
+        self._failures: dict[tuple[MetricSpec, str | None], Sample] = {}
 
     @property
     def members(self) -> list["PointData"]:
         """The points that it pools, which for a single point is itself."""
         return [self]
+
+    @property
+    def replicates(self) -> list["PointData"]:
+        """Its parts that differ only in their seed."""
+        return [self]
+
+    @property
+    def luck(self) -> Luck | None:
+        return next(filter(None, (luck_of(member.point.settings) for member in self.members)), None)
 
     def read_every(self, every: int) -> "PointData":
         return PointData(self.store, self.point, every)
@@ -106,6 +117,33 @@ class PointData(Gauge):
     @property
     def finished(self) -> np.ndarray:
         return self.failures.trials
+
+    def uncounted_failures(self, metric: MetricSpec, direction: str | None) -> Sample:
+        """For every finished trial, whether it failed in a way that could flatter the metric.
+
+        A trial of several episodes gives the share of them that did.
+        """
+        if (metric, direction) not in self._failures:
+            self._failures[metric, direction] = self._uncounted_failures(metric, direction)
+        return self._failures[metric, direction]
+
+    def _uncounted_failures(self, metric: MetricSpec, direction: str | None) -> Sample:
+        trials, broke_down = self.failures
+        failed = broke_down * (not metric.counts_breakdowns)
+        if metric.statistic == "crossing" or not len(trials):
+            return Sample(trials, failed)
+        values, counted = np.full(len(trials), np.nan), self.sample(metric)
+        values[np.isin(trials, counted.trials)] = counted.values[np.isin(counted.trials, trials)]
+        crashed = np.zeros(len(trials), bool)
+        if metric.given:
+            outcomes = self.outcomes.values["outcome"][np.isin(self.outcomes.trials, trials)]
+            crashed = np.isin(outcomes, CRASHES)
+            values = np.where(OUTCOMES.index(metric.given) == outcomes.T, values, np.nan).T
+        return Sample(trials, np.maximum(failed, per_trial(metric.failures(values, crashed, direction))))
+
+    def values_by_label(self, sample: Sample) -> np.ndarray:
+        """How many finite values each pooled label has."""
+        return np.array([np.isfinite(sample.values).sum()])
 
     def draw_of(self, trials: np.ndarray) -> np.ndarray:
         """Trials that meet the same noise get the same number."""

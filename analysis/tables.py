@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from mppilab.analysis import caveats
-from mppilab.analysis.methods import Metric
-from mppilab.analysis.metrics import better_direction, default_metrics, find_metrics, usual_metrics
+from mppilab.analysis.methods import Metric, lucky_replicates
+from mppilab.analysis.metrics import better_direction, comparable_name, default_metrics, find_metrics, usual_metrics
 from mppilab.analysis.pooling import Pooling, pooling_note
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, find_axis, find_label, is_replication, select
 from mppilab.analysis.stats.arguments import as_number
-from mppilab.analysis.stats.means import notes, tail
+from mppilab.analysis.stats.means import notes, single_notes, tail
 from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
+from mppilab.analysis.text.table_layout import label_in_words
 from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
-from mppilab.study.kinds.registry import catalogue_of, is_paired, usual_of
+from mppilab.study.kinds.registry import catalogue_of, clock_of, is_paired, usual_of
 from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
@@ -50,7 +51,17 @@ def _about(data: PointData, pooled: int, prefix: str = "") -> str:
         pooling_note(data, pooled),
         *of_tuning,
     )
-    return notes(*(prefix + note for note in found if note))
+    return notes(*(prefix + note for note in single_notes(notes(*found))))
+
+
+def name_along(study: Study, point: Point, positions: Sequence[int]) -> str:
+    """What tells a point from its rivals, for a note."""
+    return ", ".join(label_in_words(study.axes[i].dim, study.axes[i].labels[point.index[i]]) for i in positions)
+
+
+def _usual_at(metrics: Sequence[Metric], at_any: Sequence[str], at_these: Sequence[str]) -> list[Metric]:
+    """Without the metrics that are usual only at other points, as a goal rate is beside a task with no goal."""
+    return [metric for metric in metrics if metric.name in at_these or metric.name not in at_any]
 
 
 def check_not_pooled(pooling: Pooling, positions: Sequence[int]) -> None:
@@ -83,24 +94,29 @@ def estimates(
     study, pooling = store.study, Pooling(store.study, pool)
     groups, pooled = pooling.rows(points), pooling.count(points)
     clustered = pooling.is_clustered(groups)
-    chosen = (
-        find_metrics(study, metrics, clustered) if metrics else usual_metrics(study, default_metrics(study), clustered)
-    )
+    usual = [] if metrics else default_metrics(study, points)
+    chosen = (find_metrics if metrics else usual_metrics)(study, metrics or usual, clustered, groups)
     keys = [] if pooling.positions else [key for key in tuned_keys(points) if key not in pooling.labels(points[0])]
-    rows = [
+    rows: list[dict[str, Any]] = [
         pooling.labels(group[0]) | row | _chosen(group[0], keys)
         for group in groups
-        for row in estimate_rows(pooling.data(store, group), chosen, confidence, pooled)
+        for row in estimate_rows(
+            pooling.data(store, group), _usual_at(chosen, usual, default_metrics(study, group)), confidence, pooled
+        )
     ]
+    in_seconds = {each.name: comparable_name(study, each.name, [points]) for each in chosen if each.spec.of_episodes}
+    for row in rows:
+        if (other := in_seconds.get(row["metric"], row["metric"])) != row["metric"]:
+            row["note"] = notes(row["note"], f"steps differ in length between the points (see {other})")
     units = {metric.name: metric.spec.units for metric in chosen}
     return _frame(pooling, rows, TABLE_COLUMNS + keys, confidence=confidence, units=units, clustered=clustered)
 
 
 def main_metric(store: Store, points: Sequence[Point]) -> str:
     """The metric that a figure or a report leads with."""
-    *preferred, last = usual_of(store.study).leading
+    *preferred, last = usual_of(store.study, points).leading
     for name in preferred:
-        if any(rows.values[name].any() for point in points for rows in store.rows(point, [name])):
+        if any(PointData(store, point).sample(catalogue_of(store.study).find(name)).values.any() for point in points):
             return name
     return last
 
@@ -132,6 +148,42 @@ def _with_baselines(
     return [(row, [each for point in row if (each := baselines[point.index])]) for row in pooling.rows(compared)]
 
 
+def _checked_margin(margin: float, metrics: Sequence[Metric], points: Sequence[Point]) -> float:
+    if (margin := as_number(margin, "the margin")) <= 0:
+        raise InputError(f"the margin must be above 0, in the metric's units, not {margin:g}.")
+    clocks = [clock_of(point.settings) for point in points]
+    for metric in (each.spec for each in metrics):
+        reach = metric.bounds[1] - metric.bounds[0]
+        if (metric.units == "step" or metric.in_seconds) and not metric.is_own:
+            reach = max(clock.most_steps * (clock.step_seconds if metric.in_seconds else 1) for clock in clocks)
+        if margin >= reach:
+            is_percent = reach == 1 and margin < 100
+            fix = f"For {margin:g} percentage points, write {margin / 100:g}" if is_percent else "Give a smaller one"
+            raise InputError(
+                f"{metric.name} cannot differ by more than {reach:g}, so a margin of {margin:g} would call anything "
+                f"equivalent. {fix}{', or choose another --metric' if len(metrics) > 1 else ''}."
+            )
+    return margin
+
+
+def _add_verdicts(
+    frame: pd.DataFrame, margin: float, better: dict[str, str | None], survivals: Sequence[caveats.Survival]
+) -> None:
+    verdicts = []
+    for row, survival in zip(frame.to_dict("records"), survivals, strict=True):
+        is_significant = row["p_adjusted"] <= 1 - frame.attrs["confidence"]
+        found = verdict(row["low"], row["high"], margin, is_significant, better[row["metric"]])
+        is_unfair = survival.rates_differ if found == "equivalent" else survival.flatters
+        verdicts.append("undecided" if is_unfair else found)
+    frame.insert(list(frame.columns).index("note"), "verdict", verdicts)
+    frame.loc[frame["verdict"] == "equivalent", "trials_needed"] = np.nan
+    frame.attrs.update(margin=margin)
+
+
+def _usually_compared(study: Study, points: Sequence[Point]) -> list[str]:
+    return [*usual_of(study, points).compared, *catalogue_of(study).own_names]
+
+
 def differences(
     store: Store,
     points: Sequence[Point],
@@ -140,6 +192,8 @@ def differences(
     metrics: Sequence[str] | None,
     confidence: float,
     pool: str | Sequence[str] = (),
+    margin: float | None = None,
+    direction: str | None = None,
 ) -> pd.DataFrame:
     """Each of the points against the one that has label `base` on the axis at `position`."""
     tail(confidence)
@@ -147,39 +201,38 @@ def differences(
     check_not_pooled(pooling, [position])
     pairs, pooled = _with_baselines(pooling, points, position, base), pooling.count(points)
     clustered, by_chance = pooling.is_clustered([side for pair in pairs for side in pair]), is_replication(axis)
-    usual = [*usual_of(study).compared, *catalogue_of(study).own_names]
-    chosen = find_metrics(study, metrics, clustered) if metrics else usual_metrics(study, usual, clustered)
-    rows, results = [], []
-    for pair in pairs:
-        first, second = pooling.alike(store, pair)
+    compared = [own + baselines for own, baselines in pairs]
+    everyone = [point for group in compared for point in group] or list(points)
+    usual = [] if metrics else _usually_compared(study, everyone)
+    chosen = (find_metrics if metrics else usual_metrics)(study, metrics or usual, clustered, compared)
+    margin = None if margin is None else _checked_margin(margin, chosen, everyone)
+    better = {metric.name: better_direction(study, metric.name, direction, everyone) for metric in chosen}
+    rows, results, survivals = [], [], []
+    for pair, group in zip(pairs, compared, strict=True):
+        first, second = sides = pooling.alike(store, pair)
+        names = [name_along(study, data.point, [position]) for data in sides]
         warning = notes(BY_CHANCE if by_chance else "", _about(first, pooled), _about(second, 0, "baseline: "))
-        for metric in chosen:
-            results.append(result := metric.difference(first, second, confidence))
+        # More trials settle nothing between seeds, nor where the seed is the independent unit.
+        trials_help = not by_chance and len(lucky_replicates(first, second)) < 2
+        for metric in _usual_at(chosen, usual, _usually_compared(study, group)):
+            result = metric.difference(first, second, confidence)
+            results.append(result if trials_help else None)
+            survivals.append(survival := caveats.survival(metric.spec, sides, names, result, better[metric.name]))
             row = {**pooling.labels(first.point), "metric": metric.name, **result._asdict()}
-            rows.append(row | {"note": notes(warning, result.note)})
+            rows.append(row | {"note": notes(warning, result.note, survival.note)})
     columns = [*ESTIMATE_COLUMNS, "p_value", "p_adjusted", "trials_needed", "note"]
     units = {metric.name: metric.spec.units for metric in chosen}
     frame = _frame(pooling, rows, columns, confidence=confidence, units=units, clustered=clustered)
     frame.attrs.update(along=axis.dim, baseline=axis.labels[base], paired=is_paired(study))
     frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)
-    tests = max(len(rows) // len(chosen), 1)
+    tests = frame["metric"].value_counts()
     frame["trials_needed"] = [
-        trials_to_settle(result, confidence, tests) if adjusted > 1 - confidence and not by_chance else np.nan
-        for result, adjusted in zip(results, frame["p_adjusted"], strict=True)
+        trials_to_settle(result, confidence, tests[name]) if result and adjusted > 1 - confidence else np.nan
+        for result, name, adjusted in zip(results, frame["metric"], frame["p_adjusted"], strict=True)
     ]
+    if margin is not None:
+        _add_verdicts(frame, margin, better, survivals)
     return frame
-
-
-def _add_verdicts(frame: pd.DataFrame, study: Study, margin: float, direction: str | None) -> None:
-    if (margin := as_number(margin, "the margin")) <= 0:
-        raise InputError(f"the margin must be above 0, in the metric's units, not {margin:g}.")
-    better = {name: better_direction(study, name, direction) for name in frame["metric"].unique()}
-    significant = frame["p_adjusted"] <= 1 - frame.attrs["confidence"]
-    rows = zip(frame["low"], frame["high"], significant, frame["metric"], strict=True)
-    verdicts = [verdict(low, high, margin, differs, better[name]) for low, high, differs, name in rows]
-    frame.insert(list(frame.columns).index("note"), "verdict", verdicts)
-    frame.loc[frame["verdict"] == "equivalent", "trials_needed"] = np.nan
-    frame.attrs.update(margin=margin)
 
 
 def compare(
@@ -205,11 +258,10 @@ def compare(
             raise InputError("--direction needs a --margin to judge by, and the --metric that it is meant for.")
         position = find_axis(opened.study, along)
         base = find_label(opened.study.axes[position], baseline)
-        frame = differences(opened, select(opened.study, where), position, base, metrics, confidence, pool)
+        points = select(opened.study, where)
+        frame = differences(opened, points, position, base, metrics, confidence, pool, margin, direction)
         if frame.empty:
             raise InputError(f"there is nothing to compare with {baseline}: {along} needs a second label.")
-        if margin is not None:
-            _add_verdicts(frame, opened.study, margin, direction)
         return frame
 
     return reading(store, work)

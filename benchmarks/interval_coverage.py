@@ -1,7 +1,8 @@
 """How often each nominal 95% interval holds the true value. Prints the table in docs/statistics.md.
 
 A cell is the worst of its cases, over the intervals that carry no warning. Discrete cases are enumerated
-exactly, and the rest simulated. Words on the command line choose the rows whose names hold one of them.
+exactly, and the rest simulated. Words on the command line choose the rows whose names hold one of them,
+and `verdicts` the table of `verdict_coverage.py`.
 """
 
 import functools
@@ -12,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import verdict_coverage
 from scipy import special, stats
 
 from mppilab.analysis.precision import StoppingRule
@@ -251,7 +253,7 @@ def pooled_coverage(n: int, repeats: int = 3000) -> Iterator[Coverage]:
 
         def interval(generator: Generator, kind: str = kind, leads: Any = leads, draws: Any = draws) -> Any:
             values = ranked_samples(generator, kind, leads, n)[0]
-            return pooled_mean_interval(cluster_values(draws, values.ravel()), (0, 1))
+            return pooled_mean_interval(cluster_values(draws, values.ravel(), np.repeat(np.arange(10), n)), (0, 1))
 
         yield simulated(repeats, ranked_samples(np.random.default_rng(0), kind, leads, 1)[1].mean(), interval)
 
@@ -384,6 +386,7 @@ def main() -> None:
         "mean with 0.3% or 1.5% of timeouts (±10, 4 and 2 steps)": stopped_rare_coverage,
     }
     print_table("under the stopping rule", {f"±{each:.0%} of the range": each for each in (0.05, 0.02, 0.01)}, stopped)
+    verdict_coverage.print_table(sys.argv[1:] or [""])
 
 
 if __name__ == "__main__":

@@ -27,7 +27,10 @@ KINDS = ("auto", "intervals", "line", "heatmap", "curves", "cells", "outcomes", 
 _FEW_CURVES = 12
 
 
-def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float) -> Figure:
+def figure_of(
+    store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float, pool: Sequence[str] = ()
+) -> Figure:
+    """The axes in `pool` are pooled where it draws estimates."""
     if kind not in KINDS:
         raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
     tail(confidence)
@@ -59,13 +62,14 @@ def figure_of(store: Store, points: Sequence[Point], kind: str, metric: str | No
             return tuning_figure(study, points)
         if kind == "outcomes":
             return outcome_figure(store, points, varied, confidence)
-        frame = estimates(store, points, [metric or main_metric(store, points)], confidence)
-        if len(frame) != len(points):
+        frame = estimates(store, points, [metric or main_metric(store, points)], confidence, pool)
+        varied, every_dim = ([dim for dim in dims if dim not in pool] for dims in (varied, sizes))
+        if frame["metric"].nunique() > 1:
             raise InputError("a figure shows one metric. Give --metric a single name.")
         if frame["estimate"].isna().all():
             raise InputError(f"there is no finite value of {frame['metric'][0]} to draw. Choose another --metric.")
         if kind == "intervals":
-            return interval_figure(frame, varied or list(sizes))
+            return interval_figure(frame, varied or every_dim)
         if kind == "line":
             return line_figure(frame, numeric[0], [dim for dim in varied if dim != numeric[0]])
         return heat_map(frame, numeric[0], numeric[1], [dim for dim in varied if dim not in numeric[:2]])

@@ -6,14 +6,19 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mppilab.analysis.metrics import find_metrics
+from mppilab.analysis import caveats
+from mppilab.analysis.metrics import better_direction, comparable_name, find_metrics
+from mppilab.analysis.pooling import Pooling
 from mppilab.analysis.ranking import ranked
 from mppilab.analysis.reporting import findings
 from mppilab.analysis.reporting.wording import VERBS, Row
 from mppilab.analysis.selection import is_replication
+from mppilab.analysis.stats.means import notes
 from mppilab.analysis.tables import differences, estimates, main_metric
-from mppilab.study.description import OUTCOMES, Point, Study
+from mppilab.study.description import OUTCOMES, Point
 from mppilab.study.errors import InputError
+from mppilab.study.kinds.base import Usual
+from mppilab.study.kinds.registry import catalogue_of, usual_of
 from mppilab.study.store.reader import Store
 
 Contrast = tuple[int, int]  # the position of an axis, and of its baseline
@@ -36,48 +41,63 @@ def telling_metric(store: Store, points: Sequence[Point]) -> str:
     return "goal_rate" if arrives else "collision_rate"
 
 
-def _key(study: Study, row: Row) -> tuple[object, ...]:
-    return tuple(row[axis.dim] for axis in study.axes)
+def _overall(
+    store: Store, points: Sequence[Point], pooling: Pooling, metric: str, direction: str | None, confidence: float
+) -> list[str]:
+    """The lowest and the highest of all the rows."""
+    sides = [pooling.data(store, row) for row in pooling.rows(points)]
+    frame = estimates(store, points, [metric], 1 - (1 - confidence) / len(sides), pooling.dims)
+    spec = catalogue_of(store.study).find(metric)
+    leaves_out = any(data.uncounted_failures(spec, direction).values.any() for data in sides)
+    doubts = "each is over its own trials, so failing the hard ones can flatter it" if leaves_out else ""
+    frame["note"] = [notes(note, doubts, "" if pooling.dims else caveats.one_draw(*sides)) for note in frame["note"]]
+    return findings.extremes(frame, metric)
 
 
 def _answer(
     store: Store,
     points: Sequence[Point],
     contrast: Contrast | None,
+    pooling: Pooling,
     metric: str,
     direction: str | None,
     confidence: float,
 ) -> Answer:
-    study = store.study
-    if len(points) == 1 and contrast is None:
-        return Answer(
-            [findings.lone_result(study, estimates(store, points, [metric], confidence))], [], None, [list(points)]
-        )
-    overall = findings.extremes(estimates(store, points, [metric], 1 - (1 - confidence) / len(points)), metric)
+    study, pool, groups = store.study, pooling.dims, pooling.rows(points)
+    metric = comparable_name(study, metric, [points])
+
+    def key(row: Row) -> tuple[object, ...]:
+        return tuple(row[study.axes[position].dim] for position in pooling.kept)
+
+    def rows_of(points: Sequence[Point]) -> list[Row]:
+        return estimates(store, points, [metric], confidence, pool).to_dict("records") if points else []
+
+    if len(groups) == 1 and contrast is None:
+        frame = estimates(store, points, [metric], confidence, pool)
+        return Answer([findings.lone_result(study, frame)], [], None, [groups[0][:1]])
+    overall = _overall(store, points, pooling, metric, direction, confidence)
     if contrast is None:
-        return Answer(overall, [], None, [[point] for point in points])
+        return Answer(overall, [], None, [group[:1] for group in groups])
     (position, base), ranking = contrast, None
-    axis, by_labels = study.axes[position], {_key(study, study.labels(point)): point for point in study.points}
+    axis, first_of = study.axes[position], {key(study.labels(group[0])): group[0] for group in groups}
     with contextlib.suppress(InputError):  # no rate or mean, neither direction is better, or a lone label
-        ranking = ranked(store, points, axis.dim, metric, direction, confidence)
-    listing = estimates(store, points, [metric], confidence) if ranking is None else ranking
-    contests: dict[tuple[int, ...], list[Row]] = {}
-    for row in listing.to_dict("records"):
-        index = by_labels[_key(study, row)].index
-        contests.setdefault((*index[:position], base, *index[position + 1 :]), []).append(row)
-    baselines = [point for point in study.points if point.index in contests]
-    bases = estimates(store, baselines, [metric], confidence).to_dict("records") if baselines else []
-    base_rows = {point.index: row for point, row in zip(baselines, bases, strict=True)}
-    frame = differences(store, points, position, base, [metric], confidence)
-    paired = {_key(study, row): row for row in frame[frame["p_adjusted"].notna()].to_dict("records")}
+        ranking = ranked(store, points, axis.dim, metric, direction, confidence, pool)
+    contests: dict[tuple[object, ...], list[Row]] = {}  # by the key of their baseline
+    for row in rows_of(points) if ranking is None else ranking.to_dict("records"):
+        contests.setdefault(key(row | {axis.dim: axis.labels[base]}), []).append(row)
+    places = set(map(pooling.place, points))
+    baselines = [each for each in study.points if key(study.labels(each)) in contests and pooling.place(each) in places]
+    base_rows = {key(row): row for row in rows_of(baselines)}
+    frame = differences(store, points, position, base, [metric], confidence, pool, direction=direction)
+    paired = {key(row): row for row in frame[frame["p_adjusted"].notna()].to_dict("records")}
     leading, further = [], []
-    for index, rows in contests.items():
+    for baseline, rows in contests.items():
         is_ranked = ranking is not None and len(rows) > 1
         # Which of two rates is better needs no saying.
         verdict = findings.best_of(rows, axis.dim) if is_ranked and (len(rows) > 2 or metric not in VERBS) else ""
         told = [
-            findings.comparison(study, paired[_key(study, row)], row, base_rows[index], frame, "" if place else verdict)
-            for place, row in enumerate(row for row in rows if _key(study, row) in paired)
+            findings.comparison(study, paired[key(row)], row, base_rows[baseline], frame, "" if place else verdict)
+            for place, row in enumerate(row for row in rows if key(row) in paired)
         ]
         leading += told[:1] if is_ranked else told
         further += told[1:] if is_ranked else []
@@ -85,23 +105,35 @@ def _answer(
         leading, further, ranking = overall, leading + further, None
     elif len(contests) > findings.MOST_SENTENCES:
         leading, further = overall, leading + further
-    ordered = [[by_labels[_key(study, row)] for row in rows] for rows in contests.values()]
+    ordered = [[first_of[key(row)] for row in rows] for rows in contests.values()]
     return Answer(findings.capped(leading), further, ranking, ordered)
 
 
 def answers(
-    store: Store, points: Sequence[Point], contrast: Contrast | None, metrics: Sequence[str] | None, confidence: float
+    store: Store,
+    points: Sequence[Point],
+    contrast: Contrast | None,
+    metrics: Sequence[str] | None,
+    confidence: float,
+    pool: Sequence[str],
 ) -> list[Answer]:
     """By the first of `metrics`. Without any, each point is judged by the metric that it was tuned for."""
-    groups: dict[tuple[str, str | None], list[Point]] = {}
-    usual = find_metrics(store.study, metrics)[0].name if metrics else telling_metric(store, points)
-    tuned = [point for point in points if point.settings.is_tuned and not metrics]
-
-    def contest(point: Point) -> tuple[int, ...]:
-        return tuple(i for axis, i in enumerate(point.index) if not contrast or axis != contrast[0])
-
-    # A point that has no key to tune is judged as its rivals are.
-    aims = {contest(point): (point.settings.tuning.metric, point.settings.tuning.direction) for point in tuned}
+    study, pooling = store.study, Pooling(store.study, pool)
+    contests: dict[tuple[int, ...], list[Point]] = {}
     for point in points:
-        groups.setdefault(aims.get(contest(point), (usual, None)), []).append(point)
-    return [_answer(store, group, contrast, *aim, confidence) for aim, group in groups.items()]
+        others = (point.index[i] for i in pooling.kept if not contrast or i != contrast[0])
+        contests.setdefault(tuple(others), []).append(point)
+    alike: dict[Usual, list[Point]] = {}  # a task with no goal is judged apart from those that have one
+    for rivals in contests.values():
+        alike.setdefault(usual_of(study, rivals), []).extend(rivals)
+    usual = {
+        kind: find_metrics(study, metrics)[0].name if metrics else telling_metric(store, members)
+        for kind, members in alike.items()
+    }
+    groups: dict[tuple[str, str | None], list[Point]] = {}
+    for rivals in contests.values():
+        # A point that has no key to tune is judged as its rivals are.
+        tuned = [point.settings.tuning.metric for point in rivals if point.settings.is_tuned and not metrics]
+        metric = tuned[-1] if tuned else usual[usual_of(study, rivals)]
+        groups.setdefault((metric, better_direction(study, metric, None, rivals)), []).extend(rivals)
+    return [_answer(store, group, contrast, pooling, *aim, confidence) for aim, group in groups.items()]

@@ -97,8 +97,10 @@ def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.Dat
     gap = f"a difference of {size}{unit.removesuffix('s') if size == '1' else unit}"
     if not frame.attrs["paired"]:
         gap += " between unpaired trials"
-    elif not own["n"] == base["n"] == difference["n"]:
-        gap += f" in the {difference['n']:,} trials that count for both"
+    elif not own["n"] == base["n"] == difference["n"]:  # each side's own figure may then point the other way
+        order = f"higher for {first} than for" if difference["estimate"] else f"alike for {first} and"
+        both = f"in the {difference['n']:,} trials that count for both, the {metric_words(own['metric'])} is"
+        both += f" {order} {second}"
     p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
     gap += f" ({_level(frame)} {low} to {high}, adjusted p {p_value})"
     if not difference["estimate"] and value(own) == value(base):

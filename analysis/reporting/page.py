@@ -15,8 +15,9 @@ from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.analysis.figures.plots import figure_of
 from mppilab.analysis.figures.style import for_readers, styled
 from mppilab.analysis.figures.tuning import MOST_POINTS, tuning_figure
-from mppilab.analysis.metrics import default_metrics
+from mppilab.analysis.metrics import comparable_name, default_metrics
 from mppilab.analysis.output_files import Out, replacing, suffix_of
+from mppilab.analysis.pooling import lucky_axes
 from mppilab.analysis.reporting import findings
 from mppilab.analysis.reporting.answer import answers, telling_metric
 from mppilab.analysis.reporting.pictures import Picture, picture
@@ -45,16 +46,18 @@ _TABLE_WIDTH = 120
 
 
 def _figures(
-    store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float
+    store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float, pool: Sequence[str]
 ) -> Iterator[Picture]:
-    wanted = [("auto", name) for name in metrics[:3]] if metrics else usual_of(store.study).figures
+    wanted = [("auto", name) for name in metrics[:3]] if metrics else usual_of(store.study, points).figures
     if not metrics:
         wanted = [*wanted, *[("curves", each.name) for each in store.study.variables if each.size][:3]]
     for kind, metric in wanted:
         metric = telling_metric(store, points) if metric == "goal_rate" and not metrics else metric
         name = "the outcomes over time" if kind == "outcomes" else metric or "the estimator error"
         try:
-            yield picture(f"figure of {name}", functools.partial(figure_of, store, points, kind, metric, confidence))
+            yield picture(
+                f"figure of {name}", functools.partial(figure_of, store, points, kind, metric, confidence, pool)
+            )
         except InputError as error:
             yield Picture(f"There is no figure of {name}: {error}")
 
@@ -88,6 +91,7 @@ def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline
         position = find_axis(store.study, along)
     else:
         varied = [i for i, count in enumerate(label_counts(points)) if count > 1]
+        varied = [i for i in varied if i not in lucky_axes(store.study, points)]
         varied = [i for i in varied if not is_replication(axes[i])] or varied
         worded = [i for i in varied if isinstance(axes[i].labels[0], str) and axes[i].key != "environment"]
         if not varied or (len(points) > _MOST_COMPARED and baseline is None):
@@ -128,17 +132,19 @@ def _page(
     points, store = select(opened.study, where), for_readers(opened)
     study, contrast = store.study, _contrast(opened, points, along, baseline)
     tail(confidence)
-    found = answers(store, points, contrast, metrics, confidence)
-    if not metrics and (main := main_metric(store, points)) not in default_metrics(study):
+    pool = [study.axes[i].dim for i in lucky_axes(study, points) if not contrast or i != contrast[0]]
+    found = answers(store, points, contrast, metrics, confidence, pool)
+    if not metrics and (main := main_metric(store, points)) not in default_metrics(study, points):
         metrics = [main, "mean_cost", "control_effort", *default_metrics(study)[2:]]
-    table = estimates(store, points, metrics, confidence)
+    table = estimates(store, points, metrics, confidence, pool)
     metrics = metrics and list(table["metric"].unique())
-    paired = differences(store, points, *contrast, metrics, confidence) if contrast else pd.DataFrame()
+    compared = metrics and [comparable_name(study, name, [points]) for name in metrics]
+    paired = differences(store, points, *contrast, compared, confidence, pool) if contrast else pd.DataFrame()
     content = {
         "answer": [each for answer in found for each in answer.sentences],
         "crossovers": findings.crossovers(study, table),
         "rankings": [sheet for answer in found if answer.ranking is not None for sheet in sheets_of(answer.ranking)],
-        "figures": list(_figures(store, points, metrics, confidence)),
+        "figures": list(_figures(store, points, metrics, confidence, pool)),
         "estimates": [part for sheet in sheets_of(table)[:1] for part in split_sheet(sheet, _TABLE_WIDTH)],
         "further": findings.capped([each for answer in found for each in answer.further]),
         "differences": [] if paired.empty else sheets_of(paired),

@@ -29,7 +29,9 @@ def listed(words: Sequence[str], joint: str = "and") -> str:
 def sentence(opening: str, rest: str, *rows: Row) -> str:
     """It may be quoted alone, so it carries its rows' notes. A label that begins it keeps its case."""
     text = (
-        f"{opening[0].upper()}{opening[1:]}, {rest}" if opening else re.sub("^(the|no) ", lambda m: m[0].title(), rest)
+        f"{opening[0].upper()}{opening[1:]}, {rest}"
+        if opening
+        else re.sub("^(the|no|in) ", lambda m: m[0].title(), rest)
     )
     parts = note_parts("; ".join(row["note"] for row in rows))
     return f"{text.removesuffix('.')}." + (f" Note: {'; '.join(parts)}." if parts else "")

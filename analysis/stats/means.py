@@ -1,5 +1,6 @@
 """Intervals for rates and means."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,12 @@ def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
 
 
 def notes(*parts: str) -> str:
-    return "; ".join(dict.fromkeys(part for part in parts if part))
+    """Joins them, each once. A part may hold several."""
+    return "; ".join(dict.fromkeys(each for part in parts for each in single_notes(part)))
+
+
+def single_notes(note: str) -> list[str]:
+    return [each for each in re.split("; (?!may cover)", note) if each]
 
 
 def _wilson_limit(count: int, trials: int, side: float) -> float:
@@ -152,25 +158,30 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
 
 def pooled_mean_interval(values: ArrayLike, bounds: Bounds, confidence: float = 0.95) -> Interval:
     """For means of rates. They vary so little that the imagined values would pull the interval off the truth."""
-    adjusted, plain = bounded_mean_interval(values, bounds, confidence), mean_interval(values, confidence)
+    plain = mean_interval(values, confidence)
+    # Where some labels lack values, a linear term may lie beyond the bounds.
+    adjusted = bounded_mean_interval(np.clip(as_sample(values), *bounds), bounds, confidence)
     low, high = np.clip([min(adjusted.low, plain.low), max(adjusted.high, plain.high)], *bounds).tolist()
-    return adjusted._replace(low=low, high=high, method="Agresti-Coull and t")
+    return adjusted._replace(estimate=plain.estimate, low=low, high=high, method="Agresti-Coull and t")
 
 
-def cluster_values(clusters: np.ndarray, values: np.ndarray, keep_empty: bool = False) -> np.ndarray:
-    """An independent value for each cluster, in order. Their mean is that of all the finite values.
+def cluster_values(clusters: np.ndarray, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """An independent value for each cluster, in order. Their mean is that of the labels' own means, equally weighted.
 
-    With equal clusters they are the clusters' means, and else the linear terms of that ratio of sums.
-    A cluster without a finite value is NaN, unless it is kept, at the mean.
+    Where no value is missing they are the clusters' means, and else the linear terms of that mean of ratios.
+    A cluster without a finite value is NaN.
     """
-    finite, (_, position) = np.isfinite(values), np.unique(clusters, return_inverse=True)
-    counts, sums = (np.bincount(position, each) for each in (finite, np.where(finite, values, 0)))
-    if not finite.any():
-        return np.full(len(counts), np.nan)
-    if counts.min() == counts.max():
-        return sums / counts
-    counted, mean = keep_empty | (counts > 0), sums.sum() / counts.sum()
-    return np.where(counted, mean + (sums - mean * counts) / counts[counted].mean(), np.nan)
+    finite, (names, position) = np.isfinite(values), np.unique(clusters, return_inverse=True)
+    position, values = position[finite], values[finite]
+    _, label, sizes = np.unique(labels[finite], return_inverse=True, return_counts=True)
+    counts = np.bincount(position, minlength=len(names))
+    if not len(values):
+        return np.full(len(names), np.nan)
+    if (counts == len(sizes)).all():
+        return np.bincount(position, values) / counts
+    means = np.bincount(label, values) / sizes
+    terms = np.bincount(position, (values - means[label]) / (sizes[label] * len(sizes)), len(names))
+    return np.where(counts > 0, means.mean() + np.count_nonzero(counts) * terms, np.nan)
 
 
 def unseen_shift(values: np.ndarray, bounds: Bounds, confidence: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -140,13 +141,17 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
 
 def _ranking(frame: pd.DataFrame) -> Sheet:
     axes, footnotes, about = axis_columns(frame), _Footnotes(), frame.attrs
+    others = [axis for axis in axes if axis.removesuffix(" (axis)") not in about.get("along", axes)]
+    contenders = Counter(tuple(row[others]) for _, row in frame[frame["could_be_best"]].iterrows())
     rows = [
         [
             *(label_text(row[axis]) for axis in axes),
             str(row["n"]),
             with_interval(row["estimate"], row["low"], row["high"]) + footnotes.mark(row["note"]),
             with_interval(row["gap"], row["gap_low"], row["gap_high"]),
-            "maybe" if row["could_be_best"] else "no",
+            ("yes" if contenders[tuple(row[axis] for axis in others)] == 1 else "maybe")
+            if row["could_be_best"]
+            else "no",
         ]
         for row in frame.to_dict("records")
     ]
@@ -154,7 +159,7 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
     caption = (
         f"Ranked along {', '.join(about.get('along', ['an axis']))}{order}. The gap is how much worse than the best a "
         f"row is. Within a ranking the gaps' intervals hold all at once ({about.get('gap_method') or 'paired'}), "
-        "and the true best is among the rows marked maybe."
+        "and the true best is the row marked yes, or among those marked maybe."
     )
     header = [*axes, "n", ", ".join(frame["metric"].unique()), "gap", "best"]
     captions = [caption, _methods(frame), *footnotes.lines()]

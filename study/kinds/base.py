@@ -132,6 +132,13 @@ class Given(NamedTuple):
     is_paired: bool
 
 
+class Luck(NamedTuple):
+    """Something random that all of a point's trials share, and that another seed draws anew."""
+
+    plural: str
+    caution: str  # for a comparison that rests on one
+
+
 class Usual(NamedTuple):
     """What the commands show when the user names no metric. The user's own metrics are added."""
 
@@ -193,6 +200,14 @@ class TrialKind(abc.ABC, Generic[Own]):
     def usual_of(self, catalogue: Catalogue) -> Usual:
         """For a study that has these metrics."""
         return self.usual
+
+    def usual_at(self, settings: Own, usual: Usual) -> Usual:
+        """For a point at which some of the study's usual metrics say nothing."""
+        return usual
+
+    def shared_luck(self, settings: Own) -> Luck | None:
+        """Apart from a search's, which any kind may have."""
+        return None
 
     @abc.abstractmethod
     def ticks(self, settings: Own, dim: str) -> Ticks: ...

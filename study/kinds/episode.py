@@ -39,6 +39,15 @@ class Episode(ClosedLoop):
         figures=(("outcomes", None), ("auto", "terminal_cost"), ("auto", "goal_rate")),
     )
 
+    def usual_at(self, settings: LoopSettings, usual: Usual) -> Usual:
+        lacks, task = settings.system.lacks, {**settings.environment.keys, **settings.plant.parameters}
+        if "goal" not in lacks and task.get("goal_radius") != 0:
+            return usual
+        crashes = () if "obstacles" in lacks else ("collision_rate",)
+        names = (*crashes, "tracking_error", "mean_cost", "control_effort")
+        figures = tuple(("auto", name) for name in names[:-1])
+        return usual._replace(table=names, compared=names, leading=(*crashes, "tracking_error"), figures=figures)
+
     def variables(self, points: Sequence[LoopSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
         return (*episode_variables(points, own_metrics), FINAL_ERROR)
 

@@ -1,11 +1,11 @@
 """The kinds of trial, by the name that a spec's `protocol` gives."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from mppilab.study.description import Settings, Study, Variable
-from mppilab.study.kinds.base import Clock, TrialKind, Usual
+from mppilab.study.description import Point, Settings, Study, Variable
+from mppilab.study.kinds.base import Clock, Luck, TrialKind, Usual
 from mppilab.study.kinds.calibration import Calibration
 from mppilab.study.kinds.episode import Episode
 from mppilab.study.kinds.function import Function
@@ -55,5 +55,19 @@ def catalogue_of(study: Study) -> Catalogue:
     return catalogue(study.protocol, study.variables)
 
 
-def usual_of(study: Study) -> Usual:
-    return kind_of(study).usual_of(catalogue_of(study))
+def usual_of(study: Study, points: Sequence[Point] = ()) -> Usual:
+    """With `points`, what is usual at any of them."""
+    kind = kind_of(study)
+    usual = kind.usual_of(catalogue_of(study))
+    found = sorted(dict.fromkeys(kind.usual_at(point.settings, usual) for point in points), key=usual.__ne__)
+    joined: dict[str, Any] = {
+        field: tuple(dict.fromkeys(name for each in found or [usual] for name in getattr(each, field)))
+        for field in ("table", "compared", "leading", "figures")
+    }
+    return usual._replace(**joined)
+
+
+def luck_of(settings: Settings) -> Luck | None:
+    if settings.is_tuned:
+        return Luck("searches", "rests on one search, so it judges the chosen values and not the controllers")
+    return kind_of(settings).shared_luck(settings)

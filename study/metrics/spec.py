@@ -81,7 +81,7 @@ class MetricSpec:
         `values` has NaN for each trial that it leaves out.
         """
         if self.scale == "time" and not self.given:  # never arriving counts, as the slowest
-            return np.zeros(len(values), bool)
+            return np.zeros(values.shape, bool)
         if self.is_of_crashes:
             return np.isfinite(values) & self.shuns_crashes(direction)
         if self.given == "timeout":  # reaching the goal is no failure

@@ -86,9 +86,11 @@ def test_rank_orders_each_contest_and_keeps_the_notes(store):
     assert len(rank(store, ["fixed_std", "gap"], "goal_rate", pool="seed").query("could_be_best")) == 4
 
 
-def test_a_mean_given_an_outcome_is_ranked_as_the_table_has_it(store):
-    rows = rank(store, "fixed_std", "steps_if_goal", where={"gap": "one"}, pool="seed")
-    assert list(rows.gap) == pytest.approx(list(rows.estimate - rows.estimate.min()))
+def test_a_mean_given_an_outcome_has_the_gaps_that_compare_finds(store):
+    options = {"where": {"gap": "one", "fixed_std": [1, 1.1]}, "pool": "seed"}
+    rows = rank(store, "fixed_std", "steps_if_goal", **options)
+    (paired,) = compare(store, "fixed_std", rows.fixed_std[0], metrics=["steps_if_goal"], **options).itertuples()
+    assert (rows.gap[1], rows.gap_high[1]) == pytest.approx((paired.estimate, paired.high))
     assert not rank(store, "fixed_std", "steps_if_diverged", direction="min").could_be_best.any()
 
 
@@ -137,9 +139,9 @@ def test_uneven_clusters_give_the_delta_methods_error():
     generator = np.random.default_rng(0)
     values = generator.normal(size=(400, 1)) + generator.normal(size=(400, 5))
     values[:, 1:][values[:, 1:] > 0.5] = np.nan
-    terms = cluster_values(np.repeat(np.arange(400), 5), values.ravel())
-    resampled = [np.nanmean(values[generator.integers(400, size=400)]) for _ in range(2000)]
-    assert terms.mean() == pytest.approx(np.nanmean(values))
+    terms = cluster_values(np.repeat(np.arange(400), 5), values.ravel(), np.tile(np.arange(5), 400))
+    resampled = [np.nanmean(values[generator.integers(400, size=400)], axis=0).mean() for _ in range(2000)]
+    assert terms.mean() == pytest.approx(np.nanmean(values, axis=0).mean())
     assert stats.sem(terms) == pytest.approx(np.std(resampled), rel=0.05)
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from mppilab.study import InputError, MppilabWarning, check
 from mppilab.study.spec.load import load_study
+from mppilab.study.store.formats.later_keys import upgraded
 from mppilab.study.tuning.space import Range, first_candidate, ranges_of
 
 TEMPERATURE = {"controller.temperature": {"log": [0.1, 10]}}
@@ -57,6 +58,7 @@ def tuned_keys(study):
         (tuning(spec={"sweep": {"controller.temperature": [1, 2]}}), "Either sweep it or tune it"),
         (tuning(metric="final_error", spec={"protocol": "calibration"}), "no effect under"),
         (tuning({"estimator.beta": [0, 0.1]}, "crossover", {"protocol": "calibration"}), "Use final_error"),
+        (tuning({"estimator.initial_std": [1, 2]}, "reduction_factor", {"protocol": "calibration"}), "would cheat"),
     ],
 )
 def test_a_mistake_is_refused_with_its_fix(spec, message):
@@ -113,6 +115,13 @@ def test_check_counts_the_budgets_and_a_program_for_each_whole_number():
 def test_the_plant_keeps_its_own_value_of_a_tuned_key():
     spec = tuning({"environment.body_radius": {"linear": [0, 0.5]}}, spec={"plant.parameters.body_radius": 0})
     assert load_study(spec).points[0].settings.data["plant"]["parameters"] == {"body_radius": 0}
+
+
+def test_the_plant_keeps_the_specs_value_of_a_tuned_key_except_in_an_older_store():
+    study = load_study(tuning({"environment.q_p": {"log": [1, 100]}}, spec={"environment.q_p": 3}))
+    assert study.points[0].settings.with_values({"environment.q_p": 50.0}).plant.parameters == {"q_p": 3}
+    with pytest.warns(MppilabWarning, match="plant.held stays"):
+        assert upgraded(study, 2).points[0].settings.plant.parameters == {}
 
 
 def test_the_first_candidate_is_the_specs_own():

@@ -20,7 +20,10 @@ def searched(results, metric="mean_cost", over=OVER, budget=2000, backwards=Fals
         for candidate, spans in sorted(wanted.items(), reverse=backwards):
             values = {key.partition(".")[2]: each for key, each in search.candidates[candidate].items()}
             for start, stop in spans:
-                search.receive(candidate, start, stop - start, results(np.arange(start, stop), **values))
+                if (found := results(np.arange(start, stop), **values)) is None:
+                    search.fail(candidate)
+                else:
+                    search.receive(candidate, start, stop - start, found)
                 spent += [(candidate, trial) for trial in range(start, stop)]
     return study.points[0].tuned(search.choice), spent
 
@@ -78,6 +81,48 @@ def test_a_few_quick_arrivals_do_not_beat_many_slower_ones(metric):
     best = searched(reckless, metric)[0].choice.best
     assert 0.3 < best.values["controller.temperature"] < 1.05
     assert best.lacking == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_values_that_are_missing_by_chance_decide_nothing(seed):
+    def lost_laps(trials, temperature, lambda0):
+        is_lost = DRAWS[trials] * (1000 + 977 * lambda0) % 1 < 0.05
+        return {"mean_cost": np.where(is_lost | (lambda0 < 1), np.nan, (lambda0 - 7) ** 2 + 30 * DRAWS[trials])}
+
+    assert searched(lost_laps, seed=seed)[0].choice.best.values["controller.lambda0"] == pytest.approx(7, abs=0.4)
+
+
+def test_a_mean_over_crashes_wants_few_of_them_unless_it_seeks_the_worst():
+    def impact(trials, lambda0):
+        return {"outcome": 1 * (DRAWS[trials] < lambda0 / 10), "control_effort": np.full(len(trials), lambda0)}
+
+    for direction, expected in (("min", 1), ("max", 9)):
+        over = {"controller.lambda0": [1.0, 5.0, 9.0]}
+        point, _ = searched(impact, "control_effort_if_collision", over, **{"tune.direction": direction})
+        assert point.choice.best.values["controller.lambda0"] == expected
+
+
+def test_a_candidate_that_diverges_or_fails_loses():
+    def unstable(trials, temperature, lambda0):
+        """Only a diverged trial never collides, and the code fails late where collisions are rarest."""
+        if 6 < lambda0 <= 7 and trials[-1] > 30:
+            return None
+        return {"outcome": np.full(len(trials), 3) if lambda0 > 7 else 1 * (DRAWS[trials] > lambda0 / 10)}
+
+    point, _ = searched(unstable, "collision_rate")
+    assert 4 < point.choice.best.values["controller.lambda0"] <= 6
+    assert cautions(point)[0] == "the code failed at some of the values that tuning tried"
+    assert point == searched(unstable, "collision_rate", backwards=True)[0]
+
+
+@pytest.mark.parametrize(("knee", "is_slope"), [(5, False), (11, True)])
+def test_an_end_of_a_range_is_doubted_on_a_slope_and_not_on_a_plateau(knee, is_slope):
+    def results(trials, lambda0):
+        return {"mean_cost": max(knee - lambda0, 0) + DRAWS[trials]}
+
+    point, _ = searched(results, over={"controller.lambda0": {"linear": [0, 10]}}, **{"controller.lambda0": 10})
+    assert point.choice.best.values["controller.lambda0"] > 9
+    assert bool(cautions(point)) == is_slope
 
 
 def test_a_median_time_counts_a_crash_as_never_arriving():

@@ -104,19 +104,26 @@ def test_growth_keeps_the_choices_and_tunes_only_new_points(tuned, tmp_path):
             execute_inline(load_study(TUNED, overrides=[change]), store)
 
 
-def test_a_candidate_that_fails_costs_only_its_own_point(tuned, tmp_path, monkeypatch):
-    load = InlinePool.load
+@pytest.mark.parametrize("least", [0.05, 1.0])
+def test_a_candidate_that_fails_loses_and_only_a_search_without_any_other_ends(tuned, tmp_path, monkeypatch, least):
+    load, store = InlinePool.load, tmp_path / "store"
 
     def load_or_fail(pool, worker, points):
         load(pool, worker, points)
-        if any(each.data["controller"]["fixed_std"] < 0.05 for each in points):
+        if any(each.controller.covariance == "fixed" and each.controller.fixed_std < least for each in points):
             pool.asked[-1] = lambda: (pool.runner.load(points), setattr(pool.runner, "_loaded", Failure("too calm")))[0]
 
-    monkeypatch.setattr(InlinePool, "load", load_or_fail)
-    with pytest.raises(MppilabError, match=r"1 of 2 points failed.*covariance=fixed, while tuning with .*too calm"):
-        run_inline(TUNED, tmp_path / "store")
-    assert status(tmp_path / "store")["done"].tolist() == [12, 0]
-    assert candidates(tmp_path / "store").equals(candidates(tuned, where=["covariance=adaptive"]))
+    with monkeypatch.context() as patch:
+        patch.setattr(InlinePool, "load", load_or_fail)
+        if least < 1:
+            tried = candidates(run_inline(TUNED, store), where=["covariance=fixed"])
+            assert tried["failed"].any() and tried["failed"].equals(tried["controller.fixed_std"] < least)
+            assert status(store)["done"].tolist() == [12, 12]
+            return
+        with pytest.raises(MppilabError, match=r"1 of 2 points failed.*covariance=fixed, while tuning .*too calm"):
+            run_inline(TUNED, store)
+    assert status(store)["done"].tolist() == [12, 0]
+    assert candidates(run_inline(TUNED, store)).equals(candidates(tuned))
 
 
 def test_the_table_shows_the_choice_and_its_edge(tuned):

@@ -11,7 +11,7 @@ from mppilab.control.host.seeding import ONE_THREAD
 from mppilab.study.description import Study, Variable
 from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.base import Clock, LaterKey, Pace, Runner, SpecReader, Stopwatch, TrialKind, Workload
+from mppilab.study.kinds.base import Clock, LaterKey, Luck, Pace, Runner, SpecReader, Stopwatch, TrialKind, Workload
 from mppilab.study.kinds.closed_loop import results
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings, closed_loop, noise_files
 from mppilab.study.machine.devices import Device, start_jax
@@ -55,6 +55,7 @@ class ClosedLoop(TrialKind[LoopSettings]):
         LaterKey(2, "plant.delay", 0),
         LaterKey(2, "plant.substeps", 1),
         LaterKey(3, "plant.held", [], default_changed=True),
+        LaterKey(3, "system.lacks", [], default_changed=True),
     )
 
     def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:
@@ -93,6 +94,11 @@ class ClosedLoop(TrialKind[LoopSettings]):
             drift and (drift["start"], drift["end"]),
             f"seconds count {dt:g} a step, and the plant's dt differs" if has_own_dt else "",
         )
+
+    def shared_luck(self, settings: LoopSettings) -> Luck | None:
+        if settings.adapts and settings.estimator.visits == "burn_in":
+            return Luck("burn-ins", "rests on one burn-in, so it judges the visits counted and not the estimators")
+        return None
 
     def diagnose(self, settings: LoopSettings, mean: Callable[[str], float]) -> Iterator[tuple[str, str]]:
         if (share := mean("diverged_rate")) > 0:

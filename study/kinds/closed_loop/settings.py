@@ -97,6 +97,7 @@ class SystemFacts(Record):
     cell_coordinates: list[int]
     drawn_noise: Sequence[str] = ()  # the keys of the noise that the system draws
     controller_metrics: Sequence[str] = ()
+    lacks: Sequence[str] = ()  # "goal" if the plant has none, and then "obstacles" if it cannot collide either
     plain_python: bool = False  # of the controller
 
     @property

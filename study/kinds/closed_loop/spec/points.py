@@ -35,7 +35,14 @@ from mppilab.study.kinds.closed_loop.spec.consistency import point_cautions, poi
 from mppilab.study.kinds.closed_loop.spec.engine_keys import friction_cautions, plant_scales
 from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, bundled_keys, own_model
 from mppilab.study.kinds.closed_loop.spec.start import check_start
-from mppilab.study.kinds.closed_loop.spec.tracing import Traced, controller_metrics, explained, first_step, trace_point
+from mppilab.study.kinds.closed_loop.spec.tracing import (
+    Traced,
+    controller_metrics,
+    explained,
+    first_step,
+    lacking,
+    trace_point,
+)
 from mppilab.study.kinds.closed_loop.spec.tunable import TunableKeys
 from mppilab.study.machine.cpu_only import on_the_cpu
 from mppilab.study.machine.fresh_process import isolated
@@ -131,11 +138,13 @@ class LoopReader(TunableKeys):
                 traced = traced if whole.problems else self._trace(settings, system)
         if traced.controller_metrics:
             settings = settings.with_values({"system.controller_metrics": traced.controller_metrics})
+        if traced.lacks:
+            settings = settings.with_values({"system.lacks": traced.lacks})
         candidate.problems = whole.problems + traced.problems
         candidate.settings = None if candidate.problems else settings
         units = {name: each.units for name, each in system.named_metrics.items()} | traced.plant_metrics
         candidate.own_metrics = tuple(scalar(name, each, name) for name, each in units.items())
-        candidate.has_goal, candidate.subject = traced.has_goal, settings.environment.base
+        candidate.has_goal, candidate.subject = "goal" not in traced.lacks, settings.environment.base
         # A system with a parameter of its own named `collisions` has its own default for it.
         own = {f"environment.{name}" for name in set(YIELDING_KEYS).difference(system_keys(environment.build))}
         changed = (each.key for each in self.kind.later_keys if each.default_changed and each.key not in own)
@@ -194,7 +203,7 @@ class LoopReader(TunableKeys):
     def _trace(self, settings: LoopSettings, system: System) -> Traced:
         """A bundled system that is its own plant is known to be sound, so a run does not wait for its trace."""
         if not (self._thorough or settings.has_files or settings.plant.parameters):
-            return Traced(has_goal=system.at_goal is not None, controller_metrics=self._bundled(settings, system))
+            return Traced(lacks=lacking(system), controller_metrics=self._bundled(settings, system))
         files = self.resolver.attachments.files
         environment = _on_quick_engine(settings.environment.keys, settings.system)
         outline, operands = split(prepared(settings.with_values({"environment": environment}), files))

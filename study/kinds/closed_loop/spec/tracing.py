@@ -36,7 +36,13 @@ class Traced(Findings):
 
     controller_metrics: list[str] = field(default_factory=list)
     plant_metrics: dict[str, str] = field(default_factory=dict)  # their units, by name
-    has_goal: bool = True  # in the plant, which decides
+    lacks: list[str] = field(default_factory=list)  # as SystemFacts has it
+
+
+def lacking(world: System) -> list[str]:
+    if world.at_goal is not None:
+        return []
+    return ["goal"] if world.collides or world.clearance else ["goal", "obstacles"]
 
 
 @contextlib.contextmanager
@@ -200,7 +206,7 @@ def trace_point(builders: Builders, outline: Hashable, operands: Operands, with_
         if shared := sorted(world.metrics.keys() & found.controller_metrics):
             raise mistake_at(builders.controller, f"the plant already has a metric {shared[0]!r}. Choose another name")
         found.plant_metrics = {name: metric.units for name, metric in world.named_metrics.items()}
-        found.has_goal = world.at_goal is not None
+        found.lacks = lacking(world)
         if with_step:
             _trace_step(trial, zero)
 

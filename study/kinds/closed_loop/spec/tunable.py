@@ -47,5 +47,6 @@ class TunableKeys:
         own = {**variant.at("plant.parameters"), **settings.at("plant.parameters")}
         model, tried = settings.environment.keys, variant.environment.keys
         changed = {name: value for name, value in model.items() if tried.get(name) != value}
-        held = sorted([name, value] for name, value in (changed | settings.plant.parameters).items() if name not in own)
+        kept = {**changed, **settings.plant.parameters}
+        held = sorted([name, value] for name, value in kept.items() if name not in own)
         return {"plant.parameters": own} | ({"plant.held": held} if held else {})
