@@ -64,14 +64,16 @@ def tried(study: Study, points: Sequence[Point]) -> pd.DataFrame:
             scores = each.trials, estimate, each.lacking, each.crashed, number == point.choice.chosen, each.failed
             labels.append(study.labels(point))
             rows.append({**each.values, **dict(zip(_SCORES, (point.settings.tuning.metric, *scores), strict=True))})
-    return _frame(study, labels, pd.DataFrame(rows, columns=[*tuned_keys(points), *_SCORES]))
+    frame = pd.DataFrame(rows, columns=[*tuned_keys(points), *_SCORES])
+    return _frame(study, labels, frame if frame["failed"].any() else frame.drop(columns="failed"))
 
 
 def candidates(store: Location, *, where: Where = ()) -> pd.DataFrame:
     """A row for each candidate that tuning tried, in its order, with a column for each tuned key.
 
     `estimate` is the metric `tuned_for` over its own `trials`, of which `lacking` had no value and `crashed` ended
-    in a collision or diverged. One row of each point is `chosen`, and never one whose code `failed`.
+    in a collision or diverged. One row of each point is `chosen`. If the code of some failed, a last column `failed`
+    marks them.
     """
     study = existing_manifest(open_backend(store)).study
     return tried(study, tuned_points(study, select(study, where)))

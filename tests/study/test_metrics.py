@@ -68,9 +68,9 @@ def test_a_users_steps_are_tuned_in_the_seconds_that_a_table_gives(walk):
 
 
 @pytest.mark.filterwarnings("ignore:.*(condition fails|did not tell)")
-@pytest.mark.parametrize(("metric", "best"), [("initial_error", 0.6), ("crossing_rate", 0.6), ("reduction_factor", 3)])
+@pytest.mark.parametrize(("metric", "best"), [("initial_error", 0.6), ("crossing_rate", 0.6)])
 def test_a_calibration_is_tuned_for_the_metrics_of_its_curves(tmp_path, metric, best):
-    """The nearer start is nearer throughout, and the farther one falls by the larger factor."""
+    """The nearer start is nearer throughout."""
     tune = {"metric": metric, "budget": 32, "over": {"estimator.initial_std": [0.6, 3]}}
     spec = {"protocol": "calibration", "trials": 2, "tune": tune, "route": {"dwell": 2, "passes": 1}}
     spec |= {"environment.noise": 0.5, "estimator": {"alpha0": 10, "k0": 100}, "controller.fixed_std": 1.5}

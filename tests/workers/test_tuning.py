@@ -111,7 +111,7 @@ def test_a_candidate_that_fails_loses_and_only_a_search_without_any_other_ends(t
     def load_or_fail(pool, worker, points):
         load(pool, worker, points)
         if any(each.controller.covariance == "fixed" and each.controller.fixed_std < least for each in points):
-            pool.asked[-1] = lambda: (pool.runner.load(points), setattr(pool.runner, "_loaded", Failure("too calm")))[0]
+            pool.asked[-1] = lambda: (pool.runner.load(points), setattr(pool.runner, "_runner", Failure("too calm")))[0]
 
     with monkeypatch.context() as patch:
         patch.setattr(InlinePool, "load", load_or_fail)
