@@ -8,7 +8,14 @@ import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-_ERRORS = {"503": "SlowDown", "500": "InternalError", "409": "ConditionalRequestConflict", "501": "NotImplemented"}
+_ERRORS = {
+    "403": "SignatureDoesNotMatch",
+    "409": "ConditionalRequestConflict",
+    "412": "PreconditionFailed",
+    "500": "InternalError",
+    "501": "NotImplemented",
+    "503": "SlowDown",
+}
 
 
 class FaultyS3(ThreadingHTTPServer):
@@ -34,8 +41,8 @@ class Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fault = self.server.fault(self.command, self.path)
         self.server.injected += fault is not None
-        if fault in _ERRORS:
-            return self.send(int(fault), {}, f"<Error><Code>{_ERRORS[fault]}</Code></Error>".encode())
+        if status := fault if fault in _ERRORS else self.refusal(fault):
+            return self.send(int(status), {}, f"<Error><Code>{_ERRORS[status]}</Code></Error>".encode())
         if fault == "reset":
             return self.reset()
         dropped = ("expect", "if-match", "if-none-match") if fault == "no conditions" else ("expect",)
@@ -50,6 +57,15 @@ class Handler(BaseHTTPRequestHandler):
             return self.reset()
         kept = {name: value for name, value in reply.getheaders() if name.lower().startswith(("etag", "x-amz"))}
         self.send(reply.status, kept, content, cut=fault == "cut body")
+
+    def refusal(self, fault):
+        """The status with which a service of this kind refuses the request, if it does."""
+        tag = self.headers.get("If-Match", "")
+        if (fault == "no quoted tags" and '"' in tag) or (fault == "no tags" and tag):
+            return "412"
+        if fault == "no checksums" and any("checksum" in name.lower() for name in self.headers):
+            return "403"
+        return None
 
     def send(self, status, headers, content, cut=False):
         self.send_response(status)

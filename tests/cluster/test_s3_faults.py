@@ -115,12 +115,44 @@ def test_a_writer_that_was_replaced_during_an_outage_writes_no_more(bucket, prox
             assert second.get("file") is None
 
 
-@pytest.mark.parametrize("fault", ["no conditions", "501"])
+@pytest.mark.parametrize("fault", ["no conditions", "no tags", "501"])
 def test_a_service_without_conditional_writes_is_refused(bucket, proxy, fault):
     proxy.fault = lambda method, path: fault if method == "PUT" else None
     with pytest.raises(InputError, match="does not honour conditional writes"):
         run_inline(SMALL, bucket)
     assert set(open_backend(bucket).listing()) <= {LOCK}
+    assert proxy.injected < 20
+
+
+@pytest.mark.parametrize("fault", ["no quoted tags", "no checksums"])
+def test_a_service_with_its_own_dialect_gets_the_same_bits_and_the_same_lock(bucket, proxy, clean, fault):
+    proxy.fault = lambda method, path: fault
+    run_inline(SMALL, bucket, trials=5)
+    backend = open_backend(bucket)
+    backend.objects.swap(LOCK, None, b"left by a dead writer")
+    assert_same_results(run_inline(SMALL, bucket), clean)
+    with backend.locked():
+        with pytest.raises(MppilabError, match="another run"):
+            run_inline(SMALL, bucket)
+        backend.put("file", b"first")
+        stale = backend.objects.read("file")
+        backend.put("file", b"second")
+        assert backend.objects.swap("file", stale, b"late") is None
+
+
+def test_a_lock_that_can_no_longer_be_renewed_is_given_up_after_a_few_requests(bucket, proxy, monkeypatch):
+    monkeypatch.setattr(lease, "BEAT_SECONDS", 60)
+    with (writer := open_backend(bucket)).locked():
+        proxy.fault = lambda method, path: "no tags"
+        with pytest.raises(MppilabError, match="could not be renewed"):
+            writer.lease.confirm(now=True)
+        assert proxy.injected < 20
+
+
+def test_a_refused_signature_is_not_blamed_on_rights(bucket, proxy):
+    proxy.fault = lambda method, path: "403"
+    with pytest.raises(InputError, match=r"did not accept the signature.*Check the secret key"):
+        run_inline(SMALL, bucket)
 
 
 def test_a_table_reads_its_chunks_side_by_side(bucket, proxy, demo_store):

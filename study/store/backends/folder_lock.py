@@ -13,6 +13,7 @@ from mppilab.study.store.backends.lease import Lease, Version
 
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 _TRIES, _PAUSE_SECONDS = 10, 0.1  # a writer that was just killed takes a moment to let go
+_MOST_READS = 100
 
 
 class FolderLease(Lease):
@@ -30,10 +31,12 @@ class FolderLease(Lease):
         return sorted(int(each[1]) for each in found if each)
 
     def read(self) -> Version | None:
-        while numbers := self._numbers():
-            with contextlib.suppress(FileNotFoundError):
+        for _ in range(_MOST_READS):
+            if not (numbers := self._numbers()):
+                return None
+            with contextlib.suppress(FileNotFoundError):  # the writer has just replaced it
                 return Version(self._file(numbers[-1]).read_bytes(), str(numbers[-1]))
-        return None
+        raise MppilabError(f"the lock {self._file(numbers[-1])} cannot be read. If no run is writing there, delete it.")
 
     def swap(self, old: Version | None, content: bytes) -> Version | None:
         number = int(old.tag) + 1 if old else 0

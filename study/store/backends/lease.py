@@ -14,6 +14,7 @@ from mppilab.study.errors import MppilabError
 
 BEAT_SECONDS = 1.0
 LEASE_SECONDS = 10.0
+_MOST_SWAPS = 4  # for one renewal
 
 
 class Version(NamedTuple):
@@ -47,11 +48,18 @@ class Lease(abc.ABC):
 
     def _write_over(self, old: Version | None) -> None:
         started = time.monotonic()
-        while not (new := self.swap(old, self.next_content())) and self._is_own(old := self.read()):
-            pass  # an earlier write arrived, and its reply did not
-        self._held, self._renewed = new, started
-        if not new:
-            raise self._busy()
+        for _ in range(_MOST_SWAPS):
+            if new := self.swap(old, self.next_content()):
+                self._held, self._renewed = new, started
+                return
+            # If the lock is still its own, an earlier write arrived and its reply did not.
+            if not self._is_own(old := self.read()):
+                self._held = None
+                raise self._busy()
+        raise MppilabError(
+            f"the store's lock could not be renewed in {_MOST_SWAPS} tries, though no other run holds it. "
+            "What was stored is safe; try again."
+        )
 
     def acquire(self) -> None:
         found, deadline = self.read(), time.monotonic() + LEASE_SECONDS

@@ -10,7 +10,7 @@ import boto3
 from mppilab.study.errors import MppilabError
 from mppilab.study.store.backends.base import LOCK, Backend
 from mppilab.study.store.backends.lease import Lease, Version
-from mppilab.study.store.backends.s3_requests import Objects, Retries, without_conditions
+from mppilab.study.store.backends.s3_requests import Dialect, Objects, Retries, without_conditions
 
 # How long an operation is tried again. A writer has hours of work behind it, and a reader has a person waiting.
 WRITER_SECONDS, READER_SECONDS = 900.0, 60.0
@@ -19,22 +19,35 @@ REQUEST_SECONDS, BEAT_REQUEST_SECONDS = 8.0, 2.0
 
 
 class BucketLease(Lease):
-    def __init__(self, objects: Objects, busy: Callable[[], MppilabError]) -> None:
+    def __init__(self, objects: Objects, location: str, busy: Callable[[], MppilabError]) -> None:
         super().__init__(busy)
-        self._objects = objects
+        self._objects, self._location = objects, location
 
     def read(self) -> Version | None:
         return self._objects.read(LOCK)
 
     def swap(self, old: Version | None, content: bytes) -> Version | None:
-        return self._objects.swap(LOCK, old, content)
+        """The first one over an existing lock finds out how the service wants its condition."""
+        dialect = self._objects.dialect
+        if old is None or dialect.is_proven:
+            return self._objects.swap(LOCK, old, content)
+        for quotes in (True, False):
+            dialect.quotes = quotes
+            if new := self._objects.swap(LOCK, old, content):
+                dialect.is_proven = True
+                return new
+            if self.read() != old:  # it was right to refuse
+                return None
+        raise without_conditions(self._location)
 
     def remove(self) -> None:
         self._objects.delete(LOCK)
 
-    def ignores_conditions(self) -> bool:
-        """Tries two writes that must fail, while the lock is held."""
-        return any(self.swap(old, self.next_content()) for old in (None, Version(b"", f'"{"0" * 32}"')))
+    def check_conditions(self) -> None:
+        """Tries a write that must succeed and two that must fail, while the lock is held."""
+        self.confirm(now=True)
+        if any(self.swap(old, self.next_content()) for old in (None, Version(b"", f'"{"0" * 32}"'))):
+            raise without_conditions(self._location)
 
 
 class S3Backend(Backend):
@@ -46,12 +59,12 @@ class S3Backend(Backend):
         prefix = f"{prefix.strip('/')}/" if prefix.strip("/") else ""
         self.location = f"s3://{bucket}/{prefix}".rstrip("/")
         self._retries = Retries(self.location, bucket, READER_SECONDS)
-        self._connect = functools.partial(Objects, self._retries.of(boto3.Session), bucket, prefix)
+        self._connect = functools.partial(Objects, self._retries.of(boto3.Session), bucket, prefix, Dialect())
         self.objects = self._retries.of(lambda: self._connect(REQUEST_SECONDS, self.threads + 2))
 
     @functools.cached_property
     def lease(self) -> BucketLease:
-        return BucketLease(self._connect(BEAT_REQUEST_SECONDS, 2), self.busy)
+        return BucketLease(self._connect(BEAT_REQUEST_SECONDS, 2), self.location, self.busy)
 
     def _read(self, key: str) -> Version | None:
         return self._retries.of(lambda: self.objects.read(key))
@@ -96,8 +109,7 @@ class S3Backend(Backend):
     def locked(self) -> Iterator[None]:
         self._retries.of(lambda: self.lease.acquire())
         with self.lease.kept():
-            if self._retries.of(self.lease.ignores_conditions):
-                raise without_conditions(self.location)
+            self._retries.of(self.lease.check_conditions)
             self._retries.seconds = WRITER_SECONDS
             try:
                 yield

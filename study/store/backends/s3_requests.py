@@ -1,10 +1,13 @@
 """Single requests to S3, and what to do when one fails: try the whole operation again, or say why not."""
 
+import base64
+import hashlib
 import random
 import threading
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import boto3
@@ -22,7 +25,7 @@ _WARN_SECONDS = 10.0
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 5.0
 _UNREACHED_SECONDS = 3.0  # for an address that has never answered, and is more likely wrong than down
 
-_REFUSED = ("AccessDenied", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "403")
+_REFUSED = ("AccessDenied", "InvalidAccessKeyId", "ExpiredToken", "InvalidToken", "403")
 # A bare 404 has lost the body that says whether the key or the bucket is missing.
 _PASSING_CODES = ("RequestTimeout", "IncompleteBody", "BadDigest", "SlowDown", "404")
 _PASSING_STATUSES = (408, 409, 429, 500, 502, 503, 504)  # a 409 asks for the conditional write again
@@ -52,16 +55,32 @@ def _may_pass(error: Exception) -> bool:
     return isinstance(error, _BROKEN_TRANSFERS)
 
 
+@dataclass
+class Dialect:
+    """How a service wants a tag in `If-Match`. Some refuse it in the quotes that they sent it in."""
+
+    quotes: bool = True
+    is_proven: bool = False  # a write on such a condition has succeeded
+
+    def spelled(self, tag: str) -> str:
+        return tag if self.quotes else tag.strip('"')
+
+
 class Objects:
     """Each method is one request, which waits for at most `seconds` at a time."""
 
-    def __init__(self, session: boto3.Session, bucket: str, prefix: str, seconds: float, threads: int) -> None:
-        self._bucket, self._prefix = bucket, prefix
+    def __init__(
+        self, session: boto3.Session, bucket: str, prefix: str, dialect: Dialect, seconds: float, threads: int
+    ) -> None:
+        self._bucket, self._prefix, self.dialect = bucket, prefix, dialect
         config = Config(
             max_pool_connections=threads,
             connect_timeout=seconds,
             read_timeout=seconds,
             retries={"mode": "standard", "total_max_attempts": 1},  # botocore's own do not cover a body
+            # Several services refuse boto's default CRC32. A write carries an MD5 instead, as S3 has always allowed.
+            request_checksum_calculation="when_required",
+            response_checksum_validation="when_required",
         )
         self._client = session.client("s3", config=config)
 
@@ -77,9 +96,11 @@ class Objects:
 
     def swap(self, key: str, old: Version | None, content: bytes) -> Version | None:
         """Writes only if the object is still `old`, or still absent."""
-        condition: dict[str, Any] = {"IfMatch": old.tag} if old else {"IfNoneMatch": "*"}
+        condition: dict[str, Any] = {"IfMatch": self.dialect.spelled(old.tag)} if old else {"IfNoneMatch": "*"}
+        md5 = base64.b64encode(hashlib.md5(content, usedforsecurity=False).digest()).decode()
         try:
-            return Version(content, self._client.put_object(**self.at(key), Body=content, **condition)["ETag"])
+            reply = self._client.put_object(**self.at(key), Body=content, ContentMD5=md5, **condition)
+            return Version(content, reply["ETag"])
         except exceptions.ClientError as error:
             if _code(error) not in ("PreconditionFailed", "412", "NoSuchKey"):
                 raise
@@ -146,6 +167,9 @@ class Retries:
         if code in _REFUSED:
             fix = "The credentials need to get, put, delete and list under that prefix."
             return InputError(f"S3 refused access to {location} ({code}). {fix}")
+        if code == "SignatureDoesNotMatch":
+            fix = "Check the secret key, the region and the endpoint, and that no proxy alters requests."
+            return InputError(f"S3 did not accept the signature of a request for {location} ({code}). {fix}")
         if code in ("NotImplemented", "501"):
             return without_conditions(location)
         if isinstance(error, exceptions.ClientError) or (self._answered and _may_pass(error)):
