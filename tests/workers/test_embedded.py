@@ -18,7 +18,7 @@ from mppilab.workers.cluster.head import default_workers, object_store_bytes
 from mppilab.workers.options import Options
 
 FAILING = """\
-import dataclasses, sys
+import dataclasses, pathlib, sys
 from mppilab.control import pendulum
 
 def build(fault="none"):
@@ -27,7 +27,8 @@ def build(fault="none"):
             raise RuntimeError("the motor is on fire")
         return system.dynamics(x, u)
     system = pendulum()
-    return dataclasses.replace(system, dynamics=dynamics, max_steps=5)
+    steps = int(pathlib.Path("~/steps.txt").expanduser().read_text())
+    return dataclasses.replace(system, dynamics=dynamics, max_steps=steps)
 """
 
 
@@ -93,15 +94,19 @@ def test_a_path_that_can_be_no_folder_gets_a_message(store):
         run({}, store)
 
 
-def test_an_error_names_its_point_and_the_others_finish(tmp_path):
+def test_an_error_names_its_point_and_the_others_finish_with_the_users_home(tmp_path):
+    (home := tmp_path / "home").mkdir()
+    (home / "steps.txt").write_text("5")
     (tmp_path / "robot.py").write_text(FAILING)
     spec = "{trials: 20, environment: robot.py, controller: {horizon: 2}, sweep: {environment.fault: [error, none]}}"
     (tmp_path / "spec.yaml").write_text(spec)
-    said = mppilab("run", "spec.yaml", "--store", "store", status=1, cwd=tmp_path).stderr
+    variables = os.environ | {"HOME": str(home)}
+    said = mppilab("run", "spec.yaml", "--store", "store", status=1, cwd=tmp_path, env=variables).stderr
     assert "error at fault=error" in said
     assert "robot.py:7" in said
     assert "the motor is on fire" in said
     assert list(status(tmp_path / "store").missing) == [20, 0]
+    assert os.listdir(home) == ["steps.txt"]
 
 
 def test_python_can_run_twice_and_keeps_its_environment(tmp_path, demo_store):

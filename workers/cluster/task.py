@@ -1,5 +1,6 @@
 """What runs on a worker. Its process lasts for the run, and with it its device and its compiled programs."""
 
+import os
 import platform
 import time
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ class TrialRunner:
         self._runner: Runner | Failure = Failure("no points are loaded")
 
     def set_up(self) -> Joined | Failure:
+        if home := os.environ.get("MPPILAB_USERS_HOME"):  # an embedded Ray has its own, which lacks the user's files
+            os.environ["HOME"] = home
         try:
             self._kind.set_up(self._device)
         except MppilabError as error:

@@ -47,8 +47,6 @@ def _environment(on_gpu: bool) -> dict[str, str]:
     variables = os.environ | ONE_THREAD | {"MPLBACKEND": "Agg", "PYTHONHASHSEED": "0", "PYTHONUNBUFFERED": "1"}
     variables = {name: value for name, value in variables.items() if not name.startswith("JAX_")}
     variables |= {"XLA_FLAGS": users_xla_flags(), "PJRT_NPROC": "1"}
-    if home := variables.get("MPPILAB_USERS_HOME"):  # an embedded Ray has a home of its own
-        variables["HOME"] = home
     return variables if on_gpu else variables | {"CUDA_VISIBLE_DEVICES": "", "JAX_PLATFORMS": "cpu"}
 
 
