@@ -16,8 +16,7 @@ from timing import heading
 from mppilab.control.tuned.runtime import jax_environment
 from mppilab.study.costs.gpu_programs import compiler_environment, compiler_installation
 from mppilab.study.errors import InputError
-from mppilab.study.machine.devices import Device, start_jax
-from mppilab.workers.cluster.devices import has_cuda_plugin
+from mppilab.study.machine.devices import Device, has_cuda_plugin, start_jax
 
 PARTS = (
     "peers",

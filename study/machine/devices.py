@@ -1,12 +1,17 @@
 """The device that a worker holds, and how JAX is started on it."""
 
 import functools
+import importlib.metadata
+import logging
+import logging.handlers
 import math
 import os
+import platform
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mppilab.control.tuned.runtime import USABLE_GPU_MEMORY, jax_environment, rounded_memory
+from mppilab.study.errors import MppilabError
 
 _MEMORY_SHARES = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
 _UNREPORTED_GPU_BYTES = 4 << 30  # some of XLA's allocators keep no account
@@ -30,15 +35,49 @@ class Device(NamedTuple):
         return int(resources.get(self.resource, 0)) * each
 
 
+def has_cuda_plugin() -> bool:
+    return any("cuda" in plugin.name for plugin in importlib.metadata.entry_points(group="jax_plugins"))
+
+
+def _no_gpu(errors: list[BaseException]) -> MppilabError:
+    reasons = "; ".join(" ".join(str(each).split()) or type(each).__name__ for each in errors)
+    if not has_cuda_plugin():
+        fix = "Install mppilab[cuda] and the NVIDIA driver on that node"
+    elif os.environ.get("LD_LIBRARY_PATH"):
+        fix = "Check `nvidia-smi` there, and try without its LD_LIBRARY_PATH, which can hide pip's CUDA libraries"
+    else:
+        fix = "Its CUDA plugin is installed, so check `nvidia-smi` there"
+    return MppilabError(
+        f"a worker on {platform.node()} was given a GPU, and JAX finds none there ({reasons}). "
+        f"{fix}, or use --device cpu."
+    )
+
+
+def _first_gpu() -> Any:
+    """JAX only logs why a plugin failed to start, and then raises as if there were none."""
+    import jax
+
+    logger, log = logging.getLogger("jax"), logging.handlers.BufferingHandler(capacity=1000)
+    log.setLevel(logging.WARNING)
+    logger.addHandler(log)
+    try:
+        return jax.devices("gpu")[0]
+    except (RuntimeError, AssertionError) as error:
+        logged = [each.exc_info[1] for each in log.buffer if each.exc_info and each.exc_info[1]]
+        raise _no_gpu([*logged, error]) from None
+    finally:
+        logger.removeHandler(log)
+
+
 @functools.cache
 def start_jax(device: Device) -> int | None:
     """Returns the memory that sizes the wide layout, or None on a CPU."""
     os.environ.update(jax_environment(device.kind))
     if device.kind == "gpu" and not any(map(os.environ.get, _MEMORY_SHARES)):
         os.environ[_MEMORY_SHARES[0]] = f"{USABLE_GPU_MEMORY * device.fraction:.3f}"
-    import jax
+    import jax  # noqa: F401 (it reads some of those variables as it is imported)
 
     if device.kind == "cpu":
         return None
-    stats = jax.devices("gpu")[0].memory_stats() or {}
+    stats = _first_gpu().memory_stats() or {}
     return rounded_memory(stats.get("bytes_limit") or int(_UNREPORTED_GPU_BYTES * device.fraction))

@@ -105,3 +105,18 @@ def test_a_program_that_outgrows_the_card_is_warned_of(tmp_path, environment):
     assert COMPILED.findall(done.stdout) == ["T4"]
     assert "cuda" not in done.stderr.lower()
     assert re.search(r"needs [\d.]+ Gi?B, and a worker on the T4 has", " ".join(done.stderr.split()))
+
+
+def test_a_cuda_plugin_that_cannot_start_gives_its_own_reason(environment):
+    """The compiler's folder has the real plugin, without the CUDA libraries that it loads."""
+    script = """
+from mppilab.study.machine.devices import Device
+from mppilab.workers.cluster.task import TrialRunner
+print(TrialRunner("episode", {}, Device("gpu")).set_up().message)
+"""
+    with mock.patch.dict(os.environ, environment):
+        variables = environment | compiler_environment() | {"LD_LIBRARY_PATH": "/nowhere", "CUDA_VISIBLE_DEVICES": ""}
+    said = subprocess.check_output([sys.executable, "-P", "-c", script], env=variables, text=True)
+    assert re.search(r"Unable to load CUDA|cuInit", said)
+    assert "LD_LIBRARY_PATH" in said
+    assert "Install mppilab[cuda]" not in said

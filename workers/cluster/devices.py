@@ -1,18 +1,13 @@
 """Which device a run's workers use, and how many of them the cluster has or can get."""
 
 import dataclasses
-import importlib.metadata
 import warnings
 from collections.abc import Callable, Mapping
 
 from mppilab.study.description import Study
 from mppilab.study.errors import InputError, MppilabWarning
-from mppilab.study.machine.devices import Device
+from mppilab.study.machine.devices import Device, has_cuda_plugin
 from mppilab.workers.options import Options
-
-
-def has_cuda_plugin() -> bool:
-    return any("cuda" in plugin.name for plugin in importlib.metadata.entry_points(group="jax_plugins"))
 
 
 def suited_to(study: Study, options: Options) -> Options:

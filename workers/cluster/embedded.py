@@ -15,7 +15,7 @@ from pathlib import Path
 
 from mppilab.control.tuned.runtime import cache_folder, jax_environment
 from mppilab.study.errors import MppilabError
-from mppilab.workers.cluster.devices import has_cuda_plugin
+from mppilab.study.machine.devices import has_cuda_plugin
 from mppilab.workers.options import Options
 
 # These must be set before Ray is imported.

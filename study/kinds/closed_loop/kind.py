@@ -2,14 +2,12 @@
 
 import math
 import os
-import platform
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from mppilab.control.engines.library import ENGINES
 from mppilab.control.host.seeding import ONE_THREAD
 from mppilab.study.description import Study, Variable
-from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Clock, LaterKey, Luck, Pace, Runner, SpecReader, Stopwatch, TrialKind, Workload
 from mppilab.study.kinds.closed_loop import results
@@ -148,14 +146,7 @@ class ClosedLoop(TrialKind[LoopSettings]):
 
     def set_up(self, device: Device) -> None:
         os.environ.update(ONE_THREAD)  # for the libraries of a plain Python controller
-        try:
-            start_jax(device)
-        except (RuntimeError, AssertionError) as error:
-            cause = str(error).partition("\n")[0] or type(error).__name__
-            raise MppilabError(
-                f"a worker on {platform.node()} was given a GPU, and JAX finds none there ({cause}). "
-                "Install mppilab[cuda] and the NVIDIA driver on that node, or use --device cpu."
-            ) from None
+        start_jax(device)
         super().set_up(device)
 
     def compile(
