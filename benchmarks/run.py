@@ -25,6 +25,7 @@ PARTS = (
     "tasks",
     "first",
     "agent",
+    "plain",
     "gpu",
     "throughput",
     "scale",
@@ -78,6 +79,8 @@ def main() -> None:
         )
     if "agent" in parts:
         subprocess.run([sys.executable, str(Path(__file__).with_name("own_loop.py"))], check=True)
+    if "plain" in parts:
+        subprocess.run([sys.executable, str(Path(__file__).with_name("plain_python.py"))], check=True)
     if "gpu" in parts:
         count_gpu_kernels()
     with tempfile.TemporaryDirectory() as folder:
