@@ -122,7 +122,7 @@ def from_text(name: str, text: str, wanted: Sequence[str]) -> Sheet:
 
 def _decimal_mark(sheet: Sheet, separator: str, labelling: Sequence[str]) -> str:
     """Only results decide, since a label or a remark such as 1,2 would turn 9.755 into thousands."""
-    first_places = {}
+    first_places: dict[str, tuple[int, int]] = {}
     for column in sheet.columns:
         cells = set(column.cells)
         is_text = sum(map(is_word, cells)) >= len(cells) / 2
