@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.extend.core import get_opaque_trace_state
+from jax.scipy import special
 from jax.typing import ArrayLike
 
 from mppilab.control.keys import PER_TRIAL
 from mppilab.control.stream import MAX_COLUMNS, Words, box_muller, normals, random_words, stream_key
-from mppilab.control.words import Purpose, seed_words
+from mppilab.control.words import Purpose, log_uniform, seed_words, truncated_normal
 
 Shape = int | Sequence[int] | None
 
@@ -44,6 +45,9 @@ class Random:
         self._trial = jnp.asarray(trial, jnp.uint32)
         self._names: set[str] = set()
 
+    def _given(self, name: str, value: Array) -> Array:
+        return value
+
     def _draw(self, name: str, shape: Shape, *parameters: ArrayLike) -> Words:
         if not isinstance(name, str):
             raise TypeError('a draw takes its name first, as in random.uniform("goal", -4, 4)')
@@ -59,11 +63,11 @@ class Random:
     def uniform(self, name: str, low: Any = 0.0, high: Any = 1.0, shape: Shape = None) -> Array:
         """Between `low` and `high`, which may be arrays. By default the result has their shape."""
         low, high = jnp.asarray(low, jnp.float32), jnp.asarray(high, jnp.float32)
-        return low + (high - low) * ((self._draw(name, shape, low, high)[0] >> 8) * 2.0**-24)
+        return self._given(name, low + (high - low) * ((self._draw(name, shape, low, high)[0] >> 8) * 2.0**-24))
 
     def normal(self, name: str, mean: Any = 0.0, std: Any = 1.0, shape: Shape = None) -> Array:
         mean, std = jnp.asarray(mean, jnp.float32), jnp.asarray(std, jnp.float32)
-        return mean + std * jax.jit(box_muller)(self._draw(name, shape, mean, std))[0]
+        return self._given(name, mean + std * jax.jit(box_muller)(self._draw(name, shape, mean, std))[0])
 
     def choice(self, name: str, options: Any, shape: Shape = None) -> Array:
         """One of `options` along their first axis, or for a count, an index below it. Several may repeat."""
@@ -72,18 +76,49 @@ class Random:
             raise ValueError(f"{name!r} has nothing to choose from")
         index = (self._draw(name, shape)[0] % np.uint32(count)).astype(jnp.int32)
         if is_count:
-            return index
+            return self._given(name, index)
         try:
-            return jnp.asarray(options)[index]
+            chosen = jnp.asarray(options)[index]
         except (TypeError, ValueError):
             raise TypeError(
                 f"the options of {name!r} must be numbers, or arrays of one shape. Load them first"
             ) from None
+        self._given(name, chosen if chosen.shape == index.shape else index)  # an array goes by its position
+        return chosen
+
+
+class NotingRandom(Random):
+    """It keeps what it gave. A draw made inside the user's own `vmap` or loop cannot leave it, and is passed over."""
+
+    def __init__(self, seed: Any, trial: ArrayLike) -> None:
+        super().__init__(seed, trial)
+        self.given: dict[str, Array] = {}
+        self._trace = get_opaque_trace_state()
+
+    def _given(self, name: str, value: Array) -> Array:
+        if get_opaque_trace_state() == self._trace:
+            self.given[name] = value
+        return value
 
 
 def _replaced(section: Mapping[str, Any], path: Sequence[str], draw: Any) -> dict[str, Any]:
     inner = section[path[0]]
     return {**section, path[0]: _replaced(inner, path[1:], draw) if path[1:] else draw(inner)}
+
+
+def from_normal(law: Mapping[str, Any], z: Array) -> Array:
+    """The law's value at the same quantile as the standard normal z. Options that are lists go by z's first number."""
+    ((kind, given),) = law.items()
+    if kind == "choice":
+        options = jnp.asarray(given)
+        share = special.ndtr(z if options.ndim == 1 else z.ravel()[0])
+        return options[jnp.minimum((share * len(options)).astype(jnp.int32), len(options) - 1)]
+    first, second, *limits = map(jnp.asarray, given)
+    if kind == "truncated_normal":
+        return truncated_normal((first, second, *limits), special.ndtr(z), special.ndtr(-z), jnp, special)
+    if kind == "log_uniform":
+        return log_uniform(first, second, special.ndtr(z), jnp)
+    return first + (second - first) * special.ndtr(z) if kind == "uniform" else first + second * z
 
 
 def with_draws(section: Mapping[str, Any], seed: Array, trial: Array, purpose: Purpose) -> dict[str, Any]:
@@ -94,8 +129,7 @@ def with_draws(section: Mapping[str, Any], seed: Array, trial: Array, purpose: P
         def draw(usual: Any, key: str = key, law: Mapping[str, Any] = law) -> Any:
             shape = jnp.shape(jnp.asarray(usual))
             z = normals(stream_key(seed, trial, purpose), _step(key), math.prod(shape)).reshape(shape)
-            first, second = map(jnp.asarray, law.get("uniform") or law["normal"])
-            value = first + (second - first) * ndtr(z) if "uniform" in law else first + second * z
+            value = from_normal(law, z)
             return (
                 jax.tree.unflatten(jax.tree.structure(usual), list(value.ravel())) if isinstance(usual, list) else value
             )

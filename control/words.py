@@ -1,4 +1,4 @@
-"""The part of the random stream that needs no JAX: its purposes, its trial numbers and its generator."""
+"""The part of the random stream that needs no JAX: its purposes, trial numbers, generator and laws."""
 
 import enum
 from typing import Any
@@ -42,3 +42,21 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
 def seed_words(seed: int) -> np.ndarray:
     """A 64-bit seed as two words, since JAX would drop the high one."""
     return np.array([seed & 0xFFFFFFFF, seed >> 32], np.uint32)
+
+
+def log_uniform(low: Any, high: Any, share: Any, numbers: Any) -> Any:
+    """The value with that share of the law below it. `numbers` is NumPy or jax.numpy."""
+    return numbers.clip(numbers.exp(numbers.log(low) + share * numbers.log(high / low)), low, high)
+
+
+def truncated_normal(law: Any, below: Any, above: Any, numbers: Any, special: Any) -> Any:
+    """The value with those shares of the law below and above it. `special` is SciPy's or JAX's.
+
+    Each tail is measured from its own end, since a share near 1 has few digits.
+    """
+    mean, std, low, high = law
+    a, b = (low - mean) / std, (high - mean) / std
+    mass = numbers.where(a > 0, special.ndtr(-a) - special.ndtr(-b), special.ndtr(b) - special.ndtr(a))
+    left, right = special.ndtr(a) + below * mass, special.ndtr(-b) + above * mass
+    z = numbers.where(left < right, 1, -1) * special.ndtri(numbers.minimum(left, right))
+    return numbers.clip(mean + std * z, low, high)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from mppilab.control.draws import from_normal
 from mppilab.control.engines.base import Changes
 from mppilab.control.stream import normals, stream_key
 from mppilab.control.words import Purpose
@@ -26,15 +27,24 @@ def _code(key: str, name: str) -> int:
     return zlib.crc32(f"{key}.{name}".encode())
 
 
-def as_slots(plant: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """The factors of a `plant` section as arrays of numbers, so that other names and laws compile nothing."""
-    given = [(_code(key, name), law) for key in SCALES for name, law in sorted(plant.get(key, {}).items())]
+def factors_of(plant: Mapping[str, Any]) -> list[tuple[str, str, Any]]:
+    """The key, the name, and the number or law of each factor of a `plant` section, in the order of their slots."""
+    return [(key, name, law) for key in SCALES for name, law in sorted(plant.get(key, {}).items())]
+
+
+def as_slots(plant: Mapping[str, Any]) -> dict[str, Any]:
+    """The factors as arrays of numbers, so that other names, and uniform and normal laws, compile nothing."""
+    given, others = factors_of(plant), {}
     count = max(1 << (len(given) - 1).bit_length(), _FEWEST_SLOTS)
     codes, laws = np.zeros(count, np.uint32), np.tile(np.array([0, 1, 0], np.float32), (count, 1))
-    for i, (code, law) in enumerate(given):
+    for i, (key, name, law) in enumerate(given):
         kind, pair = next(iter(law.items())) if isinstance(law, Mapping) else ("normal", [law, 0])
-        codes[i], laws[i] = code, [kind == "uniform", *pair]
-    return {"codes": codes, "laws": laws}
+        codes[i] = _code(key, name)
+        if kind in ("uniform", "normal"):
+            laws[i] = [kind == "uniform", *pair]
+        else:
+            others[i] = law
+    return {"codes": codes, "laws": laws} | ({"other_laws": others} if others else {})
 
 
 def names_for(model: Any, key: str) -> list[tuple[str, ...]]:
@@ -46,11 +56,18 @@ def names_for(model: Any, key: str) -> list[tuple[str, ...]]:
     return [(name, "" if owner in geoms else owner, EVERY) for name, owner in zip(geoms, owners, strict=True)]
 
 
-def drawn_changes(model: Any, slots: Mapping[str, Array], finer: Any, seed: Array, trial: Array) -> Changes:
+def drawn_factors(slots: Mapping[str, Any], seed: Array, trial: Array) -> Array:
     """A factor's draw depends on its name alone."""
     key, (is_uniform, first, second) = stream_key(seed, trial, Purpose.MODEL), jnp.asarray(slots["laws"]).T
     z = jax.vmap(lambda code: normals(key, code, 1)[0, 0])(slots["codes"])
     factors = jnp.maximum(jnp.where(is_uniform > 0, first + (second - first) * ndtr(z), first + second * z), 0)
+    for slot, law in slots.get("other_laws", {}).items():
+        factors = factors.at[slot].set(from_normal(law, z[slot]))
+    return factors
+
+
+def drawn_changes(model: Any, slots: Mapping[str, Any], finer: Any, seed: Array, trial: Array) -> Changes:
+    factors = drawn_factors(slots, seed, trial)
 
     def of_each(scale: str) -> Array:
         codes = np.array([[_code(scale, name) for name in names] for names in names_for(model, scale)], np.uint32)

@@ -2,6 +2,7 @@
 
 import importlib.abc
 import importlib.machinery
+import math
 import os
 import random
 import sys
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mppilab.control.words import Purpose, seed_words, threefry
+from mppilab.control.words import Purpose, log_uniform, seed_words, threefry, truncated_normal
 
 _SEED_MASK = (1 << 31) - 1  # every library takes a seed of 31 bits
 
@@ -39,13 +40,22 @@ def trial_seeds(seed: int, trials: Sequence[int], episode: int = 0) -> list[int]
     return values.tolist()
 
 
-def drawn(law: Mapping[str, Any], name: str, seed: int, trial: int) -> Any:
-    """One trial's value of the parameter `name`, as a number or as nested lists."""
-    ((kind, pair),) = law.items()
-    first, second = map(np.asarray, pair)
-    counters = np.array([zlib.crc32(name.encode())], np.uint32), np.arange(first.size, dtype=np.uint32)
-    words = threefry(_key(seed, np.array([trial]), Purpose.PARAMETER), counters)
-    share, turn = (((each + 0.5) / 2**32).reshape(first.shape) for each in words)
+def drawn(law: Mapping[str, Any], name: str, seed: int, trials: Sequence[int]) -> list[Any]:
+    """Each trial's value of the parameter `name`: a number, nested lists, or one of a choice's options."""
+    ((kind, given),) = law.items()
+    shape = () if kind == "choice" else np.shape(given[0])
+    counters = np.array([zlib.crc32(name.encode())], np.uint32), np.arange(math.prod(shape), dtype=np.uint32)
+    words = threefry(_key(seed, np.array(trials)[:, None], Purpose.PARAMETER), counters)
+    share, turn = (((each + 0.5) / 2**32).reshape(len(trials), *shape) for each in words)
+    if kind == "choice":
+        return [given[int(each * len(given))] for each in share]
+    first, second, *limits = map(np.asarray, given)
+    if kind == "truncated_normal":
+        from scipy import special  # it is slow to import
+
+        return truncated_normal((first, second, *limits), share, 1 - share, np, special).tolist()
+    if kind == "log_uniform":
+        return log_uniform(first, second, share, np).tolist()
     if kind == "uniform":
         return (first + (second - first) * share).tolist()
     return (first + second * np.sqrt(-2 * np.log(share)) * np.cos(2 * np.pi * turn)).tolist()

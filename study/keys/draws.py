@@ -1,4 +1,4 @@
-"""`{uniform: [low, high]}` and `{normal: [mean, std]}`: keys whose value is drawn once a trial."""
+"""`{uniform: [low, high]}` and the other laws: keys whose value is drawn once a trial."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +9,14 @@ import numpy as np
 from mppilab.control.parameters import annotations_of
 from mppilab.study.keys.problems import Invalid, Key, Problem
 
-_LAWS = {"uniform": "[low, high]", "normal": "[mean, std]"}
+_LAWS = {
+    "uniform": "[low, high]",
+    "normal": "[mean, std]",
+    "truncated_normal": "[mean, std, low, high]",
+    "log_uniform": "[low, high]",
+    "choice": "[option, option, ...]",
+}
+_FARTHEST_TAIL = 10  # standard deviations, beyond which float32 cannot hold a normal's shares
 
 
 class Draw(NamedTuple):
@@ -19,33 +26,70 @@ class Draw(NamedTuple):
 
 
 def is_draw(value: Any, usual: Any = None) -> bool:
-    return isinstance(value, dict) and not isinstance(usual, dict) and bool(value.keys() & _LAWS.keys())
+    if not isinstance(value, dict) or isinstance(usual, dict):
+        return False
+    # `choice` is also a likely name in a mapping of the user's own.
+    return bool(value.keys() & _LAWS.keys() - {"choice"}) or (len(value) == 1 and isinstance(value.get("choice"), list))
 
 
-def read_draw(written: dict[str, Any], usual: Any, key: Key) -> Draw:
-    """Two single numbers draw each component of a vector on its own."""
-    if len(written) != 1:
-        raise Invalid(Problem(key, "needs one of uniform: [low, high], normal: [mean, std]."))
-    ((kind, pair),) = written.items()
+def _numbers(given: Any, usual: Any) -> list[np.ndarray] | None:
+    """In one shape. Single numbers take that of a vector, to draw each of its components on its own."""
+    if not all(type(each) in (int, float) for each in jax.tree.leaves(given, lambda each: each is None)):
+        return None
     try:
-        if not all(type(each) in (int, float) for each in jax.tree.leaves(pair, lambda each: each is None)):
-            raise TypeError
-        first, second = np.broadcast_arrays(*(np.array(each, float) for each in pair))
+        parts = np.broadcast_arrays(*(np.array(each, float) for each in given))
     except (TypeError, ValueError):
-        message = f"must be {_LAWS[kind]}: two numbers, or two lists of one length."
-        raise Invalid(Problem((*key, kind), message)) from None
-    if first.ndim == 0 and isinstance(usual, list) and not any(isinstance(each, dict) for each in usual):
-        first, second = (np.full(np.shape(usual), each) for each in (first, second))
-    if kind == "uniform" and ((first > second).any() or (first == second).all()):
-        raise Invalid(Problem((*key, kind), f"must be [low, high] with low below high, not {pair}."))
-    if kind == "normal" and (second < 0).any():
-        raise Invalid(Problem((*key, kind), f"must be [mean, std] with no negative std, not {pair}."))
-    law = {kind: [first.tolist(), second.tolist()]}
-    return (
-        Draw(law, ((first + second) / 2).tolist(), law[kind])
-        if kind == "uniform"
-        else Draw(law, law[kind][0], law[kind][:1])
-    )
+        return None
+    if parts and parts[0].ndim == 0 and isinstance(usual, list) and not any(isinstance(each, dict) for each in usual):
+        return [np.full(np.shape(usual), each) for each in parts]
+    return list(parts)
+
+
+def _choice(options: list[Any], usual: Any, key: Key, takes_anything: bool) -> Draw:
+    if len(options) < 2:
+        raise Invalid(Problem(key, "needs two options or more."))
+    if takes_anything:
+        return Draw({"choice": options}, options[0], options)
+    if (parts := _numbers(options, usual)) is None or len({np.shape(each) for each in options}) > 1:
+        raise Invalid(Problem(key, "must list numbers, or lists of one length. Sweep anything else."))
+    ends = [each.tolist() for each in parts]
+    return Draw({"choice": np.array(options, float).tolist()}, ends[0], ends)
+
+
+def _flaw(kind: str, first: np.ndarray, second: np.ndarray, *limits: np.ndarray) -> str:
+    """What the numbers of a law must be, if they are not."""
+    if kind == "normal":
+        return "with no negative std" * bool((second < 0).any())
+    low, high = limits or (first, second)
+    if (low > high).any() or (low == high).all():
+        return "with low below high"
+    if kind == "log_uniform":
+        return "with low above 0" * bool((low <= 0).any())
+    if limits and (second <= 0).any():
+        return "with std above 0"
+    if limits and (np.abs(np.clip(first, low, high) - first) > _FARTHEST_TAIL * second).any():
+        return f"with the range within {_FARTHEST_TAIL} std of the mean"
+    return ""
+
+
+def read_draw(written: dict[str, Any], usual: Any, key: Key, takes_anything: bool = False) -> Draw:
+    """With `takes_anything`, the options of a choice need not be numbers."""
+    if len(written) != 1:
+        raise Invalid(Problem(key, f"needs one of {', '.join(f'{kind}: {form}' for kind, form in _LAWS.items())}."))
+    ((kind, given),) = written.items()
+    if kind == "choice":
+        return _choice(given, usual, (*key, kind), takes_anything)
+    count, word = (4, "four") if kind == "truncated_normal" else (2, "two")
+    if (parts := _numbers(given, usual)) is None or len(parts) != count:
+        raise Invalid(Problem((*key, kind), f"must be {_LAWS[kind]}: {word} numbers, or {word} lists of one length."))
+    if flaw := _flaw(kind, *parts):
+        raise Invalid(Problem((*key, kind), f"must be {_LAWS[kind]} {flaw}, not {given}."))
+    first, second, *limits = parts
+    law = [each.tolist() for each in parts]
+    if kind == "normal":
+        return Draw({kind: law}, law[0], law[:1])
+    middle = np.clip(first, *limits) if limits else (first + second) / 2 if kind == "uniform" else np.sqrt(first * second)
+    return Draw({kind: law}, middle.tolist(), law[-2:])
 
 
 def check_drawable(build: Callable[..., Any], name: str, key: Key) -> None:

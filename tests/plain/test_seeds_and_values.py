@@ -22,7 +22,7 @@ def test_seeds_are_distinct_unrelated_and_do_not_depend_on_their_company():
 
 def test_draws_follow_their_laws_and_are_independent():
     def sample(law, name):
-        return np.array([drawn(law, name, 0, trial) for trial in range(500)])
+        return np.array(drawn(law, name, 0, range(500)))
 
     pair, normal = sample({"uniform": [[2, -1], [5, 0]]}, "a"), sample({"normal": [1, 3]}, "b")
     assert stats.kstest(pair[:, 0], stats.uniform(2, 3).cdf).pvalue > 1e-3

@@ -130,8 +130,9 @@ class FunctionReader:
         defaults = {each.alias: each.default for each in function.model.model_fields.values()}
         for key, value in given.items():
             if is_draw(value, defaults.get(key)):
-                check_drawable(function.stand_in, key, (SECTION, key))
-                draws[key] = read_draw(value, defaults.get(key), (SECTION, key))
+                if "choice" not in value:
+                    check_drawable(function.stand_in, key, (SECTION, key))
+                draws[key] = read_draw(value, defaults.get(key), (SECTION, key), takes_anything=True)
         given |= {key: draw.middle for key, draw in draws.items()}
         values = given | validated(function.model, {key: given[key] for key in names if key in given}, (SECTION,))
         digests = dict(function.digests)
@@ -139,6 +140,8 @@ class FunctionReader:
             with found.collecting((SECTION, key)):
                 for end in draws[key].ends if key in draws else ():
                     validated(function.model, {each: values[each] for each in names} | {key: end}, (SECTION,))
+                    if self._names_a_file(function, key, end, True):
+                        raise InputError("cannot be a choice of files. Give their folder, and draw a position in it")
                 if self._names_a_file(function, key, values[key], key in written):
                     digests |= (held := self._attachments.data(tidy(values[key])))
                     values[key] = next(iter(held))

@@ -20,9 +20,9 @@ _SHORTEST_LIMIT_SECONDS, _ENDLESS = 120.0, 20  # times the longest trial so far
 
 def calls_of(settings: FunctionSettings, files: HeldFiles, trials: Sequence[int]) -> Iterator[Call]:
     values = with_paths(settings.parameters, files)
-    for trial, seed in zip(trials, trial_seeds(settings.seed, trials), strict=True):
-        draws = {name: drawn(law, name, settings.seed, trial) for name, law in settings.draws.items()}
-        yield Call(settings.function, values | draws, seed)
+    draws = {name: drawn(law, name, settings.seed, trials) for name, law in settings.draws.items()}
+    for i, seed in enumerate(trial_seeds(settings.seed, trials)):
+        yield Call(settings.function, values | {name: each[i] for name, each in draws.items()}, seed)
 
 
 def arrays_of(calls: Sequence[Call], results: Sequence[Result]) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ from mppilab.study import limits
 from mppilab.study.errors import InputError
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.keys.draws import read_draw
 from mppilab.study.keys.problems import Key, Problem
 from mppilab.study.kinds.closed_loop.settings import Keys, LoopSettings, noise_fields, noise_files
 
@@ -89,7 +90,7 @@ def point_cautions(settings: LoopSettings) -> Iterator[Problem]:
     if (own := settings.plant.parameters.get("dt")) is None:
         return
     # A draw around the model's dt is a clock that is a little off, which is meant.
-    middle = own if not isinstance(own, dict) else sum(own["uniform"]) / 2 if "uniform" in own else own["normal"][0]
+    middle = own if not isinstance(own, dict) else read_draw(own, None, ()).middle
     if not math.isclose(middle, settings.environment.dt or 0, rel_tol=1e-6):
         yield Problem(
             ("plant", "parameters", "dt"),

@@ -56,7 +56,8 @@ def _by_name(written: Any, key: Key, name: str = "") -> Iterator[tuple[str, Any,
 def _factor(scale: str, written: Any, key: Key) -> Any:
     """A number, or the law of a draw."""
     if is_draw(written):
-        law, middle, (lowest, *_) = read_draw(written, 1.0, key)
+        law, middle, ends = read_draw(written, 1.0, key)
+        lowest = min(ends)
     else:
         try:
             law = middle = lowest = validated(_Factor, {"value": written}, key)["value"]
@@ -107,7 +108,7 @@ def plant_scales(written: Mapping[str, Any], system: System) -> tuple[dict[str, 
 def _lowest(law: Any) -> float:
     if not isinstance(law, dict):
         return law
-    return law["uniform"][0] if "uniform" in law else law["normal"][0] - law["normal"][1]
+    return law["normal"][0] - law["normal"][1] if "normal" in law else min(read_draw(law, None, ()).ends)
 
 
 def _partners(compiled: Any, geom: int) -> np.ndarray:
