@@ -1,6 +1,6 @@
 """`trials` and `export`: a row for each trial, for analysis elsewhere."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,25 @@ from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
 
 
+def as_columns(variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A vector gives `goal[0]`, `goal[1]` and so on."""
+    columns: dict[str, np.ndarray] = {}
+    for name, values in variables.items():
+        columns |= {f"{name}[{i}]": each for i, each in enumerate(values.T)} if values.ndim > 1 else {name: values}
+    return columns
+
+
 def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[pd.DataFrame]:
     """One for each point."""
     study, known = store.study, catalogue_of(store.study).bases
     escape = for_spreadsheet if spreadsheet else str
+    listed = [*(each for each in study.variables if not each.dims), *study.draws]
     for point in select(study, where):
-        data, rows = (
-            PointData(store, point),
-            store.read(point, [each.name for each in study.variables if not each.dims]),
-        )
-        frame = pd.DataFrame({"trial": rows.trials, **rows.values})
+        data, rows = PointData(store, point), store.read(point, [each.name for each in listed])
+        frame = pd.DataFrame({"trial": rows.trials, **as_columns(rows.values)})
         if "outcome" in frame:
             frame["outcome"] = frame["outcome"].map(dict(enumerate(OUTCOMES))).astype("string")
-        for name in (each.name for each in study.variables if each.dtype == "string"):
+        for name in (name for name, values in as_columns(rows.values).items() if values.dtype == object):
             frame[name] = frame[name].map(escape).astype("string")
         for name in usual_of(study).exported:
             numbers, values = data.sample(known[name])
@@ -42,7 +48,7 @@ def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[p
 
 
 def trials(store: Location, *, where: Where = ()) -> pd.DataFrame:
-    """A row for each finished trial: its point's labels, its number and its results."""
+    """A row for each finished trial: its point's labels, its number, its results and its draws."""
     return reading(store, lambda opened: pd.concat(_frames(opened, where), ignore_index=True))
 
 

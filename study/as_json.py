@@ -35,6 +35,7 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
         "precision_of": [study.precisions.index(point.precision) for point in study.points],
         "axes": [dataclasses.asdict(axis) for axis in study.axes],
         "variables": [dataclasses.asdict(variable) for variable in study.variables],
+        "draws": [dataclasses.asdict(draw) for draw in study.draws],
         "written": study.written,
         "sections": [json.loads(part) for part in parts],
         "points": points,
@@ -65,6 +66,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         written=tuple(data["written"]),
         axes=tuple(Axis(**_with_tuples(axis)) for axis in data["axes"]),
         variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
+        draws=tuple(Variable(**_with_tuples(draw)) for draw in data.get("draws", ())),
         points=tuple(
             Point(
                 tuple(index),

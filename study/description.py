@@ -166,6 +166,7 @@ class Study:
     files: HeldFiles = field(default_factory=HeldFiles)
     # The dotted keys that the spec gave, and did not leave to a default. They change no result.
     written: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    draws: tuple[Variable, ...] = ()  # stored like its results. Each one's long name is the key that it is drawn for
 
     @property
     def trials(self) -> int:
@@ -180,9 +181,13 @@ class Study:
     def has_user_code(self) -> bool:
         return any(name.endswith(".py") for name in self.files)
 
+    @property
+    def results_and_draws(self) -> tuple[Variable, ...]:
+        return (*self.variables, *self.draws)
+
     @functools.cached_property
     def found_sizes(self) -> dict[str, int]:
-        return {each.dims[0]: each.size for each in self.variables if each.size}
+        return {each.dims[0]: each.size for each in self.results_and_draws if each.size}
 
     @property
     def has_outcomes(self) -> bool:

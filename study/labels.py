@@ -1,14 +1,15 @@
-"""How the axes of a sweep and their values are named."""
+"""How the axes of a sweep, their values and the draws are named."""
 
 import json
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mppilab.study.description import Axis, Label, Study
-from mppilab.study.kinds.registry import SELECTORS
+from mppilab.study.description import Axis, Label, Study, Variable
+from mppilab.study.kinds.registry import SELECTORS, kind_of
+from mppilab.study.variables import draw_variable, joined
 
 _NAMING_CODE = {key for section, selector in SELECTORS.items() for key in (section, f"{section}.{selector}")}
 _REFERENCE = re.compile(r"(?:.*[/\\.])??([^/\\.]+?)(?:\.py)?:(\w+)")  # its module and its function
@@ -72,3 +73,22 @@ def named(axes: Sequence[Axis], taken: Collection[str]) -> tuple[Axis, ...]:
 def is_usable_name(name: str) -> bool:
     """Whether it can name a folder of the store on any system."""
     return name != "zarr.json" and bool(re.fullmatch(r"[^\W_][\w .-]{0,99}(?<![ .])", name))
+
+
+def with_named_draws(study: Study, draws: Iterable[Variable]) -> Study:
+    """Each goes by its key without the section, or by all of it where two would clash. It yields to other names."""
+    every = sorted(draws, key=lambda each: each.long_name)
+    worded = {each.long_name for each in every if each.dtype == "string"}
+    widest = joined(replace(each, name=each.long_name) for each in every)
+    short = [re.sub(r"^(plant\.parameters|\w+)\.", "", each.name) for each in widest]
+    others = *kind_of(study).reserved, *(axis.dim for axis in study.axes), *(each.name for each in study.variables)
+    taken, found = {name.casefold() for name in (*others, "zarr.json")}, []  # some file systems ignore case
+    for each, name in zip(widest, short, strict=True):
+        name = name if short.count(name) == 1 else each.name
+        name = name if is_usable_name(name) else re.sub(r"\W+", "_", name).strip("_")[:80] or "draw"
+        while name.casefold() in taken:
+            name += "_drawn"
+        taken |= {name.casefold(), f"{name}.index".casefold()}
+        dtype = "string" if each.name in worded else each.dtype
+        found.append(replace(draw_variable(name, each.size, dtype), long_name=each.name))
+    return replace(study, draws=tuple(found))

@@ -10,7 +10,7 @@ from mppilab.study.variables import COMPUTED_BY, DONE, Ticks, joint_coordinate, 
 
 
 def _inner_dims(study: Study) -> set[str]:
-    return {dim for variable in study.variables for dim in variable.dims}
+    return {dim for variable in study.results_and_draws for dim in variable.dims}
 
 
 def _ticks(study: Study, dim: str) -> set[Ticks]:
@@ -21,12 +21,12 @@ def stored_bytes(study: Study) -> int:
     """Before compression, with every point at the study's largest trial count."""
     sizes = {dim: len(joint_coordinate(_ticks(study, dim))) for dim in _inner_dims(study)}
     slots = math.prod(len(axis.labels) for axis in study.axes) * study.trials
-    return slots * trial_bytes((*study.variables, DONE, COMPUTED_BY), sizes)
+    return slots * trial_bytes((*study.results_and_draws, DONE, COMPUTED_BY), sizes)
 
 
 def one_trial_bytes(study: Study) -> int:
     sizes = {dim: max(each.size for each in _ticks(study, dim)) for dim in _inner_dims(study)}
-    return trial_bytes(study.variables, sizes)
+    return trial_bytes(study.results_and_draws, sizes)
 
 
 def check_size(study: Study) -> None:

@@ -23,6 +23,18 @@ COMMON_NAMES = frozenset(
     | {"p_adjusted", "baseline", "trials_needed", "censored_at", "verdict", "missing", "trials", "most_steps"}
 )
 
+LARGEST_DRAW = 16  # numbers; a larger one, such as a forest's trees, is not stored
+
+
+def draw_variable(key: str, size: int, dtype: str) -> Variable:
+    """Under its key, until the study names it."""
+    return Variable(key, dtype, (f"{key}.index",), "1", key, size) if size > 1 else scalar(key, "1", key, dtype)
+
+
+def as_result(key: str) -> str:
+    """What a runner calls a draw among its results, where no metric can have that name."""
+    return f"_{key}"
+
 
 class Ticks(NamedTuple):
     """One point's coordinate along a dimension after `trial`: 0, every, 2 × every … and always `last`."""

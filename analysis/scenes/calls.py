@@ -9,8 +9,6 @@ from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import spelled
 from mppilab.study.store.reader import Store
 
-_NOT_COMPARED = ("done", "computed_by", "traceback")  # an error's text may hold an address or a time
-
 
 def _is_same(stored: np.ndarray, again: object) -> bool:
     """The store pads a short curve, and holds NaN for a result that a trial did not give."""
@@ -28,7 +26,7 @@ def _shown(name: str, value: np.ndarray) -> str:
 
 
 def called_again(store: Store, point: Point, trial: int, why: str) -> xr.Dataset:
-    names = [name for name in store.layout.variables if name not in _NOT_COMPARED]
+    names = [each.name for each in store.study.variables if each.name != "traceback"]  # it may hold an address
     rows = (each for each in store.rows(point, names) if trial in each.trials)
     if (found := next(rows, None)) is None:
         raise InputError(f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}.")

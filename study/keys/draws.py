@@ -88,8 +88,10 @@ def read_draw(written: dict[str, Any], usual: Any, key: Key, takes_anything: boo
     law = [each.tolist() for each in parts]
     if kind == "normal":
         return Draw({kind: law}, law[0], law[:1])
-    middle = np.clip(first, *limits) if limits else (first + second) / 2 if kind == "uniform" else np.sqrt(first * second)
-    return Draw({kind: law}, middle.tolist(), law[-2:])
+    if limits:
+        return Draw({kind: law}, np.clip(first, limits[0], limits[1]).tolist(), law[2:])
+    middle = (first + second) / 2 if kind == "uniform" else np.sqrt(first * second)
+    return Draw({kind: law}, middle.tolist(), law)
 
 
 def check_drawable(build: Callable[..., Any], name: str, key: Key) -> None:

@@ -193,6 +193,14 @@ class TrialKind(abc.ABC, Generic[Own]):
         """A store's variables once it holds these results too, for a kind that learns them from its trials."""
         return variables
 
+    def draws(self, settings: Own, files: HeldFiles) -> list[Variable]:
+        """What a point draws anew in each trial, by `draw_variable`. Its runner returns them `as_result`."""
+        return []
+
+    def drawn(self, settings: Own, files: HeldFiles, first: int, count: int) -> dict[str, np.ndarray]:
+        """Those draws by key, with a row for each trial, for a store that is older than they are."""
+        return {}
+
     @abc.abstractmethod
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:
         """Of a study that stores these variables, in the order of `--metric all`."""

@@ -9,6 +9,7 @@ from mppilab.study.description import Variable
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import CalledAgain, Pace, Runner, SpecReader, Stopwatch, Workload
 from mppilab.study.kinds.plain import results
+from mppilab.study.kinds.plain.drawn import draw_variables
 from mppilab.study.kinds.plain.kind import PlainResults
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, SECTION, SELECTOR, FunctionSettings
 from mppilab.study.machine.devices import Device
@@ -44,6 +45,9 @@ class Function(PlainResults[FunctionSettings]):
         self, variables: tuple[Variable, ...], arrays: Sequence[Mapping[str, np.ndarray]]
     ) -> tuple[Variable, ...]:
         return self.variables([], joined(variables, *map(results.variables_in, arrays)))
+
+    def draws(self, settings: FunctionSettings, files: HeldFiles) -> list[Variable]:
+        return draw_variables(settings)
 
     def workload(self, settings: FunctionSettings) -> Workload:
         return Workload(untimed_seconds=_SLOW_SECONDS, own_limit=FIRST_TRIAL_SECONDS, prefers_cpu=True)

@@ -15,7 +15,7 @@ from mppilab.study.keys.problems import Findings, Invalid, Key, Problem, Report,
 from mppilab.study.keys.validation import unknown_key, validated
 from mppilab.study.kinds.base import Candidate, SpecReader, TrialKind
 from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS, catalogue, implied_kind
-from mppilab.study.labels import as_labels, is_usable_name, named, spelled
+from mppilab.study.labels import as_labels, is_usable_name, named, spelled, with_named_draws
 from mppilab.study.spec import schema
 from mppilab.study.spec.document import Document
 from mppilab.study.spec.overrides import Overrides, narrow_axes, read_changes, with_axes_set
@@ -147,6 +147,8 @@ class _Loader:
             files=attachments.files,
             written=tuple(sorted(flatten({key: self.written[key] for key in self.written.keys() & schema.SWEEPABLE}))),
         )
+        draws = (draw for point in study.points for draw in kind.draws(point.settings, study.files))
+        study = with_named_draws(study, dict.fromkeys(draws))
         check_size(study)
         _warn_of_cautions(study, list(candidates.values()))
         return study

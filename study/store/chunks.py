@@ -46,6 +46,8 @@ def _inner_shape(layout: Layout, array: ZarrArray, point: Point) -> list[int]:
 
 def _shaped(layout: Layout, array: ZarrArray, point: Point, values: np.ndarray) -> np.ndarray:
     """A curve that is shorter than the longest found so far ends in blanks."""
+    if array.dtype == "string" and values.dtype != object:  # a draw that is a word at other points
+        values = np.where(np.isnan(values), "", values.astype(str)).astype(object)
     shape, rows = _inner_shape(layout, array, point), values.reshape(len(values), -1)
     if array.dims[-1] in layout.study.found_sizes:
         return np.pad(rows, ((0, 0), (0, shape[0] - rows.shape[1])), constant_values=array.fill)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from mppilab.study.description import Axis, Label, Point, Precision, Settings, Study
 from mppilab.study.kinds.registry import SELECTORS, kind_of
-from mppilab.study.labels import as_labels, named, spelled
+from mppilab.study.labels import as_labels, named, spelled, with_named_draws
 from mppilab.study.store.formats import first_rule
 from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
 from mppilab.study.variables import joined
@@ -180,4 +180,5 @@ def _grown(stored: Study, asked: Study) -> Growth:
         files=stored.files.joined(asked.files),
         written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),
     )
+    study = with_named_draws(study, (*stored.draws, *asked.draws))
     return Growth(study, [numbers[index] for index in old], [numbers[index] for index in new])

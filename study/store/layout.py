@@ -37,7 +37,7 @@ class Layout:
     def coordinates(self) -> dict[str, Any]:
         """The labels of every dimension but `trial`."""
         study = self.study
-        inner = dict.fromkeys(dim for variable in study.variables for dim in variable.dims)
+        inner = dict.fromkeys(dim for variable in study.results_and_draws for dim in variable.dims)
         joint = {dim: joint_coordinate(ticks_of(study, point.settings, dim) for point in study.points) for dim in inner}
         return {axis.dim: axis.labels for axis in study.axes} | {
             dim: tuple(each.tolist()) for dim, each in joint.items()
@@ -49,7 +49,7 @@ class Layout:
 
     @functools.cached_property
     def variables(self) -> dict[str, ZarrArray]:
-        return {each.name: self._array(each) for each in (*self.study.variables, COMPUTED_BY, DONE)}
+        return {each.name: self._array(each) for each in (*self.study.results_and_draws, COMPUTED_BY, DONE)}
 
     @property
     def done(self) -> ZarrArray:
@@ -59,6 +59,7 @@ class Layout:
     def coordinate_arrays(self) -> dict[str, ZarrArray]:
         about = {axis.dim: ("1", axis.key) for axis in self.study.axes} | {"trial": ("1", "trial")}
         about |= dict.fromkeys(self.study.found_sizes, ("1", "position along the curve"))
+        about |= {dim: ("1", "component of the draw") for draw in self.study.draws for dim in draw.dims}
         about |= kind_of(self.study).dimensions
         forms = {dim: (_LABEL_TYPES[type(each[0])], len(each), len(each)) for dim, each in self.coordinates.items()}
         forms["trial"] = "int64", self.trials, min(_power_of_two(self.trials), _MOST)

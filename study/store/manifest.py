@@ -45,6 +45,11 @@ class Manifest:
         return self.older_root["format_version"] if self.older_root else FORMAT_VERSION
 
     @property
+    def has_draws(self) -> bool:
+        """The trials of an earlier format have none, so its store gains none."""
+        return self.made_in >= 3
+
+    @property
     def separate_files(self) -> HeldFiles:
         """Those that the store keeps outside its root."""
         return HeldFiles() if self.format_version == 1 else self.study.files

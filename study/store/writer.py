@@ -15,6 +15,7 @@ from mppilab.study.description import Choice, Study
 from mppilab.study.doubts import doubt_sentences, with_found
 from mppilab.study.errors import InputError, MppilabWarning, warn
 from mppilab.study.kinds.registry import kind_of
+from mppilab.study.labels import with_named_draws
 from mppilab.study.store import journal, stored_files
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
@@ -25,6 +26,7 @@ from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, re
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
+from mppilab.study.variables import as_result
 
 _COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
 
@@ -44,6 +46,11 @@ def _check_room(study: Study) -> None:
     check_size(study)
     if taken := {axis.dim for axis in study.axes} & {*study.found_sizes, *(each.name for each in study.variables)}:
         raise InputError(f"{min(taken)} names both an axis and a result. Rename one of them, and use a new --store.")
+
+
+def _renamed(piece: Piece, names: Mapping[str, str]) -> Piece:
+    """Without the values that get no name."""
+    return piece._replace(values={names[name]: each for name, each in piece.values.items() if name in names})
 
 
 class Writer:
@@ -72,6 +79,8 @@ class Writer:
         if self._manifest is None:
             self._create(asked)
             return list(range(len(asked.points))), Survey([[] for _ in asked.points])
+        if not self.manifest.has_draws:
+            asked = replace(asked, draws=())
         growth = grown(self.manifest.study, upgraded(asked, self.manifest.made_in))
         _check_room(growth.study)
         self._mend_files(asked)
@@ -87,10 +96,9 @@ class Writer:
         self._amend(doubts=with_found(self.manifest.doubts, found))
         self._make_room(pieces)
         layout = self.manifest.layout
-        kept = [{name: each for name, each in piece.values.items() if name in layout.variables} for piece in pieces]
-        write_pieces(
-            self.backend, layout, [piece._replace(values=each) for piece, each in zip(pieces, kept, strict=True)]
-        )
+        names = {name: name for name in layout.variables}
+        names |= {as_result(each.long_name): each.name for each in layout.study.draws}
+        write_pieces(self.backend, layout, [_renamed(piece, names) for piece in pieces])
 
     def _make_room(self, pieces: list[Piece]) -> None:
         """For a kind whose trials bring variables of their own, or longer curves."""
@@ -99,7 +107,7 @@ class Writer:
             variables = kind_of(study).with_found(study.variables, [piece.values for piece in pieces])
             if variables == study.variables:
                 return
-            _check_room(wider := replace(study, variables=variables))
+            _check_room(wider := with_named_draws(replace(study, variables=variables), study.draws))
             numbers = list(range(len(study.points)))
             self._grow(Growth(wider, numbers, numbers))
         self.record_stops(stops)
@@ -227,15 +235,17 @@ class Writer:
 
 
 def _batches(old: Store, growth: Growth) -> Iterator[list[Piece]]:
-    names = [name for name in old.layout.variables if name != "done"]
+    names = {name: name for name in old.layout.variables if name != "done"}
+    draws = {each.long_name: each.name for each in growth.study.draws}
+    names |= {each.name: draws[each.long_name] for each in old.study.draws}  # a new axis may have taken one's name
     pieces, size = [], 0
     for point, number in zip(old.study.points, growth.stored, strict=True):
-        for trials, values in old.rows(point, names):
+        for trials, values in old.rows(point, list(names)):
             present = np.zeros(trials[-1] - trials[0] + 1, bool)
             present[trials - trials[0]] = True
             taken = 0
             for start, stop in ranges.runs(present, trials[0]):
-                rows = {name: array[taken : taken + stop - start] for name, array in values.items()}
+                rows = {names[name]: array[taken : taken + stop - start] for name, array in values.items()}
                 pieces.append(Piece(growth.study.points[number], start, rows))
                 taken += stop - start
             size += sum(array.nbytes + 500 for array in values.values())

@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mppilab.control.engines.library import ENGINES
 from mppilab.control.host.seeding import ONE_THREAD
 from mppilab.study.description import Study, Variable
@@ -72,6 +74,16 @@ class ClosedLoop(TrialKind[LoopSettings]):
         from mppilab.study.kinds.closed_loop.paper_conditions import failed_conditions
 
         return failed_conditions(study)
+
+    def draws(self, settings: LoopSettings, files: HeldFiles) -> list[Variable]:
+        from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
+
+        return PointDraws(settings, files).variables
+
+    def drawn(self, settings: LoopSettings, files: HeldFiles, first: int, count: int) -> dict[str, np.ndarray]:
+        from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
+
+        return PointDraws(settings, files).of_trials(first, count)
 
     def ticks(self, settings: LoopSettings, dim: str) -> Ticks:
         if dim == "step":

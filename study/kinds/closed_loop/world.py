@@ -14,11 +14,9 @@ from jax import Array, lax
 
 from mppilab.control.clock import called
 from mppilab.control.controllers.knots import Spline
-from mppilab.control.estimators.base import unchanging
 from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import random_parameters
-from mppilab.control.protocols.base import Builders, Protocol
-from mppilab.control.protocols.calibration import Calibration
+from mppilab.control.protocols.base import Protocol
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.study.description import Settings
@@ -26,8 +24,8 @@ from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.data import plain
-from mppilab.study.kinds.closed_loop.programs.builders import find_builder
-from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.closed_loop.programs.builders import find_builder, without_controller
+from mppilab.study.kinds.closed_loop.programs.inputs import prepared_world
 from mppilab.study.kinds.closed_loop.settings import closed_loop
 from mppilab.study.kinds.closed_loop.true_noise import Truth, truth_of
 from mppilab.study.machine.cpu_only import on_the_cpu
@@ -54,14 +52,12 @@ class _Programs:
     """For all the worlds that differ only in their numbers."""
 
     def __init__(self, build: Callable[..., System], outline: Hashable) -> None:
-        self._builders, self._outline = Builders(build, unchanging, unchanging, Calibration), outline  # type: ignore[arg-type]
+        self._build, self._outline = build, outline
         self.start, self.probe = jax.jit(self._start), jax.jit(self._probe)
         self.roll_out = jax.jit(self._roll_out, static_argnums=2)
 
     def built(self, operands: Operands, trial: Any) -> Protocol:
-        """The one protocol that needs no controller."""
-        idle = {"estimator": {}, "route": {}, "record": {"every": 1}}
-        return self._builders.trial(join(self._outline, operands) | idle, trial)
+        return without_controller(self._build, join(self._outline, operands), trial)
 
     def _start(self, operands: Operands, trial: Array) -> tuple[Array, Array]:
         world = self.built(operands, trial)
@@ -104,8 +100,7 @@ class World:
         self._systems: dict[int, System] = {}
         self._truths: dict[int | None, Truth] = {}
         with self._running():
-            ready = prepared(settings, files)
-            outline, self._operands = split({key: ready[key] for key in _OF_A_WORLD})
+            outline, self._operands = split(ready := prepared_world(settings, files))
             self._programs = _programs(build := find_builder("environment", settings.environment.base, files), outline)
             jax.eval_shape(self._read_facts, self._operands, np.uint32(0))
         environment, system = settings.environment, settings.system

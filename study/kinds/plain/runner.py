@@ -9,10 +9,12 @@ from mppilab.control.host.seeding import drawn, trial_seeds
 from mppilab.study.files.copies import with_paths
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.plain.child import Call
+from mppilab.study.kinds.plain.drawn import draws_of
 from mppilab.study.kinds.plain.process import FunctionProcess
 from mppilab.study.kinds.plain.results import TRACEBACK, TRIAL_SEED, Result, as_arrays
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, FunctionSettings
 from mppilab.study.machine.provenance import describe_host
+from mppilab.study.variables import as_result
 
 _LONGEST_BLOCK_SECONDS = 2.0  # what a kill can lose, beyond the trial under way
 _SHORTEST_LIMIT_SECONDS, _ENDLESS = 120.0, 20  # times the longest trial so far
@@ -70,4 +72,5 @@ class FunctionRunner:
                 self._longest = max(self._longest, time.monotonic() - started)
             if time.monotonic() - began > _LONGEST_BLOCK_SECONDS:
                 break
-        return {name: array[None] for name, array in arrays_of(calls, results).items()}
+        draws = {as_result(key): each for key, each in draws_of(self._settings, first, len(calls)).items()}
+        return {name: array[None] for name, array in (arrays_of(calls, results) | draws).items()}

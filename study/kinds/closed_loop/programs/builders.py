@@ -1,11 +1,12 @@
 """The functions that a point names: bundled ones, or the user's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mppilab.control.bundled import bundled_builder
 from mppilab.control.estimators.base import unchanging
-from mppilab.control.protocols.base import Builders
+from mppilab.control.protocols.base import Builders, Protocol
+from mppilab.control.protocols.calibration import Calibration
 from mppilab.study.files.user_code import user_function
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.settings import LoopSettings
@@ -23,3 +24,9 @@ def builders_of(settings: LoopSettings, files: HeldFiles) -> Builders:
         find_builder("estimator", rule, files) if rule else unchanging,
         settings.loop(),
     )
+
+
+def without_controller(build: Callable[..., Any], world: Mapping[str, Any], trial: Any) -> Protocol:
+    """A trial of the one protocol that needs no controller, for its system and its plant."""
+    idle = {"estimator": {}, "route": {}, "record": {"every": 1}}
+    return Builders(build, unchanging, unchanging, Calibration).trial({**world, **idle}, trial)  # type: ignore[arg-type]

@@ -19,11 +19,13 @@ from mppilab.control.words import FIRST_BURN_IN_TRIAL
 from mppilab.study.files.copies import with_paths
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
+from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
 from mppilab.study.machine.gpu_targets import Card
 from mppilab.study.machine.provenance import describe_platform
 from mppilab.study.machine.stored_programs import compiled_once
+from mppilab.study.variables import as_result
 
 _PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
 
@@ -105,13 +107,23 @@ class LoopRunner:
     def __init__(self, points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None) -> None:
         self._program, self._operands = program_for(points, files, device_bytes)
         self._program.compile()
+        self._draws = [PointDraws(each, files) for each in points]
         self.fewest = 1 if device_bytes is None else self._program.capacity
         self.platform = platform_of(points[0], device_bytes)
 
     def run(self, first: int, count: int) -> dict[str, np.ndarray]:
         arrays = self._program.run(self._operands, first, count)
         del arrays["state"]  # for replay alone
-        return arrays
+        return arrays | _side_by_side([each.of_trials(first, count) for each in self._draws])
+
+
+def _side_by_side(draws: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """As (points, trials, numbers). A point has NaN for what only others draw."""
+    shapes = {key: values.shape for each in draws for key, values in each.items()}
+    return {
+        as_result(key): np.stack([each.get(key, np.full(shape, np.nan, np.float32)) for each in draws])
+        for key, shape in shapes.items()
+    }
 
 
 def wide_program(settings: LoopSettings, files: HeldFiles, card: Card) -> Program:

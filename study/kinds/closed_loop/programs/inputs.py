@@ -68,6 +68,15 @@ def _plug_in(section: str, keys: Keys, files: HeldFiles) -> dict[str, Any]:
     return ready
 
 
+def prepared_world(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
+    """All that the system and the plant depend on."""
+    return {
+        "seed": seed_words(settings.seed),
+        "environment": prepared_environment(settings.environment.keys, settings.system, files),
+        "plant": _plant(settings, files),
+    }
+
+
 def prepared(
     settings: LoopSettings, files: HeldFiles, halt: int = NEVER, visits: np.ndarray | None = None
 ) -> dict[str, Any]:
@@ -76,11 +85,9 @@ def prepared(
     del estimator["burn_in_trials"]
     ready = {
         "protocol": settings.protocol,
-        "seed": seed_words(settings.seed),
         "halt": np.int32(halt),
-        "environment": prepared_environment(settings.environment.keys, settings.system, files),
         "estimator": estimator | ({} if visits is None else {"visit_probabilities": visits}),
-        "plant": _plant(settings, files),
+        **prepared_world(settings, files),
         **settings.own_inputs(),
     }
     if settings.is_steered:
