@@ -1,5 +1,6 @@
 from .bands import cell_errors as cell_errors
 from .bands import curves as curves
+from .explaining.explanation import explain as explain
 from .exports import export as export
 from .exports import trials as trials
 from .figures.plots import plot as plot

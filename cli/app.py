@@ -17,7 +17,18 @@ from mppilab.study.version import VERSION
 COMMANDS = {
     "Write a study": ("new", "list", "check", "certify"),
     "Run it": ("run", "resume", "status", "verify", "reproduce", "import"),
-    "Read the results": ("table", "compare", "rank", "timing", "plot", "report", "paths", "replay", "export"),
+    "Read the results": (
+        "table",
+        "compare",
+        "rank",
+        "explain",
+        "timing",
+        "plot",
+        "report",
+        "paths",
+        "replay",
+        "export",
+    ),
     "Use a cluster": ("submit", "jobs", "logs", "stop"),
 }
 

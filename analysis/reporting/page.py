@@ -15,11 +15,12 @@ from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.analysis.figures.plots import figure_of
 from mppilab.analysis.figures.style import for_readers, styled
 from mppilab.analysis.figures.tuning import MOST_POINTS, tuning_figure
-from mppilab.analysis.metrics import comparable_name, default_metrics
+from mppilab.analysis.metrics import comparable_name, default_metrics, find_metrics
 from mppilab.analysis.output_files import Out, replacing, suffix_of
 from mppilab.analysis.pooling import lucky_axes
 from mppilab.analysis.reporting import findings
 from mppilab.analysis.reporting.answer import answers, telling_metric
+from mppilab.analysis.reporting.causes import causes
 from mppilab.analysis.reporting.pictures import Picture, picture
 from mppilab.analysis.selection import Where, find_axis, find_label, is_replication, label_counts, select
 from mppilab.analysis.stats.means import tail
@@ -134,6 +135,7 @@ def _page(
     tail(confidence)
     pool = [study.axes[i].dim for i in lucky_axes(study, points) if not contrast or i != contrast[0]]
     found = answers(store, points, contrast, metrics, confidence, pool)
+    asked = metrics and [each.spec.name for each in find_metrics(study, metrics)]
     if not metrics and (main := main_metric(store, points)) not in default_metrics(study, points):
         metrics = [main, "mean_cost", "control_effort", *default_metrics(study)[2:]]
     table = estimates(store, points, metrics, confidence, pool)
@@ -148,6 +150,7 @@ def _page(
         "estimates": [part for sheet in sheets_of(table)[:1] for part in split_sheet(sheet, _TABLE_WIDTH)],
         "further": findings.capped([each for answer in found for each in answer.further]),
         "differences": [] if paired.empty else sheets_of(paired),
+        "causes": causes(store, points, asked, confidence),
         "tuning": _tuning(study, points),
         "diagnostics": findings.diagnostics(store, points),
         "failures": failure_texts(store, failures_in(store, points)),
@@ -202,7 +205,7 @@ def report(
     paths: bool = True,
     progress: bool = False,
 ) -> None:
-    """Writes the ranking, paths, one failure, figures, tables, diagnostics, the spec and provenance to one HTML file.
+    """Writes the ranking, paths, one failure, causes, figures, tables, diagnostics and the spec to one HTML file.
 
     The `paths` and the failure are computed again, which runs a store's own code only with `trust_code`.
     """

@@ -184,6 +184,28 @@ def _timings(frame: pd.DataFrame) -> Sheet:
     return sheet
 
 
+def _shares(frame: pd.DataFrame) -> Sheet:
+    axes, notes = axis_columns(frame), _Footnotes()
+    rows = [
+        [
+            *(label_text(row[axis]) for axis in axes),
+            row["draw"],
+            f"{row['n']:,}",
+            ("n/a" if math.isnan(row["share"]) else "{share:.3f} [{low:.3f}, {high:.3f}]".format(**row))
+            + notes.mark(row["note"]),
+            p_text(row["p_adjusted"]),
+        ]
+        for row in frame.to_dict("records")
+    ]
+    method = (
+        f"A share is the part of the variance that a draw explains alone, with a {100 * frame.attrs['confidence']:g}% "
+        "interval. The rest comes from draws acting together, from draws too large to store, and from other noise. The "
+        "p-values are corrected for all rows. A rule is found on half of the trials and measured on the others."
+    )
+    captions = [*frame.attrs["findings"], *notes.lines(), method]
+    return Sheet([*axes, "draw", "n", "share", "p adjusted"], rows, len(axes) + 1, captions)
+
+
 def _plain(frame: pd.DataFrame) -> Sheet:
     def cell(value: Any) -> str:
         if isinstance(value, float):
@@ -205,6 +227,8 @@ def _certificates(frame: pd.DataFrame) -> list[Sheet]:
 
 def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
     frame = readable(frame)
+    if "findings" in frame.attrs and {"draw", "share"} <= set(frame.columns):
+        return [_shares(frame)]
     if "p_adjusted" in frame:
         return _differences(frame)
     if {"metric", "censored_at"} <= set(frame.columns):

@@ -1,0 +1,1 @@
+"""Which draws drive a result."""
