@@ -1,14 +1,16 @@
 """From a jitted function to machine code, with the options that suit what is in it.
 
-Every experimental name of JAX that mppilab uses is here. Read it again before raising JAX's ceiling.
+Every private or experimental name of JAX that mppilab uses is here. Read it again before raising JAX's ceiling.
 """
 
+import contextlib
 import hashlib
 import importlib
+import inspect
 import math
 import re
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -91,6 +93,46 @@ def deserialised(parts: tuple[bytes, Any, Any], device: Any) -> Any:
     if b"lapack_" in parts[0]:  # JAX binds LAPACK only when it lowers a call, and a loaded program would crash
         jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
     return _experimental("serialize_executable").deserialize_and_load(*parts, device.client, [device])
+
+
+class Compilation(NamedTuple):
+    """What JAX is about to ask of XLA."""
+
+    key: str  # a digest of the operations, their constants, the options, the flags, the device and XLA's version
+    compile: Callable[[], Any]  # gives an executable
+    dump: Callable[[Any], bytes]
+    load: Callable[[bytes], Any]  # its callbacks are this process's own, whichever process dumped it
+
+
+@contextlib.contextmanager
+def compilations_through(handle: Callable[[Compilation], Any]) -> Iterator[None]:
+    """`handle` gives the executable for whatever is compiled meanwhile. JAX's own cache refuses one with callbacks."""
+    try:
+        from jax._src import cache_key, compiler
+
+        original = compiler.compile_or_get_cached
+    except (ImportError, AttributeError):
+        yield
+        return
+
+    def compile_or_load(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            given = inspect.signature(original).bind(*arguments, **keywords).arguments
+            backend, options, callbacks = given["backend"], given["compile_options"], list(given["host_callbacks"])
+            key = cache_key.get(given["computation"], given["devices"], options, backend)
+        except (AttributeError, KeyError, TypeError):  # another version of JAX
+            return original(*arguments, **keywords)
+
+        def load(code: bytes) -> Any:
+            return backend.deserialize_executable(code, given["executable_devices"], options, callbacks)
+
+        return handle(Compilation(key, lambda: original(*arguments, **keywords), backend.serialize_executable, load))
+
+    compiler.compile_or_get_cached = compile_or_load
+    try:
+        yield
+    finally:
+        compiler.compile_or_get_cached = original
 
 
 def absent_gpu(description: str) -> Any:

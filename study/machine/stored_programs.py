@@ -1,16 +1,18 @@
-"""Compiled programs that load without being traced again. JAX's own cache spares only the compiling.
+"""Compiled programs, kept on disk between runs.
 
-It is for programs made of mppilab's code alone. A user's code may read anything, so only its trace can tell
-whether it has changed.
+One that is made of mppilab's code alone is known by its settings, and loads without being traced. A user's code may
+read anything, so it is traced every time, and its program is known by the operations and constants of that trace.
 """
 
 import contextlib
 import functools
+import gc
 import hashlib
 import math
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,12 +21,15 @@ import jax
 import jaxlib
 import numpy as np
 
-from mppilab.control.tuned.compiling import can_serialise, deserialised, serialised
+from mppilab.control.tuned.compiling import Compilation, can_serialise, compilations_through, deserialised, serialised
 from mppilab.control.tuned.runtime import jax_environment
 
+Made = TypeVar("Made")
 Notes = TypeVar("Notes")
 
-_MOST_KEPT = 200  # of about a megabyte each
+_MOST_KEPT = 400  # of about a megabyte each
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_WORTH_KEEPING_SECONDS = 0.1  # of compiling. JAX also compiles every single operation that is called outside `jit`
 
 
 @functools.cache
@@ -34,29 +39,21 @@ def _source_digest() -> str:
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()
 
 
-def _place(identity: Hashable, device: Any) -> Path | None:
+def _folder() -> Path | None:
     folder = jax_environment("cpu").get("JAX_COMPILATION_CACHE_DIR")
-    if identity is None or not folder or not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
-        return None
+    return Path(folder, "whole") if folder and jax.config.jax_enable_compilation_cache else None  # type: ignore[attr-defined]
+
+
+def _name(identity: Hashable, device: Any) -> str:
     variables = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
     described = identity, _source_digest(), variables, versions, device.device_kind, jax.config.read("jax_enable_x64")
-    return Path(folder, "whole", hashlib.sha256(repr(described).encode()).hexdigest())
+    return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
-def _load(path: Path, device: Any) -> tuple[Any, Any] | None:
-    with contextlib.suppress(Exception):  # whatever is wrong with it, it is made again
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            parts, notes = pickle.loads(content[32:])
-            path.touch()
-            return deserialised(parts, device), notes
-    return None
-
-
-def _save(path: Path, compiled: Any, notes: Any) -> None:
-    with contextlib.suppress(OSError, ValueError, NotImplementedError):
-        content = pickle.dumps((serialised(compiled), notes))
+def _save(path: Path, dump: Callable[[], bytes]) -> None:
+    with contextlib.suppress(OSError, ValueError, RuntimeError):
+        content = dump()
         path.parent.mkdir(exist_ok=True)
         unfinished = path.with_suffix(f".{os.getpid()}")
         unfinished.write_bytes(hashlib.sha256(content).digest() + content)
@@ -83,15 +80,58 @@ def _apart_from_jax_cache() -> Iterator[list[str]]:
         jax.config.update(setting, before)
 
 
-def compiled_once(identity: Hashable, make: Callable[[], tuple[Any, Notes]]) -> tuple[Any, Notes]:
-    """What `make` gives: a compiled function, and notes on it. Nothing is kept of an `identity` of None."""
-    device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
-    if not can_serialise() or (path := _place(identity, device)) is None:
-        return make()
-    if loaded := _load(path, device):
-        return loaded
+def _kept_at(path: Path, make: Callable[[], Made], dump: Callable[[Made], bytes], load: Callable[[bytes], Made]) -> Made:
+    with contextlib.suppress(Exception):  # whatever is wrong with it, it is made again
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            path.touch()
+            return load(content[32:])
+    started = time.perf_counter()
     with _apart_from_jax_cache() as events:
         made = make()
-    if "/jax/compilation_cache/cache_hits" not in events:
-        _save(path, *made)
+    if "/jax/compilation_cache/cache_hits" not in events and time.perf_counter() - started > _WORTH_KEEPING_SECONDS:
+        _save(path, lambda: dump(made))
     return made
+
+
+@contextlib.contextmanager
+def _quick_tracing() -> Iterator[None]:
+    """Spares a trace the collector's passes over all of JAX, and a Python stack for each operation."""
+    setting, thresholds = "jax_traceback_in_locations_limit", gc.get_threshold()
+    before = getattr(jax.config, setting)
+    jax.config.update(setting, 0)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        jax.config.update(setting, before)
+
+
+def kept_by_trace() -> contextlib.AbstractContextManager[None]:
+    """Whatever JAX compiles meanwhile is kept, and loaded when a later trace gives the very same operations."""
+    if (folder := _folder()) is None:
+        return contextlib.nullcontext()
+
+    def executable(asked: Compilation) -> Any:
+        return _kept_at(folder / asked.key, asked.compile, asked.dump, asked.load)
+
+    return compilations_through(executable)
+
+
+@_quick_tracing()
+def compiled_once(identity: Hashable, make: Callable[[], tuple[Any, Notes]]) -> tuple[Any, Notes]:
+    """What `make` gives: a compiled function, and notes on it. With an `identity` of None, `make` is always called."""
+    if identity is None or not can_serialise() or (folder := _folder()) is None:
+        with kept_by_trace():
+            return make()
+    device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
+
+    def dump(made: tuple[Any, Notes]) -> bytes:
+        return pickle.dumps((serialised(made[0]), made[1]))
+
+    def load(content: bytes) -> tuple[Any, Notes]:
+        parts, notes = pickle.loads(content)
+        return deserialised(parts, device), notes
+
+    return _kept_at(folder / _name(identity, device), make, dump, load)
