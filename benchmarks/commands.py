@@ -33,7 +33,7 @@ program, operands = program_for(points, {}, device_bytes)
 program.compile()
 started, done = time.perf_counter(), 0
 while time.perf_counter() - started < 15:
-    done += program.run(operands, done, program.capacity)["steps"].shape[1]
+    done += program.run(operands, done, program.trials_a_call(len(operands)))["steps"].shape[1]
 print(done * len(operands) / (time.perf_counter() - started))
 """
 

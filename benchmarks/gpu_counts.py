@@ -66,7 +66,7 @@ def main() -> None:
     for name, collisions in (("uav", "at_steps"), ("uav", "swept"), ("ugv", "at_steps")):
         study = load_study({"environment": {"base": name, "collisions": collisions}})
         program = wide_program(study.points[0].settings, study.files, card)
-        lanes, window = program.sizes.width, loops(program.compile_for(device).as_text()).inner[0]
+        window, lanes = loops(program.compile_for(device).as_text()).inner[0], program.sizes.width
         step = max((each.whole() for each in window.inner), key=lambda counts: counts[1])
         target = ("25, 50 kB", step[0] <= 25 and step[1] <= 50e3 * lanes) if name == "uav" else ()
         row(f"{name}, collisions {collisions}", spelled(step), *target)
@@ -74,7 +74,7 @@ def main() -> None:
     for name, vehicle in plain_jax.VEHICLES.items():
         for unroll in (1, plain_jax.HORIZON):
             episodes = jax.jit(jax.vmap(functools.partial(plain_jax.episode, vehicle, 100, unroll)))
-            code = compiled_for(device, episodes, jax.random.split(jax.random.key(0), lanes))
+            code, _ = compiled_for(device, episodes, jax.random.split(jax.random.key(0), lanes))
             step = max((each.whole() for each in loops(code.as_text()).inner), key=lambda counts: counts[1])
             row(f"plain JAX, {name}, unroll {unroll}", spelled(step))
 

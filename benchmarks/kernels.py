@@ -28,7 +28,7 @@ SIXTEEN = {"controller.covariance": ["adaptive", "fixed"], "controller.temperatu
 def ours(spec: dict[str, Any], trials: int) -> Work:
     study = load_study(spec)
     program, operands = program_for([each.settings for each in study.points], study.files, start_jax(Device(DEVICE)))
-    work = functools.partial(program.run, operands, 0, program.capacity if ON_GPU else trials)
+    work = functools.partial(program.run, operands, 0, program.trials_a_call(len(operands)) if ON_GPU else trials)
     results = work()
     return work, int(results["steps" if "steps" in results else "visits"].sum())
 

@@ -61,3 +61,7 @@ def command(
             f"program {number} on the {about['card']}: {needs['lanes']:,} lanes, {in_units(needs['bytes'])} of "
             f"{in_units(about['card_bytes'])}, compiled here in {needs['compile_seconds']:.0f} s"
         )
+        show(
+            f"  a call uses {needs['lanes_used'] / needs['lanes']:.0%} of its lanes, and copies "
+            f"{in_units(needs['copied_bytes'])} for {in_units(needs['result_bytes'])} of results"
+        )

@@ -31,6 +31,7 @@ def check(
     `tuning_trials`, and `files_read`, which says what each noise file was read as. Of a function, `returns` names
     what it gave when it was called. `gpu` names a card to compile for;
     then `gpu` lists each program's first `point`, its `lanes`, its `bytes` of memory and its `compile_seconds`.
+    Of its fullest call it gives the `lanes_used`, the `copied_bytes` and the `result_bytes` among them.
 
     `core_hours` times each program here. That adds the columns `step_seconds` and `core_hours`, which holds if every
     trial takes its most steps, and `compile_seconds` to `attrs`.

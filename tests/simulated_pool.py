@@ -47,6 +47,8 @@ class World:
     on_tick: object = lambda world: None
     workload: Workload = field(default_factory=lambda: Workload(10, 10))
     share: object = lambda trial: 1  # of its most steps, and so of its seconds, that a trial takes
+    fewest: int = 1  # trials that fill a device
+    trial_bytes: int = 50
 
     def __post_init__(self):
         self.now, self.events, self.order = 0.0, [], itertools.count()
@@ -92,10 +94,11 @@ class World:
         else:
             self.blocks[process.seat] += 1
             seconds, arrays = len(request) * sum(map(self.trial_seconds, process.points)), {}
+            seconds = max(seconds, self.fewest // 8 * self.trial_seconds(process.points[0]))  # empty lanes take as long
             if self.workload.untimed_seconds:
                 shares = np.tile([*map(self.share, request)], (len(process.points), 1))
                 seconds, arrays = seconds * shares.mean(), {"steps": shares * self.workload.most_steps}
-            reply, fate = Computed(arrays, seconds, 1, {}), self.fate(process.seat, process.points, request)
+            reply, fate = Computed(arrays, seconds, self.fewest, {}), self.fate(process.seat, process.points, request)
             seconds, reply = (0, fate) if isinstance(fate, Failure | Lost) else (seconds + (fate or 0), reply)
         self._reply_in(when - self.now + seconds, worker, reply)
 
@@ -153,7 +156,7 @@ class World:
         numbers = range(max(missing) + 1)
         shared = (tuple(each for each in missing if each // 3 == group) for group in numbers)
         groups = [Group(group % 2, points) for group, points in enumerate(shared) if points]
-        plan, crew = Plan(groups, missing, 50), crew or self.crew(**options)
+        plan, crew = Plan(groups, missing, self.trial_bytes), crew or self.crew(**options)
         Dispatcher(
             plan, numbers, lambda _: self.workload, crew, self, timeout
         ).run()  # a point's settings are its number

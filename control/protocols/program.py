@@ -1,6 +1,7 @@
 """Compiled trials: one program for all the points that differ only in their numbers."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -24,19 +25,34 @@ _RESULT_BYTES = 1 << 20  # of results in one call on a CPU
 WORKING_COPIES = 6  # of a step's noise: words, normals, samples, weighted samples, and room to spare
 _WIDEST = 4096
 _TRIALS_A_LANE = 8  # in one call on a GPU, so that the lanes idle at its end are a small share
+_WIDE_RESULT_BYTES = 256 << 20  # in one call on a GPU, since they travel to the driver in one piece
 
 
 class Sizes(NamedTuple):
     width: int  # lanes
-    capacity: int  # trials of each point in one call
+    capacity: int  # trials in one call: of each point on a CPU, and over all points on a GPU
     window: int  # steps
-    working_bytes: int  # of one trial
+    planned_bytes: int = 0  # of a GPU's memory, as XLA reports once it has compiled
+
+
+def _power_of_two(at_most: int) -> int:
+    return 1 << max(at_most, 1).bit_length() - 1
+
+
+def _planned_bytes(code: Any) -> int:
+    memory = code.memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_rows(results: dict[str, Array], rows: int) -> dict[str, Array]:
+    return {name: array[0, :rows] for name, array in results.items()}
 
 
 class Program:
     """Every shape follows from the outline and the device, never from the points or trials asked for.
 
-    `device_bytes` chooses the wide layout and sizes it to that much memory; None is the narrow one. `cache` is
+    `device_bytes` chooses the wide layout and fits it to that much memory; None is the narrow one. `cache` is
     given the function that compiles, and may answer in its place.
     """
 
@@ -56,18 +72,43 @@ class Program:
 
     @functools.cached_property
     def sizes(self) -> Sizes:
-        noise, state, results, engine = map(size_in_bytes, jax.eval_shape(self._shapes, self._example, np.uint32(0)))
-        working = WORKING_COPIES * noise + 3 * state + engine
+        """Those of the wide layout are known only once it is compiled."""
+        if self._device_bytes is None:
+            return self.first_sizes()
+        self.compile()
+        return self.sizes
+
+    @functools.cached_property
+    def _bytes(self) -> list[int]:
+        """Of one trial: a step's noise, the state, the results, and an engine's simulations."""
+        return list(map(size_in_bytes, jax.eval_shape(self._shapes, self._example, np.uint32(0))))
+
+    def first_sizes(self) -> Sizes:
+        """From mppilab's own arrays. What a system computes on the way may need much more."""
+        noise, state, results, engine = self._bytes
         if self._device_bytes is None:
             capacity = int(np.clip(_RESULT_BYTES // (self.slots * results), 1, 256))
-            return Sizes(1, capacity, int(np.clip(_WINDOW_BYTES // noise, 1, _WINDOW_STEPS)), working)
-        lane_bytes = working + _TRIALS_A_LANE * self.slots * results
-        width = min(1 << max(self._device_bytes // 2 // lane_bytes, 1).bit_length() - 1, _WIDEST)
-        return Sizes(width, _TRIALS_A_LANE * width, _WINDOW_STEPS, working)
+            return Sizes(1, capacity, int(np.clip(_WINDOW_BYTES // noise, 1, _WINDOW_STEPS)))
+        lane_bytes = WORKING_COPIES * noise + 3 * state + engine + _TRIALS_A_LANE * results
+        return self._with_lanes(min(self._device_bytes // 2 // lane_bytes, _WIDE_RESULT_BYTES // results, _WIDEST))
+
+    def _with_lanes(self, at_most: int) -> Sizes:
+        width, (_, _, results, _) = _power_of_two(at_most), self._bytes
+        each = int(np.clip(_WIDE_RESULT_BYTES // (width * results), 1, _TRIALS_A_LANE))
+        return Sizes(width, max(each * width, self.slots), _WINDOW_STEPS)
 
     @property
     def capacity(self) -> int:
         return self.sizes.capacity
+
+    def trials_a_call(self, points: int) -> int:
+        """Of each of that many points."""
+        return self.capacity if self._device_bytes is None else self.capacity // points
+
+    def rows_copied(self, jobs: int) -> int:
+        """From a GPU, for that many trials. Each length compiles its own slice, so it is rounded up, by under 1/8."""
+        unit = _power_of_two(jobs // 8)
+        return min(math.ceil(jobs / unit) * unit, self.capacity)
 
     def _build(self, operands: Operands, trial: Array) -> Protocol:
         return self._builders.trial(join(self._outline, operands), trial)
@@ -88,9 +129,8 @@ class Program:
         stacked = Operands(*map(np.stack, zip(*padded, strict=True)))
         return stacked, np.int32(len(operands)), np.uint32(first), np.int32(count)
 
-    @functools.cached_property
-    def function(self) -> Any:
-        width, capacity, window, _ = self.sizes
+    def function(self, sizes: Sizes) -> Any:
+        width, capacity, window, _ = sizes
 
         def trials(*arguments: Any) -> dict[str, Array]:
             if self._device_bytes is None:
@@ -102,23 +142,45 @@ class Program:
 
         return jax.jit(trials)
 
-    def _make(self) -> tuple[Any, tuple[Sizes, list[Array]]]:
-        code, tables = compiling.compiled(self.function, *self.arguments([self._example], 0, 1))
-        return code, (self.sizes, tables)
+    def _make(self, compiled: Callable[..., Any] = compiling.compiled) -> tuple[Any, tuple[Sizes, list[Array]]]:
+        """The wide layout loses lanes until XLA's plan fits the memory, or only one is left."""
+        sizes, budget = self.first_sizes(), self._device_bytes
+        while True:
+            code, tables = compiled(self.function(sizes), *self.arguments([self._example], 0, 1))
+            if budget is None:
+                return code, (sizes, tables)
+            if (planned := _planned_bytes(code)) <= budget or sizes.width == 1:
+                return code, (sizes._replace(planned_bytes=planned), tables)
+            sizes = self._with_lanes(sizes.width * budget // planned)
 
     def compile_for(self, device: Any) -> Any:
-        return compiling.compiled_for(device, self.function, *self.arguments([self._example], 0, 1))
+        """For a device that need not be there. It settles `sizes`, and the code can be inspected but not run."""
+        code, (self.sizes, _) = self._make(functools.partial(compiling.compiled_for, device))
+        return code
 
     def compile(self) -> Any:
         if self._compiled is None:
             self._compiled, (self.sizes, self._tables) = self._cache(self._make)
         return self._compiled
 
-    def run(self, operands: Sequence[Operands], first: int, count: int) -> dict[str, np.ndarray]:
-        """Each result as (points, count, ...), for at most `slots` points with the same seed."""
+    def _on_host(self, results: dict[str, Array], points: int, count: int) -> dict[str, np.ndarray]:
+        if self._device_bytes is None:
+            return {name: np.asarray(array)[:points, :count].copy() for name, array in results.items()}
+        copied = jax.device_get(_first_rows(results, self.rows_copied(points * count)))
+        return {
+            name: rows[: points * count].reshape(count, points, *rows.shape[1:]).swapaxes(0, 1)
+            for name, rows in copied.items()
+        }
+
+    def run(self, operands: Sequence[Operands], first: int, count: int, without: str = "") -> dict[str, np.ndarray]:
+        """Each result as (points, count, ...), for at most `slots` points with the same seed.
+
+        The result that `without` names stays on the device.
+        """
         pieces, compiled = [], self.compile()
-        for start in range(first, first + count, self.capacity):
-            size = min(self.capacity, first + count - start)
+        for start in range(first, first + count, most := self.trials_a_call(len(operands))):
+            size = min(most, first + count - start)
             results = compiled(*self.arguments(operands, start, size), *self._tables)
-            pieces.append({name: np.asarray(array)[: len(operands), :size].copy() for name, array in results.items()})
+            results.pop(without, None)
+            pieces.append(self._on_host(results, len(operands), size))
         return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}

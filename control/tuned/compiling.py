@@ -142,14 +142,15 @@ def absent_gpu(description: str) -> Any:
     return topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=description).devices[0]
 
 
-def compiled_for(device: Any, function: Any, *arguments: Any) -> Any:
-    """For a device that need not be there. The result can be inspected, but not run."""
+def compiled_for(device: Any, function: Any, *arguments: Any) -> tuple[Any, list[Any]]:
+    """As `compiled`, for a device that need not be there. The result can be inspected, but not run."""
 
     def place(array: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
 
     placed = jax.tree.map(place, arguments)
-    return _lowered_with_tables(function.trace(*placed), placed, place)[0].compile()
+    lowered, tables = _lowered_with_tables(function.trace(*placed), placed, place)
+    return lowered.compile(), tables
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:

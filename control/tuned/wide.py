@@ -28,8 +28,12 @@ class Lanes(NamedTuple):
 def run_wide(
     build: Build, capacity: int, window: int, width: int, operands: Operands, points: Array, first: Array, count: Array
 ) -> tuple[Any, Any]:
-    """Takes and returns the same as `run_narrow`."""
-    slots, jobs = len(operands.floats), points * count
+    """Takes the same as `run_narrow`, for at most `capacity` jobs: a job is one trial of one point.
+
+    Returns the summaries, (1, capacity, ...), and the legs' records, (1, capacity, legs, ...), in the order of the
+    jobs. So however many points there are, their results lie together at the front.
+    """
+    jobs = points * count
     example = build(take(operands, 0), first)
 
     def protocol_of(job: Array) -> Any:
@@ -64,7 +68,7 @@ def run_wide(
         trial_ended = leg_ended & (lanes.leg == example.legs - 1)
 
         def stored(results: Any, values: Any, ended: Array, *leg: Array) -> Any:
-            index = (jnp.where(ended, lanes.job % points, slots), lanes.job // points, *leg)
+            index = (0, jnp.where(ended, lanes.job, capacity), *leg)
             return jax.tree.map(lambda array, rows: array.at[index].set(rows, mode="drop"), results, values)
 
         next_jobs = jnp.where(trial_ended, taken + jnp.cumsum(trial_ended) - 1, jobs)
@@ -79,7 +83,7 @@ def run_wide(
     start = (
         jax.vmap(opened)(jnp.arange(width)),
         jnp.int32(width),
-        blank(jax.eval_shape(example.summary, state_shape), slots, capacity),
-        blank(jax.eval_shape(example.record, state_shape), slots, capacity, example.legs),
+        blank(jax.eval_shape(example.summary, state_shape), 1, capacity),
+        blank(jax.eval_shape(example.record, state_shape), 1, capacity, example.legs),
     )
     return lax.while_loop(lambda carry: jnp.any(carry[0].job < jobs), run_window, start)[2:]

@@ -42,10 +42,11 @@ def compiler_environment() -> dict[str, str]:
     return variables | {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
 
 
-def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
+def _needs(settings: Settings, files: HeldFiles, card: Card, points: int, trials: int) -> dict[str, Any]:
     started = time.perf_counter()
     try:
-        return kind_of(settings).gpu_needs(settings, files, card) | {"compile_seconds": time.perf_counter() - started}
+        needs = kind_of(settings).gpu_needs(settings, files, card, points, trials)
+        return needs | {"compile_seconds": time.perf_counter() - started}
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:300]
         raise MppilabError(
@@ -55,26 +56,23 @@ def _needs(settings: Settings, files: HeldFiles, card: Card) -> dict[str, Any]:
 
 
 def gpu_needs(study: Study, groups: list[Group], card: Card) -> list[dict[str, Any]]:
-    """For each program: its first `point`, its `lanes`, the `bytes` that it needs, and its `compile_seconds` here."""
+    """For each program: what `check` lists under `gpu`."""
     for point in study.points:
         if reason := kind_of(study).workload(point.settings).cpu_only:
             raise InputError(reason)
     if not kind_of(study).has_paths:
         raise InputError(f"--gpu compiles a closed loop, and this {study.protocol} study has nothing to compile.")
-    first: dict[int, int] = {}
-    for group in groups:
-        first.setdefault(group.program, group.points[0])
-    needs = [
-        {
-            "point": number,
-            **isolated("cpu", _needs, study.points[number].settings, study.files, card, **compiler_environment()),
-        }
-        for number in first.values()
-    ]
+    needs = []
+    for program in dict.fromkeys(group.program for group in groups):
+        own = [group.points for group in groups if group.program == program]
+        fullest, settings = max(own, key=len), study.points[own[0][0]].settings
+        call = len(fullest), min(study.points[number].trials for number in fullest)
+        found = isolated("cpu", _needs, settings, study.files, card, *call, **compiler_environment())
+        needs.append({"point": own[0][0], **found})
     if (most := max(each["bytes"] for each in needs)) > card.usable_bytes:
         warnings.warn(
-            f"a program needs {in_units(most)}, and a worker on the {card.name} has {in_units(card.usable_bytes)}. "
-            "Choose a larger card, or fewer rollouts.",
+            f"even with one lane, a program needs {in_units(most)}, and a worker on the {card.name} has "
+            f"{in_units(card.usable_bytes)}. Choose a larger card, or fewer rollouts.",
             MppilabWarning,
             stacklevel=2,
         )

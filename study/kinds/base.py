@@ -263,6 +263,9 @@ class TrialKind(abc.ABC, Generic[Own]):
     def step_times(self, settings: Own, files: HeldFiles) -> Stopwatch:
         """Readies one point for `timing`, which chooses the trials and repeats them."""
 
-    def gpu_needs(self, settings: Own, files: HeldFiles, card: "Card") -> dict[str, Any]:
-        """The `lanes` and `bytes` of its program on a card that is not there, for a kind that `has_paths`."""
+    def gpu_needs(self, settings: Own, files: HeldFiles, card: "Card", points: int, trials: int) -> dict[str, Any]:
+        """What `check` says of its program on a card that is not there, for a kind that `has_paths`.
+
+        `points` of them run together, with `trials` each.
+        """
         raise NotImplementedError

@@ -7,6 +7,7 @@ import logging.handlers
 import math
 import os
 import platform
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -37,6 +38,12 @@ class Device(NamedTuple):
 
 def has_cuda_plugin() -> bool:
     return any("cuda" in plugin.name for plugin in importlib.metadata.entry_points(group="jax_plugins"))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether XLA, or one of CUDA's libraries under it, found no room on the device."""
+    said = re.search(r"RESOURCE_EXHAUSTED|OUT_OF_MEMORY|ALLOC_FAILED|[Oo]ut of memory", str(error))
+    return bool(said) and type(error).__name__ in ("JaxRuntimeError", "XlaRuntimeError", "ValueError")
 
 
 def _no_gpu(errors: list[BaseException]) -> MppilabError:

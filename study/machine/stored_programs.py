@@ -80,7 +80,10 @@ def _apart_from_jax_cache() -> Iterator[list[str]]:
         jax.config.update(setting, before)
 
 
-def _kept_at(path: Path, make: Callable[[], Made], dump: Callable[[Made], bytes], load: Callable[[bytes], Made]) -> Made:
+def _kept_at(
+    path: Path, make: Callable[[], Made], dump: Callable[[Made], bytes], load: Callable[[bytes], Made], least: float = 0
+) -> Made:
+    """What `make` gives. It is kept if that takes at `least` so many seconds."""
     with contextlib.suppress(Exception):  # whatever is wrong with it, it is made again
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
@@ -89,7 +92,7 @@ def _kept_at(path: Path, make: Callable[[], Made], dump: Callable[[Made], bytes]
     started = time.perf_counter()
     with _apart_from_jax_cache() as events:
         made = make()
-    if "/jax/compilation_cache/cache_hits" not in events and time.perf_counter() - started > _WORTH_KEEPING_SECONDS:
+    if "/jax/compilation_cache/cache_hits" not in events and time.perf_counter() - started >= least:
         _save(path, lambda: dump(made))
     return made
 
@@ -114,7 +117,7 @@ def kept_by_trace() -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
 
     def executable(asked: Compilation) -> Any:
-        return _kept_at(folder / asked.key, asked.compile, asked.dump, asked.load)
+        return _kept_at(folder / asked.key, asked.compile, asked.dump, asked.load, _WORTH_KEEPING_SECONDS)
 
     return compilations_through(executable)
 

@@ -117,6 +117,7 @@ class Writer:
         platforms = self.manifest.platforms
         if platform not in platforms:
             known = {key: value for each in platforms for key, value in each.items()}  # only some name an engine
+            known.pop("lanes", None)  # each program has its own
             if changes := [
                 f"{key} {known[key]} -> {now}" for key, now in platform.items() if known.get(key, now) != now
             ]:

@@ -14,7 +14,7 @@ from mppilab.control.protocols.routes import lawnmower_order
 from mppilab.control.stream import normals, stream_key
 from mppilab.control.words import Purpose, seed_words
 from mppilab.study.description import OUTCOMES
-from mppilab.study.kinds.closed_loop.programs.compute import burn_in, compute, program_for
+from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner, burn_in, compute, program_for
 from mppilab.study.spec.load import load_study
 from mppilab.study.trials.groups import sharing_groups
 
@@ -172,6 +172,7 @@ def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
     for name in narrow:
         np.testing.assert_allclose(wide[name], narrow[name], rtol=2e-3, atol=2e-3, err_msg=name)
     study = load_study(spec)
+    assert program_for([study.points[0].settings], {}, SMALL_DEVICE)[0].sizes.width > 1
     alone = compute([study.points[-1].settings], {}, 17, 2, SMALL_DEVICE)
     np.testing.assert_array_equal(alone["final_error"][0], wide["final_error"][-1, 17:19])
     np.testing.assert_array_equal(alone["state"][0], wide["state"][-1, 17:19])
@@ -181,8 +182,9 @@ def test_the_gpu_layout_agrees_with_the_cpu_layout(spec):
 @pytest.mark.slow
 def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
     program, operands = program_for([load_study(spec).points[0].settings], {}, 16 << 30)
-    module = jax.export.export(program.function, platforms=["cuda"])(*program.arguments(operands, 0, 1)).mlir_module()
-    assert program.sizes.width == 4096
+    function = program.function(sizes := program.first_sizes())
+    module = jax.export.export(function, platforms=["cuda"])(*program.arguments(operands, 0, 1)).mlir_module()
+    assert sizes.width == 4096
     assert "stablehlo.while" in module
     assert not re.search(r"stablehlo\.(custom_call|outfeed|send)", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
@@ -190,6 +192,18 @@ def test_every_protocol_lowers_for_cuda_without_host_callbacks(spec):
 
 def test_the_gpu_batch_fits_the_device():
     settings = load_study({"controller": {"rollouts": 8192, "horizon": 50}}).points[0].settings
-    programs = [program_for([settings], {}, size)[0] for size in (1 << 30, 16 << 30)]
-    assert programs[1].sizes.width == 16 * programs[0].sizes.width
-    assert 1 << 28 < programs[0].sizes.width * programs[0].sizes.working_bytes <= 1 << 29
+    small, large = (program_for([settings], {}, size)[0].first_sizes().width for size in (1 << 30, 16 << 30))
+    assert large == 16 * small
+    assert 1 << 25 < small * 8192 * 50 * 2 * 4 <= 1 << 27  # a step's samples, of which it holds several copies
+
+
+@pytest.mark.slow
+def test_the_gpu_layout_copies_little_more_than_a_runs_results_and_records_its_lanes(monkeypatch):
+    copied, get = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda arrays: copied.extend(jax.tree.leaves(arrays)) or get(arrays))
+    runner = LoopRunner([load_study(MOWING).points[0].settings], {}, SMALL_DEVICE)
+    assert 1 < int(runner.platform["lanes"]) <= runner.fewest
+    for count in (1, 19, runner.fewest + 3):
+        copied.clear()
+        results = sum(each.nbytes for each in runner.run(0, count).values())
+        assert results <= sum(each.nbytes for each in copied) < 1.125 * results

@@ -16,6 +16,7 @@ import yaml
 from helpers import IN_MUJOCO, mppilab
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
+from mppilab.study import check
 from mppilab.study.costs.gpu_programs import compiler_environment
 from mppilab.study.kinds.closed_loop.kind import ClosedLoop
 from mppilab.study.kinds.registry import KINDS
@@ -89,22 +90,43 @@ def test_everything_bundled_compiles(engine, tmp_path, environment):
     assert COMPILED.findall(done.stdout) == [CARDS[each].name for each in cards.values()]
 
 
-def test_a_program_that_outgrows_the_card_is_warned_of(tmp_path, environment):
-    (tmp_path / "net.py").write_text(
-        "import jax.numpy as jnp, numpy as np\n"
-        "from mppilab.control import uav\n"
-        "import dataclasses\n"
-        "W = np.random.default_rng(0).normal(size=(4, 20000)).astype('f4')\n"
-        "def build():\n"
-        "    plain = uav()\n"
-        "    learned = lambda x, u: plain.dynamics(x, u) + W @ jnp.tanh(x @ W) * 1e-6\n"
-        "    return dataclasses.replace(plain, dynamics=learned)\n"
-    )
-    (tmp_path / "spec.yaml").write_text("environment: {base: net.py:build}")
+NETWORK = """
+import dataclasses, jax.numpy as jnp, numpy as np
+from mppilab.control import uav
+
+def build(first: int = 512, second: int = 512):
+    a, b, c = (np.random.default_rng(0).normal(size=each) for each in ((6, first), (first, second), (second, 4)))
+    plain = uav()
+    learned = lambda x, u: plain.dynamics(x, u) + 1e-6 * jnp.tanh(jnp.tanh(jnp.append(x, u) @ a) @ b) @ c
+    return dataclasses.replace(plain, dynamics=learned)
+"""
+
+
+def test_lanes_are_narrowed_to_the_memory_that_xla_plans(tmp_path, environment):
+    (tmp_path / "net.py").write_text(NETWORK)
+    spec = {"environment": str(tmp_path / "net.py"), "controller": {"rollouts": 1024}}
+    with mock.patch.dict(os.environ, environment):
+        (needs,) = check(spec, gpu="t4").attrs["gpu"]
+    assert needs["lanes"] * 1024 * 512 * 4 < needs["bytes"]  # a layer's activations
+    assert 3 << 30 < needs["bytes"] <= 8 << 30
+
+
+def test_a_program_that_outgrows_the_card_with_one_lane_is_warned_of(tmp_path, environment):
+    (tmp_path / "net.py").write_text(NETWORK)
+    spec = "{environment: {base: net.py, first: 100000, second: 8}, controller: {rollouts: 65536, horizon: 3}}"
+    (tmp_path / "spec.yaml").write_text(spec)
     done = mppilab("check", "spec.yaml", "--gpu", "t4", cwd=tmp_path, env=environment, timeout=900)
     assert COMPILED.findall(done.stdout) == ["T4"]
     assert "cuda" not in done.stderr.lower()
-    assert re.search(r"needs [\d.]+ Gi?B, and a worker on the T4 has", " ".join(done.stderr.split()))
+    assert re.search(r"one lane, a program needs [\d.]+ Gi?B, and a worker on the T4", " ".join(done.stderr.split()))
+
+
+def test_check_says_how_full_a_call_is_and_what_it_copies(environment):
+    done = mppilab("check", "strong-diffusion", "--gpu", "t4", "--trials", 1500, env=environment)
+    lanes = int(re.search(r"([\d,]+) lanes", done.stdout)[1].replace(",", ""))
+    share, copied, results = re.search(r"uses (\d+)% .* copies (\S+) Mi?B for (\S+) Mi?B", done.stdout).groups()
+    assert int(share) == round(100 * min(1500 / lanes, 1))
+    assert 1500 * 8601 * 4 / 2**20 < float(results) <= float(copied) < 1.2 * float(results)
 
 
 def test_a_cuda_plugin_that_cannot_start_gives_its_own_reason(environment):

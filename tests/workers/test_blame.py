@@ -140,3 +140,27 @@ def test_any_mix_of_slow_and_endless_points_ends_with_only_the_endless_one_blame
     world = World(seats, trial_seconds=lambda point: FOREVER if point == stuck else seconds[point]).compute(missing)
     assert [point for point, _ in world.failures] == [stuck]
     assert world.has_each_once(without(missing, stuck))
+
+
+NO_ROOM = Failure("RESOURCE_EXHAUSTED", short_of_memory=True)
+
+
+@pytest.mark.parametrize("seats", [1, 4])
+def test_gpus_that_are_short_of_memory_for_a_while_cost_no_point(seats):
+    world = World(seats, lambda *_: NO_ROOM if 2 < world.now < 400 else None, compile_seconds=lambda program: 1)
+    assert world.compute(SIX).has_each_once(SIX)
+    assert not world.failures
+    assert world.hired < 20 * seats
+    assert len(world.said) == seats
+
+
+def test_one_crowded_gpu_is_left_out_and_a_lasting_shortage_blames_no_point():
+    long = whole(range(6), 400_000)
+    world = World(2, lambda seat, *_: NO_ROOM if seat == 0 else None).compute(long)
+    assert world.has_each_once(long)
+    assert world.blocks[0] <= 4
+    world = World(2, lambda *_: NO_ROOM)
+    with pytest.raises(MppilabError, match=r"short of memory for \d+ s .* --gpu-fraction"):
+        world.compute(SIX, wait=200)
+    assert not world.failures
+    assert 200 < world.now < 300

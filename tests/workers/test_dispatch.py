@@ -214,3 +214,13 @@ def test_a_gpu_without_jaxs_plugin_is_passed_over(monkeypatch):
     monkeypatch.setattr("mppilab.workers.cluster.devices.has_cuda_plugin", lambda: False)
     with pytest.warns(MppilabWarning, match="no CUDA plugin"):
         assert choose_device(Options(), {"CPU": 2, "GPU": 2}, lambda device: False).kind == "cpu"
+
+
+@pytest.mark.parametrize(("trial_bytes", "seconds"), [(50, 1e-5), (50, 1e-2), (100_000, 1e-4)])
+def test_a_gpu_gets_whole_calls_whatever_the_size_of_the_results(trial_bytes, seconds):
+    sizes, missing = [], whole(range(3), 100_000)
+    world = World(1, lambda seat, points, trials: sizes.append(len(points) * len(trials)), on_gpus=True)
+    world.fewest, world.trial_bytes, world.trial_seconds = 4096, trial_bytes, lambda point: seconds
+    assert world.compute(missing).has_each_once(missing)
+    assert sizes[:2] == [1, 2]  # the first trial of each point, which times the program
+    assert {size % 4095 for size in sizes[2:-1]} == {0}

@@ -6,12 +6,17 @@ import sys
 from types import SimpleNamespace
 from unittest import mock
 
+import jax
 import pytest
 from helpers import ROOT
 from ruamel.yaml import YAML
 
+from mppilab.control.protocols.program import Sizes
 from mppilab.control.tuned.runtime import jax_environment, users_xla_flags
+from mppilab.study.kinds.closed_loop.programs import compute
 from mppilab.study.machine.devices import Device, start_jax
+from mppilab.study.spec.load import load_study
+from mppilab.workers.cluster.task import TrialRunner
 
 
 def test_a_store_inside_rays_session_is_refused(tmp_path, monkeypatch):
@@ -68,3 +73,22 @@ def test_a_users_own_memory_settings_are_kept(monkeypatch, own, stats, share, si
         assert start_jax.__wrapped__(Device("gpu", 0.5)) == size
         assert own.items() <= os.environ.items()
         assert os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION") == share
+
+
+@pytest.mark.parametrize(
+    ("kind", "planned", "is_the_devices"), [("gpu", 1 << 20, True), ("gpu", 1 << 40, False), ("cpu", 0, False)]
+)
+def test_running_out_of_memory_is_a_points_fault_only_if_one_trial_cannot_fit(
+    monkeypatch, kind, planned, is_the_devices
+):
+    def too_much(*_, **__):
+        jax.jit(lambda: jax.numpy.ones((1 << 25, 1 << 25)))().block_until_ready()  # for XLA's own error
+
+    program = SimpleNamespace(compile=lambda: None, sizes=Sizes(1, 16, 10, planned), run=too_much)
+    monkeypatch.setattr(compute, "program_for", lambda *_: (program, []))
+    monkeypatch.setattr("mppilab.study.kinds.closed_loop.kind.start_jax", lambda _: 1 << 30 if planned else None)
+    runner = TrialRunner("episode", {}, Device(kind))
+    runner.load([load_study({}).points[0].settings])
+    failure = runner.run(0, 1)
+    assert failure.short_of_memory == is_the_devices
+    assert ("one trial needs" in failure.message) == (planned == 1 << 40)

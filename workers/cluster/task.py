@@ -10,7 +10,7 @@ from mppilab.study.errors import MppilabError
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Runner
 from mppilab.study.kinds.registry import KINDS
-from mppilab.study.machine.devices import Device
+from mppilab.study.machine.devices import Device, is_out_of_memory
 from mppilab.workers.endless_code import EndlessCode, endless_code_stopped
 from mppilab.workers.schedule.patience import COMPILE_SECONDS, TRIAL_SECONDS
 from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded
@@ -53,4 +53,5 @@ class TrialRunner:
     def _failure(self, error: Exception) -> Failure:
         from mppilab.study.files.user_code import describe_failure
 
-        return Failure(describe_failure(error, self._files), endless=isinstance(error, EndlessCode))
+        short_of_memory = self._device.kind == "gpu" and is_out_of_memory(error)
+        return Failure(describe_failure(error, self._files), isinstance(error, EndlessCode), short_of_memory)

@@ -64,6 +64,8 @@ class Crew:
         self._faults: Counter[Joined] = Counter()
         self._failed_starts: dict[str, bool] = {}  # whether the user has been told of each
         self._deaths = 0  # of workers that were starting, since one last joined
+        self._short_since: float | None = None  # when a GPU ran out of memory, if no block has succeeded since
+        self._short_hosts: set[str] = set()
         self._anyone_joined, self._trouble = False, ""
         self._needs, self._need_since = [0, 0], 0.0
         self._changed = self._staffed = self._hire_after = 0.0
@@ -101,10 +103,26 @@ class Crew:
     def succeeded(self, worker: Worker) -> None:
         worker.proven, worker.strikes = True, 0
         self._faults.pop(worker.seat, None)
+        self._short_since = None
 
     def note_fault(self, worker: Worker) -> None:
         """A new process cures many faults. If the next one in that seat is faulty too, the seat is given up."""
         self._faults[worker.seat] += 1
+
+    def note_shortage(self, worker: Worker, message: str) -> None:
+        """Its GPU ran out of memory. Whatever else holds that may end, so a new worker tries after a growing pause."""
+        self._short_since = self.now if self._short_since is None else self._short_since
+        lasted, host = self.now - self._short_since, worker.seat.host
+        if lasted > self._wait and not any(each.proven for each in self.workers.values() if each is not worker):
+            raise MppilabError(
+                f"the GPU on {host} has been short of memory for {lasted:.0f} s ({message}). Free it of other "
+                "programs, or claim less of it with --gpu-fraction. What was finished is stored."
+            )
+        if host not in self._short_hosts:
+            self._short_hosts.add(host)
+            self._say(f"warning: the GPU on {host} ran out of memory, so its trials will be tried again: {message}")
+        self.note_fault(worker)
+        self._hire_after = self.now + min(lasted + 1, _ARRIVAL_SECONDS)
 
     def dismiss(self, worker: Worker) -> None:
         del self.workers[worker.number]

@@ -157,6 +157,9 @@ class Dispatcher:
             worker.compiled.add(worker.jobs[0].block.program)
         elif isinstance(reply, Failure) and reply.endless:
             self._interrupt(worker, reply.message)
+        elif isinstance(reply, Failure) and reply.short_of_memory:
+            self._crew.note_shortage(worker, reply.message)
+            self._dismiss(worker)  # its blocks wait for another, and nothing is held against their points
         else:
             job = worker.jobs.popleft()
             self._free[worker] = None

@@ -176,7 +176,8 @@ class Plan:
         share = max(self.waiting * each / (2 * workers), _SHORTEST_SHARE * seconds)
         by_clock = min(min(seconds, share) / (each * width), _GROWTH * timing.trials)
         by_memory = _BLOCK_BYTES // (self._trial_bytes * width)
-        return width, max(int(min(max(by_clock, timing.fewest // width), by_memory)), 1)
+        full = max(timing.fewest // width, 1)  # a GPU takes as long over a call that leaves its lanes empty
+        return width, max(int(min(by_clock, by_memory)) // full, 1) * full
 
     def _is_open(self, point: int) -> bool:
         return bool(self._missing[point]) and point not in self._aside

@@ -29,6 +29,7 @@ class Failure(NamedTuple):
 
     message: str
     endless: bool = False  # the user's code was stopped because it did not return
+    short_of_memory: bool = False  # its GPU has less room than it claimed, as when another program uses it
 
 
 class Lost(NamedTuple):

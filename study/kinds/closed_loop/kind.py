@@ -178,7 +178,9 @@ class ClosedLoop(TrialKind[LoopSettings]):
 
         return step_times(settings, files)
 
-    def gpu_needs(self, settings: LoopSettings, files: HeldFiles, card: "Card") -> dict[str, Any]:
+    def gpu_needs(
+        self, settings: LoopSettings, files: HeldFiles, card: "Card", points: int, trials: int
+    ) -> dict[str, Any]:
         from mppilab.study.kinds.closed_loop.programs.compute import gpu_needs
 
-        return gpu_needs(settings, files, card)
+        return gpu_needs(settings, files, card, points, trials)

@@ -15,19 +15,24 @@ from mppilab.control.protocols.program import Program
 from mppilab.control.tuned.compiling import absent_gpu
 from mppilab.control.tuned.operands import split
 from mppilab.control.tuned.runtime import rounded_memory
+from mppilab.control.tuned.trees import size_in_bytes
 from mppilab.control.words import FIRST_BURN_IN_TRIAL
+from mppilab.study.errors import MppilabError
 from mppilab.study.files.copies import with_paths
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
 from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
+from mppilab.study.limits import in_units
+from mppilab.study.machine.devices import is_out_of_memory
 from mppilab.study.machine.gpu_targets import Card
 from mppilab.study.machine.provenance import describe_platform
 from mppilab.study.machine.stored_programs import compiled_once
 from mppilab.study.variables import as_result
 
 _PROGRAMS_KEPT = 8  # each holds tens of megabytes of machine code and compiler state
+_FOR_REPLAY = "state"  # the one result that a run does not pass on
 
 _programs: dict[Hashable, Program | HostLoop] = {}
 _burn_ins: dict[Hashable, np.ndarray] = {}
@@ -98,9 +103,10 @@ def burn_ins(points: Sequence[LoopSettings], files: HeldFiles) -> list[np.ndarra
     return [burn_in(settings, files) for settings in points]
 
 
-def platform_of(settings: LoopSettings, device_bytes: int | None) -> dict[str, str]:
+def platform_of(settings: LoopSettings, device_bytes: int | None, lanes: int = 1) -> dict[str, str]:
     engine = settings.system.engine
-    return describe_platform(device_bytes) | (versions(engine.name) if engine else {})
+    described = describe_platform(device_bytes) | (versions(engine.name) if engine else {})
+    return described if device_bytes is None else described | {"lanes": str(lanes)}
 
 
 class LoopRunner:
@@ -108,12 +114,22 @@ class LoopRunner:
         self._program, self._operands = program_for(points, files, device_bytes)
         self._program.compile()
         self._draws = [PointDraws(each, files) for each in points]
-        self.fewest = 1 if device_bytes is None else self._program.capacity
-        self.platform = platform_of(points[0], device_bytes)
+        self._run, self.fewest, lanes, self._too_large = self._program.run, 1, 1, ""
+        if device_bytes is not None:
+            self._run = functools.partial(self._program.run, without=_FOR_REPLAY)
+            lanes, self.fewest, _, planned = self._program.sizes
+            if planned > device_bytes:
+                self._too_large = f"one trial needs {in_units(planned)}. Choose a larger card, or fewer rollouts"
+        self.platform = platform_of(points[0], device_bytes, lanes)
 
     def run(self, first: int, count: int) -> dict[str, np.ndarray]:
-        arrays = self._program.run(self._operands, first, count)
-        del arrays["state"]  # for replay alone
+        try:
+            arrays = self._run(self._operands, first, count)
+        except Exception as error:
+            if self._too_large and is_out_of_memory(error):  # the point's own fault, for once
+                raise MppilabError(self._too_large) from None
+            raise
+        arrays.pop(_FOR_REPLAY, None)
         return arrays | _side_by_side([each.of_trials(first, count) for each in self._draws])
 
 
@@ -130,8 +146,16 @@ def wide_program(settings: LoopSettings, files: HeldFiles, card: Card) -> Progra
     return Program(builders_of(settings, files), *split(prepared(settings, files)), rounded_memory(card.usable_bytes))
 
 
-def gpu_needs(settings: LoopSettings, files: HeldFiles, card: Card) -> dict[str, Any]:
+def gpu_needs(settings: LoopSettings, files: HeldFiles, card: Card, points: int, trials: int) -> dict[str, Any]:
     program = wide_program(settings, files, card)
-    memory = program.compile_for(absent_gpu(card.description)).memory_analysis()
-    needed = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
-    return {"lanes": program.sizes.width, "bytes": needed}
+    results = program.compile_for(absent_gpu(card.description)).out_info
+    width, capacity, _, planned = program.sizes
+    jobs = points * min(trials, program.trials_a_call(points))
+    row_bytes = size_in_bytes([each for name, each in results.items() if name != _FOR_REPLAY]) // capacity
+    return {
+        "lanes": width,
+        "bytes": planned,
+        "lanes_used": min(jobs, width),
+        "copied_bytes": program.rows_copied(jobs) * row_bytes,
+        "result_bytes": jobs * row_bytes,
+    }

@@ -196,7 +196,9 @@ class _Retracer:
         else:
             outcome = "diverged" if results["diverged"] else "finished"
         earlier = int(_lengths(results, wanted.settings)[: wanted.episode].sum())
-        differing, platform = _differing(wanted.stored, results), platform_of(wanted.settings, self._device_bytes)
+        lanes = self._points[id(wanted.settings)][0].capacity
+        differing = _differing(wanted.stored, results)
+        platform = platform_of(wanted.settings, self._device_bytes, lanes)
         return Retraced(steps, states, controls, {}, {}, outcome, earlier, differing, platform, is_halted)
 
     def _halted(self, wanted: Wanted, results: Results, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
