@@ -32,6 +32,7 @@ PARTS = (
     "driver",
     "mujoco",
     "replay",
+    "kept",
 )
 
 
@@ -96,6 +97,8 @@ def main() -> None:
             commands.first_block_in_mujoco(Path(folder))
         if "replay" in parts:
             replaying.replaying(Path(folder))
+        if "kept" in parts:
+            subprocess.run([sys.executable, str(Path(__file__).with_name("keeping.py"))], check=True)
         if "driver" in parts:
             start_jax(Device("cpu"))
             driver_ceiling.ceiling(Path(folder))

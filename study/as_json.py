@@ -36,6 +36,7 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
         "axes": [dataclasses.asdict(axis) for axis in study.axes],
         "variables": [dataclasses.asdict(variable) for variable in study.variables],
         "draws": [dataclasses.asdict(draw) for draw in study.draws],
+        "kept_paths": study.kept_paths,
         "written": study.written,
         "sections": [json.loads(part) for part in parts],
         "points": points,
@@ -67,6 +68,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         axes=tuple(Axis(**_with_tuples(axis)) for axis in data["axes"]),
         variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
         draws=tuple(Variable(**_with_tuples(draw)) for draw in data.get("draws", ())),
+        kept_paths=data.get("kept_paths"),
         points=tuple(
             Point(
                 tuple(index),
@@ -99,6 +101,8 @@ def resolved_spec(study: Study) -> dict[str, Any]:
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if len(study.precisions) == 1 and (precision := study.precisions[0]):
         spec["precision"] = {key: getattr(precision, key) for key in ("metric", "half_width", "confidence")}
+    if study.kept_paths is not None:
+        spec["keep"] = {"paths": study.kept_paths}
     tuned = {key for point in study.points if point.settings.is_tuned for key in point.settings.tuning.over}
     every = [point.settings.data for point in study.points]
     for name in _SHOWN:

@@ -1,6 +1,8 @@
 """A validated study as plain data: what the spec reader makes, and the store and the workers take."""
 
 import functools
+import hashlib
+import json
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,6 +15,7 @@ Label = str | int | float | bool
 
 # An outcome's code is its position here. An unfinished trial reads -1.
 OUTCOMES = ("goal", "collision", "timeout", "diverged")
+SEVERITIES = (0, 2, 1, 3)  # of each outcome
 CRASHES = (OUTCOMES.index("collision"), OUTCOMES.index("diverged"))
 RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
 TERMINAL_COST_RANGE = (-100.0, 100.0)
@@ -53,6 +56,11 @@ class Settings:
     @property
     def tuning(self) -> Tuning:
         return Tuning(**self.data["tune"])
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """It names a point's files in a store, since growth may move the point."""
+        return hashlib.sha256(json.dumps(self.data, sort_keys=True).encode()).hexdigest()
 
     def at(self, key: str) -> Any:
         return functools.reduce(operator.getitem, key.split("."), self.data)
@@ -167,6 +175,7 @@ class Study:
     # The dotted keys that the spec gave, and did not leave to a default. They change no result.
     written: tuple[str, ...] = field(default=(), compare=False, repr=False)
     draws: tuple[Variable, ...] = ()  # stored like its results. Each one's long name is the key that it is drawn for
+    kept_paths: int | None = None  # of each outcome at each point; None leaves it to the default
 
     @property
     def trials(self) -> int:

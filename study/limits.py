@@ -8,6 +8,7 @@ FOLDER_FILES = 20_000
 POINTS = 100_000
 TRIALS = 2**31 - 1
 TUNED_POINTS = 10_000  # the store's root lists their candidates
+KEPT_PATHS = 1000  # of each outcome at one point
 TUNING_BUDGET = 10**8
 TUNING_PROGRAMS = 64  # of one point
 CELLS = 1_000_000

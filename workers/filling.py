@@ -7,6 +7,7 @@ from typing import Protocol
 from mppilab.study import ranges
 from mppilab.study.description import Study
 from mppilab.study.errors import MppilabError, warn
+from mppilab.study.kinds.kept import keeping, kept_count
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.failures import failure_texts, failures_in
@@ -117,7 +118,7 @@ def _compute(
             _warn_of_tuned_designs(study, untuned)
         else:
             display.say(announced)
-        settings = [point.settings for point in study.points]
+        settings = [keeping(point.settings, kept_count(study)) for point in study.points]
         ready = [
             number for number, trials in demand.missing.items() if trials and not study.points[number].awaits_tuning
         ]

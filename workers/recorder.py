@@ -4,6 +4,7 @@ import threading
 import time
 from types import TracebackType
 
+from mppilab.study.kinds.kept import KEPT
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import Writer
 
@@ -47,6 +48,7 @@ class Recorder:
             self._changed.wait_for(lambda: self._bytes < _BACKLOG_BYTES or self._error)
             self._pieces.append(piece)
             self._bytes += sum(array.nbytes + _BYTES_AN_ARRAY for array in piece.values.values())
+            self._bytes += sum(path.state.nbytes + path.control.nbytes for path in piece.values.get(KEPT, ()) if path)
             self._changed.notify_all()
         self.check()
 

@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 from mppilab.analysis.metrics import better_direction, default_metrics, find_metrics
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.scenes.trials import episode_of
-from mppilab.study.description import OUTCOMES, Point
+from mppilab.study.description import OUTCOMES, SEVERITIES, Point
 from mppilab.study.errors import InputError, suggestion
 from mppilab.study.kinds.registry import usual_of
 from mppilab.study.metrics.spec import Sample
@@ -17,7 +17,6 @@ from mppilab.study.store.reader import Store
 from mppilab.study.text import number
 
 _WORDS = ("worst", "median", "disagree", *OUTCOMES, "failed")
-_SEVERITY = np.array([["goal", "timeout", "collision", "diverged"].index(name) for name in OUTCOMES])
 
 
 def outcomes(store: Store, point: Point, episode: int | None) -> Sample:
@@ -61,7 +60,7 @@ def _in_order(store: Store, points: Sequence[Point], metric: str | None) -> tupl
     trials, ended = _shared([outcomes(store, point, None) for point in points])
     measured, errors = _badness(store, points, "tracking_error")
     trials, rows, others = np.intersect1d(trials, measured, return_indices=True)
-    order = np.lexsort((errors[:, others].sum(axis=0), _SEVERITY[ended[:, rows]].sum(axis=0)))
+    order = np.lexsort((errors[:, others].sum(axis=0), np.take(SEVERITIES, ended[:, rows]).sum(axis=0)))
     return trials[order], "outcome, then tracking error" if np.ptp(ended) else "tracking error"
 
 

@@ -20,8 +20,9 @@ from mppilab.control.host.numpy_system import CompiledSystem, NumpySystem
 from mppilab.control.host.seeding import seed_globals, trial_seeds
 from mppilab.control.host.values import arguments_for, as_array
 from mppilab.control.protocols.base import Builders
+from mppilab.control.protocols.program import LONGEST_LOGGED, LogOf, Results
 from mppilab.control.protocols.recorder import Job, Recorded
-from mppilab.control.protocols.recording import entry
+from mppilab.control.protocols.recording import brief_entry, entry
 from mppilab.control.system import System
 from mppilab.control.tuned.compiling import as_one_kernel
 from mppilab.control.tuned.operands import Operands, join
@@ -59,7 +60,7 @@ class ControllerError(RuntimeError):
 class HostLoop:
     """It serves as a `Program`, for `HostPoint`s in the place of operands."""
 
-    capacity = 1
+    capacity, longest_logged = 1, LONGEST_LOGGED
 
     def __init__(self, builders: Builders, outline: Hashable, example: Operands) -> None:
         """The controller of `builders` is `passing_on`."""
@@ -69,12 +70,13 @@ class HostLoop:
         self._example, self._unpack = packed(blank(forms))
         self._start = jax.jit(lambda *given: packed(self._first(*given))[0])
         self._begin = jax.jit(self._next_leg)
-        self._record, self._summary, self._entry = (
+        self._record, self._summary, self._entry, self._brief_entry = (
             jax.jit(functools.partial(self._reading, read))
             for read in (
                 lambda trial, carry: trial.record(carry.state),
                 lambda trial, carry: trial.summary(carry.state),
                 lambda trial, carry: entry(trial, carry.state, carry.leg),
+                lambda trial, carry: brief_entry(trial, carry.state),
             )
         )
 
@@ -167,6 +169,25 @@ class HostLoop:
     def run(self, points: Sequence[HostPoint], first: int, count: int) -> dict[str, np.ndarray]:
         """Each result as (points, count, ...)."""
         return _stacked([_stacked([self._results(each, first + i) for i in range(count)]) for each in points])
+
+    def calls(
+        self, points: Sequence[HostPoint], first: int, count: int, logged_steps: int = 0, without: str = ""
+    ) -> Iterator[tuple[Results, LogOf]]:
+        """One for each trial. It holds on to the packed states, and unpacks only those that are asked for."""
+        for trial in range(first, first + count):
+            passed: list[list[Any]] = [[] for _ in points]
+
+            def watch(states: list[Any], leg: int, arrays: list[Array]) -> None:
+                if leg == self._legs - 1 and len(states) <= min(logged_steps, LONGEST_LOGGED):
+                    states.append(arrays)
+
+            def log_of(point: int, _: int, passed: list[list[Any]] = passed) -> np.ndarray:
+                return np.stack([np.asarray(self._brief_entry(arrays)) for arrays in passed[point]])
+
+            watched = zip(points, (functools.partial(watch, states) for states in passed), strict=True)
+            results = _stacked([_stacked([self._results(point, trial, each)]) for point, each in watched])
+            results.pop(without, None)
+            yield results, log_of
 
     def recorded(self, job: Job, advanced: Callable[[int], None], forgets: bool) -> Recorded:
         log: list[Any] = []

@@ -3,18 +3,19 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mppilab.control.protocols.base import Builders, Protocol
 from mppilab.control.protocols.episode import Episode
+from mppilab.control.protocols.recording import brief_entry
 from mppilab.control.tuned import compiling
 from mppilab.control.tuned.lanes import tracing_for_a_gpu
-from mppilab.control.tuned.narrow import run_narrow
+from mppilab.control.tuned.narrow import Log, run_narrow
 from mppilab.control.tuned.operands import Operands, join
 from mppilab.control.tuned.trees import size_in_bytes
 from mppilab.control.tuned.wide import run_wide
@@ -26,6 +27,13 @@ WORKING_COPIES = 6  # of a step's noise: words, normals, samples, weighted sampl
 _WIDEST = 4096
 _TRIALS_A_LANE = 8  # in one call on a GPU, so that the lanes idle at its end are a small share
 _WIDE_RESULT_BYTES = 256 << 20  # in one call on a GPU, since they travel to the driver in one piece
+_LOGGED_A_TRIAL = 1024  # rows, for each trial that a GPU's call has room for
+_LOG_SHARE = 1 / 16  # of a GPU's memory, at most
+
+LONGEST_LOGGED = 4095  # steps of an episode
+
+Results = dict[str, np.ndarray]
+LogOf = Callable[[int, int], np.ndarray]  # of a point's and a trial's position: a `brief_entry` for each step, or more
 
 
 class Sizes(NamedTuple):
@@ -53,7 +61,8 @@ class Program:
     """Every shape follows from the outline and the device, never from the points or trials asked for.
 
     `device_bytes` chooses the wide layout and fits it to that much memory; None is the narrow one. `cache` is
-    given the function that compiles, and may answer in its place.
+    given the function that compiles, and may answer in its place. Episodes are logged whether or not anyone reads
+    them, so that a trial has one machine code. Without `logs`, it is that of the releases before the log.
     """
 
     def __init__(
@@ -63,12 +72,14 @@ class Program:
         example: Operands,
         device_bytes: int | None = None,
         cache: Callable[[Callable[[], Any]], Any] = operator.call,
+        logs: bool = True,
     ) -> None:
         self._builders, self._outline, self._example, self._device_bytes = builders, outline, example, device_bytes
         self._cache = cache
         self._compiled: Any = None
         self._tables: list[Array] = []
         self.slots = builders.protocol.slots
+        self._logs = logs and issubclass(builders.protocol, Episode)
 
     @functools.cached_property
     def sizes(self) -> Sizes:
@@ -110,6 +121,26 @@ class Program:
         unit = _power_of_two(jobs // 8)
         return min(math.ceil(jobs / unit) * unit, self.capacity)
 
+    @functools.cached_property
+    def _entry_bytes(self) -> int:
+        def entry(operands: Operands, trial: Array) -> Array:
+            protocol: Any = self._build(operands, trial)
+            return brief_entry(protocol, protocol.start())
+
+        return size_in_bytes(jax.eval_shape(entry, self._example, np.uint32(0)))
+
+    def _log_rows(self, capacity: int) -> int:
+        usual = self.slots * (LONGEST_LOGGED + 1)
+        if self._device_bytes is None or not self._logs:
+            return usual
+        room = int(_LOG_SHARE * self._device_bytes) // self._entry_bytes
+        return max(min(max(usual, _LOGGED_A_TRIAL * capacity), room), self.slots)
+
+    @property
+    def longest_logged(self) -> int:
+        """In steps. It is less only on a device of a few megabytes."""
+        return min(LONGEST_LOGGED, self._log_rows(self.capacity) // self.slots - 1)
+
     def _build(self, operands: Operands, trial: Array) -> Protocol:
         return self._builders.trial(join(self._outline, operands), trial)
 
@@ -124,21 +155,23 @@ class Program:
             simulations = jax.numpy.zeros((protocol.controller.noise_shape[-1], each), bool)
         return protocol.draw(zero, zero), state, (protocol.summary(state), curves), simulations
 
-    def arguments(self, operands: Sequence[Operands], first: int, count: int) -> tuple[Any, ...]:
+    def arguments(self, operands: Sequence[Operands], first: int, count: int, span: int = 1) -> tuple[Any, ...]:
         padded = [*operands, *[operands[0]] * (self.slots - len(operands))]
         stacked = Operands(*map(np.stack, zip(*padded, strict=True)))
-        return stacked, np.int32(len(operands)), np.uint32(first), np.int32(count)
+        return stacked, np.int32(len(operands)), np.uint32(first), np.int32(count), np.int32(span)
 
     def function(self, sizes: Sizes) -> Any:
         width, capacity, window, _ = sizes
 
-        def trials(*arguments: Any) -> dict[str, Array]:
+        def trials(*given: Any) -> tuple[dict[str, Array], Any]:
+            *arguments, span = given
+            log = Log(brief_entry, self._log_rows(capacity), span) if self._logs else None
             if self._device_bytes is None:
-                summaries, records = run_narrow(self._build, capacity, window, *arguments)
+                summaries, records, table = run_narrow(self._build, capacity, window, *arguments, log=log)  # type: ignore[misc]
             else:
                 with tracing_for_a_gpu():
-                    summaries, records = run_wide(self._build, capacity, window, width, *arguments)
-            return {**summaries, **records}
+                    summaries, records, table = run_wide(self._build, capacity, window, width, *arguments, log=log)  # type: ignore[misc]
+            return {**summaries, **records}, table
 
         return jax.jit(trials)
 
@@ -172,15 +205,34 @@ class Program:
             for name, rows in copied.items()
         }
 
-    def run(self, operands: Sequence[Operands], first: int, count: int, without: str = "") -> dict[str, np.ndarray]:
-        """Each result as (points, count, ...), for at most `slots` points with the same seed.
+    def calls(
+        self, operands: Sequence[Operands], first: int, count: int, logged_steps: int = 0, without: str = ""
+    ) -> Iterator[tuple[Results, LogOf]]:
+        """The results of each call of the machine code, and its log of that many steps of each trial.
 
-        The result that `without` names stays on the device.
+        The result that `without` names is left out, and so stays on the device.
         """
-        pieces, compiled = [], self.compile()
-        for start in range(first, first + count, most := self.trials_a_call(len(operands))):
+        compiled, points = self.compile(), len(operands)
+        span, most = min(logged_steps, self.longest_logged) + 1, self.trials_a_call(points)
+        if logged_steps:
+            most = min(most, self._log_rows(self.capacity) // (span * points))
+        for start in range(first, first + count, most):
             size = min(most, first + count - start)
-            results = compiled(*self.arguments(operands, start, size), *self._tables)
+            results, table = compiled(*self.arguments(operands, start, size, span), *self._tables)
             results.pop(without, None)
-            pieces.append(self._on_host(results, len(operands), size))
-        return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}
+
+            def log_of(point: int, trial: int, table: Array = table) -> np.ndarray:
+                row = (trial * points + point) * span
+                if self._device_bytes is None:
+                    return np.asarray(table)[row : row + span]
+                return np.asarray(lax.dynamic_slice_in_dim(table, row, span))  # the rest stays on the device
+
+            yield self._on_host(results, points, size), log_of
+
+    def run(self, operands: Sequence[Operands], first: int, count: int) -> Results:
+        """Each result as (points, count, ...), for at most `slots` points with the same seed."""
+        return end_to_end([results for results, _ in self.calls(operands, first, count)])
+
+
+def end_to_end(pieces: Sequence[Results]) -> Results:
+    return {name: np.concatenate([piece[name] for piece in pieces], axis=1) for name in pieces[0]}

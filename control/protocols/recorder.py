@@ -81,9 +81,9 @@ class Recorder:
                 return Recording(self._build(operands, trial), bookmark, length, forgets)
 
             if is_narrow:
-                return run_narrow(build, shapes.jobs, window, points, one, first, count)
+                return run_narrow(build, shapes.jobs, window, points, one, first, count)[:2]
             with tracing_for_a_gpu():
-                return run_wide(build, shapes.jobs, window, width, points, one, first, count)
+                return run_wide(build, shapes.jobs, window, width, points, one, first, count)[:2]
 
         code, tables = compiling.compiled(
             jax.jit(stretch), *self._arguments([Job(self._example, 0, 0)], [blank], False)

@@ -51,6 +51,12 @@ def entry(protocol: Protocol, state: Any, leg: Array) -> dict[str, Array]:
     return found
 
 
+def brief_entry(protocol: Episode, state: Any) -> Array:
+    """What a study's own program logs: the state, the control that led to it, and the effective samples so far."""
+    samples = state.totals[list(protocol.tally.reductions).index("effective_samples")]
+    return jnp.concatenate([state.plant.x, state.last_control, samples[None]])
+
+
 class Recording:
     """At most `length` steps on from the bookmark. Its leg j is the j-th inner leg from there.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mppilab.control.tuned.gpu.fusion import loop_body
-from mppilab.control.tuned.narrow import Build
+from mppilab.control.tuned.narrow import Build, Log
 from mppilab.control.tuned.operands import Operands
 from mppilab.control.tuned.trees import blank, choose, take
 
@@ -26,12 +26,20 @@ class Lanes(NamedTuple):
 
 
 def run_wide(
-    build: Build, capacity: int, window: int, width: int, operands: Operands, points: Array, first: Array, count: Array
-) -> tuple[Any, Any]:
+    build: Build,
+    capacity: int,
+    window: int,
+    width: int,
+    operands: Operands,
+    points: Array,
+    first: Array,
+    count: Array,
+    log: Log | None = None,
+) -> tuple[Any, Any, Any]:
     """Takes the same as `run_narrow`, for at most `capacity` jobs: a job is one trial of one point.
 
     Returns the summaries, (1, capacity, ...), and the legs' records, (1, capacity, legs, ...), in the order of the
-    jobs. So however many points there are, their results lie together at the front.
+    jobs. So however many points there are, their results lie together at the front. The log's table comes last.
     """
     jobs = points * count
     example = build(take(operands, 0), first)
@@ -43,27 +51,36 @@ def run_wide(
         protocol, leg = protocol_of(job), jnp.int32(0)
         return Lanes(job, leg, protocol.begin(protocol.start(), leg))
 
-    def advance(lane: Lanes) -> tuple[Lanes, Any, Any]:
+    def advance(lane: Lanes) -> tuple[Lanes, Any, Any, Any]:
         protocol = protocol_of(lane.job)
 
-        def step(state: Any, early: Any) -> tuple[Any, None]:
+        def step(state: Any, early: Any) -> tuple[Any, Any]:
             noise = jax.tree.map(
                 lambda now, few: now if few is None else few, protocol.draw(lane.leg, state.step), early
             )
-            return choose(state.running, protocol.step(state, noise), state), None
+            return choose(state.running, protocol.step(state, noise), state), log and log.entry(protocol, state)
 
         drawn = jax.vmap(lambda ahead: protocol.draw(lane.leg, lane.state.step + ahead))(jnp.arange(window))
         early = jax.tree.map(lambda each: each if each[0].size <= _MOST_DRAWN_EARLY else None, drawn)
-        state, _ = lax.scan(loop_body(step, lane.state, take(early, 0)), lane.state, early, window)
-        return lane._replace(state=state), protocol.summary(state), protocol.record(state)
+        state, entries = lax.scan(loop_body(step, lane.state, take(early, 0)), lane.state, early, window)
+        entries = log and jnp.concatenate([entries, log.entry(protocol, state)[None]])
+        return lane._replace(state=state), protocol.summary(state), protocol.record(state), entries
+
+    def noted(log: Log, table: Array, entries: Array, before: Lanes, after: Lanes) -> Array:
+        steps, job = before.state.step[:, None] + jnp.arange(window + 1), before.job[:, None]
+        is_wanted = (job < jobs) & (steps <= after.state.step[:, None]) & (steps < log.span)
+        beyond = log.rows + jnp.arange(steps.size).reshape(steps.shape)
+        return table.at[jnp.where(is_wanted, log.row(job, steps), beyond)].set(
+            entries, mode="drop", unique_indices=True
+        )
 
     def move_on(lane: Lanes, next_job: Array) -> Lanes:
         following = Lanes(lane.job, lane.leg + 1, protocol_of(lane.job).begin(lane.state, lane.leg + 1))
         return choose(lane.state.running, lane, choose(following.leg < example.legs, following, opened(next_job)))
 
-    def run_window(carry: tuple[Lanes, Array, Any, Any]) -> tuple[Lanes, Array, Any, Any]:
-        lanes, taken, summaries, records = carry
-        lanes, summary, record = jax.vmap(advance)(lanes)
+    def run_window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        before, taken, summaries, records, table = carry
+        lanes, summary, record, entries = jax.vmap(advance)(before)
         leg_ended = ~lanes.state.running & (lanes.job < jobs)
         trial_ended = leg_ended & (lanes.leg == example.legs - 1)
 
@@ -77,6 +94,7 @@ def run_wide(
             taken + jnp.sum(trial_ended),
             stored(summaries, summary, trial_ended),
             stored(records, record, leg_ended, lanes.leg),
+            log and noted(log, table, entries, before, lanes),
         )
 
     state_shape = jax.eval_shape(example.start)
@@ -85,5 +103,6 @@ def run_wide(
         jnp.int32(width),
         blank(jax.eval_shape(example.summary, state_shape), 1, capacity),
         blank(jax.eval_shape(example.record, state_shape), 1, capacity, example.legs),
+        log and log.empty(example),
     )
     return lax.while_loop(lambda carry: jnp.any(carry[0].job < jobs), run_window, start)[2:]

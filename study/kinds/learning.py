@@ -1,14 +1,16 @@
 """`protocol: learning`: a trial is several episodes, and its estimate is carried from each to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mppilab.study.description import Variable
 from mppilab.study.kinds.base import Usual
 from mppilab.study.kinds.closed_loop.kind import ClosedLoop, cell_axes, episode_variables
 from mppilab.study.kinds.closed_loop.results import CURVES, REWARD, stored_metrics, with_field
 from mppilab.study.kinds.closed_loop.settings import SECTIONS, LoopSettings
-from mppilab.study.metrics.spec import MetricSpec
+from mppilab.study.metrics.spec import MetricSpec, per_trial
 
 if TYPE_CHECKING:
     from mppilab.control.protocols.base import Protocol
@@ -20,6 +22,9 @@ class LearningSettings(LoopSettings):
     @property
     def episodes(self) -> int:
         return self.at("learning.episodes")
+
+    def badness(self, results: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(len(results["reward"])), np.nan_to_num(-per_trial(results["reward"]), nan=np.inf)
 
     def own_inputs(self) -> dict[str, Any]:
         return {"learning": self.at("learning")}

@@ -120,6 +120,8 @@ class _Loader:
             with found.collecting(("precision", "metric")):
                 catalogue(kind.name, variables).of_trials(precision.metric)
             self._report(found.problems, [])
+        if header["keep"]["paths"] and not (kind.has_paths and any(each.name == "outcome" for each in variables)):
+            self._report([Problem(("keep", "paths"), f"a {kind.name} study keeps no paths. Remove it.")], [])
         for axis in self.axes:
             if axis.cases and (axis.key in taken):
                 message = (
@@ -144,6 +146,7 @@ class _Loader:
                 if each.settings
             ),
             variables=variables,
+            kept_paths=header["keep"]["paths"],
             files=attachments.files,
             written=tuple(sorted(flatten({key: self.written[key] for key in self.written.keys() & schema.SWEEPABLE}))),
         )

@@ -23,6 +23,10 @@ class Tune(Section):
     over: dict[str, Any]
 
 
+class Keep(Section):
+    paths: Annotated[int, Field(ge=0, le=limits.KEPT_PATHS)] | None = None
+
+
 class Header(Section):
     """The keys that hold for a whole study, and so cannot be swept."""
 
@@ -31,6 +35,7 @@ class Header(Section):
     protocol: Literal[tuple(name for name, kind in KINDS.items() if kind.is_computed)] = next(iter(KINDS))  # type: ignore[valid-type]
     trials: Annotated[int, Field(ge=1, le=limits.TRIALS)] = 1000
     precision: Precision | None = None
+    keep: Keep = Keep()
 
 
 SWEEPABLE = ("seed", *SECTIONS, "tune")

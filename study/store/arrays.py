@@ -35,6 +35,13 @@ class ZarrArray:
     separator: str
     attributes: Mapping[str, Any]
 
+    @classmethod
+    def described_by(cls, name: str, metadata: Mapping[str, Any]) -> "ZarrArray":
+        dims, shape = tuple(metadata["dimension_names"]), tuple(metadata["shape"])
+        chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        separator = metadata["chunk_key_encoding"]["configuration"]["separator"]
+        return cls(name, metadata["data_type"], dims, shape, chunk_shape, separator, metadata["attributes"])
+
     @property
     def fill(self) -> Any:
         return {"bool": False, "string": ""}.get(self.dtype, math.nan if "float" in self.dtype else -1)

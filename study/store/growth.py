@@ -177,6 +177,7 @@ def _grown(stored: Study, asked: Study) -> Growth:
         axes=named(axes, {*kind_of(asked).reserved, *(each.name for each in variables)}),
         points=tuple(points[index] for index in numbers),
         variables=variables,
+        kept_paths=stored.kept_paths if asked.kept_paths is None else asked.kept_paths,
         files=stored.files.joined(asked.files),
         written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),
     )

@@ -3,7 +3,6 @@
 The search repeats exactly, so a lost journal costs only time. It goes once the root holds the choice.
 """
 
-import hashlib
 import io
 import json
 import warnings
@@ -36,8 +35,7 @@ class Journal:
 
 
 def key_of(point: Point) -> str:
-    """From its settings, since growth may move a point."""
-    return f"{FOLDER}/{hashlib.sha256(json.dumps(point.settings.data, sort_keys=True).encode()).hexdigest()}.npz"
+    return f"{FOLDER}/{point.settings.digest}.npz"
 
 
 def read_journal(backend: Backend, point: Point) -> Journal:

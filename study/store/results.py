@@ -13,6 +13,7 @@ from mppilab.study.errors import DamageWarning, InputError, MppilabWarning, sugg
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.manifest import existing_manifest
+from mppilab.study.store.paths.upkeep import damaged_paths
 from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import wanted
 from mppilab.study.store.stored_files import damaged_copies
@@ -88,7 +89,7 @@ def verify(store: Location) -> pd.DataFrame:
             for key, number, trials in found.losses
         ]
         wrong = [*wrong_descriptions(opened), *damaged_copies(opened.backend, opened.manifest.separate_files)]
-        harmless = dict.fromkeys(wrong, "missing or altered") | opened.damage
+        harmless = dict.fromkeys(wrong, "missing or altered") | damaged_paths(opened.backend) | opened.damage
         costly = {loss.key for loss in found.losses}
         rows += [
             {"file": key, "problem": problem, "point": "", "trials": ""}

@@ -14,6 +14,7 @@ from mppilab.study import ranges
 from mppilab.study.description import Choice, Study
 from mppilab.study.doubts import doubt_sentences, with_found
 from mppilab.study.errors import InputError, MppilabWarning, warn
+from mppilab.study.kinds.kept import kept_count
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import with_named_draws
 from mppilab.study.store import journal, stored_files
@@ -23,6 +24,8 @@ from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, writ
 from mppilab.study.store.formats.later_keys import upgraded
 from mppilab.study.store.growth import Growth, grown
 from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, read_manifest, refuse_if_occupied
+from mppilab.study.store.paths import held
+from mppilab.study.store.paths.upkeep import PathWriter
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
@@ -37,7 +40,13 @@ def writing(backend: Backend) -> Iterator["Writer"]:
     if read_manifest(backend) is None:
         refuse_if_occupied(backend)
     with backend.locked():
-        yield (writer := Writer(backend))
+        writer = Writer(backend)
+        try:
+            yield writer
+        except KeyboardInterrupt:
+            writer.label_paths()
+            raise
+        writer.label_paths()
     if writer.holds_study:
         warn(doubt_sentences(writer.manifest.study, writer.manifest.doubts))
 
@@ -57,6 +66,7 @@ class Writer:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self._manifest = read_manifest(backend)
+        self._paths, self._is_prepared = PathWriter(backend), False
         self._changing = threading.Lock()  # results are written on a thread of their own
 
     @property
@@ -78,6 +88,7 @@ class Writer:
         """
         if self._manifest is None:
             self._create(asked)
+            self._is_prepared = True
             return list(range(len(asked.points))), Survey([[] for _ in asked.points])
         if not self.manifest.has_draws:
             asked = replace(asked, draws=())
@@ -88,12 +99,19 @@ class Writer:
         if growth.study != self.manifest.study:
             self._grow(growth)
             found = survey(self.reader())
+        self._is_prepared = True
         return growth.asked, found
 
+    def label_paths(self) -> None:
+        """Only once they are mended, since the labelled copy is their spare."""
+        if self._is_prepared:
+            self._paths.label(self.manifest.layout)
+
     def write(self, pieces: list[Piece]) -> None:
-        """Doubts go first, so that no trial is done without them."""
+        """Doubts and paths go first, so that no trial is done without them."""
         found = [(piece.point.index, piece.values["_doubts"]) for piece in pieces if "_doubts" in piece.values]
         self._amend(doubts=with_found(self.manifest.doubts, found))
+        self._paths.add(pieces, kept_count(self.manifest.study))
         self._make_room(pieces)
         layout = self.manifest.layout
         names = {name: name for name in layout.variables}
@@ -185,6 +203,7 @@ class Writer:
             keys = list(dict.fromkeys(loss.key for loss in found.losses))
             message = f"{len(keys)} damaged file(s), such as {keys[0]}: their trials will be computed again."
             warnings.warn(message, MppilabWarning, stacklevel=2)
+        self._paths.mend()
         self._describe(store)
         self._delete_leftovers()
         return found
@@ -198,7 +217,7 @@ class Writer:
 
         def is_leftover(key: str) -> bool:
             name, _, rest = key.partition("/")
-            if key.startswith(f"{stored_files.FOLDER}/"):
+            if key.startswith((f"{stored_files.FOLDER}/", f"{held.FOLDER}/")):
                 return key.endswith(UNFINISHED)
             if key.startswith(f"{journal.FOLDER}/"):
                 return key not in under_way

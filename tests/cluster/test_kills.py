@@ -8,7 +8,7 @@ import subprocess
 
 import psutil
 import pytest
-from helpers import COMMAND, assert_same_results, execute_inline, mppilab, run_inline, trials_done, wait_until
+from helpers import COMMAND, assert_same_results, execute_inline, files_of, mppilab, run_inline, trials_done, wait_until
 
 from mppilab.control.tuned.runtime import users_xla_flags
 from mppilab.workers.runner import stored_study
@@ -59,6 +59,7 @@ def test_kills_and_interrupts_lose_nothing_and_leave_no_process(tmp_path, clean)
     assert "partial" in mppilab("status", store, status=1).stdout
     mppilab("resume", store, "--workers", 1)
     assert_same_results(store, clean)
+    assert files_of(store / "_paths") == files_of(clean / "_paths") != {}
 
 
 def test_two_workers_stay_on_loopback_survive_a_kill_and_give_the_same_bits(tmp_path, clean):

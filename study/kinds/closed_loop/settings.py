@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from mppilab.control.keys import PER_TRIAL
-from mppilab.study.description import Settings
+from mppilab.study.description import SEVERITIES, Settings
 from mppilab.study.errors import InputError
 
 if TYPE_CHECKING:
@@ -159,6 +159,10 @@ class LoopSettings(Settings, abc.ABC):
     @property
     def waypoints(self) -> list[list[float]]:
         return []
+
+    def badness(self, results: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """What orders trials from best to worst, as `replay` does: a severity, and within it a score."""
+        return np.take(SEVERITIES, results["outcome"]), np.nan_to_num(results["tracking_error"], nan=np.inf)
 
     def own_inputs(self) -> dict[str, Any]:
         """Its own sections, as a compiled trial takes them."""

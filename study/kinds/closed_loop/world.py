@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +43,27 @@ class Probed(NamedTuple):
     distance: np.ndarray
 
 
+class Facts(NamedTuple):
+    """What it takes to draw a system's paths, and only its code can tell."""
+
+    state_names: list[str]
+    control_names: list[str]
+    map_coordinates: list[int]
+    has_goal: bool
+
+
+class _Traits(NamedTuple):
+    """Of all the systems that differ only in their numbers."""
+
+    state_names: Any
+    control_names: Any
+    angles: list[int]
+    has_goal: bool
+    has_target: bool
+    has_obstacles: bool
+    has_drawing: bool
+
+
 def unit_of(name: str) -> str:
     """The m of "x [m]"."""
     return found[1] if (found := re.search(r"\s[\[(]([^\[(]+)[\])]$", name)) else ""
@@ -54,7 +75,24 @@ class _Programs:
     def __init__(self, build: Callable[..., System], outline: Hashable) -> None:
         self._build, self._outline = build, outline
         self.start, self.probe = jax.jit(self._start), jax.jit(self._probe)
-        self.roll_out = jax.jit(self._roll_out, static_argnums=2)
+        self.roll_out, self.cost = jax.jit(self._roll_out, static_argnums=2), jax.jit(self._cost)
+        self._traits: list[_Traits] = []
+
+    def traits(self, operands: Operands) -> _Traits:
+        def read(operands: Operands, trial: Array) -> None:
+            system = self.built(operands, trial).plant.system
+            parts = (
+                (system.at_goal,),
+                (system.target, system.distance),
+                (system.clearance, system.collides),
+                (system.draw,),
+            )
+            has = (any(each is not None for each in part) for part in parts)
+            self._traits.append(_Traits(system.state_labels, system.control_labels, list(system.angles), *has))
+
+        if not self._traits:
+            jax.eval_shape(read, operands, np.uint32(0))
+        return self._traits[0]
 
     def built(self, operands: Operands, trial: Any) -> Protocol:
         return without_controller(self._build, join(self._outline, operands), trial)
@@ -68,6 +106,10 @@ class _Programs:
         tests = system.has_collided, system.has_arrived, system.clearance_at, system.distance_to_target
 
         return jax.vmap(lambda x, t: [jnp.reshape(test(x, t), ()) for test in tests])(states, times)
+
+    def _cost(self, operands: Operands, trial: Array, *moments: Array) -> list[Array]:
+        system = self.built(operands, trial).plant.system
+        return [jax.vmap(lambda x, u, t: jnp.reshape(system.stage_cost(x, u, t), ()))(*moments)]
 
     def _roll_out(
         self, operands: Operands, trial: Array, spline: Any, x: Array, u: Array, memory: Any, t: Array
@@ -95,6 +137,8 @@ def plan_shape(settings: Settings, rows: int) -> tuple[int, int | None, str] | N
 class World:
     """Points that differ only in their controller or estimator have the same one."""
 
+    unbuilt = ""  # why it is known by its facts alone
+
     def __init__(self, settings: Settings, files: HeldFiles) -> None:
         self._settings, self._files = (settings := closed_loop(settings)), files
         self._systems: dict[int, System] = {}
@@ -102,17 +146,30 @@ class World:
         with self._running():
             outline, self._operands = split(ready := prepared_world(settings, files))
             self._programs = _programs(build := find_builder("environment", settings.environment.base, files), outline)
-            jax.eval_shape(self._read_facts, self._operands, np.uint32(0))
-        environment, system = settings.environment, settings.system
-        self.dt, self.limits, self.arena = system.dt, environment.control_limits, environment.arena
-        self.cell_coordinates, self.is_steered = system.cell_coordinates, settings.is_steered
-        self.is_rendered = system.engine is not None and not self.has_drawing
-        self.has_goal &= environment.keys.get("goal_radius") != 0
-        drawn = [*environment.draws, *(f"noise.{key}" for key in system.drawn_noise)]
+            traits = self._programs.traits(self._operands)
+        environment = settings.environment
+        has_goal = traits.has_goal and environment.keys.get("goal_radius") != 0
+        self._describe(Facts(list(traits.state_names), list(traits.control_names), self._map_of(traits), has_goal))
+        self.has_target, self.has_drawing = traits.has_target, traits.has_drawing
+        self.is_rendered = settings.system.engine is not None and not self.has_drawing
         is_spread = np.any(np.array(environment.start_spread, object) != 0)
-        varies = drawn or ready["plant"]["parameters"][PER_TRIAL] or is_spread
+        varies = (
+            environment.draws or settings.system.drawn_noise or ready["plant"]["parameters"][PER_TRIAL] or is_spread
+        )
         self.is_random = bool(varies or random_parameters(build) or isinstance(environment.start, str))
+
+    def _describe(self, facts: Facts) -> None:
+        environment, system, self.facts = self._settings.environment, self._settings.system, facts
+        self.state_names, self.control_names, self.map_coordinates, self.has_goal = facts
+        self.dt, self.limits, self.arena = system.dt, environment.control_limits, environment.arena
+        self.cell_coordinates, self.is_steered = system.cell_coordinates, self._settings.is_steered
+        drawn = [*environment.draws, *(f"noise.{key}" for key in system.drawn_noise)]
         self.draws_noise = any(key.startswith("noise.") and key != "noise.mean" for key in drawn)
+
+    @staticmethod
+    def names_code(settings: Settings) -> bool:
+        """Whether building it runs a function of the user's."""
+        return ":" in closed_loop(settings).environment.base
 
     @staticmethod
     def identity(settings: Settings) -> str:
@@ -126,19 +183,15 @@ class World:
         )
         return own == others
 
-    def _read_facts(self, operands: Operands, trial: Array) -> None:
-        system = self._programs.built(operands, trial).plant.system
-        self.state_names, self.control_names = system.state_labels, system.control_labels
-        self.has_goal, self.has_drawing = system.at_goal is not None, system.draw is not None
-        self.has_target = system.target is not None or system.distance is not None
+    def _map_of(self, traits: _Traits) -> list[int]:
         # A map needs two lengths: a pendulum's angle and spin are none, nor are a cart's position and its pole's angle.
-        cells = [i for i in system.cell_coordinates if i not in list(system.angles)]
-        units = [unit_of(self.state_names[i]) for i in cells]
+        cells = [int(i) for i in self._settings.system.cell_coordinates if i not in traits.angles]
+        units = [unit_of(traits.state_names[i]) for i in cells]
         alike = [i for i, unit in zip(cells, units, strict=True) if units.count(unit) > 1 and unit not in ("rad", "°")]
         # Without units or obstacles, only the arena's shape tells a position and a speed from two positions.
         sizes = np.ptp(self._settings.environment.arena, axis=1)
-        is_unlike = not (any(units) or system.clearance or system.collides) and sizes.max() > _LONGEST_MAP * sizes.min()
-        self.map_coordinates = [] if is_unlike or self._settings.system.engine else alike
+        is_unlike = not (any(units) or traits.has_obstacles) and sizes.max() > _LONGEST_MAP * sizes.min()
+        return [] if is_unlike or self._settings.system.engine else alike
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -154,16 +207,24 @@ class World:
         with self._running():
             return list(map(np.asarray, self._programs.start(self._operands, np.uint32(trial))))
 
+    def _in_batches(self, program: Callable[..., Any], trial: int, *columns: np.ndarray) -> list[np.ndarray]:
+        count, pieces = len(columns[0]), []
+        with self._running():
+            for first in range(0, count, _BATCH):
+                batch = np.minimum(np.arange(first, first + _BATCH), count - 1)
+                given = (each[batch].astype(np.float32) for each in columns)
+                pieces.append(program(self._operands, np.uint32(trial), *given))
+            return [np.concatenate(each)[:count] for each in zip(*pieces, strict=True)]
+
     def probe(self, trial: int, states: np.ndarray, times: np.ndarray | float) -> Probed:
         """`states` is (..., n), and each result has its leading shape."""
-        shape, pieces = states.shape[:-1], []
-        rows, times = states.reshape(-1, states.shape[-1]), np.broadcast_to(times, shape).ravel()
-        with self._running():
-            for first in range(0, len(rows), _BATCH):
-                batch = np.minimum(np.arange(first, first + _BATCH), len(rows) - 1)
-                given = rows[batch].astype(np.float32), times[batch].astype(np.float32)
-                pieces.append(self._programs.probe(self._operands, np.uint32(trial), *given))
-            return Probed(*(np.concatenate(each)[: len(rows)].reshape(shape) for each in zip(*pieces, strict=True)))
+        shape = states.shape[:-1]
+        columns = states.reshape(-1, states.shape[-1]), np.broadcast_to(times, shape).ravel()
+        return Probed(*(each.reshape(shape) for each in self._in_batches(self._programs.probe, trial, *columns)))
+
+    def costs(self, trial: int, states: np.ndarray, controls: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Of each state, with the control that led to it."""
+        return self._in_batches(self._programs.cost, trial, states, controls, times)[0]
 
     def roll_out(self, trial: int, spline: tuple[Any, ...], *decision: Any) -> list[np.ndarray]:
         """The states and controls of a plan in the planner's model, from a state, its control, the memory and time."""
@@ -197,3 +258,26 @@ class World:
             self._truths[key] = truth_of(as_drawn, self._files, (_NOISE_CELLS[count],) * count)
         field = self._truths[key].at(step)
         return np.sqrt(np.trace(field, axis1=1, axis2=2) / field.shape[-1]).reshape(self._truths[key].grid.shape)
+
+
+class UnbuiltWorld(World):
+    """Stands in where a system's code may not run, or cannot. It has names and an arena, and nothing in it."""
+
+    has_target = has_drawing = is_rendered = is_random = False
+
+    def __init__(self, settings: Settings, files: HeldFiles, facts: Mapping[str, Any], why: str) -> None:
+        self._settings, self._files, self._truths, self.unbuilt = closed_loop(settings), files, {}, why
+        self._describe(Facts(**facts))
+
+    def start_and_target(self, trial: int) -> list[np.ndarray]:
+        return [np.zeros(len(self.state_names))] * 2
+
+    def probe(self, trial: int, states: np.ndarray, times: np.ndarray | float) -> Probed:
+        nowhere, unknown = np.zeros(states.shape[:-1], bool), np.full(states.shape[:-1], np.nan)
+        return Probed(nowhere, nowhere, unknown, unknown)
+
+    def costs(self, trial: int, states: np.ndarray, controls: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.full(len(states), np.nan)
+
+    def noise_std(self, trial: int, step: int) -> np.ndarray:
+        return np.zeros((2,) * len(self.arena)) if self.draws_noise else super().noise_std(trial, step)

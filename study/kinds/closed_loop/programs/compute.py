@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from mppilab.control.engines.library import versions
 from mppilab.control.estimators.kernels import visit_probabilities
 from mppilab.control.host.loop import HostLoop, HostPoint, passing_on
 from mppilab.control.host.seeding import seed_globals
-from mppilab.control.protocols.program import Program
+from mppilab.control.protocols.program import Program, end_to_end
 from mppilab.control.tuned.compiling import absent_gpu
 from mppilab.control.tuned.operands import split
 from mppilab.control.tuned.runtime import rounded_memory
@@ -23,7 +23,9 @@ from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
+from mppilab.study.kinds.closed_loop.programs.keeping import PathKeeper, kept_count_in
 from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
+from mppilab.study.kinds.kept import KEPT
 from mppilab.study.limits import in_units
 from mppilab.study.machine.devices import is_out_of_memory
 from mppilab.study.machine.gpu_targets import Card
@@ -65,15 +67,21 @@ def host_loop_for(
 
 
 def program_for(
-    points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None = None, halt: int = NEVER
+    points: Sequence[LoopSettings],
+    files: HeldFiles,
+    device_bytes: int | None = None,
+    halt: int = NEVER,
+    logs: bool = True,
 ) -> tuple[Any, list[Any]]:
     """The program of one sharing group, and the numbers of each of its points."""
     if points[0].system.plain_python:
         return host_loop_for(points, files, halt)
     parts = [split(prepared(each, files, halt, burn_in(each, files, device_bytes))) for each in points]
     builders, (outline, example) = builders_of(points[0], files), parts[0]
-    cache = functools.partial(compiled_once, (outline, device_bytes) if is_lasting(points[0]) else None)
-    program = _kept((builders, outline, device_bytes), lambda: Program(builders, outline, example, device_bytes, cache))
+    cache = functools.partial(compiled_once, (outline, device_bytes, logs) if is_lasting(points[0]) else None)
+    program = _kept(
+        (builders, outline, device_bytes, logs), lambda: Program(builders, outline, example, device_bytes, cache, logs)
+    )
     return program, [operands for _, operands in parts]
 
 
@@ -113,23 +121,34 @@ class LoopRunner:
     def __init__(self, points: Sequence[LoopSettings], files: HeldFiles, device_bytes: int | None) -> None:
         self._program, self._operands = program_for(points, files, device_bytes)
         self._program.compile()
+        self._keepers = [
+            PathKeeper(each, files, self._program.longest_logged) for each in points if kept_count_in(each)
+        ]
+        self._logged_steps = max(each.environment.max_steps for each in points) if self._keepers else 0
         self._draws = [PointDraws(each, files) for each in points]
-        self._run, self.fewest, lanes, self._too_large = self._program.run, 1, 1, ""
+        self.fewest, lanes, self._too_large = 1, 1, ""
         if device_bytes is not None:
-            self._run = functools.partial(self._program.run, without=_FOR_REPLAY)
             lanes, self.fewest, _, planned = self._program.sizes
             if planned > device_bytes:
                 self._too_large = f"one trial needs {in_units(planned)}. Choose a larger card, or fewer rollouts"
         self.platform = platform_of(points[0], device_bytes, lanes)
 
+    def _calls(self, first: int, count: int) -> Iterator[dict[str, np.ndarray]]:
+        for results, log_of in self._program.calls(self._operands, first, count, self._logged_steps, _FOR_REPLAY):
+            offers = [
+                keeper.offer(first, {name: each[i] for name, each in results.items()}, functools.partial(log_of, i))
+                for i, keeper in enumerate(self._keepers)
+            ]
+            yield results | ({KEPT: np.stack(offers)} if offers else {})
+            first += next(iter(results.values())).shape[1]
+
     def run(self, first: int, count: int) -> dict[str, np.ndarray]:
         try:
-            arrays = self._run(self._operands, first, count)
+            arrays = end_to_end(list(self._calls(first, count)))
         except Exception as error:
             if self._too_large and is_out_of_memory(error):  # the point's own fault, for once
                 raise MppilabError(self._too_large) from None
             raise
-        arrays.pop(_FOR_REPLAY, None)
         return arrays | _side_by_side([each.of_trials(first, count) for each in self._draws])
 
 
@@ -148,7 +167,7 @@ def wide_program(settings: LoopSettings, files: HeldFiles, card: Card) -> Progra
 
 def gpu_needs(settings: LoopSettings, files: HeldFiles, card: Card, points: int, trials: int) -> dict[str, Any]:
     program = wide_program(settings, files, card)
-    results = program.compile_for(absent_gpu(card.description)).out_info
+    results, _ = program.compile_for(absent_gpu(card.description)).out_info
     width, capacity, _, planned = program.sizes
     jobs = points * min(trials, program.trials_a_call(points))
     row_bytes = size_in_bytes([each for name, each in results.items() if name != _FOR_REPLAY]) // capacity

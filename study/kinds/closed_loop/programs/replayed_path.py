@@ -49,6 +49,7 @@ class Wanted(NamedTuple):
     episode: int
     stored: Results
     turn: int | None = None  # in a batch, whose later turns may be left out. None for one that is wanted in full
+    is_logged: bool = True  # by the program that computed it, which those of earlier formats did not do
 
 
 class Retraced(NamedTuple):
@@ -64,6 +65,7 @@ class Retraced(NamedTuple):
     differing: list[str]  # the results that are not as stored
     platform: dict[str, str]
     is_halted: bool = False  # it has states alone
+    is_kept: bool = False  # by the store, and not computed again
 
 
 def retrace(
@@ -177,7 +179,7 @@ class _Retracer:
         return path._replace(measured=measured, memory=memory)
 
     def _own_program(self, wanted: Wanted, halt: int = NEVER) -> Results:
-        program, operands = program_for([wanted.settings], self._files, self._device_bytes, halt)
+        program, operands = program_for([wanted.settings], self._files, self._device_bytes, halt, wanted.is_logged)
         return {name: values[0, 0] for name, values in program.run(operands, wanted.trial, 1).items()}
 
     def _confirmed(self, wanted: Wanted, recorded: Recorded) -> Retraced:

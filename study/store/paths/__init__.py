@@ -1,0 +1,1 @@
+"""The paths of a few trials of each point."""
