@@ -35,8 +35,9 @@ def replaying(folder: Path) -> None:
     for steps in (STEPS, 10 * STEPS):
         spec, store = folder / "flight.yaml", folder / f"flight-{steps}"
         spec.write_text(
-            f"trials: 1\nenvironment: {{base: quadrotor, max_steps: {steps}}}\ncontroller: {{covariance: fixed, "
-            "fixed_std: [2, 1, 1, 0.3], rollouts: 256, horizon: 30, temperature: 5, lambda0: 0.1}"
+            f"trials: 1\nkeep.paths: 0\nenvironment: {{base: quadrotor, max_steps: {steps}}}\n"
+            "controller: {covariance: fixed, fixed_std: [2, 1, 1, 0.3], rollouts: 256, horizon: 30, temperature: 5, "
+            "lambda0: 0.1}"
         )
         timed("run", spec, "--store", store, "--workers", 1, cache=cache)
         if not times:
@@ -50,8 +51,9 @@ def replaying(folder: Path) -> None:
     row("ten times the steps", f"{ratio:.2f} times as long", "2", ratio <= 2)
     timed("run", "terminal-cost", "--store", demo := folder / "demo", "--trials", 200, cache=cache)
     for when in ("the first time", "again"):
-        took = timed("paths", demo, "--out", out, cache=cache)
+        took = timed("paths", demo, "--trials", 200, "--out", out, cache=cache)
         row(f"`paths`, 200 trials at 6 points, {when}", spelled(took), "30 s", took[0] < 30)
+    row("`paths`, the kept trials at 6 points", spelled(timed("paths", demo, "--out", out, cache=folder / "empty")))
 
 
 if __name__ == "__main__":

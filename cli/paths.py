@@ -6,7 +6,7 @@ from mppilab.cli import options
 from mppilab.cli.output import say, show, stoppable
 from mppilab.study.errors import MppilabError
 
-_TRIALS = "Of each point. By default 200, or as many as a minute computes."
+_TRIALS = "The first of each point. By default those that the store keeps, or else 200."
 
 
 def command(
@@ -40,5 +40,6 @@ def command(
         say(line)
     show(out)
     if differing := drawn.attrs["differing"]:
-        raise MppilabError(f"{differing:,} of the {drawn.attrs['paths']:,} paths differ from the store's trials.")
+        count = f"{differing:,} of the {drawn.attrs['paths']:,} paths"
+        raise MppilabError(f"{count} differ from the store's trials. They are other runs of the same seeds.")
     say("Every path matches the store, bit for bit.")

@@ -20,7 +20,7 @@ def command(
     states: Annotated[list[str] | None, typer.Option("--state", metavar="NAME", help="Draw only these states.")] = None,
     camera: Annotated[str | None, typer.Option(metavar="NAME", help="One of a MuJoCo model's cameras.")] = None,
 ) -> None:
-    """Compute one stored trial again, confirm that it matches, and draw it."""
+    """Draw one stored trial: its kept path, or else computed again and checked."""
     from mppilab.analysis import replay
 
     with stoppable():
@@ -45,5 +45,8 @@ def command(
         for line in code.split("\n"):
             say(f"    {line}")
     if not path.attrs["matches"]:
-        raise MppilabError(f"it differs from the store in {', '.join(path.attrs['differing'])}.")
+        differing = ", ".join(path.attrs["differing"])
+        raise MppilabError(f"it differs from the store in {differing}. It is another run of the same seed.")
+    if path.attrs.get("kept"):
+        say("The store kept its path, so nothing was computed again.")
     show("It matches the store, bit for bit.")

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections import deque
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -127,6 +128,24 @@ def mppilab(*arguments, status=0, timeout=300, program=COMMAND, **options):
 
 def assert_same_results(first, second):
     xr.testing.assert_identical(load_results(first), load_results(second))
+
+
+def ignoring_kept_paths():
+    """Readers then compute every trial again."""
+    return mock.patch("mppilab.analysis.scenes.trials.kept_paths", return_value={})
+
+
+def replayed_both_ways(store, trial, out=None, **options):
+    """A kept trial computed again, which must agree with what the store kept of it."""
+    from mppilab.analysis import replay
+
+    kept = replay(store, trial, **options)
+    with ignoring_kept_paths():
+        again = replay(store, trial, out, **options)
+    assert kept.kept and not again.kept
+    xr.testing.assert_equal(kept[["state", "control"]], again[["state", "control"]])
+    xr.testing.assert_allclose(kept, again, rtol=1e-3, atol=1e-3)
+    return again
 
 
 def files_of(store):

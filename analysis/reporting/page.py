@@ -207,7 +207,7 @@ def report(
 ) -> None:
     """Writes the ranking, paths, one failure, causes, figures, tables, diagnostics and the spec to one HTML file.
 
-    The `paths` and the failure are computed again, which runs a store's own code only with `trust_code`.
+    The `paths` and the failure are those that the store keeps. A store's own code runs only with `trust_code`.
     """
     suffix_of(out, ("html", "htm"))
 

@@ -15,8 +15,8 @@ from mppilab.analysis.scenes.choice import chosen_trial, outcomes
 from mppilab.analysis.scenes.many_trials import tally
 from mppilab.analysis.scenes.one_trial import trial_picture
 from mppilab.analysis.scenes.replays import stored_at_each, story, title_of
-from mppilab.analysis.scenes.trial_paths import USUAL_TRIALS, batch_of, figure_of_paths, samples_of
-from mppilab.analysis.scenes.trials import Trial, Worlds, computed_again, episode_of
+from mppilab.analysis.scenes.trial_paths import USUAL_TRIALS, batch_of, figure_of_paths, kept_batches, samples_of
+from mppilab.analysis.scenes.trials import Trial, Worlds, episode_of, with_paths
 from mppilab.analysis.text.progress import showing_progress
 from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import MppilabError, MppilabWarning
@@ -76,13 +76,15 @@ def _failure(store: Store, worlds: Worlds, contests: Sequence[Sequence[Point]]) 
         number, why = chosen_trial(store, [point], "worst")
         return _Failure([point], number, 0, len(trials), why)
     failed, shown = trials[codes == counts.argmax()], [point]
+    failed = kept if len(kept := np.intersect1d(failed, list(worlds.kept(point)))) else failed
     rival = min(contest, key=lambda each: share(each, contest))
     is_better = share(rival, contest) < share(point, contest)
     spared = ended[rival.index].trials[failures(rival, contest)[ended[rival.index].values] == 0]
+    spared = np.intersect1d(spared, list(worlds.kept(rival))) if len(kept) else spared
     if is_better and worlds.of(rival).is_like(worlds.of(point)) and len(both := np.intersect1d(failed, spared)):
         failed, shown = both, [point, rival]
     stored = store.read(point, ["steps"])
-    failed, _, rows = np.intersect1d(failed, stored.trials, return_indices=True)
+    failed, _, rows = np.intersect1d(failed.astype(int), stored.trials, return_indices=True)
     steps = stored.values["steps"].reshape(len(stored.trials), -1)[rows, episode_of(point, None)]
     return _Failure(
         shown, int(failed[np.argsort(steps, kind="stable")[len(steps) // 2]]), int(counts.max()), len(trials)
@@ -116,29 +118,27 @@ def _command(study: Study, failure: _Failure) -> str:
     return shlex.join(["mppilab", "replay", "STORE", "--trial", str(failure.trial), *wheres, "--out", "trial.gif"])
 
 
-def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -> Scenes:
-    study, worlds = store.study, Worlds(store.study)
+def _scenes(store: Store, worlds: Worlds, contests: Sequence[Sequence[Point]], progress: bool) -> Scenes:
+    study = store.study
     failure, every = _failure(store, worlds, contests), [point for contest in contests for point in contest]
     ends = [point for contest in contests for point in (contest[0], contest[-1])]
     wanted = {point.index: point for point in itertools.chain(failure.points, ends, every)}
     points = sorted(list(wanted.values())[:_MOST_POINTS], key=lambda point: point.index)
-    batches = [
-        batch_of(store, worlds, each, USUAL_TRIALS, 3 * _MULTIPLES if len(points) == 1 else _MULTIPLES, None, None)
-        for each in points
+    multiples = 3 * _MULTIPLES if len(points) == 1 else _MULTIPLES
+    batches = kept_batches(store, worlds, points, multiples, None) or [
+        batch_of(store, worlds, each, USUAL_TRIALS, multiples, None, None) for each in points
     ]
     batches = [batch for batch in batches if batch.stored]
-    in_full = stored_at_each(store, failure.points, failure.trial, None)
+    in_full = stored_at_each(store, worlds, failure.points, failure.trial, None)
     with showing_progress("report", progress) as tell:
         stored = [*in_full, *(each for batch in batches for each in batch.stored)]
-        computed = computed_again(study, worlds, stored, tell, _SECONDS)
+        computed = with_paths(study, worlds, stored, tell, _SECONDS)
         trials, samples = (
             [each for each in computed[: len(in_full)] if each],
             samples_of(study, batches, computed[len(in_full) :]),
         )
         tell("drawing", 0, 0)
-        counts = "; ".join(
-            f"{' '.join(each.name.split())}: {tally(each.trials)}".removeprefix(": ") for each in samples
-        )
+        counts = "; ".join(f"{' '.join(each.name.split())}: {tally(each)}".removeprefix(": ") for each in samples)
         paths = picture(f"Paths. {counts}", lambda: figure_of_paths(study, samples, None, (), _MOST_BANDS), "png")
         # The one that gets through comes first, for the colour of an arrival.
         names, title = point_names(study, failure.points[::-1], 30), title_of(study, trials)
@@ -150,6 +150,8 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
     )
     if differing := sum(bool(each and each.path.differing) for each in computed):
         notes.append(f"They were computed again, and {differing:,} differ from the stored trials.")
+    elif all(each and each.path.is_kept for each in computed):
+        notes.append("The store kept them from the very trials that are counted.")
     else:
         notes.append("They were computed again, and each matches its stored trial bit for bit.")
     heading = "One failure" if failure.alike else "The worst trial"
@@ -157,19 +159,20 @@ def _scenes(store: Store, contests: Sequence[Sequence[Point]], progress: bool) -
 
 
 def scenes(store: Store, contests: Sequence[Sequence[Point]], trust_code: bool, progress: bool) -> Scenes | None:
-    """Where the trials cannot be computed again, the report says why and does without them."""
+    """Where paths are not kept and cannot be computed again, the report says why and does without them."""
     study = store.study
     if not (study.has_outcomes and kind_of(study).has_paths):
         return None
     finished = [[point for point in contest if len(outcomes(store, point, None).trials)] for contest in contests]
     if not (finished := list(filter(None, finished))):
         return None
-    if study.has_user_code and not trust_code:
+    worlds = Worlds(store, trust_code)
+    if not worlds.may_compute and not any(worlds.kept(point) for contest in finished for point in contest):
         code = listed([name for name in study.files if name.endswith(".py")])
         why = f"drawing them would run Python code that the store holds ({code}). If you trust it, add --trust-code."
     else:
         try:
-            return _scenes(store, finished, progress)
+            return _scenes(store, worlds, finished, progress)
         except MppilabError as error:
             why = str(error)
     warnings.warn(f"the report has no paths: {why}", MppilabWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""Trials that were computed again, as xarray Datasets. Shorter paths are padded with NaN."""
+"""Trials with their paths, as xarray Datasets. Shorter paths are padded with NaN."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +20,7 @@ _TAKEN = {
     "input",
     "control_name",
     "matches",
+    "kept",
     *MEASURED.values(),
 }
 
@@ -49,14 +50,16 @@ def as_dataset(study: Study, points: Sequence[Point], trials: Sequence[Trial], w
         return by_step(lambda trial: trial.path.measured.get(name, np.full(len(trial.times), np.nan)))
 
     outcomes, matches = np.full((len(points), len(numbers)), "", object), np.zeros((len(points), len(numbers)), bool)
+    kept = matches.copy()
     for place, trial in zip(places, trials, strict=True):
-        outcomes[place], matches[place] = trial.path.outcome, not trial.path.differing
+        outcomes[place], matches[place], kept[place] = trial.path.outcome, not trial.path.differing, trial.path.is_kept
     data = {
         "state": by_step(lambda trial: trial.path.states, "component"),
         "control": by_step(lambda trial: trial.path.controls, "input"),
         **{name: measured(name) for name in MEASURED.values() if with_measurements},
         "outcome": (("point", "trial"), outcomes.astype(str)),
         "matches": (("point", "trial"), matches),
+        "kept": (("point", "trial"), kept),
     }
     worlds = [next(trial.world for trial in trials if trial.point.index == point.index) for point in points]
 

@@ -3,7 +3,7 @@
 import functools
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Sample(NamedTuple):
     name: str
     trials: list[Trial]
     has_own_worlds: bool
+    among: Mapping[str, int] | None = None  # all of its trials by outcome, if these are some kept ones
 
 
 class _Block(NamedTuple):
@@ -77,9 +78,16 @@ def has_own_worlds(world: World, trials: Sequence[int]) -> bool:
     return any((found := looks(position)) != usual[: len(found)] for position in range(1, len(trials)))
 
 
-def tally(trials: Sequence[Trial]) -> str:
-    counts = Counter(trial.ending for trial in trials)
-    return ", ".join(f"{counts[each]:,} {words}" for each, words in _ENDED.items() if counts[each]) or "no trial"
+def tally(sample: Sample) -> str:
+    counts, among = Counter(trial.ending for trial in sample.trials), Counter(sample.among or {})
+    if among and not sample.trials[0].world.has_goal:
+        among["finished"] = among.pop("timeout", 0)
+    said = [
+        f"{counts[each]:,} of {among[each]:,} that {words}" if among else f"{counts[each]:,} {words}"
+        for each, words in _ENDED.items()
+        if counts[each] or among[each]
+    ]
+    return ", ".join(said) or "no trial"
 
 
 def _draw_bundle(
@@ -134,7 +142,8 @@ def _overlays(stage: Stage, samples: Sequence[Sample], notes: dict[str, None]) -
             lines = [trial.path.states[: trial.last + 1, list(view.coordinates)] for trial in sample.trials]
             stage.starts(axes, np.array([line[0] for line in lines]))
             _draw_bundle(stage, axes, sample.trials, lines)
-            counted = textwrap.fill(tally(sample.trials), int(11.5 * width / columns) + 5)
+            counted = textwrap.fill(tally(sample), int(11.5 * width / columns) + 5)
+            counted = tally(sample).replace(", ", "\n") if sample.among else counted
             axes.set_title(f"{sample.name}\n{counted}".strip(), fontsize=9)
         stage.add_noise(figure)
         label_outer(every, grid)
@@ -152,7 +161,7 @@ def _multiples(stage: Stage, sample: Sample, view: View, notes: dict[str, None])
 
     def draw(figure: SubFigure, every: list[Axes]) -> None:
         figure.suptitle(
-            f"{' '.join(sample.name.split())}: {tally(sample.trials)}".removeprefix(": "),
+            f"{' '.join(sample.name.split())}: {tally(sample)}".removeprefix(": "),
             fontsize=9,
             weight="bold",
             wrap=True,
@@ -236,13 +245,11 @@ def _bands(stage: Stage, samples: Sequence[Sample], states: Sequence[int]) -> _B
                 axes.set_ylabel(textwrap.fill(world.state_names[state], 16), fontsize=9)
             if i < len(samples) and not is_lone:
                 fill = functools.partial(textwrap.fill, width=int(12 * page_width() / max(columns, 2)) - 4)
-                axes.set_title(f"{fill(sample.name)}\n{fill(tally(sample.trials))}", fontsize=9)
+                axes.set_title(f"{fill(sample.name)}\n{fill(tally(sample))}", fontsize=9)
         for axes, state in zip(every[:: len(samples)], states, strict=True):
             series.tame_divergence(axes, series.Panel("", "states", [state]), everyone)
         if is_lone:
-            figure.suptitle(
-                f"{samples[0].name}: {tally(samples[0].trials)}".removeprefix(": "), fontsize=9.5, wrap=True
-            )
+            figure.suptitle(f"{samples[0].name}: {tally(samples[0])}".removeprefix(": "), fontsize=9.5, wrap=True)
         label_outer(every, grid)
 
     return _Block(grid := Grid(len(cells), columns, 1.5 if len(cells) <= 4 * columns else 1.15, 0.9), draw)

@@ -1,4 +1,4 @@
-"""`replay`: one stored trial computed again, checked against the store, and drawn."""
+"""`replay`: one stored trial drawn, from its kept path or computed again and checked against the store."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from mppilab.analysis.scenes.datasets import as_dataset
 from mppilab.analysis.scenes.one_trial import trial_picture
 from mppilab.analysis.scenes.rendered import filming, save_film, save_rendered
 from mppilab.analysis.scenes.series import find_states
-from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, computed_again, stored_trials
+from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, lacking_scenes, stored_trials, with_paths, with_plans
 from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.text.progress import showing_progress
 from mppilab.control.engines.video import VIDEOS, check_writable
@@ -46,13 +46,21 @@ def _check_overlay(study: Study, points: Sequence[Point], worlds: Worlds, is_fil
         raise _choose(study, points, "a film of a MuJoCo model shows one", points[:1])
 
 
-def stored_at_each(store: Store, points: Sequence[Point], trial: int, episode: int | None) -> list[Stored]:
-    found = [stored_trials(store, point, [trial], episode, in_full=True) for point in points]
+def stored_at_each(
+    store: Store, worlds: Worlds, points: Sequence[Point], trial: int, episode: int | None
+) -> list[Stored]:
+    found = [stored_trials(store, worlds, point, [trial], episode, in_full=True) for point in points]
     for point in (point for point, each in zip(points, found, strict=True) if not each):
         place = f" at {store.study.describe(point)}" if len(points) > 1 else ""
         raise InputError(
             f"trial {trial} is not stored{place}: it is unfinished, damaged, or outside 0 to {point.trials - 1}."
         )
+    for point in (each[0].point for each in found if not (each[0].kept or worlds.may_compute)):
+        kept = ", ".join(map(str, worlds.kept(point, episode)))
+        try:
+            store.study.check_trusted(False)
+        except InputError as error:
+            raise InputError(f"{error} Without it, choose a kept trial: {kept}." if kept else str(error)) from None
     return [each[0] for each in found]
 
 
@@ -74,9 +82,10 @@ def title_of(study: Study, trials: Sequence[Trial]) -> list[str]:
     opening = f"{described({'': study.name} | shared, 200)}: trial {trials[0].number}{within}"
     names = point_names(study, [trial.point for trial in trials], 200)
     differing = [name for name, trial in zip(names, trials, strict=True) if trial.path.differing]
-    doubt = f"Not the stored trial{' at ' if any(differing) else ''}{'; '.join(differing)}: its results differ here."
+    places = f" at {'; '.join(differing)}" if any(differing) else ""
+    doubt = f"Not the stored trial{places}: this is another run of the same seed, and its results differ."
     title = f"{opening} {story(trials[0])}" if len(trials) == 1 else opening
-    return [title, doubt] if differing else [title]
+    return [title, *([doubt] if differing else []), *lacking_scenes(trials)]
 
 
 def _dataset(study: Study, trials: Sequence[Trial], why: str) -> xr.Dataset:
@@ -84,11 +93,13 @@ def _dataset(study: Study, trials: Sequence[Trial], why: str) -> xr.Dataset:
     lines = [
         f"trial {trial.number}{f', episode {trial.episode}' if study.has_episodes else ''} at "
         f"{one_line(study.describe(trial.point))}: {trial.ending} after {trial.path.steps[-1]} steps"
+        + (", in another run of the same seed" if trial.path.differing else "")
         for trial in trials
     ]
     differing = sorted({name for trial in trials for name in trial.path.differing})
     about = {"summary": "\n".join(lines), "matches": not differing, "differing": differing, "chosen": why}
-    dataset = dataset.drop_vars("matches").assign_attrs(about)
+    about["kept"] = all(trial.path.is_kept for trial in trials)
+    dataset = dataset.drop_vars(["matches", "kept"]).assign_attrs(about)
     if len(trials) > 1:
         return dataset
     return dataset.isel(point=0).drop_vars("outcome").assign_attrs(outcome=trials[0].path.outcome)
@@ -110,7 +121,8 @@ def replay(
     """The trial's `state`, `control`, `time`, `cost`, `effective_samples`, `clearance` and `distance` at each step.
 
     `trial` is a number, an outcome's name, "disagree", or "worst" or "median", by `metric` if that is given. The
-    attributes give the `outcome`, and whether it `matches` the store. Several points add the dimension `point`.
+    attributes give the `outcome`, whether it `matches` the store, and whether its path was `kept` there and not
+    computed again. Several points add the dimension `point`.
     `out` may name a .png, .pdf, .svg, .gif or .mp4. Of a learning trial, the path is that of `episode`, or the last.
 
     Of a `function` study it gives what the function returns, and in the attributes its `seed` and any `traceback`.
@@ -134,11 +146,10 @@ def replay(
         return reading(store, call, warn=False)
 
     def find(opened: Store) -> tuple[Study, Worlds, list[Stored], str]:
-        points, worlds = select(opened.study, where), Worlds(opened.study)
-        opened.study.check_trusted(trust_code)
+        points, worlds = select(opened.study, where), Worlds(opened, trust_code)
         _check_overlay(opened.study, points, worlds, suffix in VIDEOS)
         number, why = chosen_trial(opened, points, trial, episode, metric)
-        return opened.study, worlds, stored_at_each(opened, points, number, episode), why
+        return opened.study, worlds, stored_at_each(opened, worlds, points, number, episode), why
 
     study, worlds, stored, why = reading(store, find, warn=False)
     world = worlds.of(stored[0].point)
@@ -146,7 +157,9 @@ def replay(
     if camera is not None and not world.is_rendered:
         raise InputError("--camera names a camera of a MuJoCo model, and this system is none. Leave it out.")
     with showing_progress("replay", progress) as tell, styled():
-        trials = [each for each in computed_again(study, worlds, stored, tell) if each]
+        trials = [
+            each for each in (with_plans if suffix in VIDEOS else with_paths)(study, worlds, stored, tell) if each
+        ]
         if out is not None:
             tell("drawing", 0, 0)
             readable = for_reading(study)

@@ -1,22 +1,25 @@
-"""Stored trials computed again where they first ran, and what can be said of each."""
+"""Stored trials with their paths, as kept or computed again, and what can be said of each."""
 
 import functools
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mppilab.study.description import Point, Study
+from mppilab.study.description import OUTCOMES, Point, Study
 from mppilab.study.errors import InputError, MppilabError, MppilabWarning
+from mppilab.study.kinds.closed_loop.programs.compute import platform_of
 from mppilab.study.kinds.closed_loop.programs.replayed_path import Retraced, Tell, Wanted, retrace
 from mppilab.study.kinds.closed_loop.settings import closed_loop
-from mppilab.study.kinds.closed_loop.world import World, plan_shape
+from mppilab.study.kinds.closed_loop.world import UnbuiltWorld, World, plan_shape
+from mppilab.study.kinds.kept import KeptPath
 from mppilab.study.kinds.registry import clock_of
 from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.machine.provenance import layout_bytes
+from mppilab.study.store.paths.upkeep import kept_paths
 from mppilab.study.store.reader import Store
 
 _CONTACT_TIMES = 64  # tried within a step
@@ -26,6 +29,7 @@ class Stored(NamedTuple):
     point: Point
     wanted: Wanted
     platform: dict[str, str]
+    kept: KeptPath | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +87,41 @@ class Trial:
 
 
 class Worlds:
-    def __init__(self, study: Study) -> None:
-        self._files, self._known = study.files, dict[str, World]()
+    """Each point's world, and the paths that the store keeps of it."""
+
+    def __init__(self, store: Store, trust_code: bool) -> None:
+        self._store, self._known, self._kept = store, dict[str, World](), dict[tuple[int, ...], dict[int, KeptPath]]()
+        self.may_compute = trust_code or not store.study.has_user_code
+
+    def kept(self, point: Point, episode: int | None = None) -> dict[int, KeptPath]:
+        if episode_of(point, episode) != episode_of(point, None):
+            return {}
+        if point.index not in self._kept:
+            self._kept[point.index] = kept_paths(self._store, point)
+        return self._kept[point.index]
+
+    def _built(self, point: Point) -> World:
+        study, is_allowed = self._store.study, self.may_compute or not World.names_code(point.settings)
+        try:
+            study.check_trusted(is_allowed)
+            return World(point.settings, study.files)
+        except MppilabError as error:
+            if not (kept := self.kept(point)):
+                raise
+            why = str(error) if is_allowed else "they need the store's code. If you trust it, add --trust-code."
+        warnings.warn(f"the scene and the costs are left out: {why}", MppilabWarning, stacklevel=2)
+        return UnbuiltWorld(point.settings, study.files, next(iter(kept.values())).facts, why)
 
     def of(self, point: Point) -> World:
         if (identity := World.identity(point.settings)) not in self._known:
-            self._known[identity] = World(point.settings, self._files)
+            self._known[identity] = self._built(point)
         return self._known[identity]
+
+
+def lacking_scenes(trials: Sequence[Trial]) -> list[str]:
+    """A line for a figure, so that an empty map does not pass for an empty world."""
+    is_lacking = any(trial.world.unbuilt and trial.world.map_coordinates for trial in trials)
+    return ["Obstacles and goals are not drawn, since the system's code was not run."] if is_lacking else []
 
 
 def episode_of(point: Point, episode: int | None) -> int:
@@ -100,16 +132,17 @@ def episode_of(point: Point, episode: int | None) -> int:
 
 
 def stored_trials(
-    store: Store, point: Point, numbers: Sequence[int], episode: int | None, in_full: bool
+    store: Store, worlds: Worlds, point: Point, numbers: Sequence[int], episode: int | None, in_full: bool
 ) -> list[Stored]:
     """Those of the trials that are finished and sound."""
-    found: list[Stored] = []
+    found, kept = list[Stored](), worlds.kept(point, episode)
     for trials, values in store.rows(point, [name for name in store.layout.variables if name != "done"]):
         for row in np.flatnonzero(np.isin(trials, numbers)):
             results = {name: array[row] for name, array in values.items()}
             platform, turn = store.manifest.platforms[results.pop("computed_by")], None if in_full else len(found)
             wanted = Wanted(closed_loop(point.settings), int(trials[row]), episode_of(point, episode), results, turn)
-            found.append(Stored(point, wanted, platform))
+            wanted = wanted._replace(is_logged=store.manifest.made_in >= 3)
+            found.append(Stored(point, wanted, platform, kept.get(wanted.trial)))
         if trials[-1] >= max(numbers, default=0):
             break
     return found
@@ -124,10 +157,50 @@ def _retraced(study: Study, wanted: list[Wanted], device: str, layout: int | Non
         return isolated("cpu", retrace, wanted, study.files, None, *rest)
 
 
-def computed_again(
+def _as_kept(stored: Stored, kept: KeptPath, world: World) -> Trial:
+    """One that is wanted in full gets the measurements of its states from its world."""
+    wanted, steps = stored.wanted, np.arange(len(kept.state))
+    earlier = int(np.ravel(wanted.stored["steps"])[: wanted.episode].sum())
+    path = Retraced(steps, kept.state, kept.control, {}, {}, OUTCOMES[kept.outcome], earlier, [], stored.platform)
+    trial = Trial(stored.point, wanted.trial, wanted.episode, world, path._replace(is_kept=True))
+    if wanted.turn is not None:
+        return trial
+    times = np.where(steps == trial.last, trial.moment(trial.last)[1], trial.times)
+    probed, led = world.probe(trial.number, kept.state, times), np.roll(kept.control, 1, axis=0)
+    found = {"cost": world.costs(trial.number, kept.state, np.nan_to_num(led), times)}
+    found |= {"clearance": probed.clearance, "distance": probed.distance}
+    measured = {name: np.where(steps > 0, values, np.float32(np.nan)) for name, values in found.items()}
+    return replace(trial, path=trial.path._replace(measured=measured | {"effective_samples": kept.effective_samples}))
+
+
+def with_paths(
     study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tell, seconds: float = math.inf
 ) -> list[Trial | None]:
-    """None for a trial of a batch that did not get its turn within about `seconds`."""
+    """As kept, or else computed again. None for one of a batch that did not get its turn within about `seconds`."""
+    if others := [each for each in stored if not each.kept]:
+        study.check_trusted(worlds.may_compute)
+    computed = iter(_computed_again(study, worlds, others, tell, seconds) if others else ())
+    return [_as_kept(each, each.kept, worlds.of(each.point)) if each.kept else next(computed) for each in stored]
+
+
+def with_plans(study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tell) -> list[Trial | None]:
+    """A store keeps no plans, so where a kept trial should repeat, it is computed again for them."""
+
+    def repeats(each: Stored) -> bool:
+        is_here = each.platform == platform_of(each.wanted.settings, None)
+        return is_here and worlds.may_compute and not (world := worlds.of(each.point)).is_rendered and not world.unbuilt
+
+    again = with_paths(study, worlds, [each._replace(kept=None) if repeats(each) else each for each in stored], tell)
+    return [
+        _as_kept(each, each.kept, trial.world) if each.kept and trial and trial.path.differing else trial
+        for each, trial in zip(stored, again, strict=True)
+    ]
+
+
+def _computed_again(
+    study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tell, seconds: float
+) -> list[Trial | None]:
+    """Each on the kind of device that it first ran on."""
     places: dict[tuple[str, int | None], list[int]] = {}
     for i, each in enumerate(stored):
         places.setdefault((each.platform["device"], layout_bytes(each.platform)), []).append(i)
@@ -136,7 +209,7 @@ def computed_again(
     for place, own in places.items():
         paths = _retraced(study, [stored[i].wanted for i in own], *place, tell, seconds / len(places))
         for i, path in zip(own, paths, strict=True):
-            point, wanted, platform = stored[i]
+            point, wanted, platform, _ = stored[i]
             if path is not None:
                 found[i] = Trial(point, wanted.trial, wanted.episode, worlds.of(point), path)
                 others = [key for key, value in path.platform.items() if path.differing and platform.get(key) != value]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from helpers import execute_inline, mppilab, run_inline, simulate
+from helpers import execute_inline, mppilab, replayed_both_ways, run_inline, simulate
 
-from mppilab.analysis import replay, table
+from mppilab.analysis import table
 from mppilab.study import InputError, check, load_results, new
 from mppilab.study.kinds.closed_loop.true_noise import truth_of
 from mppilab.study.spec.load import load_study
@@ -141,10 +141,10 @@ def test_reading_a_store_never_runs_its_code(tmp_path):
     (tmp_path / "robot.py").unlink()
     for command in (["status"], ["table"], ["report", "--out", tmp_path / "report.html"]):
         mppilab(command[0], store, *command[1:])
-    for command in (["resume", "--trials", 4], ["replay", "--trial", 0]):
-        assert "--trust-code" in mppilab(command[0], store, *command[1:], status=2).stderr
+    assert "--trust-code" in mppilab("resume", store, "--trials", 4, status=2).stderr
+    assert "--trust-code" in mppilab("replay", store, "--trial", 0).stderr
     assert not sign.exists()
-    assert replay(store, 1, tmp_path / "path.png", trust_code=True).matches
+    assert replayed_both_ways(store, 1, tmp_path / "path.png", trust_code=True).matches
     assert sign.exists()
 
 

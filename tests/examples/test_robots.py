@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from helpers import run_inline, simulate
+from helpers import replayed_both_ways, run_inline, simulate
 from scipy import stats
 
-from mppilab.analysis import replay, table
+from mppilab.analysis import table
 from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, check, load_results
 from mppilab.study.description import OUTCOMES
@@ -276,7 +276,7 @@ def test_a_replay_draws_its_own_trials_world(tmp_path):
     }
     store, goals = run_inline(spec, tmp_path / "store"), []
     for trial in range(2):
-        assert replay(store, trial, tmp_path / "path.png", trust_code=True).matches
+        assert replayed_both_ways(store, trial, tmp_path / "path.png", trust_code=True).matches
         goal, reached = np.loadtxt(tmp_path / "drawn").reshape(2, 2)
         np.testing.assert_allclose(reached, goal, atol=0.1)
         goals.append(goal)

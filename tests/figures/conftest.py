@@ -4,7 +4,7 @@ import functools
 from pathlib import Path
 
 import pytest
-from helpers import run_inline
+from helpers import ignoring_kept_paths, run_inline
 from matplotlib.figure import Figure
 
 from mppilab.analysis.scenes import trials
@@ -37,6 +37,12 @@ def store_of(tmp_path_factory):
 def in_this_process(monkeypatch):
     """It is set up like a worker already, and a new one takes seconds to start."""
     monkeypatch.setattr(trials, "isolated", lambda device, function, *arguments: function(*arguments))
+
+
+@pytest.fixture
+def nothing_kept():
+    with ignoring_kept_paths():
+        yield
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
 """A replay is the stored trial, step by step, or says that it is not."""
 
+import contextlib
 import math
 import os
+import platform
 import pty
 import shutil
 import subprocess
@@ -9,7 +11,7 @@ import subprocess
 import numpy as np
 import pytest
 import reference
-from helpers import COMMAND, ROOT, SMALL, mppilab, run_inline, simulate
+from helpers import COMMAND, ROOT, SMALL, ignoring_kept_paths, mppilab, run_inline, simulate
 
 from mppilab.analysis import paths, replay
 from mppilab.analysis.scenes.choice import chosen_trial
@@ -28,8 +30,11 @@ from mppilab.study.store.writer import writing
 FIXED = {"environment": "uav", "covariance": "fixed"}
 
 
-def test_every_step_adds_up_to_the_stored_trial(demo_store):
-    path = replay(demo_store, "collision", where=FIXED)
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_every_step_adds_up_to_the_stored_trial(demo_store, is_kept):
+    with contextlib.nullcontext() if is_kept else ignoring_kept_paths():
+        path = replay(demo_store, "collision", where=FIXED)
+    assert path.kept == is_kept
     stored, x, u = load_results(demo_store).sel(FIXED).sel(trial=path.trial), path.state.values, path.control.values
     steps = int(stored.steps)
     assert (path.matches, path.outcome, list(path.name[:2])) == (True, "collision", ["x [m]", "y [m]"])
@@ -52,7 +57,7 @@ def test_a_control_stands_beside_the_state_that_it_acted_on(store_of, in_this_pr
     np.testing.assert_allclose(np.diff(path.state, axis=0), 0.1 * path.control[:-1], atol=1e-6)
 
 
-def test_a_long_trial_is_run_once_and_keeps_every_step(tmp_path, monkeypatch, in_this_process):
+def test_a_long_trial_is_run_once_and_keeps_every_step(tmp_path, monkeypatch, in_this_process, nothing_kept):
     store, taken = (
         run_inline(
             {"trials": 1, "environment": {"max_steps": 2500, "noise": {"scale": 0.01}, "goal_radius": 0}}, tmp_path
@@ -119,7 +124,7 @@ def test_points_are_overlaid_on_one_trial(demo_store, drawn):
 
 
 def test_a_store_that_is_wrong_is_noticed(tmp_path, drawn):
-    spec = {**SMALL, "protocol": "learning", "learning": {"episodes": 4}, "sweep": {}}
+    spec = {**SMALL, "protocol": "learning", "learning": {"episodes": 4}, "sweep": {}, "keep": {"paths": 0}}
     with writing(open_backend(store := run_inline(spec, tmp_path / "store"))) as writer:
         point = writer.manifest.study.points[0]
         values = writer.reader().read(point, list(writer.manifest.layout.variables)[:-1]).values
@@ -137,7 +142,9 @@ def test_a_store_that_is_wrong_is_noticed(tmp_path, drawn):
     assert "1 of the 12 paths differ" in mppilab("paths", store, "--out", tmp_path / "paths.svg", status=1).stderr
 
 
-def test_if_recording_rounds_differently_the_studys_own_program_gives_the_path(demo_store, monkeypatch, drawn):
+def test_if_recording_rounds_differently_the_studys_own_program_gives_the_path(
+    demo_store, monkeypatch, drawn, nothing_kept
+):
     true, run = replay(demo_store, 0, where=FIXED), Recorder.run
 
     def nudged(self, jobs, *rest, **more):
@@ -185,6 +192,18 @@ def test_a_released_store_replays(tmp_path, drawn, version, name):
     if name == "episode":  # it is chaotic, so on another processor the trial is the one that its spec gives there
         expected = compute([load_study(tmp_path / "episode.yaml").points[0].settings], {}, 0, 2)["mean_cost"][0]
     assert path.cost.mean() == pytest.approx(expected[1], rel=1e-5)
+
+
+def test_on_another_processor_a_kept_trial_is_the_stored_one_and_any_other_is_marked(demo_store, tmp_path):
+    stored, elsewhere = load_results(demo_store).sel(FIXED), os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2"}
+    command = ["replay", demo_store, "--where", "environment=uav", "--where", "covariance=fixed", "--trial"]
+    first = int((stored.outcome == 1).argmax("trial"))
+    done = mppilab(*command, "collision", env=elsewhere)
+    assert f"trial {first} at" in done.stdout and f"collision after {int(stored.steps[first])} steps" in done.stdout
+    if platform.machine() == "x86_64" and "SSE4_2" not in os.environ["XLA_FLAGS"]:  # so it loses its fused products
+        done = mppilab(*command, "median", "--out", tmp_path / "other.svg", env=elsewhere, status=1)
+        assert "another run of the same seed" in done.stdout
+        assert "Not the stored trial" in (tmp_path / "other.svg").read_text()
 
 
 def test_a_terminal_sees_progress_and_stdout_the_verdict(demo_store):

@@ -9,7 +9,7 @@ import subprocess
 from html import unescape
 
 import pytest
-from helpers import ROOT, SMALL, mppilab, run_inline
+from helpers import ROOT, SMALL, ignoring_kept_paths, mppilab, run_inline
 
 from mppilab.analysis import compare, plot, report
 from mppilab.analysis.reporting.wording import numbers
@@ -56,7 +56,7 @@ def test_the_report_opens_with_the_answer_at_any_width(demo_store, tmp_path):
     ) in text
     for words in (
         "The best is fixed.",
-        "each matches its stored trial",
+        "The store kept them",
         "The weights collapse",
         "rollouts: 128",
         "jaxlib",
@@ -89,8 +89,11 @@ def test_a_stores_code_runs_only_when_trusted(tmp_path):
     store = run_inline(spec, tmp_path / "store")
     sign.unlink()
     assert "add --trust-code" in mppilab("report", store, "--out", out).stderr
+    assert "One failure" in out.read_text() and not sign.exists()
+    assert "--trust-code" in mppilab("paths", store, "--trials", 8, status=2).stderr and not sign.exists()
+    with ignoring_kept_paths(), pytest.warns(MppilabWarning, match="the report has no paths"):
+        report(store, out)
     assert "There are no paths" in out.read_text() and not sign.exists()
-    assert "--trust-code" in mppilab("paths", store, status=2).stderr and not sign.exists()
     mppilab("report", store, "--out", out, "--trust-code")
     page = rendered(out)
     assert sign.exists() and "One failure" in page["headings"]

@@ -9,9 +9,10 @@ from matplotlib.text import Text
 from PIL import Image, ImageSequence
 
 from mppilab.analysis import paths, replay
-from mppilab.analysis.scenes import animation, trial_paths
+from mppilab.analysis.scenes import animation, trial_paths, trials
 from mppilab.control import Random
 from mppilab.study import InputError, MppilabWarning, load_results
+from mppilab.study.kinds.closed_loop.programs import builders
 
 RADIUS = 0.8
 
@@ -48,7 +49,7 @@ def test_paths_are_the_stored_trials_coloured_by_outcome(demo_store, drawn):
     assert list(crashed.trial) == list(np.flatnonzero(stored.outcome[2] == 1)[:4])
 
 
-def test_slow_trials_are_cut_short_and_say_so(demo_store, monkeypatch, in_this_process):
+def test_slow_trials_are_cut_short_and_say_so(demo_store, monkeypatch, in_this_process, nothing_kept):
     monkeypatch.setattr(trial_paths, "_USUAL_SECONDS", 0)
     with pytest.warns(MppilabWarning, match="only 1 of each point"):
         assert paths(demo_store, where={"environment": "uav"}).matches.shape == (3, 1)
@@ -67,7 +68,7 @@ def test_a_disc_is_round_and_smooth_and_uniform_noise_is_not_drawn(store_of, dra
 
 
 def test_a_wall_thinner_than_the_grid_is_drawn(store_of, drawn):
-    wall = corners(drawn(paths, store_of("fence"))[1].axes[0])
+    wall = corners(drawn(paths, store_of("fence"), trials=3)[1].axes[0])
     np.testing.assert_allclose(wall[:, 0], 1.003, atol=0.03)
     assert np.ptp(wall[:, 1]) > 6
 
@@ -81,7 +82,7 @@ def test_a_moving_obstacle_is_drawn_where_it_was(store_of, drawn):
     for axes, t in zip(figure.axes, times, strict=False):
         ferry = corners(axes)[(corners(axes)[:, 0] < 0) & (corners(axes)[:, 1] < 3)]
         np.testing.assert_allclose(distances(ferry, [-2, 2.4 * np.cos(0.4 * t)]), RADIUS, atol=1e-3)
-    scene = drawn(paths, store_of("ferry"), where=point)[1].axes[0]
+    scene = drawn(paths, store_of("ferry"), where=point, trials=30)[1].axes[0]
     np.testing.assert_allclose(distances(corners(scene), [1.5, 0.5]), RADIUS, atol=1e-2)
     swept = corners(scene, "obstacle at some time")
     assert np.ptp(swept[swept[:, 0] < 0], axis=0)[1] > 3
@@ -103,13 +104,13 @@ def test_each_trials_own_world_gets_its_own_panel(store_of, drawn):
     for trial, axes in enumerate(figure.axes):
         post = np.asarray(Random(0, trial).uniform("post", -2, 2, shape=2))
         np.testing.assert_allclose(distances(corners(axes), post), RADIUS, atol=1e-3)
-    (shared,) = drawn(paths, store_of("lottery"), where={"place": 0})[1].axes
+    (shared,) = drawn(paths, store_of("lottery"), where={"place": 0}, trials=30)[1].axes
     assert len(shared.collections[0].get_segments()) == 30
 
 
 def test_without_a_map_every_state_has_bands_and_a_name(store_of, drawn):
     names = [f"link {letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]
-    many, figure = drawn(paths, store_of("chain"), where={"growth": 0.9})
+    many, figure = drawn(paths, store_of("chain"), where={"growth": 0.9}, trials=30)
     assert [axes.get_title("left").partition(" [")[0] for axes in figure.axes] == names
     low, middle, high = many.state[0, :, :, 2].quantile([0.1, 0.5, 0.9], "trial")
     band = figure.axes[2].collections[1].get_paths()[0].vertices
@@ -169,3 +170,29 @@ def test_a_plan_of_knots_spans_the_horizon(tmp_path, plans):
     path = replay(run_inline(spec, tmp_path / "store"), 0, tmp_path / "film.gif")
     assert path.matches and plans[0.3][0].shape == (16, 2)
     np.testing.assert_allclose(plans[0.3][0][:2], path.state[3:5, :2], atol=1e-5)
+
+
+def test_kept_paths_are_drawn_without_computing_and_say_what_they_stand_for(demo_store, drawn, monkeypatch):
+    monkeypatch.setattr(trials, "retrace", None)
+    point = {"environment": "uav", "covariance": "adaptive"}
+    with pytest.warns(MppilabWarning, match="not in proportion"):
+        many, figure = drawn(paths, demo_store, where=point)
+    crashes, shown = (
+        int((load_results(demo_store).outcome.sel(point) == 1).sum()),
+        int((many.outcome == "collision").sum()),
+    )
+    assert many.kept.all() and 5 <= shown <= 6 and "not in proportion" in " ".join(figure.get_suptitle().split())
+    assert f"{shown} of {crashes} that crashed" in " ".join(figure.axes[0].get_title().split())
+    assert paths(demo_store, where=point, outcome="collision").sizes["trial"] == shown
+
+
+def test_without_trust_a_kept_path_is_drawn_on_an_empty_map(store_of, tmp_path, monkeypatch):
+    store, known = store_of("pond"), replay(store_of("pond"), "collision", trust_code=True)
+    monkeypatch.setattr(builders, "user_function", None)
+    with pytest.warns(MppilabWarning, match="add --trust-code"):
+        path = replay(store, "collision", tmp_path / "path.svg")
+        assert path.state.equals(known.state) and path.cost.isnull().all() and known.cost.notnull().any()
+        assert "Obstacles and goals are not drawn" in (tmp_path / "path.svg").read_text()
+        unkept = min(set(range(30)) - set(paths(store, tmp_path / "paths.png").trial.values))
+        with pytest.raises(InputError, match="choose a kept trial: 0, 1, 2"):
+            replay(store, unkept)

@@ -20,6 +20,7 @@ from helpers import (
     execute_inline,
     mppilab,
     one_node_cluster,
+    replayed_both_ways,
     run_inline,
     trials_done,
     wait_until,
@@ -125,7 +126,7 @@ def test_a_replay_is_a_plain_loop_of_its_controls_and_becomes_a_gif(tmp_path):
     with Image.open(tmp_path / "trial.gif") as gif:
         assert gif.n_frames == 21  # 1.2 s, at every other step
         assert red_place(gif.convert("RGB"))[1] > 300
-    assert replay(store, 0, tmp_path / "trial.png", trust_code=True).attrs["matches"]
+    assert replayed_both_ways(store, 0, tmp_path / "trial.png", trust_code=True).attrs["matches"]
     with Image.open(tmp_path / "trial.png") as still:
         assert red_place(still.convert("RGB"))[1] > 300
 

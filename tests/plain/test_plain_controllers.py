@@ -5,10 +5,9 @@ import random
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import mppilab, simulate
+from helpers import mppilab, replayed_both_ways, simulate
 from plain_studies import results_of, run_here, written
 
-from mppilab import analysis
 from mppilab.control.host.seeding import trial_seeds
 from mppilab.study import InputError, MppilabError, check, load_results
 from mppilab.study.description import OUTCOMES
@@ -164,7 +163,7 @@ def test_a_random_controller_runs_on_ray_and_is_replayed(tmp_path):
     spec = written(tmp_path, CODE, **WORLD, controller={"kind": "sim.py:drawing"}, trials=6)
     mppilab("run", spec, "--store", store := tmp_path / "store", "--workers", 1)
     stored = load_results(store).isel(trial=4)
-    path = analysis.replay(store, 4, trust_code=True)
+    path = replayed_both_ways(store, 4, trust_code=True)
     assert path.matches
     noise = np.random.RandomState(trial_seeds(0, [4])[0]).normal(size=int(stored.steps))
     controls = path.control.values[: len(noise), 0]
