@@ -10,7 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mppilab.control.files.building import is_uncorrected, note_maps
 from mppilab.control.files.text import decode
+
+# Along a cell's side. A part's diagonal is then under half a cell, and no distance varies by more within it.
+_PARTS = 3
+_DEPTH = 16  # cells beyond the free ones that are kept, so that a cost can still tell deep from shallow
+_UNKNOWN = 0.196  # the occupancy of the grey that ROS gives unknown cells, and its usual `free_thresh`
 
 
 @dataclass(frozen=True)
@@ -18,14 +24,15 @@ class OccupancyMaps:
     """One map or several. Unknown cells, and all beyond a map's edge, count as obstacles."""
 
     distances: np.ndarray  # (maps, rows, columns) in metres, negative inside; row 0 has the lowest y
-    frames: np.ndarray  # (maps, 4): the x, y and yaw of the grid's corner, and the side of a cell
+    frames: np.ndarray  # (maps, 4): the x, y and yaw of the grid's corner, and the side of its squares
     arena: list[list[float]]  # [low, high] of x and of y, around them all
+    cautions: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.distances)
 
     def clearance(self, position: Array, which: ArrayLike = 0) -> Array:
-        """From the cell that holds (x, y) to the nearest blocked cell, in map number `which`."""
+        """From (x, y) to the nearest blocked cell of map number `which`: never more, and at most half a cell less."""
         left, bottom, yaw, side = jnp.asarray(self.frames)[which]
         cosine, sine, (_, rows, columns) = jnp.cos(yaw) / side, jnp.sin(yaw) / side, self.distances.shape
         x, y = position[0] - left, position[1] - bottom
@@ -39,7 +46,7 @@ def _description(path: Path) -> dict[str, Any]:
     try:
         given = {
             "negate": 0,
-            "free_thresh": 0.196,
+            "free_thresh": _UNKNOWN,
             **YAML(typ="safe", pure=True).load(decode(path.read_bytes(), path.name)),
         }
         x, y, yaw = map(float, given["origin"])
@@ -60,7 +67,8 @@ def _description(path: Path) -> dict[str, Any]:
     )
 
 
-def _free_cells(path: Path, about: dict[str, Any]) -> np.ndarray:
+def _occupancy(path: Path, about: dict[str, Any]) -> np.ndarray:
+    """Of each cell, from 0 for a free one. A transparent pixel is blocked."""
     from PIL import Image
 
     places = (path.parent / Path(about["image"]).name, path.parent / about["image"])
@@ -74,28 +82,73 @@ def _free_cells(path: Path, about: dict[str, Any]) -> np.ndarray:
     except (OSError, ValueError) as error:
         raise ValueError(f"{found[0].name} is no image that can be read ({error}). Save it as PGM or PNG") from None
     occupied = grey / 100 if about["mode"] == "raw" else grey / 255 if about["negate"] else 1 - grey / 255
-    return ((occupied < about["free"]) & (pixels[..., 3] == 255))[::-1]
+    return np.where(pixels[..., 3] == 255, occupied, np.inf)[::-1]
+
+
+def _grey_cautions(path: Path, about: dict[str, Any], occupancy: np.ndarray) -> list[str]:
+    count = np.count_nonzero((occupancy > _UNKNOWN) & (occupancy < about["free"]))
+    if not count or about["mode"] == "raw":
+        return []
+    return [
+        f"{path.name} has {count:,} grey cells that look unknown, and its free_thresh of {about['free']:g} reads them "
+        f"as free, as ROS does. To make them collide, set free_thresh: {_UNKNOWN}."
+    ]
+
+
+def _from_centres(free: np.ndarray) -> np.ndarray:
+    """From each cell's centre to the nearest cell of the other kind, in cells, and negative in a blocked one."""
+    from scipy import ndimage
+
+    between_centres = ndimage.distance_transform_edt(free) - ndimage.distance_transform_edt(~free)
+    return between_centres - np.where(free, 0.5, -0.5)
+
+
+def _from_parts(free: np.ndarray) -> np.ndarray:
+    """The least distance from each part of a free cell to a blocked cell, in cells.
+
+    That is the distance between their centres once every blocked cell has grown by one part all round.
+    """
+    from scipy import ndimage
+
+    def in_parts(cells: np.ndarray) -> np.ndarray:
+        return cells.repeat(_PARTS, axis=0).repeat(_PARTS, axis=1)
+
+    is_clear = ndimage.minimum_filter(is_free := in_parts(free), 3)
+    nearest = ndimage.distance_transform_edt(is_clear, return_distances=False, return_indices=True)
+    distances, columns = in_parts(_from_centres(free).astype(np.float32)), np.arange(is_free.shape[1])
+    for row, (near_rows, near_columns) in enumerate(nearest.swapaxes(0, 1)):  # all at once would take gigabytes
+        np.copyto(distances[row], np.hypot(near_rows - row, near_columns - columns) / _PARTS, where=is_free[row])
+    return distances
+
+
+def _near_free_cells(free: np.ndarray) -> tuple[complex, np.ndarray]:
+    """The first column and row that are kept, and the cells from there. Most of a SLAM map is unknown."""
+    rows, columns = (np.flatnonzero(free.any(axis=axis)) for axis in (1, 0))
+    if not len(rows):
+        return 0j, free
+    bottom, left = max(rows[0] - _DEPTH, 0), max(columns[0] - _DEPTH, 0)
+    return complex(left, bottom), free[bottom : rows[-1] + _DEPTH + 1, left : columns[-1] + _DEPTH + 1]
 
 
 @functools.lru_cache(maxsize=2)
-def _read(paths: tuple[Path, ...], _: tuple[float, ...]) -> OccupancyMaps:
-    from scipy import ndimage
-
-    descriptions = list(map(_description, paths))
-    grids = list(map(_free_cells, paths, descriptions))
-    rows, columns = np.max([grid.shape for grid in grids], axis=0)
-    distances, frames, corners = [], [], []
-    for grid, about in zip(grids, descriptions, strict=True):
-        (x, y, yaw, side), (height, width) = about["frame"], grid.shape
-        free = np.pad(grid, ((1, 1 + rows - height), (1, 1 + columns - width)))  # in a blocked border
-        between_centres = ndimage.distance_transform_edt(free) - ndimage.distance_transform_edt(~free)
-        distances.append((side * (between_centres - np.where(free, 0.5, -0.5))).astype(np.float32))
+def _read(paths: tuple[Path, ...], uncorrected: bool, _: tuple[float, ...]) -> OccupancyMaps:
+    grids, frames, corners, cautions = [], [], [], []
+    for path in paths:
+        occupancy = _occupancy(path, about := _description(path))
+        (x, y, yaw, side), (height, width), free = about["frame"], occupancy.shape, occupancy < about["free"]
         corner, cell = complex(x, y), side * np.exp(1j * yaw)
-        outer = corner - (1 + 1j) * cell
-        frames.append([outer.real, outer.imag, yaw, side])
+        first, free = (0j, free) if uncorrected else _near_free_cells(free)
+        outer = corner + (first - 1 - 1j) * cell
+        grids.append((free, side))
+        frames.append([outer.real, outer.imag, yaw, side if uncorrected else side / _PARTS])
         corners += [corner + cell * complex(across, up) for across in (0, width) for up in (0, height)]
+        cautions += _grey_cautions(path, about, occupancy)
+    shape, distances = np.max([free.shape for free, _ in grids], axis=0), []
+    for free, side in grids:
+        bordered = np.pad(free, [(1, 1 + missing) for missing in shape - free.shape])
+        distances.append((side * (_from_centres if uncorrected else _from_parts)(bordered)).astype(np.float32))
     arena = [[round(float(end(part)), 6) for end in (np.min, np.max)] for part in (np.real(corners), np.imag(corners))]
-    return OccupancyMaps(np.stack(distances), np.array(frames, np.float32), arena)
+    return OccupancyMaps(np.stack(distances), np.array(frames, np.float32), arena, tuple(cautions))
 
 
 def read_maps(path: Path) -> OccupancyMaps:
@@ -108,4 +161,6 @@ def read_maps(path: Path) -> OccupancyMaps:
     )
     if not paths:
         raise ValueError(f"the folder {path.name} holds no ROS map. Give each map its YAML file")
-    return _read(tuple(paths), tuple(each.stat().st_mtime for each in (path, *paths)))
+    maps = _read(tuple(paths), is_uncorrected(), tuple(each.stat().st_mtime for each in (path, *paths)))
+    note_maps(maps)
+    return maps

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mppilab.control.files.building import is_uncorrected
 from mppilab.control.files.tables import read_table
+from mppilab.control.files.track_tables import Line, Tables, by_stretches, meets_itself, whole
 
 _CELLS_ACROSS = 100  # the narrowest part of the track
 _MOST_CELLS = 2000  # along a side of the grid
@@ -22,9 +24,8 @@ class Track:
     length: float
     start: tuple[float, ...]  # x, y and heading at the first point
     arena: list[list[float]]
-    _cell: float
-    _along: np.ndarray
-    _clearances: np.ndarray
+    _whole: Tables
+    _stretches: Tables | None  # for a track that crosses itself or comes close
 
     @classmethod
     def around(cls, points: ArrayLike, half_width: float = 1.0) -> "Track":
@@ -35,7 +36,8 @@ class Track:
                 "a centre line has the columns x and y, and may add the width, or the widths right and left"
             )
         sides = np.full((len(rows), 1), 2 * half_width) if rows.shape[1] == 2 else rows[:, 2:]
-        return _track(np.hstack([rows[:, :2], sides if sides.shape[1] == 2 else np.tile(sides / 2, 2)]).tobytes())
+        rows = np.hstack([rows[:, :2], sides if sides.shape[1] == 2 else np.tile(sides / 2, 2)])
+        return _track(rows.tobytes(), is_uncorrected())
 
     @classmethod
     def read(cls, path: Path, half_width: float = 1.0) -> "Track":
@@ -53,24 +55,29 @@ class Track:
             raise ValueError(f"cannot tell the columns of {path.name}. Head them x, y, and width or right and left")
         return cls.around(values, half_width)
 
-    def _look_up(self, table: np.ndarray, position: Array) -> Array:
-        cells = [jnp.clip((position[i] - self.arena[i][0]) * (1 / self._cell), 0, table.shape[i] - 1) for i in range(2)]
-        return jnp.asarray(table)[cells[0].astype(jnp.int32), cells[1].astype(jnp.int32)]
+    def _look_up(self, table: str, position: Array, progress: Array | None) -> Array:
+        anywhere, stretches = self._whole.look_up(getattr(self._whole, table), position, None), self._stretches
+        if stretches is None or progress is None:
+            return anywhere
+        # With no progress yet, a car may stand anywhere on the track.
+        starts_elsewhere = (progress == 0) & (stretches.look_up(stretches.clearances, position, progress) < 0)
+        return jnp.where(starts_elsewhere, anywhere, stretches.look_up(getattr(stretches, table), position, progress))
 
-    def clearance(self, position: Array) -> Array:
-        """The distance from (x, y) to the nearer edge, negative off the track."""
-        return self._look_up(self._clearances, position)
+    def clearance(self, position: Array, progress: Array | None = None) -> Array:
+        """The distance from (x, y) to the nearer edge, negative off the track.
+
+        With the `progress` so far, only that part of the lap counts as the track, also where another crosses it.
+        """
+        return self._look_up("clearances", position, progress)
 
     def progress(self, position: Array, before: Array) -> Array:
         """The distance along the centre line since the start, laps included, given that of a moment before."""
-        gain = self._look_up(self._along, position) - before
+        gain = self._look_up("along", position, before) - before
         return before + gain - self.length * jnp.round(gain * (1 / self.length))
 
 
 @functools.lru_cache(maxsize=4)
-def _track(packed: bytes) -> Track:
-    from scipy import ndimage
-
+def _track(packed: bytes, uncorrected: bool) -> Track:
     rows = np.frombuffer(packed).reshape(-1, 4)
     rows = rows[np.any(rows[:, :2] != np.roll(rows[:, :2], -1, axis=0), axis=1)]  # a point may be repeated
     if len(rows) < 3 or rows[:, 2:].min() <= 0:
@@ -83,16 +90,10 @@ def _track(packed: bytes) -> Track:
     low, high = rows[:, :2].min(axis=0) - reach, rows[:, :2].max(axis=0) + reach
     cell = max(rows[:, 2:].sum(axis=1).min() / _CELLS_ACROSS, (high - low).max() / _MOST_CELLS)
     along = np.arange(0, marks[-1], cell / 2)
-    line = np.stack([np.interp(along, marks, column) for column in closed.T], axis=1)
-    heading = np.angle((np.roll(line[:, :2], -1, axis=0) - line[:, :2]) @ [1, 1j])
-    owners = np.full(np.ceil((high - low) / cell).astype(int), -1)
-    owners[*((line[:, :2] - low) / cell).astype(int).T] = np.arange(len(line))
-    nearest = owners[*ndimage.distance_transform_edt(owners < 0, return_distances=False, return_indices=True)]
-    offsets = (low + cell * (np.moveaxis(np.indices(owners.shape), 0, -1) + 0.5) - line[nearest, :2]) @ [1, 1j]
-    turned = offsets * np.exp(-1j * heading[nearest])
-    left = np.copysign(np.abs(turned), turned.imag)
-    clearances = np.minimum(line[nearest, 3] - left, line[nearest, 2] + left)
-    start, arena = (*line[0, :2].tolist(), round(float(heading[0]), 6)), np.stack([low, high], axis=1).round(6).tolist()
-    return Track(
-        float(marks[-1]), start, arena, float(cell), (along[nearest] + turned.real).astype("f"), clearances.astype("f")
-    )
+    places = np.stack([np.interp(along, marks, column) for column in closed.T], axis=1)
+    heading = np.angle((np.roll(places[:, :2], -1, axis=0) - places[:, :2]) @ [1, 1j])
+    line, length = Line(places[:, :2], heading, along, places[:, 2], places[:, 3]), float(marks[-1])
+    start, arena = (*line.places[0].tolist(), round(float(heading[0]), 6)), np.stack([low, high], axis=1).round(6)
+    tables = whole(line, low, high, float(cell))
+    stretches = by_stretches(line, length, float(cell)) if not uncorrected and meets_itself(line, length) else None
+    return Track(length, start, arena.tolist(), tables.joined(stretches) if stretches else tables, stretches)

@@ -45,7 +45,7 @@ def racecar(
         return jnp.concatenate([position, x[2:6] + dt * jnp.array(rates), circuit.progress(position, progress)[None]])
 
     def clearance(x: Array) -> Array:
-        return circuit.clearance(x) - body_radius
+        return circuit.clearance(x, x[6]) - body_radius
 
     def lap_time(x: Array, u: Array, t: Array) -> Array:
         return jnp.where((x[6] >= circuit.length) & (clearance(x) >= 0), t - (x[6] - circuit.length) / x[3], jnp.nan)
