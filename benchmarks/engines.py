@@ -17,7 +17,7 @@ from mppilab.control.engines.backends.batches import Simulations
 from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study
 
-TARGET = 1.25
+TARGET = 1.2
 STEPS, ROUNDS = 25, 9
 
 
@@ -25,10 +25,10 @@ def bare_rollouts(trial: Callable[[], Any]) -> Callable[[], None]:
     """The trial's own batches through `mujoco.rollout`, on this thread, with every array made beforehand."""
     model, paths, batches = hopper().engine.model.compiled, Simulations.paths, []
 
-    def noted(batch: Simulations, states: np.ndarray, controls: np.ndarray, substeps: int, wanted: Any) -> Any:
+    def noted(batch: Simulations, states: np.ndarray, controls: np.ndarray, substeps: int, *rest: Any) -> Any:
         starts = np.column_stack([np.zeros(len(states)), states])  # with the time
         batches.append((starts, np.ascontiguousarray(np.repeat(controls, substeps, axis=1), float)))
-        return paths(batch, states, controls, substeps, wanted)
+        return paths(batch, states, controls, substeps, *rest)
 
     with mock.patch.object(Simulations, "paths", noted):
         trial()

@@ -110,5 +110,8 @@ class Agent:
         noise = normal_pairs(stream_key(self._seed, 0, Purpose.SAMPLING), k, math.prod(rows), rollouts)
         true = policy.truth.at(policy.system.cells.position(x), k)
         covariance = policy.sampling_covariance(policy.believed_covariance(estimate, x, true), x, t)
-        decision = policy.act(carry.memory, x, t, covariance, unpaired(noise, math.prod(rows)).reshape(shape))
+        memory = carry.memory
+        if len(policy.system.setpoints):
+            memory = lax.cond(goes_on > 0, lambda: carry.memory, lambda: policy.begin(x))
+        decision = policy.act(memory, x, t, covariance, unpaired(noise, math.prod(rows)).reshape(shape))
         return _Carry(jnp.concatenate([x, decision.control, t[None]]), decision.memory, estimate, k + 1)

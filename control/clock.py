@@ -12,9 +12,11 @@ from jax.typing import ArrayLike
 class Moment(NamedTuple):
     t: ArrayLike = 0.0
     rollout: str = "auto"  # the form that `rollout_costs` takes
+    first_control: Any = None  # at which a plan begins, if not at the nominal control
 
 
 _MOMENT: ContextVar[Moment | None] = ContextVar("moment", default=None)
+_STATE_TIME: ContextVar[ArrayLike | None] = ContextVar("state time", default=None)
 
 
 def now() -> Moment:
@@ -43,7 +45,16 @@ def takes_time(function: Callable[..., Any], arguments: int) -> bool:
     )
 
 
+def state_time() -> ArrayLike:
+    """The time of the state that a system's function was called with, whether or not the function asks for it."""
+    return now().t if (t := _STATE_TIME.get()) is None else t
+
+
 def called(function: Callable[..., Any], *arguments: Any, t: ArrayLike | None) -> Any:
-    if takes_time(function, len(arguments)):
-        return function(*arguments, t=now().t if t is None else t)
-    return function(*arguments)
+    token = _STATE_TIME.set(state_time() if t is None else t)
+    try:
+        if takes_time(function, len(arguments)):
+            return function(*arguments, t=now().t if t is None else t)
+        return function(*arguments)
+    finally:
+        _STATE_TIME.reset(token)

@@ -8,3 +8,5 @@ YIELDING_KEYS = ("nominal_control", "collisions")
 DRAWN = "<drawn>"
 # The key of a section's draws, by dotted key. No parameter can have this name.
 PER_TRIAL = "per trial"
+# Among a system's parameters, it marks one for a store of format 1 or 2. No parameter can have this name.
+UNCORRECTED = "as it was"

@@ -12,11 +12,14 @@ from jax.typing import ArrayLike
 
 from mppilab.control.controllers.coloured import correlated
 from mppilab.control.engines.base import Inner
+from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import apply, cholesky
 from mppilab.control.protocols.doubts import Watch
+from mppilab.control.protocols.passage import Passage, straight
 from mppilab.control.stream import Words, normals, stream_key
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import computed_once
+from mppilab.control.tuned.trees import choose
 from mppilab.control.words import Purpose
 
 
@@ -51,8 +54,9 @@ class Plant:
 
     system: System
     settings: Mapping[str, Any]
-    period: ArrayLike  # the controller's dt, which is the clock's
+    planned: System  # the controller's model of it
     finer: System | None = None  # the same system with a substep's dt
+    tests_substeps: bool = True  # stores of formats 1 and 2 test only a control step's end
 
     def begin(self, seed: Array, trial: Array, episode: ArrayLike) -> PlantState:
         system = self.system
@@ -65,10 +69,16 @@ class Plant:
         middle, half_width = system.start_range
         x = system.moved(middle, half_width * (2 * ndtr(spread[: len(middle)]) - 1))
         seen = self._observe(x, sensor[: len(middle)])
-        commands = jnp.tile(system.nominal, (self.settings["commands_kept"], 1))
+        first = self.planned.first_control(x)
+        commands = jnp.tile(first, (self.settings["commands_kept"], 1))
         gust = self._gust(earlier[:pairs])
         inner = system.engine.begin() if system.engine else None
-        return PlantState(x, seen, system.nominal, gust, commands, jnp.int32(0), Watch.begin(system), inner)
+        return PlantState(x, seen, first, gust, commands, jnp.int32(0), Watch.begin(system), inner)
+
+    @property
+    def period(self) -> ArrayLike:
+        """The controller's dt, which is the clock's."""
+        return self.planned.dt
 
     def time(self, state: PlantState) -> Array:
         return state.steps * jnp.float32(self.period)
@@ -87,6 +97,25 @@ class Plant:
         )
 
     def step(self, state: PlantState, u: Array, covariance: Array, noise: PlantNoise) -> PlantState:
+        return self._stepped(state, u, covariance, noise, by_substeps=False)[0]
+
+    def tested_step(
+        self, state: PlantState, u: Array, covariance: Array, noise: PlantNoise
+    ) -> tuple[PlantState, Passage]:
+        """The state after a whole step, and where on the way to it the plant collides."""
+        system = self.system
+        by_substeps = self.tests_substeps and (system.engine or self.finer) and (system.collides or system.clearance)
+        after, passage = self._stepped(state, u, covariance, noise, bool(by_substeps))
+        if passage is None:
+            with sensing(after.inner):
+                times = self.time(state), self.time(after), jnp.float32(self.period)
+                return after, straight(system, state.x, after.x, *times)
+        x, t = choose(passage.collided, (passage.x, passage.t), (after.x, self.time(after)))
+        return after, passage._replace(x=x, t=t)
+
+    def _stepped(
+        self, state: PlantState, u: Array, covariance: Array, noise: PlantNoise, by_substeps: bool
+    ) -> tuple[PlantState, Passage | None]:
         lag = jnp.asarray(self.settings["actuator_lag"])
         kept = jnp.where(lag > 0, jnp.exp(-self.system.dt / lag), 0)
         commands = jnp.concatenate([u[None], state.commands[:-1]])
@@ -96,28 +125,47 @@ class Plant:
         actuators = kept * state.actuators + (1 - kept) * arriving
         gust = correlated(state.gust, self._gust(noise.disturbance), self.settings["disturbance_correlation"])
         w = apply(cholesky(covariance), gust) + jnp.asarray(self.system.noise.get("mean", 0.0))
-        x, inner, gain = self._move(state, actuators, w)
+        x, inner, gain, passage = self._move(state, actuators, w, by_substeps)
         watch = state.watch.after(state.x, self.system.difference(x, state.x), gain)
         seen = self._observe(x, noise.observation)
-        return PlantState(x, seen, actuators, gust, commands, state.steps + 1, watch, inner)
+        return PlantState(x, seen, actuators, gust, commands, state.steps + 1, watch, inner), passage
 
-    def _move(self, state: PlantState, u: Array, w: Array) -> tuple[Array, Inner | None, Array | None]:
-        """The next state, what an engine keeps of it, and G where there is one."""
-        system, inner = self.system, state.inner
-        if system.engine and inner and system.disturbs_controls:
-            return *system.engine.advance(state.x, inner, u + w), None
-        gain = system.disturbance_gain(state.x, self.time(state))
-        if system.engine and inner:
-            reached, inner = system.engine.advance(state.x, inner, u)
+    def _move(
+        self, state: PlantState, u: Array, w: Array, by_substeps: bool
+    ) -> tuple[Array, Inner | None, Array | None, Passage | None]:
+        """The next state, what an engine keeps of it, G where there is one, and what the substeps met."""
+        system, gain, push = self.system, None, None
+        if system.disturbs_controls:
+            u = u + w
         else:
-            reached = self._undisturbed(state.x, u, self.time(state))
-        return computed_once(system.moved(reached, apply(gain, computed_once(w)))), inner, gain
+            gain = system.disturbance_gain(state.x, self.time(state))
+            push = apply(gain, computed_once(w))
+        reached, inner, passage = self._by_substeps(state, u, push) if by_substeps else (*self._whole(state, u), None)
+        return reached if push is None else computed_once(system.moved(reached, push)), inner, gain, passage
 
-    def _undisturbed(self, x: Array, u: Array, t: Array) -> Array:
+    def _whole(self, state: PlantState, u: Array) -> tuple[Array, Inner | None]:
+        x, t = state.x, self.time(state)
+        if self.system.engine and state.inner:
+            return self.system.engine.advance(x, state.inner, u, t)
         if (finer := self.finer) is None:
-            return self.system.step(x, u, t)
+            return self.system.step(x, u, t), None
         count = self.settings["substeps"]
-        return lax.fori_loop(0, count, lambda i, x: finer.step(x, u, t + i * self.period / count), x)
+        return lax.fori_loop(0, count, lambda i, x: finer.step(x, u, t + i * self.period / count), x), None
+
+    def _by_substeps(self, state: PlantState, u: Array, push: Array | None) -> tuple[Array, Inner | None, Passage]:
+        """As `_whole`, with a test after each substep. Those see the disturbance's `push` grow evenly."""
+        system, engine, start = self.system, self.system.engine, self.time(state)
+        count = engine.steps_per_control if engine else self.settings["substeps"]
+        dt, parts = jnp.float32(self.period / count), engine.substeps if engine else 1
+
+        def substep(i: Array, carry: tuple[Array, Any, Passage]) -> tuple[Array, Any, Passage]:
+            (x, inner, passage), t = carry, start + i * dt
+            x, inner = engine.substep(x, inner, u, t) if engine else ((self.finer or system).step(x, u, t), None)
+            pushed = x if push is None else system.moved(x, (i + 1) / count * push)
+            with sensing(inner):
+                return x, inner, passage.then(straight(system, passage.x, pushed, t, t + dt, dt, parts))
+
+        return lax.fori_loop(0, count, substep, (state.x, state.inner, Passage.begin(state.x, start)))
 
     def _gust(self, pairs: Array) -> Array:
         dof = self.settings["disturbance_dof"]

@@ -74,6 +74,11 @@ class Policy:
         explored = explore(covariance, system.clearance_at(x, t), self.exploration)
         return jnp.where(sampled[:, None] & sampled, explored, 0)
 
+    def begin(self, x: Array) -> Any:
+        """The controller's memory before an episode from x."""
+        with planning_at(Moment(first_control=self.system.first_control(x))):
+            return self.controller.init()
+
     def act(self, memory: Any, x: Array, t: ArrayLike, covariance: Array, noise: Array) -> Decision:
         with planning_at(Moment(t, self.rollout)):
             decision = self.controller.step(memory, x, covariance, noise)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mppilab.control.clock import called
-from mppilab.control.engines.base import Engine
+from mppilab.control.engines.base import Engine, Reading
 from mppilab.control.engines.differences import STATE_NUDGE, control_nudges, explaining_change, value_and_slope
 from mppilab.control.engines.quaternions import at_quaternions, turn_between, turned
 from mppilab.control.grid import Grid
-from mppilab.control.linalg import least_squares, product
+from mppilab.control.linalg import apply, least_squares, product, total
 from mppilab.control.tuned.lanes import computed_once
 
 Time = ArrayLike | None  # None is the time of the controller's step
@@ -70,6 +70,7 @@ class System:
     control_names: Sequence[str] | None = None
     draw: Callable[..., Any] | None = None  # (matplotlib axes, x): the scene
     quaternions: Sequence[int] = ()  # where each unit quaternion (w, x, y, z) of the state begins
+    setpoints: Sequence[int] = ()  # the controls that are positions, which a plan holds and nothing draws to nominal
 
     @property
     def engine(self) -> Engine | None:
@@ -116,6 +117,26 @@ class System:
     def is_free(self) -> Array:
         return self.limits[:, 0] < self.limits[:, 1]
 
+    def at_setpoints(self, values: Array, others: Array) -> Array:
+        """`values` for the controls that are setpoints, and `others` for the rest, along the first axis."""
+        if not len(self.setpoints):
+            return others
+        is_setpoint = np.isin(np.arange(self.control_size), self.setpoints)
+        return jnp.where(is_setpoint.reshape(-1, *[1] * (jnp.ndim(values) - 1)), values, others)
+
+    def first_control(self, x: Array) -> Array:
+        """The control with which an episode begins at x: the nominal one, but a model's servos hold that very pose.
+
+        One whose nominal control is not the model's own begins at that.
+        """
+        if not (self.engine and self.engine.model.servos.controls and len(self.setpoints)):
+            return self.nominal
+        model, resting = self.engine.model, self.engine.resting
+        lengths = self.engine.read(x, resting, (Reading("actuator_length", 0, len(model.initial.actuator_length)),))
+        holding = resting + apply(jnp.asarray(model.servos.slopes), lengths - model.initial.actuator_length)
+        is_own = self.nominal == jnp.clip(resting, *self.limits.T)
+        return self.at_setpoints(jnp.where(is_own, jnp.clip(holding, *self.limits.T), self.nominal), self.nominal)
+
     @property
     def state_labels(self) -> list[str]:
         return list(self.state_names or (f"x[{i}]" for i in range(self.state_size)))
@@ -126,12 +147,34 @@ class System:
 
     @property
     def cells(self) -> Grid:
-        axes = len(self.cell_coordinates)
+        axes, robot = len(self.cell_coordinates), self.engine and self.engine.robot
         return Grid(
             tuple(self.cell_coordinates),
             [(-5.0, 5.0)] * axes if self.arena is None else self.arena,
             (self.grid,) * axes if np.ndim(self.grid) == 0 else tuple(self.grid),
+            robot.frame if robot and robot.coordinates == list(self.cell_coordinates) else None,
         )
+
+    def fitting_its_arena(self) -> "System":
+        """A model's cells cover its first joint or free body, where the arena or the grid has only room for that."""
+        if not (self.engine and self.engine.robot):
+            return self
+        first = self.engine.model.first_coordinates
+        sizes = {len(each) for each in (self.arena, self.grid) if isinstance(each, Sequence | np.ndarray | Array)}
+        return (
+            replace(self, cell_coordinates=first)
+            if len(first) != len(self.cell_coordinates) and len(first) in sizes
+            else self
+        )
+
+    def travelled(self, before: Array, x: Array) -> Array:
+        """The length of a move: of a model's robot in the world, and else over the cell coordinates."""
+        if not (self.engine and (robot := self.engine.robot)):
+            move = self.difference(x, before)
+            return jnp.sqrt(total(move[i] ** 2 for i in self.cell_coordinates))
+        engine = self.engine
+        places = jax.vmap(lambda each: engine.read(each, engine.resting, (robot.position,)))(jnp.stack([before, x]))
+        return jnp.sqrt(total(apply(jnp.asarray(robot.directions), places[1] - places[0]) ** 2))
 
     @property
     def named_metrics(self) -> dict[str, Metric]:

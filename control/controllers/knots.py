@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mppilab.control.clock import now
 from mppilab.control.controllers.base import clip_controls
 from mppilab.control.linalg import product
 from mppilab.control.system import System
@@ -51,7 +52,8 @@ class Spline:
         self._matrices = None if knots is None else _matrices(horizon, knots, interpolation)
 
     def first_plan(self) -> Array:
-        return jnp.tile(self._system.nominal, (self.shape[0], 1))
+        first = now().first_control
+        return jnp.tile(self._system.nominal if first is None else first, (self.shape[0], 1))
 
     def at_steps(self, values: Array) -> Array:
         """A plan or samples at each step of the horizon, within the limits, which a cubic may overshoot."""
@@ -61,9 +63,13 @@ class Spline:
         return clip_controls(self._system, controls).reshape(-1, *values.shape[1:])
 
     def shifted(self, values: Array, padding: Array | None = None) -> Array:
-        """A plan or samples one step later, padded by default with the nominal control."""
-        padding = self._system.nominal if padding is None else padding
-        last = jnp.broadcast_to(padding.reshape(1, -1, *[1] * (values.ndim - 2)), (1, *values.shape[1:]))
+        """A plan or samples one step later. The default padding is the nominal control, or a setpoint's own end."""
+        row = self._system.nominal if padding is None else padding
+        last = jnp.broadcast_to(row.reshape(1, -1, *[1] * (values.ndim - 2)), (1, *values.shape[1:]))
+        if padding is None and len(self._system.setpoints):
+            # The very last value hardly changes the cost, so noise moves it freely. Held alone, it would wander off.
+            end = jnp.mean(values[-max(len(values) // 2, 1) :], axis=0)
+            last = self._system.at_setpoints(end, last[0])[None]
         if self._matrices is None:
             return jnp.concatenate([values[1:], last])
         return last + along_horizon(self._matrices[1], values - last)

@@ -20,16 +20,24 @@ ControlCost = Literal["quadratic", "importance", "none"]
 
 
 def coupled_cost(
-    kind: str, covariance: Array, lambda0: float, temperature: float, nominal: Array
+    kind: str, covariance: Array, lambda0: float, temperature: float, system: System
 ) -> Callable[[Array, Array], Array] | None:
-    """The cost of a sampled control v, given the planned one, under the coupling RᵀR = λ₀ Σ⁻¹."""
-    inverse = solve(covariance, jnp.eye(len(covariance)))
+    """The cost of a sampled control v, given the planned one, under the coupling RᵀR = λ₀ Σ⁻¹.
+
+    It is counted from the nominal control. No position of a servo costs more than another, so a setpoint's is counted
+    from the plan.
+    """
+    inverse, nominal = solve(covariance, jnp.eye(len(covariance))), system.nominal
+
+    def offset(u: Array, planned: Array) -> Array:
+        return u - system.at_setpoints(planned, nominal)
+
     if kind == "quadratic":
         half_weight = lambda0 / 2 * inverse
-        return lambda v, planned: (v - nominal) @ half_weight @ (v - nominal)
+        return lambda v, planned: offset(v, planned) @ half_weight @ offset(v, planned)
     if kind == "importance":
         weight = temperature * inverse
-        return lambda v, planned: (planned - nominal) @ weight @ (v - planned)
+        return lambda v, planned: offset(planned, planned) @ weight @ (v - planned)
     return None
 
 
@@ -69,7 +77,7 @@ def mppi(
         if noise_correlation is not None:
             noise = coloured(noise, noise_correlation)
         samples = sample_controls(system, plan, covariance, noise)
-        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system)
         costs = rollout_costs(system, x, spline.at_steps(samples), penalty, spline.at_steps(plan))
         plan, effective, nonfinite = averaged(costs, temperature, samples)
         return Decision(plan[0], spline.shifted(plan), effective, nonfinite)

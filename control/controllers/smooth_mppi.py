@@ -44,13 +44,14 @@ def smooth_mppi(
         plan, applied = memory
         samples = sample_controls(system, plan, covariance, along_horizon(np.tri(len(plan)), rate_scale * noise))
         controls = spline.at_steps(samples)
-        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system)
         costs = rollout_costs(system, x, controls, penalty, spline.at_steps(plan))
         costs += smoothness_weight * roughness(applied, controls)
         plan, effective, nonfinite = averaged(costs, temperature, samples)
         return Decision(plan[0], Memory(spline.shifted(plan), plan[0]), effective, nonfinite)
 
     def init() -> Memory:
-        return Memory(spline.first_plan(), system.nominal)
+        plan = spline.first_plan()
+        return Memory(plan, plan[0])
 
     return Controller(init, step, (*spline.shape, rollouts))

@@ -59,7 +59,7 @@ def tube_mppi(
         z = jnp.where(memory.is_steered > 0, memory.nominal_state, x)
         samples = sample_controls(system, memory.plan, covariance, noise)
         controls, planned = spline.at_steps(samples), spline.at_steps(memory.plan)
-        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system.nominal)
+        penalty = coupled_cost(control_cost, covariance, lambda0, temperature, system)
         (real, nominal), nonfinite = lax.map(
             lambda start: finite_costs(rollout_costs(system, start, controls, penalty, planned)), jnp.stack([x, z])
         )

@@ -29,19 +29,35 @@ def _default_camera(mujoco: Any, model: Any, data: Any) -> Any:
     return camera
 
 
+def _flat_camera(mujoco: Any, model: Any, data: Any, window: Any, up: int) -> Any:
+    """Without perspective, so that the picture is a map of the window: along x, and along y or z as `up` says."""
+    camera, middle = mujoco.MjvCamera(), np.mean(window, axis=1)
+    model.vis.global_.orthographic = 1
+    camera.orthographic, camera.azimuth, camera.elevation = 1, 90, -90 if up == 1 else 0
+    camera.lookat[:] = model.stat.center
+    camera.lookat[[0, up]], camera.distance = middle, 3 * model.stat.extent
+    return camera
+
+
 def _draw(model: Any, places: Any, attitudes: Any, poses: Any, camera: Any, size: tuple[int, int]) -> np.ndarray:
     import mujoco
 
     model.vis.global_.offwidth, model.vis.global_.offheight = size
     model.vis.quality.shadowsize = min(model.vis.quality.shadowsize, _SHADOW_PIXELS)
     data, frames = mujoco.MjData(model), np.empty((len(poses), size[1], size[0], 3), np.uint8)
-    data.mocap_pos[:], data.mocap_quat[:] = places, attitudes
+    data.mocap_quat[:], flat = attitudes, camera if isinstance(camera, tuple) else None
+    if flat:
+        camera = _flat_camera(mujoco, model, data, *flat)
     with mujoco.Renderer(model, size[1], size[0]) as renderer:
-        for frame, pose in zip(frames, poses, strict=True):
-            data.qpos[:] = pose
+        if flat:  # these would look like things
+            renderer.scene.flags[[int(mujoco.mjtRndFlag.mjRND_SHADOW), int(mujoco.mjtRndFlag.mjRND_REFLECTION)]] = 0
+        for frame, pose, placed in zip(frames, poses, places, strict=True):
+            data.qpos[:], data.mocap_pos[:] = pose, placed
             mujoco.mj_fwdPosition(model, data)
             camera = _default_camera(mujoco, model, data) if camera is None else camera
             renderer.update_scene(data, camera)
+            for eye in renderer.scene.camera if flat else ():
+                eye.frustum_bottom, eye.frustum_top = flat[0][1] - np.mean(flat[0][1])
             renderer.render(out=frame)
     return frames
 

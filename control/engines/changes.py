@@ -20,6 +20,7 @@ EVERY = "*"
 
 _FEWEST_SLOTS = 8  # so that the usual sweeps share a program with the unchanged plant
 _LEAST_MASS = 1e-3  # of the model's, where a normal draw reaches zero
+_LEAST_ACCELERATION = 1e-15  # MuJoCo's mjMINVAL
 _FIXED_OR_AFFINE, _MUSCLE = (0, 1), 2  # of mjtGain; mjtBias has none, affine and muscle in the same places
 
 
@@ -90,8 +91,18 @@ def has_plain_gain(compiled: Any) -> np.ndarray:
     return is_plain & (compiled.actuator_plugin < 0)
 
 
-def changed_fields(compiled: Any, changes: Changes, numbers: Any) -> dict[str, Any]:
+def _with_own_strength(compiled: Any, part: str) -> np.ndarray:
+    """A muscle without a `force` takes it from the masses that it moves. Here it keeps that of the model's."""
+    parameters = getattr(compiled, f"actuator_{part}prm").copy()
+    follows_mass = (getattr(compiled, f"actuator_{part}type") == _MUSCLE) & (parameters[:, 2] < 0)
+    accelerations = compiled.actuator_acc0[compiled.actuator_outadr[follows_mass]]
+    parameters[follows_mass, 2] = parameters[follows_mass, 3] / np.maximum(accelerations, _LEAST_ACCELERATION)
+    return parameters
+
+
+def changed_fields(model: Any, changes: Changes, numbers: Any) -> dict[str, Any]:
     """The fields of MuJoCo's model that differ. `numbers` is NumPy or jax.numpy."""
+    compiled = model.compiled
     mass, friction, gain = changes.mass, changes.friction, changes.gain[:, None]
     one, other = friction[compiled.pair_geom1], friction[compiled.pair_geom2]
     factors = {
@@ -106,5 +117,10 @@ def changed_fields(compiled: Any, changes: Changes, numbers: Any) -> dict[str, A
             for part in ("gain", "bias")
         },
     }
-    fields = {name: numbers.asarray(getattr(compiled, name)) * factor for name, factor in factors.items()}
+    own = {name: getattr(compiled, name) for name in factors}
+    if not model.is_uncorrected:
+        own |= {f"actuator_{part}prm": _with_own_strength(compiled, part) for part in ("gain", "bias")}
+        # Gravity compensation is a share of the weight, and knows only the model's.
+        own["body_gravcomp"], factors["body_gravcomp"] = compiled.body_gravcomp, 1 / mass
+    fields = {name: numbers.asarray(own[name]) * factor for name, factor in factors.items()}
     return fields | {"opt.timestep": compiled.opt.timestep / changes.finer}

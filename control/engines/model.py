@@ -11,8 +11,11 @@ import mujoco
 import numpy as np
 
 from mppilab.control.engines import mjcf
+from mppilab.control.engines.anatomy.robot import Robot, find_robot
+from mppilab.control.engines.anatomy.servos import find_servos, hold_pose
 from mppilab.control.engines.base import Reading
 from mppilab.control.engines.library import ModelError, nearest, quietly
+from mppilab.control.files.building import is_uncorrected
 
 STATE_FIELDS = ("qpos", "qvel", "act", "plugin_state", "plastic")  # in the order of MuJoCo's own state vectors
 
@@ -25,15 +28,23 @@ _MOST_LISTED = 30
 
 
 class Model:
-    def __init__(self, path: Path, compiled: Any, keyframe: str | int | None) -> None:
-        self.path, self.compiled = path, compiled
+    def __init__(self, path: Path, compiled: Any, keyframe: str | int | None, is_uncorrected: bool) -> None:
+        self.path, self.compiled, self.is_uncorrected = path, compiled, is_uncorrected
         self.initial = mujoco.MjData(compiled)  # it also places the mocap bodies
         if keyframe is None and compiled.nkey:
             keyframe = "home" if "home" in self.names("key") else 0
         if keyframe is not None:
             mujoco.mj_resetDataKeyframe(compiled, self.initial, self._keyframe(keyframe))
+        self.servos = find_servos(compiled)
+        if is_uncorrected:
+            self.servos = self.servos._replace(controls=[])
+        else:
+            with quietly():
+                hold_pose(compiled, self.initial, self.servos, keyframe is not None and self.initial.ctrl.any())
         self.start = np.concatenate([getattr(self.initial, field) for field in STATE_FIELDS])
+        self.start_values = self.start.tolist()
         self.state_size = len(self.start)
+        self._robots: dict[int | None, Robot | None] = {}
 
     def _keyframe(self, keyframe: str | int) -> int:
         if isinstance(keyframe, str):
@@ -69,6 +80,11 @@ class Model:
         sensor = self.compiled.sensor(self.find(kind, name))
         if sensor.type == mujoco.mjtSensor.mjSENS_CLOCK:
             raise ModelError(f"the clock {name!r} does not run in a rollout. Give the function a parameter `t`")
+        if sensor.type == mujoco.mjtSensor.mjSENS_USER and not self.is_uncorrected and not mujoco.get_mjcb_sensor():
+            raise ModelError(
+                f"{name!r} is a <user> sensor, which only another program's code fills, so it would read zero. "
+                "Compute its value in your function, from s.site, s.body or another sensor"
+            )
         if self.compiled.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_SENSOR:
             raise ModelError(f'{self.path.name} turns its sensors off. Remove <flag sensor="disable"/>')
         return Reading("sensordata", int(sensor.adr[0]), int(sensor.dim[0]), int(sensor.needstage[0]))
@@ -86,8 +102,15 @@ class Model:
         joints = self.compiled
         return joints.jnt_qposadr[(joints.jnt_type == _HINGE) & (joints.jnt_limited == 0)].tolist()
 
+    def robot(self, coordinate: int | None = None) -> Robot | None:
+        """The one that the actuators drive, or else the one to which this coordinate of qpos belongs."""
+        if coordinate not in self._robots:
+            with quietly():
+                self._robots[coordinate] = find_robot(self.compiled, coordinate) if self.compiled.nv else None
+        return self._robots[coordinate]
+
     @property
-    def ground_coordinates(self) -> list[int]:
+    def first_coordinates(self) -> list[int]:
         """The first free body's x and y, or else the first position that is no part of a quaternion."""
         if free := self._positions_of(_FREE):
             return [free[0], free[0] + 1]
@@ -188,8 +211,25 @@ def _reason(path: Path, parts: list[str], error: Exception) -> str:
     return f"MuJoCo cannot load {path.name}: {reason.rstrip('.')}.{hint}"
 
 
+def _check_actuators(path: Path, compiled: Any) -> None:
+    for part, kind in (
+        ("gain", mujoco.mjtGain.mjGAIN_USER),
+        ("bias", mujoco.mjtBias.mjBIAS_USER),
+        ("dyn", mujoco.mjtDyn.mjDYN_USER),
+    ):
+        if (getattr(compiled, f"actuator_{part}type") == int(kind)).any() and not getattr(
+            mujoco, f"get_mjcb_act_{part}"
+        )():
+            raise ModelError(
+                f'{path.name} has an actuator with {part}type="user", which only another program\'s code computes. '
+                "Give it one of MuJoCo's own types"
+            )
+
+
 @functools.lru_cache(maxsize=16)
-def _loaded(path: Path, keyframe: str | int | None, parts: tuple[str, ...], _edits: Hashable) -> Model:
+def _loaded(
+    path: Path, keyframe: str | int | None, parts: tuple[str, ...], uncorrected: bool, _edits: Hashable
+) -> Model:
     try:
         with quietly():
             load = mujoco.MjModel.from_binary_path if path.suffix == ".mjb" else mujoco.MjModel.from_xml_path
@@ -208,7 +248,9 @@ def _loaded(path: Path, keyframe: str | int | None, parts: tuple[str, ...], _edi
             raise ModelError(
                 f'{path.name} has <flag {flag}="enable"/>, whose state a rollout cannot start from. Remove it'
             )
-    return Model(path, compiled, keyframe)
+    if not uncorrected:
+        _check_actuators(path, compiled)
+    return Model(path, compiled, keyframe, uncorrected)
 
 
 def load_model(path: Path, keyframe: str | int | None) -> Model:
@@ -219,4 +261,4 @@ def load_model(path: Path, keyframe: str | int | None) -> Model:
         raise FileNotFoundError(f"there is no model {path.name}")
     parts = tuple(mjcf.parts_of(str(path), _read)[0])
     edits = tuple((each.st_mtime_ns, each.st_size) for each in (Path(name).stat() for name in (str(path), *parts)))
-    return _loaded(path, keyframe, parts, edits)
+    return _loaded(path, keyframe, parts, is_uncorrected(), edits)

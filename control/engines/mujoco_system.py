@@ -1,7 +1,7 @@
 """An MJCF file and a cost, as a system."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mppilab.control.engines.choice import engine_named
+from mppilab.control.engines.choice import engine_class
 from mppilab.control.engines.library import QUICK_ENGINE, ModelError, nearest, require
+from mppilab.control.engines.mocap import Mocap
 from mppilab.control.engines.view import NumberOfView, OfView
 from mppilab.control.system import System
 
@@ -30,7 +31,9 @@ def _check_arguments(model: Any, substeps: Any, given: dict[str, Any]) -> None:
         if name in ("dynamics", "dt"):
             raise ModelError(f"the model gives `{name}`: a control step is `substeps` of its timestep. Remove it")
         if name not in known:
-            raise ModelError(f"mujoco_system has no keyword {name!r}.{nearest(name, [*known, 'substeps', 'keyframe'])}")
+            raise ModelError(
+                f"mujoco_system has no keyword {name!r}.{nearest(name, [*known, 'substeps', 'keyframe', 'mocap'])}"
+            )
 
 
 def mujoco_system(
@@ -40,6 +43,7 @@ def mujoco_system(
     substeps: int = 1,
     keyframe: str | int | None = None,
     engine: str = "mujoco",
+    mocap: Mapping[str, Any] | None = None,
     **given: Any,
 ) -> System:
     """The model in an MJCF file, which takes `substeps` of its timestep for each control.
@@ -47,23 +51,26 @@ def mujoco_system(
     Every function gets a view `s` in place of the state, with `qpos`, `qvel`, `act`, `site(name)`, `body(name)`,
     `rotation(body)` and `sensor(name)`. Other keywords are fields of `System`, whose defaults here come from the
     model. The start is `keyframe`: by default "home", or else the first, or else the model's own pose. A spec's
-    `environment.engine` replaces `engine`.
+    `environment.engine` replaces `engine`. `mocap` gives mocap bodies, by name, a position or a function of `t`.
     """
     _check_arguments(model, substeps, given)
     require(QUICK_ENGINE)
     from mppilab.control.engines.model import load_model
 
     loaded = load_model(Path(model).expanduser().absolute(), keyframe)
-    dynamics, controls = engine_named(engine, loaded, int(substeps)), loaded.compiled.nu
+    robot = None if "cell_coordinates" in given or loaded.is_uncorrected else loaded.robot()
+    placed, controls = None if mocap is None else Mocap(loaded, mocap), loaded.compiled.nu
+    dynamics = engine_class(engine)(loaded, int(substeps), mocap=placed, robot=robot)
     if (limits := given.pop("control_limits", None)) is None:
         limits = loaded.control_limits
     if not hasattr(limits, "__len__") or len(limits) != controls:
         raise ModelError(f"`control_limits` needs an entry for each of the model's {controls} controls")
     defaults = {
         "start": loaded.start.tolist(),
-        "target": loaded.start.tolist(),
+        "target": loaded.start_values,
         "control_limits": limits,
-        "cell_coordinates": loaded.ground_coordinates,
+        "cell_coordinates": (robot and robot.coordinates) or loaded.first_coordinates,
+        "setpoints": loaded.servos.controls,
         "angles": loaded.angles,
         "quaternions": loaded.quaternions,
         "state_names": loaded.state_names,
@@ -83,7 +90,7 @@ def mujoco_system(
         name: metric._replace(value=NumberOfView(metric.value, dynamics, takes_control=True))
         for name, metric in system.named_metrics.items()
     }
-    return replace(system, metrics=metrics, **_within_limits(system, loaded.initial.ctrl, given))
+    return replace(system, metrics=metrics, **_within_limits(system, loaded.initial.ctrl, given)).fitting_its_arena()
 
 
 def _within_limits(system: System, resting: np.ndarray, given: dict[str, Any]) -> dict[str, Any]:

@@ -64,4 +64,4 @@ def engine_costs(
         return jnp.where(jnp.isnan(states[-1, 0]), jnp.nan, cost)
 
     sequences = jnp.moveaxis(controls, 2, 0)
-    return jax.vmap(path_cost)(*system.engine.paths(state, sequences, wanted), sequences)
+    return jax.vmap(path_cost)(*system.engine.paths(state, sequences, wanted, times[0]), sequences)

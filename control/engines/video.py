@@ -7,14 +7,18 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 
+from mppilab.control.engines.base import Engine
 from mppilab.control.engines.library import ModelError
 from mppilab.control.system import System
 
 VIDEOS = ("gif", "mp4")
 
+_FLAT_PIXELS = 900
 _MOST_A_SECOND = 30
 _MOST_FRAMES = 1800  # which take 1.2 GB; a longer trial gets fewer a second
 _INSTALL = (
@@ -34,17 +38,40 @@ def _backends() -> list[str]:
 
 
 def frames(
-    system: System, states: np.ndarray, *, camera: str | None = None, size: tuple[int, int] = (640, 360)
+    system: System,
+    states: np.ndarray,
+    *,
+    camera: str | None = None,
+    size: tuple[int, int] = (640, 360),
+    times: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """(states, height, width, 3) bytes. Another process draws: OpenGL is chosen at import, and can crash."""
+    """(states, height, width, 3) bytes."""
     assert system.engine
-    model, reasons = system.engine.model, []
     try:
-        number = None if camera is None else model.find("camera", camera)
+        number = None if camera is None else system.engine.model.find("camera", camera)
     except ModelError as error:
         raise CannotRender(str(error)) from None
-    positions = np.asarray(states, float)[:, : model.compiled.nq]
-    scene = pickle.dumps((model.compiled, model.initial.mocap_pos, model.initial.mocap_quat, positions, number, size))
+    return _drawn(system.engine, states, times, number, size)
+
+
+def flat_picture(system: System, x: np.ndarray, window: np.ndarray, up: int) -> np.ndarray:
+    """The scene at the start, within a window of [low, high] along x and along the axis `up`: y from above, or z."""
+    assert system.engine
+    sides = np.ptp(window, axis=1)
+    width, height = np.maximum(np.round(_FLAT_PIXELS * sides / sides.max()), 1).astype(int).tolist()
+    return _drawn(system.engine, x[None], 0.0, (window, up), (width, height))[0]
+
+
+def _drawn(
+    engine: Engine, states: np.ndarray, times: np.ndarray | float, camera: Any, size: tuple[int, int]
+) -> np.ndarray:
+    """Another process draws: OpenGL is chosen at import, and can crash."""
+    model, reasons = engine.model, []
+    positions = engine.in_own_order(np.asarray(states, float))[:, : model.compiled.nq]
+    places = np.tile(model.initial.mocap_pos, (len(positions), 1, 1))
+    if engine.mocap:
+        places = np.asarray(jax.vmap(engine.mocap.at)(np.broadcast_to(times, len(positions))))
+    scene = pickle.dumps((model.compiled, places, model.initial.mocap_quat, positions, camera, size))
     with tempfile.TemporaryDirectory(prefix="mppilab-frames-") as folder:
         for backend in _backends():
             child = subprocess.run(
@@ -133,7 +160,7 @@ def write_video(
     spacing = float(np.ptp(times)) / (len(times) - 1) if len(times) > 1 else 1.0
     stride = int(np.ceil(max(1 / (_MOST_A_SECOND * spacing), len(times) / _MOST_FRAMES)))
     shown = sorted({*range(0, len(times), stride), len(times) - 1})
-    pictures = frames(system, states[shown], camera=camera)
+    pictures = frames(system, states[shown], camera=camera, times=times[shown])
     for picture, seconds in zip(pictures, times[shown], strict=True):
         picture[:] = _labelled(picture, caption, seconds)
     write_frames(pictures, stride * spacing, path)

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mppilab.control.clock import state_time
 from mppilab.control.engines.base import Engine, Inner, Reading
 
 _ACTING: ContextVar[Array | None] = ContextVar("acting", default=None)
@@ -65,8 +66,8 @@ class OfView:
     def __call__(self, *arguments: Any, **time: Any) -> Any:
         x, u = jnp.asarray(arguments[self.position], jnp.float32), _ACTING.get()
         if u is None:
-            u = jnp.asarray(arguments[1] if self.takes_control else self.engine.model.initial.ctrl, jnp.float32)
-        return self.given(lambda reading: self.engine.read(x, u, (reading,)), *arguments, **time)
+            u = jnp.asarray(arguments[1] if self.takes_control else self.engine.resting, jnp.float32)
+        return self.given(lambda reading: self.engine.read(x, u, (reading,), state_time()), *arguments, **time)
 
     def given(self, read: Callable[[Reading], Array], *arguments: Any, **time: Any) -> Any:
         view = View(self.engine.model, arguments[self.position], read)

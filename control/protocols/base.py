@@ -12,9 +12,10 @@ from jax import Array
 from mppilab.control.controllers.base import Controller
 from mppilab.control.draws import Random, with_draws
 from mppilab.control.engines.changes import drawn_changes
-from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.choice import in_order_of, on_engine
 from mppilab.control.estimators.base import Estimator
-from mppilab.control.keys import DRAWN, SYSTEM_KEYS, YIELDING_KEYS
+from mppilab.control.files.building import building
+from mppilab.control.keys import DRAWN, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.parameters import build_from, random_parameters
@@ -41,7 +42,8 @@ def system_keys(build: Callable[..., System]) -> tuple[str, ...]:
 
 def as_built(build: Callable[..., System], parameters: Mapping[str, Any], seed: Any, trial: Any) -> System:
     """Before the spec's keys replace its defaults."""
-    system = build_from(build, {**parameters, **dict.fromkeys(random_parameters(build), Random(seed, trial))})
+    with building(uncorrected=UNCORRECTED in parameters):
+        system = build_from(build, {**parameters, **dict.fromkeys(random_parameters(build), Random(seed, trial))})
     if isinstance(system, System) and system.engine and "engine" in parameters:
         return on_engine(system, parameters["engine"])
     return system
@@ -57,7 +59,7 @@ def build_system(build: Callable[..., System], environment: Mapping[str, Any], s
     """`environment` has this trial's draws in it."""
     system = as_built(build, environment, seed, trial)
     system = replace(system, **{key: _setting(environment[key], getattr(system, key)) for key in system_keys(build)})
-    return replace(system, nominal_control=system.nominal)
+    return replace(system, nominal_control=system.nominal).fitting_its_arena()
 
 
 @dataclass
@@ -89,12 +91,13 @@ class Protocol(abc.ABC):
             world = on_engine(world, engine.name, changes)
         elif "substeps" in plant:
             finer = self._world(actual | {"dt": actual["dt"] / plant["substeps"]})
-        self.plant = Plant(world, plant, self.system.dt, finer)
+        self.plant = Plant(world, plant, self.system, finer, UNCORRECTED not in environment)
 
     def _world(self, parameters: Mapping[str, Any]) -> System:
         """The plant's own functions, with the planner's start, limits and noise."""
         shared = {key: getattr(self.system, key) for key in system_keys(self.builders.system)}
-        return replace(as_built(self.builders.system, parameters, self.seed, self.trial), **shared)
+        world = in_order_of(as_built(self.builders.system, parameters, self.seed, self.trial), self.system)
+        return replace(world, **shared, cell_coordinates=self.system.cell_coordinates)
 
     @property
     @abc.abstractmethod

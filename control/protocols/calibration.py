@@ -77,7 +77,7 @@ class Calibration(Protocol):
     def _placed(self, state: State) -> PlantState:
         """The plant in its start state, moved to the centre of the cell that the schedule has reached."""
         cell = jnp.asarray(lawnmower_order(self.cells))[state.k // self.route["dwell"] % self.cells.size]
-        moved = dict(zip(self.cells.coordinates, self.cells.centre(cell), strict=True))
+        moved = dict(zip(self.cells.coordinates, self.cells.in_state(self.cells.centre(cell)), strict=True))
         x = jnp.array([moved.get(i, value) for i, value in enumerate(self.system.start_range[0])], jnp.float32)
         seen, true = state.plant.seen, state.plant.x
         error = at_quaternions(self.system.quaternions, seen - true, turn_between, seen, true)
@@ -86,7 +86,7 @@ class Calibration(Protocol):
     def _patrol(self, state: State) -> tuple[State, Array]:
         listed, seen = self.route["waypoints"], state.plant.seen
         waypoints = default_waypoints(self.cells) if listed is None else jnp.asarray(listed)
-        offset = waypoints[state.waypoint] - jnp.array([seen[i] for i in self.cells.coordinates])
+        offset = waypoints[state.waypoint] - self.cells.in_world(jnp.array([seen[i] for i in self.cells.coordinates]))
         waypoint = (state.waypoint + (jnp.linalg.norm(offset) < self.route["reach"])) % len(waypoints)
         with planning_at(Moment(self.plant.time(state.plant))):
             u = patrol_control(self.system, seen, waypoints[waypoint], self.route)

@@ -8,16 +8,18 @@ from mppilab.control.tuned.lanes import lane_min
 from mppilab.control.tuned.rollouts import on_lanes
 
 _SAMPLES, _SAMPLES_WITHOUT_CLEARANCE = 32, 256
+_FEWEST_SAMPLES = 4
 _FINEST = 2.0**-13  # of the move
 
 
-def first_contact(system: System, before: Array, after: Array, t: Array, dt: Array) -> Array:
+def first_contact(system: System, before: Array, after: Array, t: Array, dt: Array, parts: int = 1) -> Array:
     """The share of the straight move at which it collides, or ∞ if it does not before its end.
 
     The move is sampled evenly. Where the clearance leaves room for an obstacle between two samples, it is also
-    walked in strides no longer than the clearance.
+    walked in strides no longer than the clearance. The `parts` of one control step share its samples.
     """
     move, count = system.difference(after, before), _SAMPLES if system.clearance else _SAMPLES_WITHOUT_CLEARANCE
+    count = max(count // parts, _FEWEST_SAMPLES)
     shares = (jnp.arange(count) + 0.5) / count
 
     def room(share: Array) -> Array:

@@ -15,7 +15,7 @@ from mppilab.control.parameters import build_from
 from mppilab.control.plant import PlantNoise, PlantState
 from mppilab.control.policy import Policy
 from mppilab.control.protocols.base import Protocol
-from mppilab.control.protocols.contact import first_contact
+from mppilab.control.protocols.passage import Passage
 from mppilab.control.protocols.tally import Tally
 from mppilab.control.stream import normal_pairs, stream_key, unpaired
 from mppilab.control.tuned.lanes import computed_once
@@ -86,11 +86,12 @@ class Episode(Protocol):
         return state
 
     def _fresh(self, episode: Array, estimate: Any, k: Array) -> State:
+        plant = self.plant.begin(self.seed, self.trial, episode)
         return State(
-            plant=self.plant.begin(self.seed, self.trial, episode),
-            memory=self.controller.init(),
+            plant=plant,
+            memory=self.policy.begin(plant.seen),
             estimate=estimate,
-            last_control=self.system.nominal,
+            last_control=plant.actuators,
             totals=self.tally.empty(),
             outcome=jnp.int32(TIMEOUT),
             k=k,
@@ -112,17 +113,16 @@ class Episode(Protocol):
         shape = self.controller.noise_shape
         sampling = unpaired(noise[0], math.prod(shape[:-1])).reshape(shape)
         decision = policy.act(state.memory, seen, t, covariance, sampling)
-        plant = self.plant.step(state.plant, decision.control, true, noise[1])
+        plant, passage = self.plant.tested_step(state.plant, decision.control, true, noise[1])
         mismatch = frobenius((covariance if covariance.shape == true.shape else believed) - true)
         with sensing(plant.inner):
-            x, then, collided = self._end_of_move(state.plant, plant)
-            outcome = self._outcome(x, then, decision.control, collided)
-            measured = self._measure(state, decision, x, then, mismatch)
+            outcome = self._outcome(passage.x, passage.t, decision.control, passage.collided)
+            measured = self._measure(state, decision, passage, mismatch)
         k, step, estimate = state.k + 1, state.step + 1, state.estimate
         if self.settings.get("adapts", True):
             estimate = policy.learn(estimate, state.k, seen, t, decision.control, plant.seen)
         return state._replace(
-            plant=plant._replace(x=x),
+            plant=plant._replace(x=passage.x),
             memory=decision.memory,
             estimate=estimate,
             last_control=decision.control,
@@ -133,29 +133,18 @@ class Episode(Protocol):
             running=(outcome == TIMEOUT) & (step < self.system.max_steps) & (k < self.settings["halt"]),
         )
 
-    def _end_of_move(self, before: PlantState, after: PlantState) -> tuple[Array, Array, Array]:
-        """The state, its time, and whether it has collided. A move that passes through an obstacle ends in it."""
-        world, t, dt = self.plant.system, self.plant.time(before), jnp.float32(self.plant.period)
-        collided = world.has_collided(after.x, self.plant.time(after))
-        if world.collisions != "swept":
-            return after.x, self.plant.time(after), collided
-        share = first_contact(world, before.x, after.x, t, dt)
-        passed = (share < 1) & ~collided
-        x = jnp.where(passed, world.moved(before.x, share * world.difference(after.x, before.x)), after.x)
-        return x, jnp.where(passed, t + share * dt, self.plant.time(after)), passed | collided
-
     def _outcome(self, x: Array, t: Array, u: Array, collided: Array) -> Array:
         finite = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(u))
         ended = jnp.where(collided, COLLISION, jnp.where(self.plant.system.has_arrived(x, t), GOAL, TIMEOUT))
         return jnp.where(finite, ended, DIVERGED).astype(jnp.int32)
 
-    def _measure(self, before: State, decision: Decision, x: Array, t: Array, mismatch: Array) -> dict[str, Any]:
+    def _measure(self, before: State, decision: Decision, passage: Passage, mismatch: Array) -> dict[str, Any]:
         world, u, limits, free = self.plant.system, decision.control, self.system.limits, self.system.is_free
         pushed = free & (jnp.abs(2 * u - limits[:, 0] - limits[:, 1]) >= _SATURATED * (limits[:, 1] - limits[:, 0]))
-        move = world.difference(x, before.plant.x)
+        x, t = passage.x, passage.t
         return {
-            "path_length": jnp.sqrt(total(move[i] ** 2 for i in self.cells.coordinates)),
-            "min_clearance": world.clearance_at(x, t),
+            "path_length": world.travelled(before.plant.x, x),
+            "min_clearance": passage.clearance,
             "control_effort": total(u**2),
             "control_smoothness": total((u - before.last_control) ** 2),
             "effective_samples": decision.effective_samples,

@@ -32,7 +32,7 @@ def default_waypoints(grid: Grid) -> Array:
 def patrol_control(system: System, x: Array, waypoint: Array, route: Mapping[str, Any]) -> Array:
     """Proportional control of velocity: towards the waypoint, at `gain` per second and at most `speed`."""
     coordinates = np.array(system.cell_coordinates)
-    offset = waypoint - x[coordinates]
+    offset = waypoint - system.cells.in_world(x[coordinates])
     distance = jnp.maximum(jnp.linalg.norm(offset), 1e-9)
     speed = jnp.minimum(route["gain"] * distance, route["speed"])
     if system.steer:
@@ -48,7 +48,7 @@ def _steer_by_model(system: System, x: Array, wanted: Array) -> Array:
 
     def velocity(u: Array) -> Array:
         reached = system.step(x, u)
-        return system.difference(system.step(reached, u), reached)[coordinates] / system.dt
+        return system.cells.shift_in_world(system.difference(system.step(reached, u), reached)[coordinates]) / system.dt
 
     if system.engine:
         slope = value_and_slope(lambda more: velocity(rest + more), control_nudges(rest, system.limits))[1]

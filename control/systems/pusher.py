@@ -34,6 +34,7 @@ def pusher(tolerance: Positive = 0.03, box_weight: NonNegative = 20.0, finger_we
         distance=distance,
         metrics={"final_distance": Metric(lambda s, u: distance(s), "last", "m")},
         start_spread=[0.04, 0.04, 0, 0, 0, 0, 0.8, 0.1, 0.02, *[0] * 8],
+        cell_coordinates=(0, 1),  # the box's
         arena=[(-half, half) for half in _TABLE],
         grid=4,
         max_steps=100,

@@ -23,7 +23,7 @@ def three_steps(covariance=COVARIANCE, u=(0.0, 0.0), spread=0.0, **settings):
     system = System(
         dynamics=lambda x, u: u, cost=None, start=[1, 2], control_limits=[9, 9], dt=0.1, start_spread=spread
     )
-    plant = Plant(system, CALM | settings, system.dt)
+    plant = Plant(system, CALM | settings, system)
 
     def run(trial):
         states = [plant.begin(SEED, trial, 0)]

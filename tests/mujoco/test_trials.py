@@ -1,6 +1,7 @@
 """Whole trials of MuJoCo systems, also on models that were written for something else."""
 
 import importlib.util
+from dataclasses import replace
 from pathlib import Path
 
 import mujoco
@@ -35,9 +36,10 @@ def assert_is_a_plain_loop(episode, steps):
 
 def test_a_hoppers_states_equal_a_plain_loop_to_the_bit_and_the_disturbance_is_on_its_controls():
     noise = {"std": [0.2, 0.1, 0], "mean": [0, 0, 0.25]}
-    gusts = assert_is_a_plain_loop(
-        protocol_of({"environment": {"base": "hopper", "noise": noise}, "controller": PLANNER}), 200
-    )
+    episode = protocol_of({"environment": {"base": "hopper", "noise": noise}, "controller": PLANNER})
+    # A fall would end a step early.
+    episode.plant = replace(episode.plant, system=replace(episode.plant.system, collides=lambda x: x[1] < -9))
+    gusts = assert_is_a_plain_loop(episode, 200)
     np.testing.assert_allclose(gusts.std(axis=0), noise["std"], rtol=0.15, atol=1e-6)
     np.testing.assert_allclose(gusts.mean(axis=0), noise["mean"], atol=0.04)
 

@@ -20,7 +20,10 @@ _MOST_RECORDED = 1 << 23  # numbers in one call, which records every substep
 _STATES = ("QPOS", "QVEL", "ACT", "PLUGIN", "PLASTIC")
 _STATE = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{name}")) for name in _STATES)
 
+_WITH_MOCAP = int(mujoco.mjtState.mjSTATE_CTRL) + int(mujoco.mjtState.mjSTATE_MOCAP_POS)
+
 Wanted = tuple[Reading, ...]
+Places = np.ndarray | None  # of the mocap bodies, (simulations, ..., bodies, 3), unless they are the keyframe's
 
 
 def _picked(fields: Mapping[str, np.ndarray], wanted: Wanted, leading: tuple[int, ...]) -> np.ndarray:
@@ -45,16 +48,18 @@ class Simulations:
     def change(self, changes: Changes) -> None:
         if (factors := b"".join(each.tobytes() for each in changes)) != self._factors:
             exact = Changes(*(np.asarray(each, float) for each in changes))
-            for name, values in changed_fields(self._model.compiled, exact, np).items():
+            for name, values in changed_fields(self._model, exact, np).items():
                 if np.size(values):
                     self._batch.expand(name)[:] = values
             self._batch.set_const()
             self._factors = factors
 
-    def _begin(self, states: np.ndarray) -> None:
+    def _begin(self, states: np.ndarray, places: Places) -> None:
         self._batch.state[:], self._batch.warning[:] = self._initial, 0
         self._batch.state[:, self._kept[: states.shape[1]]] = states
         self._lost[:] = False
+        if places is not None:
+            self._batch.mocap_pos = places
 
     def _call(self, function: Callable[..., object], *arguments: object, **options: object) -> None:
         with contextlib.suppress(SimulationError):  # such as an arena that overflows; the status says whose
@@ -75,21 +80,25 @@ class Simulations:
             self._call(self._batch.forward, stage=max(each.stage for each in wanted))
         return _picked(fields, wanted, (self._count,))
 
-    def step(self, kept: np.ndarray, u: np.ndarray, substeps: int) -> np.ndarray:
+    def step(self, kept: np.ndarray, u: np.ndarray, substeps: int, places: Places) -> np.ndarray:
         """`kept` is the state and then the solver's warm start, in float64."""
-        self._begin(kept)
+        self._begin(kept, places)
         self._batch.ctrl = u
         self._call(self._batch.step, nstep=substeps)
         return self._judged(self._batch.state[:, self._kept])[0]
 
-    def read(self, x: np.ndarray, u: np.ndarray, wanted: Wanted) -> np.ndarray:
-        self._begin(np.where(np.abs(x) < LARGEST, x, self._model.start))  # collision tests cannot take a NaN
+    def read(self, x: np.ndarray, u: np.ndarray, wanted: Wanted, places: Places) -> np.ndarray:
+        self._begin(np.where(np.abs(x) < LARGEST, x, self._model.start), places)  # collision tests take no NaN
         self._batch.ctrl = u
         values = self._judged(self._present(wanted))[0]
         return np.where((np.abs(x) < LARGEST).all(axis=1, keepdims=True), values, np.nan)
 
-    def paths(self, x: np.ndarray, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, ...]:
-        self._begin(x)
+    def paths(
+        self, x: np.ndarray, controls: np.ndarray, substeps: int, wanted: Wanted, places: Places
+    ) -> tuple[np.ndarray, ...]:
+        """`places` has one moment, or else one before each step and one after the last."""
+        self._begin(x, None if places is None else places[:, 0])
+        moving = places if places is not None and places.shape[1] > 1 else None
         # Runge-Kutta leaves positions from inside its step, and the next step's forces are under the next control.
         in_stages = self._model.compiled.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4
         needs_pause = any(in_stages or each.stage == FORCES for each in wanted)
@@ -97,14 +106,21 @@ class Simulations:
             getattr(self._model.initial, name).size for name in {each.field for each in wanted}
         )
         needs_pause |= self._count * controls.shape[1] * substeps * recorded > _MOST_RECORDED
-        return self._judged(*(self._with_pauses if needs_pause else self._at_once)(controls, substeps, wanted))
+        return self._judged(*(self._with_pauses if needs_pause else self._at_once)(controls, substeps, wanted, moving))
 
-    def _at_once(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+    def _at_once(
+        self, controls: np.ndarray, substeps: int, wanted: Wanted, moving: Places
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A step's sites and sensors describe the state before it, so each state's come free with the next step."""
         steps = controls.shape[1] * substeps
         held, records = self._room(steps, wanted)
         held.reshape(*controls.shape[:2], substeps, -1)[:] = controls[:, :, None]
-        self._call(self._batch.rollout, steps, held, record=list(records), out=records)
+        if moving is None:
+            self._call(self._batch.rollout, steps, held, record=list(records), out=records)
+        else:
+            inputs = np.concatenate([held, moving[:, :-1].reshape(self._count, steps, -1)], axis=2)
+            self._call(self._batch.rollout, steps, inputs, control_spec=_WITH_MOCAP, record=list(records), out=records)
+            self._batch.mocap_pos = moving[:, -1]
         earlier = _picked(
             {each.field: records[each.field][:, substeps::substeps] for each in wanted},
             wanted,
@@ -122,11 +138,19 @@ class Simulations:
         records = {name: np.zeros((self._count, steps, *shape)) for name, shape in shapes.items()}
         return np.zeros((self._count, steps, self._model.compiled.nu)), records
 
-    def _with_pauses(self, controls: np.ndarray, substeps: int, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+    def _with_pauses(
+        self, controls: np.ndarray, substeps: int, wanted: Wanted, moving: Places
+    ) -> tuple[np.ndarray, np.ndarray]:
         fields, states, values = {each.field: self._batch.bind(each.field) for each in wanted}, [], []
-        for u in controls.swapaxes(0, 1):
+        for i, u in enumerate(controls.swapaxes(0, 1)):
             self._batch.ctrl = u
-            self._call(self._batch.step, nstep=substeps, stage=max((each.stage for each in wanted), default=0))
+            if moving is None:
+                self._call(self._batch.step, nstep=substeps, stage=max((each.stage for each in wanted), default=0))
+            else:
+                for step in range(i * substeps, (i + 1) * substeps):
+                    self._call(self._batch.step)
+                    self._batch.mocap_pos = moving[:, step + 1]
+                self._present(wanted)
             states.append(self._batch.state[:, self._columns])
             values.append(_picked(fields, wanted, (self._count,)))
         return np.stack(states, axis=1), np.stack(values, axis=1)

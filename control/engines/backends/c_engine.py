@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from mppilab.control.engines.backends.batches import MOST_AT_ONCE, Simulations, simulations
-from mppilab.control.engines.base import Changes, Engine, Inner, Reading
+from mppilab.control.engines.backends.batches import MOST_AT_ONCE, Places, Simulations, simulations
+from mppilab.control.engines.base import Changes, Engine, Reading
 from mppilab.control.engines.library import quietly
 from mppilab.control.tuned.compiling import filled_on_host
 
@@ -49,42 +50,53 @@ def _on_host(model: Any, work: Work, ranks: tuple[list[int], list[int]], outputs
 class CEngine(Engine):
     name = "mujoco"
 
-    def _call(self, work: Work, results: list[Any], *arguments: Array) -> list[Array]:
+    def _call(self, work: Work, results: list[Any], *given: Array | None) -> list[Array]:
+        """The last of `given` are the places of the mocap bodies, which `work` gets only if there are any."""
+        arguments = [each for each in given if each is not None]
         ranks = [each.ndim for each in results], [each.ndim for each in arguments]
         host = functools.partial(_on_host, self.model, work, ranks)
         return filled_on_host(host, results, *arguments, self.changes)
 
-    def begin(self) -> Inner:
+    def _blank(self) -> Array:
         """It keeps the state and the solver's warm start in float64, as pairs of words."""
-        words = 2 * (self.model.state_size + self.model.compiled.nv)
-        return Inner(jnp.zeros(words, jnp.uint32), jnp.asarray(self.model.initial.ctrl, jnp.float32))
+        return jnp.zeros(2 * (self.model.state_size + self.model.compiled.nv), jnp.uint32)
 
-    def advance(self, x: Array, inner: Inner, u: Array) -> tuple[Array, Inner]:
+    def _step(self, x: Array, kept: Array, u: Array, places: Array | None, is_whole: bool) -> tuple[Array, Array]:
         size, substeps = len(x), self.substeps
 
-        def work(batch: Simulations, finer: int, x: np.ndarray, words: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        def work(
+            batch: Simulations, finer: int, x: np.ndarray, words: np.ndarray, u: np.ndarray, places: Places = None
+        ) -> list[np.ndarray]:
             kept = words.copy().view(float)
             # A coordinate that something else has moved since the last step loses its further digits.
             kept[:, :size] = np.where(kept[:, :size].astype(np.float32) == x, kept[:, :size], x)
-            kept = np.ascontiguousarray(batch.step(kept, u, substeps * finer))
+            kept = np.ascontiguousarray(batch.step(kept, u, substeps * finer if is_whole else 1, places))
             return [kept[:, :size], kept.view(np.uint32)]
 
-        results = [jax.ShapeDtypeStruct(x.shape, jnp.float32), jax.ShapeDtypeStruct(inner.kept.shape, jnp.uint32)]
-        reached, kept = self._call(work, results, x, inner.kept, u)
-        return reached, Inner(kept, u)
+        results = [jax.ShapeDtypeStruct(x.shape, jnp.float32), jax.ShapeDtypeStruct(kept.shape, jnp.uint32)]
+        reached, kept = self._call(work, results, x, kept, u, places)
+        return reached, kept
 
-    def read(self, x: Array, u: Array, wanted: tuple[Reading, ...]) -> Array:
-        def work(batch: Simulations, _: int, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
-            return [batch.read(x, u, wanted)]
+    def _read(self, x: Array, u: Array, wanted: tuple[Reading, ...], places: Array | None) -> Array:
+        def work(batch: Simulations, _: int, x: np.ndarray, u: np.ndarray, places: Places = None) -> list[np.ndarray]:
+            return [batch.read(x, u, wanted, places)]
 
-        return self._call(work, [jax.ShapeDtypeStruct((sum(each.size for each in wanted),), jnp.float32)], x, u)[0]
+        size = sum(each.size for each in wanted)
+        return self._call(work, [jax.ShapeDtypeStruct((size,), jnp.float32)], x, u, places)[0]
 
-    def paths(self, x: Array, controls: Array, wanted: tuple[Reading, ...]) -> tuple[Array, Array]:
-        substeps, widths = self.substeps, (len(x), sum(each.size for each in wanted))
+    def paths(self, x: Array, controls: Array, wanted: tuple[Reading, ...], t: ArrayLike) -> tuple[Array, Array]:
+        substeps, widths, places = self.substeps, (len(x), sum(each.size for each in wanted)), None
+        if self.mocap:
+            moments = controls.shape[1] * substeps + 1 if self.mocap.moves else 1
+            places = jax.vmap(self.mocap.at)(t + self.model.compiled.opt.timestep * jnp.arange(moments))
 
-        def work(batch: Simulations, finer: int, x: np.ndarray, controls: np.ndarray) -> list[np.ndarray]:
-            return list(batch.paths(x, controls, substeps * finer, wanted))
+        def work(
+            batch: Simulations, finer: int, x: np.ndarray, controls: np.ndarray, places: Places = None
+        ) -> list[np.ndarray]:
+            if places is not None and finer > 1:
+                places = places.repeat(finer, axis=1)[:, : 1 - finer]
+            return list(batch.paths(x, controls, substeps * finer, wanted, places))
 
         results = [jax.ShapeDtypeStruct((controls.shape[1], width), jnp.float32) for width in widths]
-        states, values = jax.vmap(lambda sequence: self._call(work, results, x, sequence))(controls)
+        states, values = jax.vmap(lambda sequence: self._call(work, results, x, sequence, places))(controls)
         return states, values

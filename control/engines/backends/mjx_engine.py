@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from mujoco import mjx
 
 from mppilab.control.engines.base import FORCES, LARGEST, Changes, Engine, Inner, Reading
@@ -63,7 +64,7 @@ def _read(model: Any, data: Any, x: Array, u: Array, wanted: tuple[Reading, ...]
     data = _in_state(data, x, u)
     if any(each.stage == FORCES for each in wanted):
         data = mjx.forward(model, data)
-    elif any(each.field == "sensordata" for each in wanted):
+    elif any(each.field in ("sensordata", "actuator_length") for each in wanted):
         data = mjx.sensor_pos(model, mjx.fwd_position(model, data))
         data = mjx.sensor_vel(model, mjx.fwd_velocity(model, data))
     else:
@@ -93,9 +94,9 @@ def _inverse_weights(model: Any, data: Any) -> dict[str, Array]:
     }
 
 
-def _changed(model: Any, data: Any, compiled: Any, changes: Changes) -> Any:
+def _changed(model: Any, data: Any, loaded: Model, changes: Changes) -> Any:
     """With what `mj_setConst` derives from the masses."""
-    changed = model.tree_replace(changed_fields(compiled, changes, jnp))
+    compiled, changed = loaded.compiled, model.tree_replace(changed_fields(loaded, changes, jnp))
     before, after = _inverse_weights(model, data), _inverse_weights(changed, data)
     derived = {
         name: getattr(model, name) * jnp.where(before[name] > 0, after[name] / before[name], 1) for name in after
@@ -113,28 +114,31 @@ class MjxEngine(Engine):
     def __post_init__(self) -> None:
         converted(self.model)  # refuses at once a model that MJX cannot take
 
-    def _parts(self) -> tuple[Any, Any]:
+    def _parts(self, places: Array | None) -> tuple[Any, Any]:
         model, data = jax.tree.map(jnp.asarray, converted(self.model))
-        return model if self.changes is None else _changed(model, data, self.model.compiled, self.changes), data
+        model = model if self.changes is None else _changed(model, data, self.model, self.changes)
+        return model, data if places is None else data.replace(mocap_pos=places)
 
-    def begin(self) -> Inner:
+    def _blank(self) -> Array:
         """It keeps the solver's warm start."""
-        return Inner(jnp.zeros(self.model.compiled.nv), jnp.asarray(self.model.initial.ctrl, jnp.float32))
+        return jnp.zeros(self.model.compiled.nv)
 
-    def advance(self, x: Array, inner: Inner, u: Array) -> tuple[Array, Inner]:
-        count = jnp.int32(self.substeps * (1 if self.changes is None else self.changes.finer))
-        reached, warm = _stepped(*self._parts(), x, inner.kept, u, count)
-        return reached, Inner(warm, u)
+    def _step(self, x: Array, kept: Array, u: Array, places: Array | None, is_whole: bool) -> tuple[Array, Array]:
+        return _stepped(*self._parts(places), x, kept, u, jnp.int32(self.steps_per_control if is_whole else 1))
 
-    def read(self, x: Array, u: Array, wanted: tuple[Reading, ...]) -> Array:
-        return _read(*self._parts(), x, u, wanted) if wanted else jnp.zeros(0)
+    def _read(self, x: Array, u: Array, wanted: tuple[Reading, ...], places: Array | None) -> Array:
+        return _read(*self._parts(places), x, u, wanted) if wanted else jnp.zeros(0)
 
-    def paths(self, x: Array, controls: Array, wanted: tuple[Reading, ...]) -> tuple[Array, Array]:
-        def step(carry: tuple[Array, Inner], u: Array) -> tuple[tuple[Array, Inner], tuple[Array, Array]]:
-            reached, inner = self.advance(*carry, u)
-            return (reached, inner), (reached, self.read(reached, u, wanted))
+    def paths(self, x: Array, controls: Array, wanted: tuple[Reading, ...], t: ArrayLike) -> tuple[Array, Array]:
+        dt = self.substeps * self.model.compiled.opt.timestep
+        times = t + dt * jnp.arange(controls.shape[1])
 
-        return jax.vmap(lambda sequence: lax.scan(step, (x, self.begin()), sequence)[1])(controls)
+        def step(carry: tuple[Array, Inner], given: tuple[Array, Array]) -> tuple[tuple[Array, Inner], tuple]:
+            u, before = given
+            reached, inner = self.advance(*carry, u, before)
+            return (reached, inner), (reached, self.read(reached, u, wanted, before + dt))
+
+        return jax.vmap(lambda sequence: lax.scan(step, (x, self.begin()), (sequence, times))[1])(controls)
 
     def rollout_bytes(self, horizon: int) -> int:
         return super().rollout_bytes(horizon) + _WORKING_COPIES * size_in_bytes(converted(self.model)[1])

@@ -1,0 +1,43 @@
+"""Where a model's mocap bodies stand, in each trial and at each time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mppilab.control.engines.library import ModelError
+
+
+def _as_position(name: str, given: Any) -> Array:
+    try:
+        position = jnp.asarray(given, jnp.float32)
+    except (TypeError, ValueError):
+        position = None
+    if position is None or position.shape != (3,):
+        raise ModelError(f"`mocap` needs x, y and z for {name!r}, or a function of t that returns them")
+    return position
+
+
+class Mocap:
+    """`places` has a position for some of the bodies, or a function of t. The others stay at the keyframe's."""
+
+    def __init__(self, model: Any, places: Mapping[str, Any]) -> None:
+        if not isinstance(places, Mapping):
+            raise ModelError("`mocap` maps the names of bodies to their positions, as in {'mark': [1, 0, 0]}")
+        self._initial, self._places = model.initial.mocap_pos, places
+        self.numbers = {name: int(model.compiled.body_mocapid[model.find("body", name)]) for name in places}
+        for name in (name for name, number in self.numbers.items() if number < 0):
+            raise ModelError(f'{model.path.name} does not let `mocap` place {name!r}. Give that body mocap="true"')
+        self.moves = any(map(callable, places.values()))
+        jax.eval_shape(self.at, jnp.float32(0))
+
+    def at(self, t: ArrayLike) -> Array:
+        """(mocap bodies, 3)."""
+        positions = jnp.asarray(self._initial, jnp.float32)
+        for name, place in self._places.items():
+            given = place(jnp.asarray(t, jnp.float32)) if callable(place) else place
+            positions = positions.at[self.numbers[name]].set(_as_position(name, given))
+        return positions
