@@ -33,6 +33,11 @@ def lacking(data: PointData) -> str:
     return f"the file lacks {counted(count, 'trial')} that other points have" if count else ""
 
 
+def older_rules(data: PointData) -> str:
+    found = (kind_of(data.study).older_rules(member.point.settings) for member in data.members)
+    return next(filter(None, found), "")
+
+
 def other_clock(data: PointData) -> str:
     """For a time in seconds, where the plant's steps are not all of the model's length."""
     return next((member.clock.caveat for member in data.members if member.clock.caveat), "")

@@ -47,6 +47,7 @@ def _about(data: PointData, pooled: int, prefix: str = "") -> str:
     found = (
         caveats.failures(data),
         caveats.lacking(data),
+        caveats.older_rules(data),
         caveats.capped(data),
         pooling_note(data, pooled),
         *of_tuning,

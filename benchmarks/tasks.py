@@ -13,8 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from commands import measured
 from jax import Array, lax
+from PIL import Image
 from timing import Work, fastest, heading, micros, row
 
 from mppilab.control import System
@@ -22,6 +24,7 @@ from mppilab.control.protocols.base import as_built
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
 from mppilab.study.kinds.closed_loop.programs.compute import program_for
 from mppilab.study.spec.load import load_study
+from mppilab.study.store.formats.later_keys import upgraded
 
 ROLLOUTS, HORIZON, PLAIN_STEPS = 256, 30, 30
 NETWORK = {"environment": f"{Path(__file__).with_name('network.py')}:build"}
@@ -103,6 +106,22 @@ def speeds(tasks: list[str]) -> None:
         row(f"`{task}`", f"{figures} ({form}): **{alone:.1f}×** and **{shared:.1f}×**", "1× for one point", alone >= 1)
     mean = statistics.geometric_mean(ratios)
     row("geometric mean, three points", f"**{mean:.1f}×**", "2.5×", mean >= 2.5)
+    if "forest" in tasks:
+        on_a_map()
+
+
+def on_a_map() -> None:
+    """The forest on a map of 400 × 400 cells, against one look-up at each cell's centre."""
+    heading("µs a control step on a ROS map, 256 rollouts × 30")
+    blocks = np.random.default_rng(0).random((50, 50)) < 0.05
+    blocks[:, :12] = blocks[:, -12:] = False
+    with tempfile.TemporaryDirectory() as folder:
+        Image.fromarray(np.where(np.kron(blocks, np.ones((8, 8))), 0, 254).astype(np.uint8)).save(f"{folder}/map.pgm")
+        Path(folder, "map.yaml").write_text("image: map.pgm\nresolution: 0.05\norigin: [-10, -10, 0]")
+        study = study_of("forest", [5], **{"environment.map": f"{folder}/map.yaml"})
+        times = micros({"parts": ours(study), "centres": ours(upgraded(study, 2))})
+    ratio = times["parts"] / times["centres"]
+    row("`forest`", "{parts:.0f} against {centres:.0f}".format(**times) + f": **{ratio:.2f}×**", "1.2×", ratio <= 1.2)
 
 
 def compile_seconds(task: str, horizon: int) -> float:

@@ -12,6 +12,8 @@ from mppilab.study.kinds.registry import KINDS, SECTIONS
 
 _SHOWN = ("seed", *SECTIONS, "tune", "files")
 
+_OF_A_SPEC = ("defaulted", "earlier")  # what a point has only until it is stored
+
 
 def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
     """Each distinct section is written once, and a point lists the positions of its own. Files go by digest."""
@@ -40,7 +42,7 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
         "written": study.written,
         "sections": [json.loads(part) for part in parts],
         "points": points,
-        **({} if as_stored else {"defaulted": [point.defaulted for point in study.points]}),
+        **({} if as_stored else {name: [getattr(point, name) for point in study.points] for name in _OF_A_SPEC}),
         "files": dict(sorted(study.files.digests.items())),
     }
     if choices := [[number, point.choice] for number, point in enumerate(study.points) if point.choice]:
@@ -77,6 +79,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
                 tuple(defaulted[number]),
                 choices.get(number),
                 precisions[data["precision_of"][number]],
+                data["earlier"][number] if "earlier" in data else {},
             )
             for number, (index, trials, parts) in enumerate(data["points"])
         ),

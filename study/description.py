@@ -127,6 +127,8 @@ class Point:
     defaulted: tuple[str, ...] = field(default=(), compare=False, repr=False)
     choice: Choice | None = None  # with one, the settings hold its values
     precision: Precision | None = None  # with one, `trials` is a cap
+    # By dotted key, the defaults that its own files gave before they were corrected. An older store takes these.
+    earlier: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def awaits_tuning(self) -> bool:

@@ -42,6 +42,7 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
         with interrupts.caught(), writing(backend) as writer:
             numbers, found = writer.prepare(study)
             stored = writer.manifest.study
+            warn(filter(None, dict.fromkeys(kind_of(stored).older_rules(stored.points[i].settings) for i in numbers)))
             asked = {
                 number: replace(
                     stored.points[number], trials=each.trials, precision=under_stored_rule(each.precision, stored)

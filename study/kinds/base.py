@@ -40,6 +40,7 @@ class Candidate:
     settings: Settings | None = None
     cautions: list[Problem] = field(default_factory=list)
     defaulted: tuple[str, ...] = ()  # the keys that it leaves to a default which has changed
+    earlier: Mapping[str, Any] = field(default_factory=dict)  # as a Point has them
     own_metrics: tuple[Variable, ...] = ()  # the variables that the user's code adds
     has_goal: bool = True
     subject: str = "this point"  # as an error names it
@@ -180,6 +181,10 @@ class TrialKind(abc.ABC, Generic[Own]):
     def cautions(self, study: Study) -> list[str]:
         """A sentence for each reason to doubt the study's design."""
         return []
+
+    def older_rules(self, settings: Own) -> str:
+        """A note for a point in an older store, whose trials keep a rule that has since been corrected."""
+        return ""
 
     # What its trials give.
 

@@ -141,7 +141,7 @@ class _Loader:
             protocol=kind.name,
             axes=named(axes, taken),
             points=tuple(
-                Point(index, each.settings, header["trials"], each.defaulted, precision=precision)
+                Point(index, each.settings, header["trials"], each.defaulted, precision=precision, earlier=each.earlier)
                 for index, each in candidates.items()
                 if each.settings
             ),

@@ -6,12 +6,14 @@ import warnings
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import ROOT, execute_inline, files_of
 
-from mppilab.analysis import candidates, trials
+from mppilab.analysis import candidates, table, trials
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
+from mppilab.study.as_json import from_data, to_data
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.kinds.closed_loop.version_1_fields import as_it_was_read
 from mppilab.study.spec.load import load_study
@@ -136,3 +138,18 @@ def test_a_field_that_version_1_misread_stays_the_one_that_its_trials_met():
     assert as_it_was_read("wind.csv", clean, 2) == clean
     field = read_field("wind.csv", as_it_was_read("wind.csv", with_totals, 2), 2, 1)
     np.testing.assert_allclose(np.sqrt(field[..., 0, 0]), [[0.1, 0.2], [0.3, 0.4], [0.4, 0.6]], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:these trials run on other versions")
+@pytest.mark.parametrize("name", ["robot", "map", "substeps", "track"])
+def test_a_version_2_store_grows_by_the_rules_that_it_began_with_and_says_so(tmp_path, name):
+    """Each CSV has the three trials that version 2 computed, and each store the first."""
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "version-2-rules.zip", tmp_path)
+    store, expected = tmp_path / f"{name}.zarr", pd.read_csv(tmp_path / f"{name}.csv").select_dtypes("number")
+    as_submitted = load_study(tmp_path / f"{name}.yaml", trials=2)
+    for study in (from_data(to_data(as_submitted), as_submitted.files.__getitem__), stored_study(store, 3, True)):
+        with pytest.warns(MppilabWarning, match="keeps an earlier release's rules"):
+            assert execute_inline(study, store) == 1
+    np.testing.assert_allclose(trials(store)[expected.columns], expected, rtol=1e-3, atol=1e-5)
+    assert "keeps an earlier release's rules" in table(store, metrics=["min_clearance"])["note"].item()

@@ -13,6 +13,7 @@ from mppilab.study.description import Study, Variable
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import Clock, LaterKey, Luck, Pace, Runner, SpecReader, Stopwatch, TrialKind, Workload
 from mppilab.study.kinds.closed_loop import results
+from mppilab.study.kinds.closed_loop.corrections import uncorrected_fault
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, LoopSettings, closed_loop, noise_files
 from mppilab.study.machine.devices import Device, start_jax
 from mppilab.study.variables import Ticks, joined, scalar
@@ -56,6 +57,7 @@ class ClosedLoop(TrialKind[LoopSettings]):
         LaterKey(2, "plant.substeps", 1),
         LaterKey(3, "plant.held", [], default_changed=True),
         LaterKey(3, "system.lacks", [], default_changed=True),
+        LaterKey(3, "system.uncorrected", True),
     )
 
     def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:
@@ -84,6 +86,9 @@ class ClosedLoop(TrialKind[LoopSettings]):
         from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
 
         return PointDraws(settings, files).of_trials(first, count)
+
+    def older_rules(self, settings: LoopSettings) -> str:
+        return uncorrected_fault(settings)
 
     def ticks(self, settings: LoopSettings, dim: str) -> Ticks:
         if dim == "step":

@@ -99,6 +99,7 @@ class SystemFacts(Record):
     controller_metrics: Sequence[str] = ()
     lacks: Sequence[str] = ()  # "goal" if the plant has none, and then "obstacles" if it cannot collide either
     plain_python: bool = False  # of the controller
+    uncorrected: bool = False  # in a store of format 1 or 2; see corrections.py
 
     @property
     def engine(self) -> EngineFacts | None:

@@ -9,6 +9,8 @@ from mppilab.study.kinds.base import LaterKey
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import spelled
 
+_CORRECTED_IN = 3  # the format that brought the defaults which a point's `earlier` undoes
+
 
 def _with_earlier_value(points: tuple[Point, ...], later: LaterKey) -> tuple[Point, ...]:
     name, _, key = later.key.partition(".")
@@ -19,7 +21,7 @@ def _with_earlier_value(points: tuple[Point, ...], later: LaterKey) -> tuple[Poi
         present, before = flatten(section), later.before(section) if callable(later.before) else later.before
         if key in present and (not is_defaulted or present[key] == before):
             return section
-        if key in present:
+        if key in present and name != "system":  # whose facts are no choice of the user's
             default = f"A new store would take {spelled(present[key])}."
             notices[f"{later.key} stays {spelled(before)}, as when this store was made. {default}"] = None
         return with_values(section, {key: before})
@@ -35,13 +37,17 @@ def _with_earlier_value(points: tuple[Point, ...], later: LaterKey) -> tuple[Poi
     return upgraded_points
 
 
+def _with_earlier_defaults(point: Point) -> Point:
+    return replace(point, settings=point.settings.with_values(point.earlier)) if point.earlier else point
+
+
 def upgraded(study: Study, made_in: int) -> Study:
     """The study as a store that began in that format means it, whether it is the stored one or a spec's.
 
     Each later key that a point lacks, or leaves to a default that has changed, gets the value that the store's trials
     ran with. Both pass through here, so that they are equal where they mean the same.
     """
-    points = study.points
+    points = study.points if made_in >= _CORRECTED_IN else tuple(map(_with_earlier_defaults, study.points))
     for later in kind_of(study).later_keys:
         if later.since > made_in:
             points = _with_earlier_value(points, later)

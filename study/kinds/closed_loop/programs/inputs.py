@@ -10,7 +10,7 @@ import numpy as np
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.engines.changes import SCALES, as_slots
-from mppilab.control.keys import DRAWN, PER_TRIAL, SYSTEM_KEYS, YIELDING_KEYS
+from mppilab.control.keys import DRAWN, PER_TRIAL, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.parameters import BY_POSITION, annotations_of
 from mppilab.control.policy import COVARIANCES
 from mppilab.control.tuned.operands import Compiled
@@ -96,6 +96,8 @@ def prepared(
         if settings.system.plain_python:
             keys = {key: keys[key] for key in ("kind", "fixed_std", "exploration")} | {"rollout": "plain"}
         ready["controller"] = _plug_in("controller", keys, files) | {"covariance": source}
+    if settings.system.uncorrected and (settings.system.engine or settings.has_files or settings.plant.substeps > 1):
+        ready["environment"][UNCORRECTED] = True
     if settings.system.engine:
         # A residual is one more copy of the engine to compile, and a GPU would run it for every lane.
         ready["adapts"] = settings.controller.covariance == "adaptive"

@@ -15,6 +15,7 @@ from mppilab.study.keys.draws import is_draw, read_draw
 from mppilab.study.keys.problems import Invalid, Key, Problem
 from mppilab.study.keys.section import Section
 from mppilab.study.keys.validation import validated
+from mppilab.study.text import some_of
 
 _NOUNS = dict(zip(SCALES, ("body", "geom or body", "actuator"), strict=True))
 _MOST_LISTED = 30
@@ -111,30 +112,33 @@ def _lowest(law: Any) -> float:
     return law["normal"][0] - law["normal"][1] if "normal" in law else min(read_draw(law, None, ()).ends)
 
 
-def _partners(compiled: Any, geom: int) -> np.ndarray:
-    """Which geoms it can touch: none on its own body, or on its parent or child."""
-    kind, affinity, weld = compiled.geom_contype, compiled.geom_conaffinity, compiled.body_weldid[compiled.geom_bodyid]
-    parent = compiled.body_weldid[compiled.body_parentid[weld]]
-    related = ((parent == weld[geom]) | (weld == parent[geom])) & (weld > 0) & (weld[geom] > 0)
-    return ((kind & affinity[geom] | affinity & kind[geom]) != 0) & (weld != weld[geom]) & ~related
+def _listed(model: Any, geoms: np.ndarray) -> str:
+    names = [names[0] or names[1] or f"geom {i}" for i, names in enumerate(names_for(model, "friction_scale"))]
+    return some_of([repr(name) for name in dict.fromkeys(names[i] for i in np.flatnonzero(geoms))], 4, ", ")
 
 
 def friction_cautions(plant: Mapping[str, Any], system: System) -> Iterator[Problem]:
     """A contact takes the larger friction of its two geoms, so a slippery floor alone usually changes nothing."""
     if not system.engine or not (factors := plant.get("friction_scale")):
         return
+    from mppilab.control.engines.anatomy.contacts import possible_contacts  # it imports MuJoCo
+
     model, compiled = system.engine.model, system.engine.model.compiled
     reached = {name: _reached(model, "friction_scale", name) for name in factors}
-    scaled = np.prod([np.where(reached[name], _lowest(law), 1) for name, law in factors.items()], axis=0)
-    friction, priority = compiled.geom_friction[:, 0] * scaled, compiled.geom_priority
-
-    def counts(geom: int) -> bool:
-        prevails = (priority < priority[geom]) | (priority == priority[geom]) & (friction <= friction[geom])
-        return geom in (*compiled.pair_geom1, *compiled.pair_geom2) or (prevails & _partners(compiled, geom)).any()
-
-    if not any(map(counts, np.flatnonzero(np.any(list(reached.values()), axis=0)).tolist())):
-        yield Problem(
-            ("plant", "friction_scale"),
-            f"the factor for {', '.join(map(repr, factors))} is lost, wholly or at its low end: a contact takes the "
-            "larger friction of its two geoms. Scale what it touches too, or give it a `priority` in the model.",
-        )
+    scales = np.prod([np.where(reached[name], _lowest(law), 1) for name, law in factors.items()], axis=0)
+    friction, priority = compiled.geom_friction[:, 0] * scales, compiled.geom_priority
+    # Rows are the scaled geoms, and columns what they may touch.
+    possible, is_rougher = possible_contacts(compiled), friction > friction[:, None]
+    hides = possible & np.where(priority == priority[:, None], is_rougher, priority > priority[:, None])
+    for name, geoms in reached.items():
+        key = ("plant", "friction_scale", *([] if name == EVERY else [name]))
+        is_scaled_alike = np.any([reached[other] for other in factors if factors[other] == factors[name]], axis=0)
+        if (hiders := hides[geoms].any(axis=0) & ~is_scaled_alike).any():
+            yield Problem(
+                key,
+                f"the factor for {name!r} is lost, wholly or at its low end, in contacts with "
+                f"{_listed(model, hiders)}: a contact takes the larger friction of its two geoms, or that of the one "
+                "with `priority`. Scale those too, or change the priorities in the model.",
+            )
+        elif not (possible[geoms].any() or geoms[compiled.pair_geom1].any() or geoms[compiled.pair_geom2].any()):
+            yield Problem(key, f"the factor for {name!r} changes nothing, since nothing can touch it.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mppilab.control.bundled import bundled_builder
-from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.choice import in_order_of, on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
 from mppilab.control.host.loop import passing_on
 from mppilab.control.host.marking import is_plain_python
@@ -82,6 +82,7 @@ class LoopReader(TunableKeys):
     def __init__(self, kind: TrialKind[LoopSettings], attachments: Attachments, thorough: bool) -> None:
         super().__init__(kind)
         self.resolver, self._thorough = Resolver(kind, attachments), thorough
+        self._earlier = Resolver(kind, attachments, uncorrected=True)
         self._traced: dict[Hashable, Traced] = {}
         self._bundled_metrics: dict[Hashable, list[str]] = {}
         self._started: dict[int, _Started] = {}
@@ -132,7 +133,8 @@ class LoopReader(TunableKeys):
         if not whole.problems:
             started = self._check_start(environment)
             whole.problems += started.problems
-            candidate.cautions = [*started.cautions, *point_cautions(settings), *friction_cautions(scales, world)]
+            candidate.cautions = [*environment.cautions, *started.cautions, *point_cautions(settings)]
+            candidate.cautions += friction_cautions(scales, world)
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
                 traced = traced if whole.problems else self._trace(settings, system)
@@ -149,7 +151,17 @@ class LoopReader(TunableKeys):
         own = {f"environment.{name}" for name in set(YIELDING_KEYS).difference(system_keys(environment.build))}
         changed = (each.key for each in self.kind.later_keys if each.default_changed and each.key not in own)
         candidate.defaulted = tuple(key for key in changed if key not in flatten(written))
+        if system.engine:
+            candidate.earlier = self._earlier_defaults(written.get("environment", {}), environment)
         return candidate
+
+    def _earlier_defaults(self, written: Any, environment: Resolved) -> dict[str, Any]:
+        """The settings that formats 1 and 2 took from a model, where they differ."""
+        earlier = self._earlier.resolve("environment", written)
+        if earlier.problems or earlier.system is None or environment.system is None:
+            return {}
+        values = {f"environment.{key}": each for key, each in earlier.values.items() if each != environment.values[key]}
+        return values | {"system.cell_coordinates": list(earlier.system.cell_coordinates)}
 
     def _plant(self, plant: dict[str, Any], environment: Resolved, whole: Resolved) -> dict[str, Any]:
         """The plant section, with its parameters checked against the system's."""
@@ -190,9 +202,9 @@ class LoopReader(TunableKeys):
         if not system.engine or not fixed:
             return system
         with self.resolver.hinted(), explained(files := self.resolver.attachments.files):
-            world = as_built(environment.build, with_paths(environment.values | fixed, files), 0, 0)
-        if (world.state_size, world.control_size) != (system.state_size, system.control_size):
-            raise InputError("the plant's model must have as many states and controls as the planner's")
+            world = in_order_of(
+                as_built(environment.build, with_paths(environment.values | fixed, files), 0, 0), system
+            )
         if not math.isclose(world.dt, system.dt, rel_tol=1e-6):
             raise InputError(
                 f"the plant's control step would be {world.dt:g} s, and the planner's is {system.dt:g} s. To "

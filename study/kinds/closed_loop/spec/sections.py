@@ -4,14 +4,15 @@ import contextlib
 import inspect
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mppilab.control.bundled import BUNDLED, DEFAULTS, bundled_builder
 from mppilab.control.engines.changes import SCALES
 from mppilab.control.engines.choice import on_engine
+from mppilab.control.files.building import maps_read
 from mppilab.control.host.marking import is_plain_python
-from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
+from mppilab.control.keys import PER_TRIAL, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.parameters import annotations_of, is_path_typed, random_parameters
 from mppilab.control.protocols.base import as_built
 from mppilab.control.system import System
@@ -36,6 +37,7 @@ from mppilab.study.kinds.closed_loop.spec.environment import (
     leave_to_system,
     over_defaults,
 )
+from mppilab.study.kinds.closed_loop.spec.map_checks import map_cautions
 from mppilab.study.kinds.closed_loop.spec.tracing import check_system, explained
 
 _CONTEXT = {"environment": 0, "controller": 1, "estimator": 2}  # arguments of `build` that are not settings
@@ -49,6 +51,7 @@ class Resolved(Findings):
     build: Callable[..., Any] | None = None
     system: System | None = None
     drawn_noise: list[str] = field(default_factory=list)  # the keys of the noise that the system draws
+    cautions: list[Problem] = field(default_factory=list)
 
 
 def own_model(section: str, build: Callable[..., Any]) -> type[Section]:
@@ -67,12 +70,24 @@ def bundled_keys(section: str) -> set[str]:
     return {key for build in builders for key in names_of(own_model(section, build))}
 
 
+def _with_cells_for(system: System, given: dict[str, Any]) -> System:
+    """A model's cells take as many coordinates as the spec's arena, grid or noise has, where they can."""
+    noise = given.get("noise")
+    layers = (each for key in ("regions", "bumps") for each in noise.get(key) or ()) if isinstance(noise, dict) else ()
+    places = [each.get("box", each.get("centre")) for each in layers if isinstance(each, dict)]
+    for each in (given.get("arena"), given.get("grid"), *places):
+        if isinstance(each, list):
+            return replace(system, cell_coordinates=replace(system, grid=each).fitting_its_arena().cell_coordinates)
+    return system
+
+
 @dataclass
 class Resolver:
     """Remembers its answers, since the points of a sweep share most of their sections."""
 
     kind: TrialKind[LoopSettings]
     attachments: Attachments
+    uncorrected: bool = False  # it gives the defaults that formats 1 and 2 had
     _answers: dict[tuple[str, str], Resolved] = field(default_factory=dict)
 
     def resolve(self, section: str, written: Any) -> Resolved:
@@ -193,11 +208,14 @@ class Resolver:
         # With a wrong parameter the defaults stand in, so that the other keys still get checked.
         with self.hinted(), explained(files, silent=bool(resolved.problems)):
             parameters = {} if resolved.problems else with_paths(own, files)
-            check_system(system := as_built(build, parameters, 0, 0), build)
+            with maps_read() as maps:
+                system = as_built(build, parameters | ({UNCORRECTED: True} if self.uncorrected else {}), 0, 0)
+            check_system(system, build)
+            resolved.cautions += [] if resolved.problems else map_cautions(system, maps)
             if system.engine:
                 check_held(system)
                 own = own if "engine" in own else own | chosen_engine(engine, system)
-                system = on_engine(system, own["engine"])
+                system = _with_cells_for(on_engine(system, own["engine"]), given)
             else:
                 resolved.known.remove("engine")
             merged, resolved.system = over_defaults(system, build, given), system

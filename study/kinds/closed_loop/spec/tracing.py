@@ -97,6 +97,8 @@ def check_system(system: Any, build: Callable[..., Any]) -> None:
             raise mistake_at(build, f"`{name}` must have shape {shape}, not {np.shape(getattr(system, name))}")
     if np.ndim(system.angles) != 1 or not set(np.asarray(system.angles).tolist()) <= set(range(len(start))):
         raise mistake_at(build, f"`angles` must be a list of indices below {len(start)}")
+    if np.ndim(system.setpoints) != 1 or not set(np.ravel(system.setpoints)) <= set(range(system.control_size)):
+        raise mistake_at(build, f"`setpoints` must be a list of indices below {system.control_size}")
     firsts = np.sort(np.ravel(system.quaternions))
     if not set(firsts.tolist()) <= set(range(len(start) - 3)) or (np.diff(firsts) < 4).any():
         raise mistake_at(build, "`quaternions` must list the index of each quaternion's first number, its w")
