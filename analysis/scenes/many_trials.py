@@ -14,12 +14,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mppilab.analysis.figures.style import is_narrow
-from mppilab.analysis.scenes import series
+from mppilab.analysis.scenes import rendered, series
 from mppilab.analysis.scenes.layout import Grid, finish, label_outer, page_width, scene_grid, stacked
 from mppilab.analysis.scenes.maps import View, views
 from mppilab.analysis.scenes.one_trial import OTHER_TIMES, draw_path, moment_text
 from mppilab.analysis.scenes.stage import (
     ENDINGS,
+    REFERENCE,
     Stage,
     appearance,
     obstacles_move,
@@ -43,6 +44,7 @@ _ENDED = {
     "diverged": "diverged",
 }
 _DRAWINGS_COMPARED = 6
+_BACKDROP_STRENGTH = 0.55  # paler than the paths
 _FEWEST_IN_A_BAND = 10
 _BAND = 10, 50, 90  # percentiles
 _MOST_DRAWN = 1500  # states of a path over time
@@ -150,6 +152,31 @@ def _overlays(stage: Stage, samples: Sequence[Sample], notes: dict[str, None]) -
 
     width = page_width() if count > 1 or is_narrow() else 5.5
     return _Block(grid := scene_grid(count, columns, shape, width, 0.5, has_bar), draw)
+
+
+def _over_scenes(stage: Stage, samples: Sequence[Sample], notes: dict[str, None]) -> _Block:
+    """The robot's paths over a picture of its model, for points with the same states."""
+    view = rendered.overview_of([trial for sample in samples for trial in sample.trials])
+    columns, (width, height) = _overlay_columns(samples, len(samples)), np.ptp(view.window, axis=1)
+    notes[f"The scene is seen from {'above' if view.up == 1 else 'the side'}, as its first trial begins."] = None
+    pictures: dict[World, np.ndarray | None] = {}
+
+    def draw(figure: SubFigure, every: list[Axes]) -> None:
+        for axes, sample in zip(every, samples, strict=True):
+            if (world := sample.trials[0].world) not in pictures:
+                pictures[world] = rendered.backdrop(sample.trials[0], view)
+            if (picture := pictures[world]) is not None:
+                axes.imshow(picture, extent=tuple(view.window.ravel()), alpha=_BACKDROP_STRENGTH, zorder=0)
+            axes.set(xlim=view.window[0], ylim=view.window[1], xlabel="x [m]", ylabel=f"{'xyz'[view.up]} [m]", aspect=1)
+            for places in (each for trial in sample.trials for each in view.mocaps.get(trial, ())):
+                style = REFERENCE if np.ptp(places, axis=0).any() else {"marker": "+", "color": "black", "linewidth": 0}
+                (stage.legend["mocap body"],) = axes.plot(*places.T, **style | {"alpha": 0.6, "zorder": 2})
+            stage.starts(axes, np.array([view.lines[trial][0] for trial in sample.trials]))
+            _draw_bundle(stage, axes, sample.trials, [view.lines[trial] for trial in sample.trials])
+            axes.set_title("\n".join([sample.name, *tally(sample).split(", ")]).strip(), fontsize=9)
+        label_outer(every, grid)
+
+    return _Block(grid := scene_grid(len(samples), columns, height / width, page_width(), 0.7), draw)
 
 
 def _multiples(stage: Stage, sample: Sample, view: View, notes: dict[str, None]) -> _Block:
@@ -270,6 +297,8 @@ def paths_figure(
     for sample in (each for each in samples if each not in mapped):
         systems.setdefault(tuple(sample.trials[0].world.state_names), []).append(sample)
     for names, group in systems.items():
+        if not states and all(sample.trials[0].world.is_rendered for sample in group):
+            blocks.append(_over_scenes(stage, group, notes))
         shown = series.find_states(group[0].trials[0].world, states) if states else list(range(len(names)))
         if len(shown) > (most := max(most_bands // len(group), 1)):
             notes[f"These are the first {most} of {len(shown)} states; --state chooses others."] = None
