@@ -96,7 +96,7 @@ def survivors(seeds: int = 300) -> list[Row]:
         return reading(path, lambda store: list(rows(store)))
 
 
-def searches(seeds: int = 50) -> list[Row]:
+def searches(seeds: int = 300) -> list[Row]:
     """A search has kept the best if its choice is within a tenth of the noise's deviation of the best time."""
     cases = {
         "tuning where 5% are lost by chance": {
