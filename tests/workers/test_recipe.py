@@ -84,7 +84,7 @@ def test_running_out_of_memory_is_a_points_fault_only_if_one_trial_cannot_fit(
     def too_much(*_, **__):
         jax.jit(lambda: jax.numpy.ones((1 << 25, 1 << 25)))().block_until_ready()  # for XLA's own error
 
-    program = SimpleNamespace(compile=lambda: None, sizes=Sizes(1, 16, 10, planned), run=too_much)
+    program = SimpleNamespace(compile=lambda: None, sizes=Sizes(1, 16, 10, planned), calls=too_much)
     monkeypatch.setattr(compute, "program_for", lambda *_: (program, []))
     monkeypatch.setattr("mppilab.study.kinds.closed_loop.kind.start_jax", lambda _: 1 << 30 if planned else None)
     runner = TrialRunner("episode", {}, Device(kind))
