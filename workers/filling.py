@@ -17,6 +17,7 @@ from mppilab.study.stored_size import one_trial_bytes
 from mppilab.study.text import counted
 from mppilab.study.trials.groups import sharing_groups
 from mppilab.study.tuning.cautions import doubtful_choices
+from mppilab.study.tuning.space import distinct_programs
 from mppilab.workers.interrupts import Interrupted, Interrupts
 from mppilab.workers.options import DEFAULT_WAIT_SECONDS, Options
 from mppilab.workers.progress import Display
@@ -90,6 +91,11 @@ def _warn_of_tuned_designs(study: Study, numbers: list[int]) -> None:
     warn(each for each in kind_of(study).cautions(tuned) if each not in known)
 
 
+def _programs_while_tuning(study: Study, numbers: list[int]) -> int:
+    variants = [each for number in numbers for each in distinct_programs(study.points[number].settings)]
+    return len({group.program for group in sharing_groups(enumerate(variants), study.files)})
+
+
 def _compute(
     writer: Writer,
     demand: MissingTrials,
@@ -114,6 +120,7 @@ def _compute(
 
             tuning = TuningFlow(writer, untuned, waiting, display, interrupts)
             display.say(f"{announced}, after {tuning.trials:,} to tune {counted(len(untuned), 'point')}")
+            display.programs = _programs_while_tuning(study, [i for i, trials in demand.missing.items() if trials])
             tuning.run(crew, options.timeout)
             done, failures, study = tuning.done, tuning.failures, writer.manifest.study
             _warn_of_tuned_designs(study, untuned)
@@ -124,6 +131,7 @@ def _compute(
             number for number, trials in demand.missing.items() if trials and not study.points[number].awaits_tuning
         ]
         groups = sharing_groups(((number, settings[number]) for number in ready), study.files)
+        display.programs = len({group.program for group in groups})
         plan = Plan(groups, demand.missing, one_trial_bytes(study))
         with Recorder(writer) as recorder:
             flow = ResultFlow(writer, demand, plan, recorder, display, interrupts, done)

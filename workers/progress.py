@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _LINE_SECONDS = 5.0
+_LOADING_SECONDS = 2.0  # a kept program loads sooner, and is not worth a line
 _RATE_SECONDS = 20.0
 _SHORTEST_RATE_SECONDS = 1.0
 _FEWEST_ARRIVALS = 20
@@ -23,6 +24,9 @@ class Display:
         self._name, self._shown = " ".join(name.split()), shown
         self._history: deque[tuple[float, int]] = deque()
         self._started = self._printed = time.monotonic()
+        self.programs = 1  # that the run needs
+        self._compiling_since: float | None = None
+        self._said_compiling = False
         self._bar: Progress | None = None
         if shown and sys.stderr.isatty():
             from rich import console, progress
@@ -63,17 +67,26 @@ class Display:
         figure = f"{shown:,.0f}" if shown >= 10 else f"{shown:.2g}"
         return f"{figure} trials/{unit}, {timedelta(seconds=round((total - done) / rate))} left"
 
+    def _mention_compiling(self, compiling: int) -> None:
+        now = time.monotonic()
+        self._compiling_since = (self._compiling_since or now) if compiling else None
+        if self._compiling_since and now - self._compiling_since >= _LOADING_SECONDS and not self._said_compiling:
+            self._said_compiling = True
+            self.say(f"{self._name}: compiling {counted(self.programs, 'program')}")
+
     def update(self, done: int, total: int, activity: Activity) -> None:
         now, (workers, compiling, awaited) = time.monotonic(), activity
         if compiling == workers:
             self._history.clear()  # compiling is no part of the rate
             state = "compiling" if workers else f"waiting for {awaited}"
         else:
-            state = self._speed(done, total) + (f", {compiling} compiling" if compiling else "")
+            state = self._speed(done, total) + (f", {compiling} compiling" if compiling and self._bar else "")
         text = f"{done:,}/{total:,} trials, {state}"
         if self._bar:
             self._bar.update(self._task, completed=done, total=total, description=text)
-        elif now - self._printed >= _LINE_SECONDS:
+            return
+        self._mention_compiling(compiling)
+        if state != "compiling" and now - self._printed >= _LINE_SECONDS:
             self._printed = now
             self.say(f"{self._name}: {text}, {counted(workers, 'worker')}")
 

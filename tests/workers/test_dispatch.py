@@ -156,16 +156,22 @@ def test_one_crew_runs_several_plans_on_the_same_workers():
     assert world.hired == 4
 
 
-def test_a_later_program_is_shown_as_compiling(capsys, monkeypatch):
+def test_a_log_says_once_how_many_programs_are_compiling(capsys, monkeypatch):
     world = World(1, compile_seconds=lambda program: 5).compute(whole(range(6), 1000))
     assert world.activities == [(0, 0), (1, 1), (1, 0), (1, 1), (1, 0)]
 
     monkeypatch.setattr("mppilab.workers.progress._LINE_SECONDS", 0)
+    monkeypatch.setattr("mppilab.workers.progress._LOADING_SECONDS", 0)
     display = Display("study", True)
-    for done, workers, compiling in [(0, 0, 0), (0, 2, 2), (0, 2, 0), (5, 2, 1), (5, 2, 2)]:
+    display.programs = 3
+    for done, workers, compiling in [(0, 0, 0), (0, 2, 2), (0, 2, 2), (0, 2, 0), (5, 2, 1), (5, 2, 2)]:
         display.update(done, 10, Activity(workers, compiling, "a GPU"))
-    states = [line.partition("trials, ")[2].rpartition(",")[0] for line in capsys.readouterr().err.splitlines()]
-    assert states == ["waiting for a GPU", "compiling", "running", "running, 1 compiling", "compiling"]
+    assert capsys.readouterr().err.splitlines() == [
+        "study: 0/10 trials, waiting for a GPU, 0 workers",
+        "study: compiling 3 programs",
+        "study: 0/10 trials, running, 2 workers",
+        "study: 5/10 trials, running, 2 workers",
+    ]
 
 
 @pytest.mark.slow
