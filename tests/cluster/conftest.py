@@ -1,10 +1,12 @@
 """A real Ray cluster of several nodes, all on loopback."""
 
+import contextlib
 import secrets
 import shutil
 import tempfile
 from pathlib import Path
 
+import psutil
 import pytest
 from faulty_s3 import faulty_s3
 from helpers import free_port, mppilab
@@ -19,10 +21,13 @@ NODE = {"object_store_memory": 100 << 20}
 
 class Cluster:
     def __init__(self, folder, s3):
-        from ray.cluster_utils import Cluster
-
         self.s3, flags = s3, users_xla_flags() or None  # a worker must add mppilab's own
         self.settings = {"HOME": str(private_home(folder)), "AWS_ENDPOINT_URL": s3.url, "XLA_FLAGS": flags}
+        self.start_head()
+
+    def start_head(self):
+        from ray.cluster_utils import Cluster
+
         port = free_port()
         head = {"num_cpus": 0, "include_dashboard": True, "dashboard_host": "127.0.0.1", "dashboard_port": port}
         head["dashboard_agent_listen_port"] = free_port()  # another test file's cluster may be running
@@ -36,6 +41,14 @@ class Cluster:
 
     def kill(self, node):
         self.ray.remove_node(node, allow_graceful=False)
+
+    def kill_head(self):
+        """As when its machine goes: every process at once, the job's among them."""
+        started = [each.process.pid for kind in self.ray.head_node.all_processes.values() for each in kind]
+        processes = [psutil.Process(pid) for pid in started]
+        for process in [*processes, *(child for each in processes for child in each.children(recursive=True))]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
 
     def command(self, *arguments, **options):
         return mppilab(*arguments, "--address", self.url, **options)

@@ -3,6 +3,7 @@
 It imports Ray only when called, and nothing of mppilab, since `head.py` loads it by its path.
 """
 
+import functools
 import os
 import socket
 from collections.abc import Callable
@@ -126,6 +127,11 @@ def logs_folder() -> str:
 
     node: Any = worker._global_node
     return node.get_logs_dir_path()
+
+
+def limit_waits(client: Any, seconds: float) -> None:
+    """A jobs client has no time limit of its own, and would wait for ever on a head that has gone silent."""
+    client._do_request = functools.partial(client._do_request, timeout=seconds)
 
 
 def cluster_version(client: Any) -> str:

@@ -10,9 +10,10 @@ import requests
 
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.workers.cluster.connection import TOKEN_FIX, environment
-from mppilab.workers.cluster.ray_internals import cluster_version, reread_settings
+from mppilab.workers.cluster.ray_internals import cluster_version, limit_waits, reread_settings
 
-_ANSWER_SECONDS = 5
+_ANSWER_SECONDS, _SILENT_SECONDS = 5, 60
+_IF_THE_HEAD_DIED = "If the head has died, so have its jobs. What they stored is safe: submit again to go on."
 
 
 def _checked(address: str | None) -> str:
@@ -51,16 +52,19 @@ def jobs_client(address: str | None) -> Iterator[Any]:
                 client = JobSubmissionClient(address)
             except (KeyError, ValueError):
                 raise InputError(f"{address} is not a Ray dashboard. Its port is usually 8265.") from None
+        limit_waits(client, _SILENT_SECONDS)
         yield client
     except ray.exceptions.AuthenticationError as error:
         cause = "refused the token" if "Authentication failed" in str(error) else "needs a token, and there is none"
         raise InputError(f"the cluster at {address} {cause}. {TOKEN_FIX}") from None
     except (ConnectionError, requests.RequestException):
-        raise MppilabError(f"the connection to {address} was lost. A job goes on without it. {tunnel}") from None
+        lost = f"the connection to {address} was lost. A job goes on without it."
+        raise MppilabError(f"{lost} {tunnel} {_IF_THE_HEAD_DIED}") from None
     except RuntimeError as error:
         if "status code 404" in str(error):
             raise InputError(f"the cluster at {address} has no such job. `mppilab jobs` lists them.") from None
-        raise MppilabError(f"the cluster at {address} failed: {str(error).strip().splitlines()[-1]}") from None
+        cause = str(error).strip().splitlines()[-1].rstrip(".")
+        raise MppilabError(f"the cluster at {address} failed: {cause}. {_IF_THE_HEAD_DIED}") from None
 
 
 def check_ray_version(client: Any) -> None:
