@@ -1,5 +1,5 @@
-# A Ray cluster on AWS: a CPU head that holds the store's credentials, and spot GPU workers that scale from
-# zero. docs/cluster.md goes from here to a table. Launch it from the root of the checkout.
+# A Ray cluster on AWS: a head that holds the store's credentials, and spot workers, with CPUs or a GPU, that scale
+# from zero. docs/cluster.md goes from here to a table. Launch it from the root of the checkout.
 cluster_name: mppilab
 max_workers: 8
 # At first one node a request, every 5 s. If EC2 fills a larger request in part, Ray waits minutes for the rest.
@@ -27,14 +27,23 @@ available_node_types:
       ImageId: resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
       BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 150, VolumeType: gp3}}
+  cpu:
+    min_workers: 0
+    max_workers: 8
+    resources: {CPU: 16}
+    node_config:  # no instance profile: workers never touch the store
+      InstanceType: c6a.4xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      ImageId: ami-of-the-head  # filled in on the head, which launches these and has no right to SSM
+      BlockDeviceMappings: *disk
   gpu:
     min_workers: 0
     max_workers: 8
-    resources: {CPU: 4, GPU: 1}
-    node_config:  # no instance profile: workers never touch the store
+    resources: {CPU: 0, GPU: 1}  # if it offered its CPUs, a study for CPUs could rent it
+    node_config:
       InstanceType: g6.xlarge
       InstanceMarketOptions: {MarketType: spot}
-      ImageId: ami-of-the-head  # filled in on the head, which launches these and has no right to SSM
+      ImageId: ami-of-the-head
       BlockDeviceMappings: *disk
 
 file_mounts:
@@ -46,12 +55,17 @@ rsync_filter: [.gitignore]
 setup_commands:
   - python3 -m pip install --user --break-system-packages uv==0.13.15
   - test -d ~/venv || ~/.local/bin/uv venv --python 3.11.13 ~/venv
-  - ~/.local/bin/uv pip install --python ~/venv -c ~/mppilab/requirements.lock ~/mppilab
+  - cd ~/mppilab && ~/.local/bin/uv pip install --python ~/venv -c requirements.lock '.[mujoco]'
+  # Your own packages go here, so that the head has them too: it checks a study's imports before it rents a node.
+  # - ~/.local/bin/uv pip install --python ~/venv -c ~/mppilab/requirements.lock gymnasium casadi
   - grep -q venv/bin/activate ~/.bashrc || echo 'source ~/venv/bin/activate' >> ~/.bashrc
 head_setup_commands:
   - &fill_in_image ~/venv/bin/python -P -m mppilab.workers.cluster.head_image ~/ray_bootstrap_config.yaml
+# CUDA goes where there is a card of NVIDIA's. A list under the node type would replace all the set-up above.
 worker_setup_commands:
-  - cd ~/mppilab && ~/.local/bin/uv pip install --python ~/venv -c requirements.lock '.[cuda]'
+  - >-
+    if grep -q 0x10de /sys/bus/pci/devices/*/vendor; then
+    cd ~/mppilab && ~/.local/bin/uv pip install --python ~/venv -c requirements.lock '.[cuda]'; fi
 
 # The dashboard listens on the head's loopback only. `ray dashboard cluster.yaml` opens a tunnel to it.
 head_start_ray_commands:

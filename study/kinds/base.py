@@ -248,6 +248,10 @@ class TrialKind(abc.ABC, Generic[Own]):
         """The one that finishes or mends a store."""
         return f"mppilab resume {shlex.quote(location)}" + (" --trust-code" if study.has_user_code else "")
 
+    def packages(self, points: Sequence[Own], files: HeldFiles) -> set[str]:
+        """The modules that a worker must be able to import for these points, beyond mppilab's own dependencies."""
+        return set()
+
     def set_up(self, device: Device) -> None:
         """Readies a worker's process. A node that lacks a library fails here, and not at a point."""
         importlib.import_module(self.worker_module)

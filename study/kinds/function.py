@@ -55,6 +55,12 @@ class Function(PlainResults[FunctionSettings]):
     def group_key(self, settings: FunctionSettings, files: HeldFiles) -> tuple[Hashable, int]:
         return settings.place, 1
 
+    def packages(self, points: Sequence[FunctionSettings], files: HeldFiles) -> set[str]:
+        from mppilab.study.files.imports import needed_packages
+
+        references = {f"{each.place}:{each.function}" for each in points}
+        return {package for reference in references for package in needed_packages(reference, files)}
+
     def compile(
         self, points: Sequence[FunctionSettings], files: HeldFiles, device: Device, timeout: float | None
     ) -> Runner:

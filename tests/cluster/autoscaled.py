@@ -27,9 +27,15 @@ from mppilab.workers import logs, stop
 BOOTSTRAP = Path.home() / "ray_bootstrap_config.yaml"
 
 
-def start_head(ec2, config):
+# It stands for a node on which one command of the set-up fails, and connects to nothing.
+SSH = """#!/bin/sh
+case "$*" in *"[mujoco]"*) echo "error: No space left on device" >&2; exit 2;; esac
+"""
+
+
+def start_head(ec2, config, sets_up):
     """What `ray up` does, less its SSH and its `ray stop`."""
-    config["provider"]["disable_node_updaters"] = True
+    config["provider"]["disable_node_updaters"] = not sets_up
     config["file_mounts"] = {}
     network = {
         "SubnetIds": [ec2.describe_subnets()["Subnets"][0]["SubnetId"]],
@@ -46,9 +52,16 @@ def start_head(ec2, config):
     second_generation = os.environ["RAY_enable_autoscaler_v2"] == "1"  # noqa: SIM112
     if not second_generation:
         config["upscaling_speed"] = 1000  # KubeRay's default
-    BOOTSTRAP.write_text(json.dumps(config))
     (Path.home() / "venv").symlink_to(sys.prefix)
     variables = {"RAY_OVERRIDE_RESOURCES": '{"CPU": 0}', "RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(100 << 20)}
+    if sets_up:
+        config["auth"]["ssh_private_key"] = os.devnull
+        (folder := Path.home() / "bin").mkdir()
+        for name in ("ssh", "rsync"):
+            (folder / name).write_text(SSH)
+            (folder / name).chmod(0o755)
+        variables["PATH"] = f"{folder}{os.pathsep}{os.environ['PATH']}"
+    BOOTSTRAP.write_text(json.dumps(config))
     if second_generation:
         variables |= {"RAY_CLOUD_INSTANCE_ID": head["InstanceId"], "RAY_NODE_TYPE_NAME": "head"}
     for command in config["head_start_ray_commands"]:
@@ -84,7 +97,7 @@ def demand():
     return get_cluster_resource_state(GcsClient(address="127.0.0.1:6379")).pending_resource_requests
 
 
-def main():
+def main(sets_up):
     assert os.getpid() == 1
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     assert [name for name, state in psutil.net_if_stats().items() if state.isup] == ["lo"]
@@ -93,13 +106,23 @@ def main():
     config = prepare_config(YAML(typ="safe").load(ROOT / "cluster.yaml"))
     ec2 = boto3.client("ec2", region_name=config["provider"]["region"])
     boto3.client("s3").create_bucket(Bucket="my-bucket")
-    image = start_head(ec2, config)
+    image = start_head(ec2, config, sets_up)
 
     def workers():
         found = ec2.describe_instances(Filters=[{"Name": "tag:ray-node-type", "Values": ["worker"]}])
         return [each for group in found["Reservations"] for each in group["Instances"]]
 
     submit = ["submit", "terminal-cost", "--trials", "1e6", "--store", "s3://my-bucket/terminal-cost"]
+    if sets_up:
+        said = mppilab(*submit, "--device", "cpu", "--workers", 32, "--follow", status=1).stderr
+        print(said)
+        assert "nodes of type cpu were launched and never joined" in said
+        assert "No space left on device" in said
+        wait_until(lambda: not demand())
+        assert {each["InstanceType"] for each in workers()} == {"c6a.4xlarge"}
+        assert len(workers()) <= 4  # the two that it needs, and those that Ray replaces them with at once
+        return
+
     allow_workers(0)
     assert "no autoscaler that could add one" in mppilab(*submit, "--device", "gpu", status=2).stderr
 
@@ -121,4 +144,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(sets_up="failing set-up" in sys.argv)

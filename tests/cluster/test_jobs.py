@@ -4,14 +4,15 @@ import json
 import math
 import os
 import random
+import subprocess
 import time
 
 import pytest
-from helpers import assert_same_results, files_of, free_port, mppilab, run_inline, trials_done, wait_until
+from helpers import COMMAND, assert_same_results, files_of, free_port, mppilab, run_inline, trials_done, wait_until
 
 from mppilab.analysis import table
 from mppilab.analysis.tuning import candidates
-from mppilab.study import load_results, new, status
+from mppilab.study import load_results, new, status, verify
 from mppilab.workers import stop
 
 READS_ITS_FILE = """\
@@ -131,3 +132,42 @@ def test_a_stop_leaves_time_to_store_finished_blocks_on_a_slow_s3(cluster, bucke
     assert stop(job, cluster.url) == "stopped"
     assert trials_done(bucket) > stored
     assert "To go on" in cluster.command("logs", job).stdout
+
+
+def test_a_package_that_the_cluster_lacks_is_named_unless_a_running_node_has_it(cluster, tmp_path):
+    (site := tmp_path / "site").mkdir()
+    (site / "only_mine.py").write_text("VALUE = 7")
+    (tmp_path / "sim.py").write_text("def episode(seed):\n    import only_mine\n    return only_mine.VALUE")
+    (tmp_path / "spec.yaml").write_text("{trials: 2, function: 'sim.py:episode'}")
+    with_it = {"PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))}
+    submit = ["submit", tmp_path / "spec.yaml", "--store", tmp_path / "store", "--follow"]
+    said = cluster.command(*submit, env=os.environ | with_it, status=2).stderr
+    assert "imports only_mine, which the cluster lacks" in said
+    cluster.add(with_it, num_cpus=1)
+    cluster.command(*submit, env=os.environ | with_it)
+    assert trials_done(tmp_path / "store") == 2
+
+
+def test_a_job_whose_head_is_killed_goes_on_from_its_store_on_a_new_cluster(cluster, tmp_path):
+    store = tmp_path / "store"
+    local = run_inline("terminal-cost", tmp_path / "local", trials=5000, overrides=["environment=uav"])
+    cluster.add(num_cpus=1)
+    submit = ["submit", "terminal-cost", "--set", "environment=uav", "--trials", 5000, "--store", store]
+    job = cluster.command(*submit).stdout.strip()
+    follow = [*COMMAND, "logs", job, "--follow", "--address", cluster.url]
+    with subprocess.Popen(follow, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as following:
+        assert "15,000 trials to compute" in following.stdout.readline()
+        stored = wait_until(lambda: trials_done(store))
+        cluster.kill_head()
+        said = following.communicate(timeout=90)[1]
+    assert following.returncode == 1
+    assert "submit again" in said
+    assert "Traceback" not in said
+    cluster.ray.shutdown()
+    assert stored <= (kept := trials_done(store)) < 15_000
+
+    cluster.start_head()
+    cluster.add(num_cpus=1)
+    assert f"{15_000 - kept:,} trials to compute" in cluster.command(*submit, "--follow").stderr
+    assert verify(store).empty
+    assert_same_results(store, local)

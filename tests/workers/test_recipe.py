@@ -46,6 +46,14 @@ def test_the_cluster_file_is_valid_and_closed():
     assert "IamInstanceProfile" not in worker["node_config"]
     assert "ssm" not in str(worker)  # the launcher gives the head rights to EC2 and S3 alone
     assert config["auth_mode"] == "token"
+    kinds = config["available_node_types"]
+    assert [name for name, each in kinds.items() if each["resources"]["CPU"]] == ["cpu"]
+    assert not any("worker_setup_commands" in each for each in kinds.values())  # they would replace the common ones
+    for role in ("head", "worker"):
+        script = "\n".join(config[f"{role}_setup_commands"])
+        subprocess.run(["bash", "-n", "-c", script], check=True)
+        assert "[mujoco]" in script
+        assert ("[cuda]" in script) == (role == "worker")
 
 
 def test_a_gpu_is_asked_for_repeatable_results_unless_the_user_chose(monkeypatch):

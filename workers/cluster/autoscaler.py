@@ -4,9 +4,7 @@ Ray publishes no list of the node types that it may launch. What every autoscale
 its answer to the present demand. So the way to learn whether it can supply a device is to ask for one.
 """
 
-import contextlib
 import json
-import os
 import re
 import time
 from collections import Counter
@@ -18,13 +16,14 @@ import ray
 
 from mppilab.study.machine.devices import Device
 from mppilab.workers.cluster.ray_internals import cluster_status, first_generation_status, logs_folder
+from mppilab.workers.cluster.set_ups import SetUps, log_end
 from mppilab.workers.schedule.pool import Supply
 
 _ANSWER_SECONDS = 60.0
 _FIRST_REPORT_SECONDS = 12.0  # an autoscaler reports every 5 s
 _POLL_SECONDS = 0.25
 _REQUEST_SECONDS = 10
-_LOG_BYTES = 1 << 18
+_HEAD = "node:__internal_head__"  # a resource that only it has
 _STARTED_BY_HAND = re.compile(r"node_[0-9a-f]{56}")  # the type that Ray makes up for such a node
 
 
@@ -35,6 +34,7 @@ class Report(NamedTuple):
     elastic: bool
     refused: set[str]  # resources that were asked for, and that no node it may launch has
     launching: int
+    starting: dict[str, str]  # the type of each node that is launched, and has not joined
     trouble: str
 
 
@@ -53,6 +53,7 @@ def _report(status: Any) -> Report | None:
         elastic=any(node.instance_id and node.ray_node_type_name for node in nodes),
         refused={name for name, count in refusals.items() if count >= asked[name]},
         launching=len(state.pending_instances) + sum(each.count for each in state.pending_instance_requests),
+        starting={each.instance_id: each.ray_node_type_name for each in state.pending_instances},
         trouble=_launch_error(failures[-1].ray_node_type_name, failures[-1].reason) if failures else "",
     )
 
@@ -60,10 +61,8 @@ def _report(status: Any) -> Report | None:
 def _launch_error(kind: str, reason: str) -> str:
     """The report leaves out the cloud's own words. They are in the autoscaler's log, if this is the head."""
     causes = [re.sub(r"^.*with request id [^:]*:\s*", "", reason) or "see monitor.log on the head"]
-    with contextlib.suppress(OSError), open(Path(logs_folder(), "monitor.log"), "rb") as log:
-        log.seek(max(log.seek(0, os.SEEK_END) - _LOG_BYTES, 0))
-        pattern = rf"Failed to launch \d+ nodes of type {re.escape(kind)}: (.+)"
-        causes += re.findall(pattern, log.read().decode(errors="replace"))
+    pattern = rf"Failed to launch \d+ nodes of type {re.escape(kind)}: (.+)"
+    causes += re.findall(pattern, log_end(Path(logs_folder(), "monitor.log")))
     return f"{kind}: {causes[-1]}"
 
 
@@ -86,15 +85,21 @@ def _first_generation_report() -> Report | None:
         if failures or any(summary["pending_launches"].values())
         else asked - {*summary["pending_resources"]},
         launching=launching,
+        starting={address: kind for address, kind, _ in summary["pending_nodes"] if address},
         trouble=failures[-1] if failures else "",
     )
 
 
-def cluster_supply(device: Device) -> Supply:
-    slots, report = device.slots(ray.cluster_resources()), _report(cluster_status(_REQUEST_SECONDS))
+def cluster_supply(device: Device, set_ups: SetUps) -> Supply:
+    status = cluster_status(_REQUEST_SECONDS)
+    slots, report = device.slots(ray.cluster_resources()), _report(status)
     awaited = f"a free {device.resource}" if slots else f"a node with a {device.resource}"
     if report is None:
         return Supply(slots, shared=True, awaited=awaited)
+    nodes = status.cluster_resource_state.node_states
+    set_ups.see(report.starting, {each.node_id for each in nodes if _HEAD not in each.total_resources})
+    if failure := set_ups.failure(Path(logs_folder())):
+        return Supply(slots, shared=True, awaited=awaited, failed_set_up=failure)
     if report.launching:
         awaited += f" (the autoscaler is starting {report.launching})"
     return Supply(slots, True, report.elastic, bool(report.launching), awaited, " ".join(report.trouble.split()))

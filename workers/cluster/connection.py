@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import logging
 import os
 import signal
@@ -104,6 +105,7 @@ class Connection(contextlib.ExitStack):
 
         # Before a job connects: nodes that share a disk then unpack its code anew, over the copy that is running.
         import mppilab.workers.cluster.autoscaler
+        import mppilab.workers.cluster.packages
         import mppilab.workers.cluster.pool  # noqa: F401
 
         reread_settings()
@@ -123,9 +125,18 @@ class Connection(contextlib.ExitStack):
 
     def pool(self, study: Study, tick: Callable[[], None] = lambda: None) -> "RayPool":
         """`tick` is called during waits, and may raise to end them."""
+        from mppilab.study.kinds.registry import kind_of  # Ray starts before NumPy is imported
+
         options = suited_to(study, self._options)
         if self._pool is None:
+            kind, packages = kind_of(study), set[str]()
+            if options.address:  # these import more of mppilab, which is safe only before a job connects
+                importlib.import_module(kind.worker_module)
+                packages = kind.packages([point.settings for point in study.points], study.files)
             self.connect(tick)
+            from mppilab.workers.cluster.packages import check_packages
+
+            check_packages(packages)
             self._pool = self._new_pool(options, tick)
         return self._pool.serving(study.protocol, study.files, self._options.timeout)
 
@@ -139,6 +150,7 @@ class Connection(contextlib.ExitStack):
             device = choose_device(options, present, lambda _: False)
             return RayPool(device, lambda: Supply(device.slots(present)))
         from mppilab.workers.cluster.autoscaler import can_add, cluster_supply
+        from mppilab.workers.cluster.set_ups import SetUps
 
         device = choose_device(options, present, functools.partial(can_add, tick=tick))
-        return RayPool(device, functools.partial(cluster_supply, device))
+        return RayPool(device, functools.partial(cluster_supply, device, SetUps()))

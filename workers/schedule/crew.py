@@ -66,7 +66,7 @@ class Crew:
         self._deaths = 0  # of workers that were starting, since one last joined
         self._short_since: float | None = None  # when a GPU ran out of memory, if no block has succeeded since
         self._short_hosts: set[str] = set()
-        self._anyone_joined, self._trouble = False, ""
+        self._anyone_joined, self._renting_ended, self._trouble = False, False, ""
         self._needs, self._need_since = [0, 0], 0.0
         self._changed = self._staffed = self._hire_after = 0.0
 
@@ -145,6 +145,12 @@ class Crew:
     def adjust(self, usable: int, worth_renting: int) -> None:
         """Takes as many present slots as the work can use, and asks an autoscaler for those worth their start."""
         self.supply = supply = self.pool.supply()
+        if supply.failed_set_up and not supply.slots:
+            raise MppilabError(f"{supply.failed_set_up} What was finished is stored.")
+        if supply.failed_set_up and not self._renting_ended:
+            self._say(f"warning: the run asks for no more nodes: {supply.failed_set_up}")
+            self._needs = [0, 0]
+        self._renting_ended = bool(supply.failed_set_up)
         rented = min(worth_renting, supply.slots + _MOST_AWAITED) if supply.elastic else 0
         wanted = min(usable, max(supply.slots, rented, 1), self._most or usable)
         if self.now - self._need_since > _HOLD_SECONDS:

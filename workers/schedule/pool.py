@@ -48,6 +48,7 @@ class Supply(NamedTuple):
     launching: bool = False
     awaited: str = "a worker"
     trouble: str = ""  # the autoscaler's last error
+    failed_set_up: str = ""  # why no more nodes are to be asked for
 
 
 class Pool(Protocol):

@@ -161,6 +161,13 @@ class ClosedLoop(TrialKind[LoopSettings]):
 
         return split(prepared(settings, files))[0], 1 if settings.system.plain_python else settings.loop().slots
 
+    def packages(self, points: Sequence[LoopSettings], files: HeldFiles) -> set[str]:
+        from mppilab.study.files.imports import needed_packages
+
+        named = {each.data.get(section, {}).get(key) or "" for each in points for section, key in PLUG_INS.items()}
+        engines = {ENGINES[each.system.engine.name].module for each in points if each.system.engine}
+        return engines.union(*(needed_packages(reference, files) for reference in named if ":" in reference))
+
     def set_up(self, device: Device) -> None:
         os.environ.update(ONE_THREAD)  # for the libraries of a plain Python controller
         start_jax(device)
