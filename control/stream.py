@@ -9,6 +9,7 @@ and each pair of 32-bit words gives two normals, those of rows 2·pair and 2·pa
 rollout, so more rollouts or a longer horizon add numbers and change none.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -21,6 +22,8 @@ MAX_COLUMNS = 1 << 20
 MAX_ROWS = 1 << 13
 MAX_EPISODES = 1 << 24
 Words = tuple[Array, Array]
+
+_threefry = jax.jit(threefry, inline=True)  # so that its hundred operations are traced once for each shape
 
 
 def _word(value: ArrayLike) -> Array:
@@ -35,13 +38,13 @@ def _in_one_loop(words: Words) -> Words:
 
 def stream_key(seed: ArrayLike, trial: ArrayLike, purpose: ArrayLike, episode: ArrayLike = 0) -> Words:
     low, high = _word(seed)
-    return _in_one_loop(threefry((low, high), (_word(trial), _word(purpose) << 24 | _word(episode))))
+    return _in_one_loop(_threefry((low, high), (_word(trial), _word(purpose) << 24 | _word(episode))))
 
 
 def random_words(key: Words, step: ArrayLike, pairs: int, columns: int) -> Words:
     """Two arrays of shape (pairs, columns)."""
     pair, column = (lax.broadcasted_iota(jnp.uint32, (pairs, columns), axis) for axis in (0, 1))
-    return threefry(key, (_word(step), pair << 20 | column))
+    return _threefry(key, (_word(step), pair << 20 | column))
 
 
 def box_muller(words: Words) -> tuple[Array, Array]:

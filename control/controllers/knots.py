@@ -23,8 +23,6 @@ def along_horizon(matrix: Array | np.ndarray, values: Array) -> Array:
 
 def _matrices(horizon: int, knots: int, interpolation: str) -> tuple[np.ndarray, np.ndarray]:
     """W of u = W θ, and the matrix that takes θ one step later, with controls counted from the nominal one."""
-    from scipy.interpolate import make_interp_spline  # slow to import, and most plans have no knots
-
     steps, each, is_held = np.arange(horizon), np.eye(knots), interpolation == "hold" or knots == 1
     spacing = horizon / knots if is_held else (horizon - 1) / (knots - 1)
     # A knot moves towards the next, and the last towards the nominal control. For a line that is reading it one
@@ -34,7 +32,11 @@ def _matrices(horizon: int, knots: int, interpolation: str) -> tuple[np.ndarray,
         return each[steps * knots // horizon], later
     times = spacing * np.arange(knots)
     if interpolation == "linear":
-        return make_interp_spline(times, each, k=1)(steps), later
+        left = np.minimum(np.searchsorted(times, steps, "right") - 1, knots - 2)
+        before, after, now = times[left, None], times[left + 1, None], steps[:, None]
+        return (each[left] * (after - now) + each[left + 1] * (now - before)) * (1 / (after - before)), later
+    from scipy.interpolate import make_interp_spline  # slow to import
+
     spline = make_interp_spline(times, each, k=3, bc_type="natural")
     later[:-1] = spline(times[:-1] + 1)
     return spline(steps), later
