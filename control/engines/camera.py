@@ -56,8 +56,9 @@ def _draw(model: Any, places: Any, attitudes: Any, poses: Any, camera: Any, size
             mujoco.mj_fwdPosition(model, data)
             camera = _default_camera(mujoco, model, data) if camera is None else camera
             renderer.update_scene(data, camera)
-            for eye in renderer.scene.camera if flat else ():
-                eye.frustum_bottom, eye.frustum_top = flat[0][1] - np.mean(flat[0][1])
+            if flat:
+                for eye in renderer.scene.camera:
+                    eye.frustum_bottom, eye.frustum_top = flat[0][1] - np.mean(flat[0][1])
             renderer.render(out=frame)
     return frames
 
