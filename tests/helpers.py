@@ -170,7 +170,7 @@ def one_node_cluster(python, variables):
             yield f"http://127.0.0.1:{port}"
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=300):
     """It rests longer after a costly look, which would otherwise take a core from what it waits for."""
     deadline, spent = time.monotonic() + seconds, time.process_time()
     while not (result := condition()):

@@ -75,12 +75,12 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
         def run(self, first, count):
             time.sleep(0.01 * count)
             facts = {"pid": os.getpid(), "bound": self.bound, "lease": ray.get_gpu_ids(), "files": self.deliveries}
-            return Computed(facts, 0.01 * count, 1, {})
+            return Computed({}, 0.01 * count, 1, facts)
 
     blocks, victims = defaultdict(list), []
 
     def computed(block, result):
-        blocks[result.arrays["pid"]].append(result.arrays)
+        blocks[result.platform["pid"]].append(result.platform)
         if len(blocks) == 4 and not victims:
             victims.extend(map(psutil.Process, list(blocks)[:2]))
             victims[0].send_signal(signal.SIGSTOP)

@@ -133,6 +133,7 @@ def test_the_lawnmower_steps_between_neighbours_in_any_dimension():
 def test_a_patrol_covers_the_arena_and_a_burn_in_finds_its_visits(vehicle):
     settings = load_study({**PATROL, "environment": vehicle, "estimator": "running_mean"}).points[0].settings
     visits = compute([settings], {}, 0, 20)["visits"][0]
+    settings = settings.with_values({"estimator.visits": "burn_in"})
     assert np.all(visits.sum(axis=(1, 2)) == 8600)
     assert np.mean(visits > 0) > 0.97
     np.testing.assert_allclose(burn_in(settings, {}), visits.mean(axis=0).ravel() / 8600, atol=0.003)

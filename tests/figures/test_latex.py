@@ -27,10 +27,11 @@ def compiled(latex, folder):
 
 
 def test_every_commands_table_compiles_and_fits_the_page(demo_store, tmp_path):
-    frames = table(demo_store), rank(demo_store, "covariance"), compare(demo_store, "covariance", "oracle", margin=5)
+    compared = compare(demo_store, "covariance", "oracle", margin=0.5)
+    frames = table(demo_store), rank(demo_store, "covariance"), compared
     text, log = compiled("\n\n".join(render(frame, "latex") for frame in frames), tmp_path)
     assert "Overfull" not in log
-    assert f"{frames[0].estimate[2]:.3f} [" in text and "environment = uav" in text and "±5" in text
+    assert f"{frames[0].estimate[2]:.3f} [" in text and "environment = uav" in text and "±0.5" in text
 
 
 def test_the_certificate_compiles(tmp_path):
