@@ -3,14 +3,18 @@
 import functools
 import math
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import plain_jax
+import tasks
+from jax import Array
 from timing import heading, row
 
 from mppilab.control.tuned.compiling import absent_gpu, compiled_for
+from mppilab.study.description import Study
 from mppilab.study.kinds.closed_loop.programs.compute import wide_program
 from mppilab.study.machine.gpu_targets import CARDS
 from mppilab.study.spec.load import load_study
@@ -18,6 +22,7 @@ from mppilab.study.spec.load import load_study
 _COMPUTATION = re.compile(r"^(ENTRY )?%([\w.\-]+) \(.*?\{\n(.*?)^\}", re.S | re.M)
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%([\w.\-]+) = (.*?) ([a-z][\w\-]*)\((.*?)\)(.*)$", re.M)
 _LAUNCHED = ("fusion", "copy", "custom-call", "sort")
+_CARD = CARDS["a100"]
 
 
 class Loop(NamedTuple):
@@ -55,29 +60,54 @@ def loops(text: str) -> Loop:
     return read("ENTRY", 1)
 
 
-def main() -> None:
-    card = CARDS["a100"]
-    device, lanes = absent_gpu(card.description), 0
+def _spelled(counts: np.ndarray, lanes: int) -> str:
+    return f"{counts[0]:.0f} kernels, {counts[1] / lanes / 1e3:,.1f} kB a lane"
 
-    def spelled(counts: np.ndarray) -> str:
-        return f"{counts[0]:.0f} kernels, {counts[1] / lanes / 1e3:.1f} kB a lane"
 
-    heading("a step on an A100")
-    for name, collisions in (("uav", "at_steps"), ("uav", "swept"), ("ugv", "at_steps")):
+def _step(outer: Loop, steps: int) -> np.ndarray:
+    """Of the heaviest loop within, which takes that many control steps in all its turns."""
+    loop = max((each for each in outer.inner if each.turns), key=lambda each: each.turns * each.whole()[1])
+    return loop.whole() * loop.turns / steps
+
+
+def _ours(name: str, study: Study, most: tuple[float, float] | None = None) -> int:
+    """Prints its rows, and returns its lanes. `most` is a target, in kernels and kB."""
+    program = wide_program(study.points[0].settings, study.files, _CARD)
+    window = loops(program.compile_for(absent_gpu(_CARD.description)).as_text()).inner[0]
+    lanes, steps = program.sizes.width, program.sizes.window
+    step = _step(window, steps)
+    target = ("{}, {} kB".format(*most), step[0] <= most[0] and step[1] <= 1e3 * most[1] * lanes) if most else ()
+    row(name, _spelled(step, lanes), *target)
+    row("... with its share of storing and refilling lanes", _spelled(window.whole() / steps, lanes))
+    return lanes
+
+
+def _plain(name: str, episode: Callable[[Array], Array], steps: int, lanes: int) -> None:
+    keys = jax.random.split(jax.random.key(0), lanes)
+    code, _ = compiled_for(absent_gpu(_CARD.description), jax.jit(jax.vmap(episode)), keys)
+    row(f"plain JAX, {name}", _spelled(_step(loops(code.as_text()), steps), lanes))
+
+
+def vehicles() -> None:
+    heading("a step on an A100, 128 rollouts × 15")
+    targets = {("uav", "at_steps"): (25, 50), ("uav", "swept"): (26, 50), ("ugv", "at_steps"): (26, 55)}
+    for (name, collisions), most in targets.items():
         study = load_study({"environment": {"base": name, "collisions": collisions}})
-        program = wide_program(study.points[0].settings, study.files, card)
-        window, lanes = loops(program.compile_for(device).as_text()).inner[0], program.sizes.width
-        step = max((each.whole() for each in window.inner), key=lambda counts: counts[1])
-        target = ("25, 50 kB", step[0] <= 25 and step[1] <= 50e3 * lanes) if name == "uav" else ()
-        row(f"{name}, collisions {collisions}", spelled(step), *target)
-        row("... with its share of storing and refilling lanes", spelled(window.whole() / program.sizes.window))
+        lanes = _ours(f"{name}, collisions {collisions}", study, most)
     for name, vehicle in plain_jax.VEHICLES.items():
         for unroll in (1, plain_jax.HORIZON):
-            episodes = jax.jit(jax.vmap(functools.partial(plain_jax.episode, vehicle, 100, unroll)))
-            code, _ = compiled_for(device, episodes, jax.random.split(jax.random.key(0), lanes))
-            step = max((each.whole() for each in loops(code.as_text()).inner), key=lambda counts: counts[1])
-            row(f"plain JAX, {name}, unroll {unroll}", spelled(step))
+            _plain(f"{name}, unroll {unroll}", functools.partial(plain_jax.episode, vehicle, 100, unroll), 100, lanes)
+
+
+def bundled_tasks() -> None:
+    heading("a step on an A100, 256 rollouts × 30")
+    for name in ("forest", "racecar", "quadrotor"):
+        lanes = _ours(name, study := tasks.study_of(name, [5]))
+        for unroll in (1, 5):
+            episode = functools.partial(tasks.plain_episode, *tasks.plain_system(study), "scan over vmap", unroll)
+            _plain(f"{name}, unroll {unroll}", episode, tasks.PLAIN_STEPS, lanes)
 
 
 if __name__ == "__main__":
-    main()
+    vehicles()
+    bundled_tasks()

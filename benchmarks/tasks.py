@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-import json
-import os
 import statistics
 import sys
 import tempfile
@@ -14,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from commands import measured
 from jax import Array, lax
 from PIL import Image
 from timing import Work, fastest, heading, micros, row
@@ -71,11 +68,16 @@ def plain_episode(system: System, std: Array, layout: str, unroll: int, key: Arr
     return lax.scan(step, start, (jax.random.split(key, PLAIN_STEPS), system.dt * jnp.arange(PLAIN_STEPS)))[0][0]
 
 
-def best_plain(study: Any) -> tuple[str, Work]:
-    """The best layout and compile mode, and then the best unrolling and batch for those."""
+def plain_system(study: Any) -> tuple[System, Array]:
+    """The task's system, and its sampler's standard deviations."""
     settings = study.points[0].settings
     system = as_built(builders_of(settings, study.files).system, {}, 0, 0)
-    std = jnp.broadcast_to(jnp.asarray(settings.controller.fixed_std), system.control_size)
+    return system, jnp.broadcast_to(jnp.asarray(settings.controller.fixed_std), system.control_size)
+
+
+def best_plain(study: Any) -> tuple[str, Work]:
+    """The best layout and compile mode, and then the best unrolling and batch for those."""
+    system, std = plain_system(study)
 
     @functools.cache
     def work(layout: str, one_kernel: bool, unroll: int, batch: int) -> Work:
@@ -130,17 +132,10 @@ def compile_seconds(task: str, horizon: int) -> float:
     return time.perf_counter() - started
 
 
-def first_results(tasks: list[str]) -> None:
-    heading("from an empty cache, 256 rollouts × 30")
+def horizons(tasks: list[str]) -> None:
+    heading("from an empty cache, 256 rollouts")
     jax.config.update("jax_enable_compilation_cache", False)
     for task in tasks:
-        with tempfile.TemporaryDirectory() as folder:
-            os.environ["MPPILAB_CACHE"], spec, store = folder, Path(folder, "network.json"), Path(folder, "store")
-            spec.write_text(json.dumps(NETWORK))
-            changes = [part for key, value in SHAPE.items() for part in ("--set", f"{key}={value}")]
-            arguments = (spec if task == "network" else task, "--store", store, "--trials", 2, "--workers", 1)
-            first = measured("run", *arguments, *changes, store=store).first_stored
-        row(f"`{task}`: `run` to its first stored block", f"{first:.1f} s", "under 30 s", first < 30)
         short, long = compile_seconds(task, 30), compile_seconds(task, 120)
         row(
             f"`{task}`: compiling at horizons 30 and 120",
@@ -151,4 +146,4 @@ def first_results(tasks: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    {"tasks": speeds, "first": first_results}[sys.argv[1]](sys.argv[2:] or list(TASKS))
+    {"tasks": speeds, "horizons": horizons}[sys.argv[1]](sys.argv[2:] or list(TASKS))

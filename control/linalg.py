@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mppilab.control.tuned.lanes import for_a_gpu
+
 _JACOBI_SWEEPS = 6
 # Beyond these sizes a loop takes over, since compile time would grow with the cube of the size.
 _WRITTEN_OUT, _TERMS_WRITTEN_OUT = 4, 16
@@ -127,11 +129,11 @@ def _clip_two(matrix: Array, low: ArrayLike, high: ArrayLike) -> Array:
 def _jacobi(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, and eigenvectors as columns, by cyclic Jacobi rotations."""
     size, identity = len(matrix), identity_like(matrix)
-    planes = jnp.array(list(itertools.combinations(range(size), 2)))
+    pairs = list(itertools.combinations(range(size), 2))
+    planes = jnp.array(pairs)
 
-    def rotate(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        current, vectors = carry
-        p, q = planes[turn % len(planes)]
+    def rotate(carry: tuple[Array, Array], plane: Any) -> tuple[Array, Array]:
+        (current, vectors), (p, q) = carry, plane
         off, half_gap = current[p, q], (current[q, q] - current[p, p]) / 2
         root = jnp.sqrt(half_gap**2 + off**2)
         tangent = jnp.where(root > 0, off / (half_gap + jnp.where(half_gap < 0, -root, root)), 0)
@@ -145,5 +147,9 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
         return turned(turned(current).swapaxes(0, 1)), turned(vectors)
 
     start = matrix, jnp.broadcast_to(identity, matrix.shape)
-    diagonal, vectors = lax.fori_loop(0, _JACOBI_SWEEPS * len(planes), rotate, start)
+    if for_a_gpu() and size <= _WRITTEN_OUT:  # choosing a plane in the loop would take most of a step's kernels
+        diagonal, vectors = lax.fori_loop(0, _JACOBI_SWEEPS, lambda _, now: functools.reduce(rotate, pairs, now), start)
+    else:
+        turns = _JACOBI_SWEEPS * len(planes)
+        diagonal, vectors = lax.fori_loop(0, turns, lambda turn, now: rotate(now, planes[turn % len(planes)]), start)
     return jnp.array([diagonal[i, i] for i in range(size)]), vectors

@@ -8,6 +8,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from mppilab.control.tuned.elementary import vector_friendly
 from mppilab.control.tuned.inlining import bind, value_of
+from mppilab.control.tuned.lanes import for_a_gpu
 from mppilab.control.tuned.movement import shape_of, sources
 
 ELEMENTWISE = frozenset(
@@ -25,7 +26,8 @@ def is_elementwise(equation: JaxprEqn) -> bool:
 
 
 def operation(equation: JaxprEqn) -> Callable[..., list[Any]]:
-    if replacement := vector_friendly(equation):
+    # On a GPU, polynomials make a rollout too long for XLA to join it to the kernel that follows.
+    if not for_a_gpu() and (replacement := vector_friendly(equation)):
         return lambda *operands: [replacement(*operands)]
     return lambda *operands: bind(equation, *operands)
 

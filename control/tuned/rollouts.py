@@ -73,6 +73,12 @@ def _controlled_states(reach: Reach, state: Array, control: Array) -> np.ndarray
     return controlled
 
 
+def _steps_together(horizon: int, step_size: int) -> int:
+    """In one turn of a GPU's loop. Between them the state stays in registers, and no kernel is launched."""
+    most = max(_LARGEST_UNROLLED // max(step_size, 1), 1)
+    return max(count for count in range(1, most + 1) if horizon % count == 0)
+
+
 def tuned_costs(
     stage: Stage,
     final_cost: Callable[[Array], Array] | None,
@@ -121,7 +127,8 @@ def tuned_costs(
         for t in range(horizon):
             carry, _ = advance(carry, (rows[t * size : (t + 1) * size], [each[t] for each in shared]))
     else:
-        carry, _ = lax.scan(advance, carry, (controls, shared))
+        together = _steps_together(horizon, step.size) if for_a_gpu() else 1
+        carry, _ = lax.scan(advance, carry, (controls, shared), unroll=together)
     x, total = carry
     if final_cost:
         total += final({(0, i): each for i, each in zip(controlled, x, strict=True)}, final.shared(last), lanes)[0]

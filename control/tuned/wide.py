@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mppilab.control.tuned.gpu.fusion import loop_body
+from mppilab.control.tuned.gpu.fusion import scanned
 from mppilab.control.tuned.narrow import Build, Log
 from mppilab.control.tuned.operands import Operands
 from mppilab.control.tuned.trees import blank, choose, take
@@ -62,7 +62,7 @@ def run_wide(
 
         drawn = jax.vmap(lambda ahead: protocol.draw(lane.leg, lane.state.step + ahead))(jnp.arange(window))
         early = jax.tree.map(lambda each: each if each[0].size <= _MOST_DRAWN_EARLY else None, drawn)
-        state, entries = lax.scan(loop_body(step, lane.state, take(early, 0)), lane.state, early, window)
+        state, entries = scanned(step, lane.state, early, window)
         entries = log and jnp.concatenate([entries, log.entry(protocol, state)[None]])
         return lane._replace(state=state), protocol.summary(state), protocol.record(state), entries
 

@@ -12,6 +12,7 @@ from mppilab.control.clock import Moment, planning_at
 from mppilab.control.controllers import rollouts
 from mppilab.control.protocols.base import as_built
 from mppilab.control.tuned.elementary import arctan2, remainder
+from mppilab.control.tuned.lanes import tracing_for_a_gpu
 
 RANDOM = np.random.default_rng(0)
 MATRIX = np.arange(12.0, dtype=np.float32).reshape(3, 4) / 7
@@ -194,3 +195,14 @@ def test_every_form_equals_the_definition_on_every_bundled_system(name, horizon)
     assert np.ptp(expected) > 0
     for form in ("tuned", "plain"):
         np.testing.assert_allclose(in_form(form, system, start, controls, 0.7), expected, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "horizon"), [("ugv", 5), ("forest", 14), ("racecar", 9)])
+def test_the_gpu_form_equals_the_definition(name, horizon, never_plain):
+    system = as_built(bundled_builder("environment", name), {}, 0, 0)
+    controls = 0.2 * np.random.default_rng(0).normal(size=(horizon, 2, 21))
+    start = system.start_range[0] + 0.1
+    with tracing_for_a_gpu():
+        found = in_form("auto", system, start, controls)
+    np.testing.assert_allclose(found, by_definition(system, start, controls), rtol=1e-4, atol=1e-3)

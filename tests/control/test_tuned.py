@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from mppilab.control.linalg import cholesky, clip_eigenvalues, least_squares, solve
 from mppilab.control.tuned.elementary import sin_cos
-from mppilab.control.tuned.gpu.fusion import loop_body
+from mppilab.control.tuned.gpu.fusion import scanned
 from mppilab.control.tuned.gpu.one_pass import softmin_mean, written_once
-from mppilab.control.tuned.lanes import computed_once, kth_smallest, lane_min, lane_sum
+from mppilab.control.tuned.lanes import computed_once, kth_smallest, lane_min, lane_sum, tracing_for_a_gpu
 from mppilab.control.tuned.runtime import jax_environment
 
 
@@ -60,6 +60,13 @@ def test_small_linear_algebra_agrees_with_numpy(size, seed):
     )
 
 
+def test_eigenvalues_are_clipped_alike_for_a_gpu():
+    square = np.random.default_rng(0).normal(size=(4, 4))
+    with tracing_for_a_gpu():
+        found = jax.jit(lambda matrix: clip_eigenvalues(matrix, 0.5, 4.0))(square + square.T)
+    np.testing.assert_allclose(found, reference.project(square + square.T, 0.5, 4), atol=1e-4)
+
+
 def test_the_users_xla_flags_are_kept():
     flags = jax_environment("cpu", {"XLA_FLAGS": "--mine=1 --xla_backend_extra_options=theirs=2"})["XLA_FLAGS"]
     assert flags.startswith("--mine=1 ")
@@ -89,7 +96,12 @@ def test_a_gpu_loop_body_computes_what_its_function_does():
         return {"stacked": stacked, "any": flags.any(), "count": flags.sum(), "fixed": fixed.prod(), "constant": 1.5}
 
     fixed, x, flags = jnp.array([0.3, -2.0]), jnp.array([[1.0, np.inf], [-3.0, 4.0]]), jnp.array([True, False, True])
-    rewritten = jax.jit(lambda fixed, x: loop_body(functools.partial(function, fixed), 0 * x, ~flags)(x, flags))
-    jax.tree.map(
-        functools.partial(np.testing.assert_allclose, rtol=1e-6), rewritten(fixed, x), function(fixed, x, flags)
-    )
+
+    def step(fixed, carry, row):
+        found = function(fixed, carry["stacked"][:, :2] + row, flags ^ carry["any"])
+        return {**found, "ramp": carry["ramp"] + jnp.arange(40) * fixed[0] + (jnp.arange(40) + 0.5) / 40}, None
+
+    start, rows = {**function(fixed, x, flags), "ramp": jnp.zeros(40)}, jnp.arange(5.0)
+    found = jax.jit(lambda fixed: scanned(functools.partial(step, fixed), start, rows, 5))(fixed)[0]
+    expected = functools.reduce(lambda carry, row: step(fixed, carry, row)[0], rows, start)
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-5), found, expected)

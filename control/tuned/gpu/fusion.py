@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from mppilab.control.tuned.inlining import bind, read, rewritten
+from mppilab.control.tuned.inlining import bind, operation_count, read, rewritten
 from mppilab.control.tuned.movement import shape_of, size_of
 from mppilab.control.tuned.scalars import COMBINE
+from mppilab.control.tuned.trees import take
 
 _MOST_JOINED, _MOST_REDUCED, _MOST_HOISTED = 32, 16, 16  # elements
+_MOST_PAIRED = 10_000  # operations
+_MOST_CONSTANT = 4096  # elements of a value that is the same in every lane
 
 
 def _selected(parts: list[Array], axis: int, shape: tuple[int, ...]) -> Array:
@@ -47,15 +50,21 @@ def _evaluate(equation: JaxprEqn, values: dict[Any, Any]) -> None:
     values.update(zip(equation.outvars, bind(equation, *read(equation.invars, values)), strict=True))
 
 
-def loop_body(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """The same function. Small work that depends on no argument is done now, since XLA leaves it in a GPU's loop."""
+def scanned(function: Callable[..., Any], start: Any, rows: Any, length: int) -> Any:
+    """As `lax.scan`. Small work that depends on no argument is done first, since XLA leaves it in a GPU's loop."""
+    examples = start, take(rows, 0)
     traced, shapes = jax.make_jaxpr(functools.partial(rewritten, function, _elementwise), return_shape=True)(*examples)
     jaxpr, later = traced.jaxpr, []
     fixed = dict[Any, Any](zip(jaxpr.constvars, traced.consts, strict=True))
+    constant = set[Any]()  # made of literals alone, so that all the lanes share one copy
     for equation in jaxpr.eqns:
         ready = not equation.effects and all(isinstance(each, Literal) or each in fixed for each in equation.invars)
-        if ready and all(size_of(each) <= _MOST_HOISTED for each in equation.outvars):
+        is_constant = all(isinstance(each, Literal) or each in constant for each in equation.invars)
+        # A spread number costs no kernel where it is, and would be read from memory if it were made ahead.
+        most = _MOST_CONSTANT if is_constant and equation.primitive.name != "broadcast_in_dim" else _MOST_HOISTED
+        if ready and all(size_of(each) <= most for each in equation.outvars):
             _evaluate(equation, fixed)
+            constant.update(equation.outvars if is_constant else ())
         else:
             later.append(equation)
 
@@ -65,4 +74,7 @@ def loop_body(function: Callable[..., Any], *examples: Any) -> Callable[..., Any
             _evaluate(equation, values)
         return jax.tree.unflatten(jax.tree.structure(shapes), read(jaxpr.outvars, values))
 
-    return body
+    # With two steps a turn, XLA need not copy each array that a step both reads and replaces. That is a fifth of the
+    # kernels of a short step, and not worth the compiling for a long one.
+    is_short = operation_count(jaxpr) <= _MOST_PAIRED and all(each.primitive.name != "scan" for each in later)
+    return lax.scan(body, start, rows, length, unroll=2 if is_short else 1)
