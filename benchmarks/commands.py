@@ -3,7 +3,6 @@
 import contextlib
 import json
 import math
-import os
 import shutil
 import statistics
 import subprocess
@@ -11,7 +10,6 @@ import sys
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import psutil
 from timing import heading, row, seconds
@@ -174,14 +172,3 @@ def scale(folder: Path, device: str) -> None:
     usage = measured("table", store)
     text = f"{usage.seconds:.1f} s, {megabytes(usage.driver_bytes)}"
     row("`table` on 100,000 curves of 801 points (960 MB)", text, "under 1 GB", usage.driver_bytes < 1e9)
-
-
-def first_block_in_mujoco(folder: Path, rounds: int = 3) -> None:
-    heading("the hopper study from an empty cache")
-    times = []
-    for number in range(rounds):
-        store = folder / f"hopper-{number}"
-        with mock.patch.dict(os.environ, MPPILAB_CACHE=str(folder / f"cache-{number}")):
-            times.append(measured("run", "hopper", "--trials", 1, "--store", store, store=store).first_stored)
-    median = statistics.median(times)
-    row("until its first block is stored", f"{median:.1f} s, at worst {max(times):.1f} s", "≤ 20 s", median <= 20)

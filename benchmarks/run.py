@@ -11,6 +11,7 @@ from pathlib import Path
 import commands
 import driver_ceiling
 import replaying
+import waiting
 from timing import heading
 
 from mppilab.control.tuned.runtime import jax_environment
@@ -23,7 +24,7 @@ PARTS = (
     "compile",
     "growth",
     "tasks",
-    "first",
+    "horizons",
     "agent",
     "plain",
     "gpu",
@@ -33,6 +34,7 @@ PARTS = (
     "mujoco",
     "replay",
     "kept",
+    "waiting",
 )
 
 
@@ -94,7 +96,8 @@ def main() -> None:
             subprocess.run(
                 [sys.executable, script_path], env=os.environ | jax_environment("cpu"), preexec_fn=pin, check=True
             )
-            commands.first_block_in_mujoco(Path(folder))
+        if "waiting" in parts:
+            waiting.waiting(Path(folder))
         if "replay" in parts:
             replaying.replaying(Path(folder))
         if "kept" in parts:
