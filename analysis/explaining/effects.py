@@ -147,7 +147,7 @@ def sentences(found: Explained, metric: MetricSpec) -> list[str]:
             f"Elsewhere {elsewhere} do."
         )
     elif alone and found.failure:
-        said.append("no short rule holds on the trials that it was not found on.")
+        said.append("no short rule describes where it happens.")
     if not said:
         most = max(each.share.high for each in found.effects)
         said.append(

@@ -38,9 +38,13 @@ class PathKeeper:
         outcomes, steps = (results[name].reshape(len(results[name]), -1)[:, -1] for name in ("outcome", "steps"))
         paths, trials = np.full(len(steps), None), first + np.arange(len(steps))
         new = np.column_stack([trials, outcomes, *self._settings.badness(results)])[steps <= self._longest]
-        earlier = self._offered[~np.isin(self._offered[:, 0], trials)]  # a block may be asked for again
+
+        def of_these(standings: np.ndarray) -> np.ndarray:
+            return (standings[:, 0] >= first) & (standings[:, 0] < first + len(steps))
+
+        earlier = self._offered[~of_these(self._offered)]  # a block may be asked for again
         self._offered = (every := np.concatenate([earlier, new]))[chosen(every, kept_count_in(self._settings))]
-        for trial, outcome, severity, score in self._offered[np.isin(self._offered[:, 0], trials)].tolist():
+        for trial, outcome, severity, score in self._offered[of_these(self._offered)].tolist():
             row, size = int(trial) - first, self._settings.system.control_size
             log = log_of(row)[: steps[row] + 1].copy()
             if not steps[row]:  # an earlier episode diverged, and this one never began
