@@ -10,7 +10,7 @@ from mppilab.analysis.explaining.inputs import Cases, Input
 from mppilab.analysis.stats.shares import first_order_share
 from mppilab.study.metrics.spec import MetricSpec
 
-SIZES = (100, 1000, 10_000)
+SIZES = (100, 1000)
 STUDIES = 1000
 METRIC = MetricSpec("y", ("y",), is_own=True)
 

@@ -24,12 +24,12 @@ from mppilab.study.variables import as_result
 COVARIANCES = {"controller.covariance": ["adaptive", "fixed", "oracle"]}
 # Each with the trials of a block, which takes about a second.
 STUDIES = {
-    "MPPI at 3 points": ({"trials": 3000, "sweep": COVARIANCES}, 200),
+    "MPPI at 3 points": ({"trials": 12_000, "sweep": COVARIANCES}, 200),
     "LQR, whose steps are the cheapest, at 3 points": (
-        {"trials": 60_000, "controller": "lqr", "sweep": COVARIANCES},
+        {"trials": 24_000, "controller": "lqr", "sweep": COVARIANCES},
         4000,
     ),
-    "MPPI at 256 points": ({"trials": 80, "sweep": {"controller.temperature": {"logspace": [0.1, 10, 256]}}}, 40),
+    "MPPI at 256 points": ({"trials": 280, "sweep": {"controller.temperature": {"logspace": [0.1, 10, 256]}}}, 70),
 }
 
 
