@@ -45,7 +45,8 @@ def first_blocks(folder: Path, tasks: tuple[str, ...] = TASKS) -> None:
 def second_commands(folder: Path) -> None:
     """The systems take turns. The first round fills the cache, and the median of the others counts."""
     heading("a command with its program kept, against the bundled system's")
-    store, out = folder / "second", ("--out", folder / "second.png")
+    # Without trust, a store with a user's code is drawn from its kept paths, and nothing is computed.
+    store, out = folder / "second", ("--trust-code", "--out", folder / "second.png")
     commands = {
         "run": (folder / "second.json", "--trials", 2, "--workers", 1, "--store", store),
         "replay": (store, "--trial", 0, *out),
