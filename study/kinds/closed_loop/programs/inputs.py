@@ -68,11 +68,17 @@ def _plug_in(section: str, keys: Keys, files: HeldFiles) -> dict[str, Any]:
     return ready
 
 
+def _rules(settings: LoopSettings) -> dict[str, bool]:
+    """Where no correction can apply, an older store shares its programs with a new one."""
+    may_differ = settings.system.engine or settings.has_files or settings.plant.substeps > 1
+    return {UNCORRECTED: True} if settings.system.uncorrected and may_differ else {}
+
+
 def prepared_world(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
     """All that the system and the plant depend on."""
     return {
         "seed": seed_words(settings.seed),
-        "environment": prepared_environment(settings.environment.keys, settings.system, files),
+        "environment": prepared_environment(settings.environment.keys, settings.system, files) | _rules(settings),
         "plant": _plant(settings, files),
     }
 
@@ -96,8 +102,6 @@ def prepared(
         if settings.system.plain_python:
             keys = {key: keys[key] for key in ("kind", "fixed_std", "exploration")} | {"rollout": "plain"}
         ready["controller"] = _plug_in("controller", keys, files) | {"covariance": source}
-    if settings.system.uncorrected and (settings.system.engine or settings.has_files or settings.plant.substeps > 1):
-        ready["environment"][UNCORRECTED] = True
     if settings.system.engine:
         # A residual is one more copy of the engine to compile, and a GPU would run it for every lane.
         ready["adapts"] = settings.controller.covariance == "adaptive"
