@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from mppilab.control.bundled import DEFAULTS, bundled_builder
 from mppilab.control.controllers.base import Controller
+from mppilab.control.controllers.delay import predicted
 from mppilab.control.estimators.base import Estimator, estimated_field
 from mppilab.control.policy import COVARIANCES, Policy
 from mppilab.control.stream import normal_pairs, stream_key, unpaired
@@ -25,13 +26,14 @@ class _Carry(NamedTuple):
     memory: Any
     estimate: Any
     k: Array
+    sent: Array | None  # with a delay, (delay + 1, m): the latest commands, newest first
 
 
 class Agent:
     """Call `act` with each state as it is measured, and apply the control it returns.
 
-    The controller defaults to `mppi(system)` and the estimator to the paper's. `covariance`, `fixed_std`
-    and `exploration` are the spec's keys of the same names.
+    The controller defaults to `mppi(system)` and the estimator to the paper's. `covariance`, `fixed_std`,
+    `exploration` and `delay` are the spec's keys of the same names.
     """
 
     def __init__(
@@ -44,11 +46,14 @@ class Agent:
         fixed_std: float | Sequence[float] = 0.25,
         exploration: Mapping[str, float] | None = None,
         seed: int = 0,
+        delay: int = 0,
     ) -> None:
         if covariance not in COVARIANCES:
             raise ValueError(f"covariance is {covariance!r}; use one of {', '.join(COVARIANCES)}")
         if np.shape(fixed_std) not in ((), (system.control_size,)):
             raise ValueError(f"fixed_std must be one number, or one for each of the {system.control_size} controls")
+        if not isinstance(delay, int | np.integer) or delay < 0:
+            raise ValueError(f"delay is {delay!r}, and must be a whole number of steps from 0 up")
         self._policy = Policy(
             system,
             controller or bundled_builder("controller", DEFAULTS["controller"])(system),
@@ -59,9 +64,10 @@ class Agent:
         )
         self._seed, self._sizes, self._dt = seed_words(seed), (system.state_size, system.control_size), float(system.dt)
         self._code: Any = None
-        self._steps = 0
+        self._steps, self._delay = 0, int(delay)
+        sent = jnp.zeros((delay + 1, system.control_size)) if delay else None
         last = jnp.zeros(sum(self._sizes) + 1)
-        carry = _Carry(last, self._policy.controller.init(), self._policy.estimator.init(), jnp.int32(0))
+        carry = _Carry(last, self._policy.controller.init(), self._policy.estimator.init(), jnp.int32(0), sent)
         # Each array that goes in or out of a compiled call costs microseconds.
         self._packed, self._unpack = packed(carry)
 
@@ -73,7 +79,7 @@ class Agent:
     def act(self, state: ArrayLike, applied: ArrayLike | None = None, t: float | None = None) -> np.ndarray:
         """Learns from the step that led to `state`, then returns the next control.
 
-        Give `applied` if the control that really acted was not the one last returned, and `t` if the seconds
+        Give `applied` if the control that really acted was not the one that was due, and `t` if the seconds
         since the episode began are not the system's `dt` for each step.
         """
         x, (size, controls) = np.asarray(state, np.float32), self._sizes
@@ -102,16 +108,22 @@ class Agent:
         carry = self._unpack(arrays)
         policy, k, size = self._policy, carry.k, self._policy.system.state_size
         x, (t, is_applied, goes_on) = given[:size], given[-3:]
-        before, u, then = carry.last[:size], jnp.where(is_applied, given[size:-3], carry.last[size:-1]), carry.last[-1]
+        due = carry.last[size:-1] if carry.sent is None else carry.sent[-1]
+        before, u, then = carry.last[:size], jnp.where(is_applied, given[size:-3], due), carry.last[-1]
         estimate = lax.cond(
             goes_on > 0, lambda: policy.learn(carry.estimate, k - 1, before, then, u, x), lambda: carry.estimate
         )
         *rows, rollouts = shape = policy.controller.noise_shape
         noise = normal_pairs(stream_key(self._seed, 0, Purpose.SAMPLING), k, math.prod(rows), rollouts)
+        sent, ahead, later = carry.sent, x, t
+        if sent is not None:
+            sent = jnp.where(goes_on > 0, sent, policy.system.first_control(x))
+            ahead, later = predicted(policy.system, x, t, sent, self._delay)
         true = policy.truth.at(policy.system.cells.position(x), k)
-        covariance = policy.sampling_covariance(policy.believed_covariance(estimate, x, true), x, t)
+        covariance = policy.sampling_covariance(policy.believed_covariance(estimate, ahead, true), ahead, later)
         memory = carry.memory
         if len(policy.system.setpoints):
             memory = lax.cond(goes_on > 0, lambda: carry.memory, lambda: policy.begin(x))
-        decision = policy.act(memory, x, t, covariance, unpaired(noise, math.prod(rows)).reshape(shape))
-        return _Carry(jnp.concatenate([x, decision.control, t[None]]), decision.memory, estimate, k + 1)
+        decision = policy.act(memory, ahead, later, covariance, unpaired(noise, math.prod(rows)).reshape(shape))
+        sent = None if sent is None else jnp.concatenate([decision.control[None], sent[:-1]])
+        return _Carry(jnp.concatenate([x, decision.control, t[None]]), decision.memory, estimate, k + 1, sent)

@@ -90,7 +90,8 @@ class HostLoop:
         return _Carry(jnp.zeros(self._sizes[0] + 2), trial.start(), operands, number, jnp.int32(0), forgets)
 
     def _packed(self, trial: Any, carry: _Carry, state: Any) -> list[Array]:
-        seen = jnp.concatenate([state.plant.seen, jnp.array([trial.plant.time(state.plant), state.running])])
+        x, t = trial.planned_from(state)
+        seen = jnp.concatenate([x, jnp.array([t, state.running])])
         return packed(carry._replace(seen=seen, state=state))[0]
 
     def _reading(self, read: Callable[..., Any], arrays: list[Array]) -> Any:

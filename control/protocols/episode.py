@@ -9,6 +9,7 @@ from jax import Array
 
 from mppilab.control.clock import called
 from mppilab.control.controllers.base import Decision
+from mppilab.control.controllers.delay import predicted
 from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import frobenius, total
 from mppilab.control.parameters import build_from
@@ -105,14 +106,22 @@ class Episode(Protocol):
         sampling = normal_pairs(key, step, math.prod(rows), rollouts)
         return sampling, self.plant.draw(self.plant.keys(self.seed, self.trial, leg), step)
 
+    def planned_from(self, state: State) -> tuple[Array, Array]:
+        """The state and the time that the controller is given."""
+        seen, t = state.plant.seen, self.plant.time(state.plant)
+        if "delay" not in self.settings:
+            return seen, t
+        return predicted(self.system, seen, t, state.plant.commands, self.settings["delay"])
+
     def step(self, state: State, noise: tuple[Array, PlantNoise]) -> State:
         policy, seen, t = self.policy, state.plant.seen, self.plant.time(state.plant)
+        ahead, then = self.planned_from(state)
         true = computed_once(self.truth.at(self.cells.position(state.plant.x), state.k))
-        believed = policy.believed_covariance(state.estimate, seen, true)
-        covariance = computed_once(policy.sampling_covariance(believed, seen, t))
+        believed = policy.believed_covariance(state.estimate, ahead, true)
+        covariance = computed_once(policy.sampling_covariance(believed, ahead, then))
         shape = self.controller.noise_shape
         sampling = unpaired(noise[0], math.prod(shape[:-1])).reshape(shape)
-        decision = policy.act(state.memory, seen, t, covariance, sampling)
+        decision = policy.act(state.memory, ahead, then, covariance, sampling)
         plant, passage = self.plant.tested_step(state.plant, decision.control, true, noise[1])
         mismatch = frobenius((covariance if covariance.shape == true.shape else believed) - true)
         with sensing(plant.inner):
@@ -120,7 +129,8 @@ class Episode(Protocol):
             measured = self._measure(state, decision, passage, mismatch)
         k, step, estimate = state.k + 1, state.step + 1, state.estimate
         if self.settings.get("adapts", True):
-            estimate = policy.learn(estimate, state.k, seen, t, decision.control, plant.seen)
+            acted = plant.commands[self.settings["delay"]] if "delay" in self.settings else decision.control
+            estimate = policy.learn(estimate, state.k, seen, t, acted, plant.seen)
         return state._replace(
             plant=plant._replace(x=passage.x),
             memory=decision.memory,

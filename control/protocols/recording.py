@@ -36,6 +36,8 @@ class State(NamedTuple):
 
 def held_plan(protocol: Episode, memory: Any) -> dict[str, Array]:
     """The memory, or its field `plan` or `mean`, if it is shaped like one of the sampled sequences."""
+    if "delay" in protocol.settings:  # it begins at a predicted state, which no path holds
+        return {}
     plan, shape = getattr(memory, "plan", getattr(memory, "mean", None)), protocol.controller.noise_shape[-3:-1]
     plan = memory if isinstance(memory, Array) else plan
     if not isinstance(plan, Array) or len(shape) < 2 or plan.shape != (shape[0], protocol.system.control_size):

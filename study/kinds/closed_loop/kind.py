@@ -58,6 +58,7 @@ class ClosedLoop(TrialKind[LoopSettings]):
         LaterKey(3, "plant.held", [], default_changed=True),
         LaterKey(3, "system.lacks", [], default_changed=True),
         LaterKey(3, "system.uncorrected", True),
+        LaterKey(3, "controller.delay", 0),
     )
 
     def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:

@@ -3,6 +3,7 @@
 Whatever need not shape the program becomes a float or an array, so that sweeping it compiles nothing.
 """
 
+import inspect
 import typing
 from typing import Any
 
@@ -18,6 +19,7 @@ from mppilab.control.words import seed_words
 from mppilab.study.files.copies import with_paths
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.held_files import HeldFiles
+from mppilab.study.kinds.closed_loop.programs.builders import find_builder
 from mppilab.study.kinds.closed_loop.settings import NEVER, PLUG_INS, Keys, LoopSettings, SystemFacts, fed
 
 _FEWEST_COMMANDS_KEPT = 8  # so that the usual delays share a program with none
@@ -41,6 +43,18 @@ def prepared_environment(environment: Keys, system: SystemFacts, files: HeldFile
     return {**fed(with_paths(environment, files), "max_steps"), "noise": noise}
 
 
+def _commands_kept(delay: int) -> int:
+    return max(1 << delay.bit_length(), _FEWEST_COMMANDS_KEPT)
+
+
+def _predicted_steps(settings: LoopSettings, files: HeldFiles) -> int:
+    """`controller.delay`, unless the controller has a parameter of that name, which keeps its own meaning."""
+    if not (delay := settings.controller.keys["delay"]):
+        return 0
+    build = find_builder("controller", settings.controller.kind, files)
+    return 0 if "delay" in inspect.signature(build).parameters else delay
+
+
 def _plant(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
     """It has its own copy of every parameter, so that one at the model's value needs no other program."""
     plant, model = settings.plant, settings.environment.keys
@@ -56,8 +70,7 @@ def _plant(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
         ready["factors"] = as_slots(plant.keys)
     elif plant.substeps == 1:
         del ready["substeps"]
-    commands_kept = max(1 << plant.delay.bit_length(), _FEWEST_COMMANDS_KEPT)
-    return ready | {"parameters": with_paths(parameters, files), "commands_kept": commands_kept}
+    return ready | {"parameters": with_paths(parameters, files), "commands_kept": _commands_kept(plant.delay)}
 
 
 def _plug_in(section: str, keys: Keys, files: HeldFiles) -> dict[str, Any]:
@@ -102,6 +115,12 @@ def prepared(
         if settings.system.plain_python:
             keys = {key: keys[key] for key in ("kind", "fixed_std", "exploration")} | {"rollout": "plain"}
         ready["controller"] = _plug_in("controller", keys, files) | {"covariance": source}
+        if delay := _predicted_steps(settings, files):
+            ready["controller"].pop("delay", None)
+            ready["delay"], ready["plant"]["commands_kept"] = (
+                np.int32(delay),
+                _commands_kept(max(delay, settings.plant.delay)),
+            )
     if settings.system.engine:
         # A residual is one more copy of the engine to compile, and a GPU would run it for every lane.
         ready["adapts"] = settings.controller.covariance == "adaptive"

@@ -35,6 +35,7 @@ def _not_reversed(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 Limits = Annotated[tuple[float, float], AfterValidator(_not_reversed)]
+Delay = Annotated[int, Field(ge=0, le=1000)]  # in steps
 Step = Annotated[int, Field(ge=0, lt=2**31)]
 
 
@@ -125,6 +126,7 @@ class Controller(Section):
     fixed_std: Positive | list[NonNegative] = 0.25
     rollout: Literal["auto", "tuned", "plain"] = "auto"
     exploration: Exploration = Exploration()
+    delay: Delay = 0
 
 
 class Estimator(Section):
@@ -144,7 +146,7 @@ class Plant(Section):
     observation_std: NonNegative | list[NonNegative] = 0.0
     disturbance_correlation: Fraction = 0.0
     disturbance_dof: Annotated[float, Field(gt=2)] | None = None
-    delay: Annotated[int, Field(ge=0, le=1000)] = 0
+    delay: Delay = 0
     substeps: Annotated[int, Field(ge=1, le=100_000)] = 1
 
 

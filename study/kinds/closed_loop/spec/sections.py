@@ -57,7 +57,7 @@ class Resolved(Findings):
 def own_model(section: str, build: Callable[..., Any]) -> type[Section]:
     """A plug-in that has a parameter named like one of the yielding keys keeps it."""
     taken = (
-        *(name for name in names_of(schema.SECTIONS[section]) if name not in (*YIELDING_KEYS, "rollout")),
+        *(name for name in names_of(schema.SECTIONS[section]) if name not in (*YIELDING_KEYS, "rollout", "delay")),
         "visit_probabilities",
         *(["seed"] if is_plain_python(build) else []),
     )
