@@ -9,7 +9,7 @@ import numpy as np
 
 from mppilab.analysis.output_files import Out, replacing
 from mppilab.analysis.scenes.trials import Trial
-from mppilab.control.engines import overview, video
+from mppilab.control.engines.pictures import overview, video
 from mppilab.study.errors import MppilabError, MppilabWarning
 from mppilab.study.machine.cpu_only import on_the_cpu
 

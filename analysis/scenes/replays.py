@@ -16,7 +16,7 @@ from mppilab.analysis.scenes.series import find_states
 from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, lacking_scenes, stored_trials, with_paths, with_plans
 from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.text.progress import showing_progress
-from mppilab.control.engines.video import VIDEOS, check_writable
+from mppilab.control.engines.pictures.video import VIDEOS, check_writable
 from mppilab.study.description import Point, Study
 from mppilab.study.errors import InputError
 from mppilab.study.kinds.registry import kind_of

@@ -31,7 +31,7 @@ from PIL import Image
 
 from mppilab.analysis import replay
 from mppilab.control import mujoco_system
-from mppilab.control.engines.video import CannotRender, frames, write_video
+from mppilab.control.engines.pictures.video import CannotRender, frames, write_video
 from mppilab.study import InputError, check, load_results, status
 from mppilab.study.kinds.closed_loop.programs.compute import compute
 from mppilab.study.spec.load import load_study
@@ -148,7 +148,7 @@ def test_a_machine_that_cannot_draw_is_told_what_to_install(tmp_path, monkeypatc
     )
     with pytest.raises(CannotRender, match="Did you mean 'side'"):
         frames(system, np.zeros((1, 4)), camera="sied")
-    monkeypatch.setattr("mppilab.control.engines.video._backends", lambda: ["egl"])
+    monkeypatch.setattr("mppilab.control.engines.pictures.video._backends", lambda: ["egl"])
     monkeypatch.setenv("__EGL_VENDOR_LIBRARY_FILENAMES", str(tmp_path / "none.json"))  # EGL then finds no driver
     with pytest.raises(CannotRender, match="apt-get install libegl1"):
         frames(system, np.zeros((1, 4)))
