@@ -45,7 +45,6 @@ def first_blocks(folder: Path, tasks: tuple[str, ...] = TASKS) -> None:
 def second_commands(folder: Path) -> None:
     """The systems take turns. The first round fills the cache, and the median of the others counts."""
     heading("a command with its program kept, against the bundled system's")
-    # Without trust, a store with a user's code is drawn from its kept paths, and nothing is computed.
     store, out = folder / "second", ("--trust-code", "--out", folder / "second.png")
     commands = {
         "run": (folder / "second.json", "--trials", 2, "--workers", 1, "--store", store),
@@ -56,7 +55,8 @@ def second_commands(folder: Path) -> None:
     with mock.patch.dict(os.environ, MPPILAB_CACHE=str(folder / "cache-second")):
         for _ in range(1 + ROUNDS):
             for name, spec in SYSTEMS.items():
-                (folder / "second.json").write_text(json.dumps(spec))
+                # Kept paths would be drawn without any program.
+                (folder / "second.json").write_text(json.dumps(spec | {"keep": {"paths": 0}}))
                 shutil.rmtree(store, ignore_errors=True)
                 for command, arguments in commands.items():
                     times[command][name].append(timed(*COMMAND, command, *arguments))
