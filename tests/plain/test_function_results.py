@@ -149,3 +149,8 @@ def test_check_warns_of_a_function_that_does_not_repeat_and_of_what_is_not_store
 def test_check_explains_a_mistake(tmp_path, code, function, message):
     with pytest.raises(InputError, match=message):
         check(written(tmp_path, code, function=function))
+
+
+def test_a_trial_that_changes_its_arguments_leaves_the_next_ones_alone(tmp_path):
+    code = "def episode(seed, gains=[1.0]):\n    gains.append(2.0)\n    return len(gains)"
+    np.testing.assert_array_equal(results_of(tmp_path, code, trials=200).value, 2)

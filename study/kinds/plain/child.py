@@ -12,6 +12,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import time
 import traceback
 import typing
 from collections.abc import Callable
@@ -52,6 +53,13 @@ class Call(NamedTuple):
     function: str
     values: dict[str, Any]
     seed: int
+
+
+class Calls(NamedTuple):
+    """Asks for one call after another, until they have taken `seconds`. Each gets its answer, and None ends them."""
+
+    calls: list[bytes]  # each pickled alone, so that a call cannot change the next one's values
+    seconds: float
 
 
 class Spell(NamedTuple):
@@ -204,25 +212,39 @@ def _end_with_parent(lifeline: int) -> None:
 
 
 def _serve(connection: Connection) -> None:
-    source, module, own_process = connection.recv(), None, os.getpid()
-    while True:
-        request = connection.recv()
+    source, own_process = connection.recv(), os.getpid()
+    module = functools.cache(lambda: _imported(source))
+
+    def answer_to(request: Describe | Spell | Time | Call) -> Any:
+        if isinstance(request, Describe):
+            return _parameters(_function(module(), request.function), source.root)
+        if isinstance(request, Spell):
+            return _spelled(module(), request.call)
+        if isinstance(request, Time):
+            result, seconds = timed(functools.partial(_called, module(), request.call, source.root))
+            return None if result.traceback else seconds
+        return _called(module(), request, source.root)
+
+    def reply(request: Describe | Spell | Time | Call) -> bool:
+        """Whether it was not refused."""
         try:
-            module = module or _imported(source)
-            if isinstance(request, Describe):
-                answer: Any = _parameters(_function(module, request.function), source.root)
-            elif isinstance(request, Spell):
-                answer = _spelled(module, request.call)
-            elif isinstance(request, Time):
-                result, seconds = timed(functools.partial(_called, module, request.call, source.root))
-                answer = None if result.traceback else seconds
-            else:
-                answer = _called(module, request, source.root)
+            answer = answer_to(request)
         except BaseException as error:
             answer = Refusal(_traceback(error, source.root))
         if os.getpid() != own_process:  # a fork of the user's has come back here
             os._exit(0)
         connection.send(answer)
+        return not isinstance(answer, Refusal)
+
+    while True:
+        if not isinstance(request := connection.recv(), Calls):
+            reply(request)
+            continue
+        end = time.monotonic() + request.seconds
+        for call in request.calls:
+            if not reply(pickle.loads(call)) or time.monotonic() > end:
+                break
+        connection.send(None)
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import os
+import pickle
 import posixpath
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import sys
 import tempfile
 import time
 import weakref
+from collections.abc import Iterator, Sequence
 from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
@@ -22,10 +24,12 @@ from mppilab.study.errors import MppilabError
 from mppilab.study.files.copies import all_code_on_disk
 from mppilab.study.files.user_code import source_name
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.plain.child import Call, Describe, Refusal, Source, Spell, Time
+from mppilab.study.kinds.plain.child import Call, Calls, Describe, Refusal, Source, Spell, Time
 from mppilab.study.kinds.plain.results import Result
 
 _POLL_SECONDS = 0.2
+_NAP_SECONDS = 0.05
+_PIPE_BYTES, _MESSAGE_BYTES = 1 << 16, 1 << 10  # what a socket surely holds, and what a message costs it besides
 _IMPORT_SECONDS = 3600.0
 _START = "import sys; sys.path[:0] = {!r}; from mppilab.study.kinds.plain.child import main; main()"
 
@@ -73,6 +77,7 @@ class FunctionProcess:
         self._source = Source(module, path, f"{root}{os.sep}", list(sys.path))
         self._on_gpu, self._output = on_gpu, sys.__stderr__ if shows_output else subprocess.DEVNULL
         self._end: weakref.finalize | None = None
+        self._last_bytes = 0
 
     def _start(self) -> None:
         self._connection, theirs = Pipe()
@@ -111,12 +116,30 @@ class FunctionProcess:
         return _Ended("\n".join([*heading, *reversed(frames[:20]), cause]), is_late)
 
     def _ask(self, request: Call | Describe | Spell | Time, seconds: float) -> Any:
+        self._send(request)
+        return self._answer(seconds)
+
+    def _send(self, request: Call | Calls | Describe | Spell | Time) -> None:
+        with contextlib.suppress(ConnectionError):  # waiting for the answer tells why
+            self._connection.send(request)
+
+    def _received(self) -> Any:
+        self._last_bytes = len(message := self._connection.recv_bytes())
+        return pickle.loads(message)
+
+    def _nap(self, pace: float, left: int) -> None:
+        """Waking for each of many quick trials would take a tenth of their core. Their answers must fit the pipe."""
+        answers = min(left - 1, _PIPE_BYTES // (self._last_bytes + _MESSAGE_BYTES))
+        if 2 * pace < (seconds := min(answers * pace, _NAP_SECONDS)) and not self._connection.poll():
+            time.sleep(seconds)
+
+    def _answer(self, seconds: float) -> Any:
         deadline = time.monotonic() + seconds
         with contextlib.suppress(EOFError, ConnectionError):
-            self._connection.send(request)
-            while self._process.poll() is None:  # a fork of it would keep the connection open
+            # A fork of it would keep the connection open, and it may have answered before it ended.
+            while self._process.poll() is None or self._connection.poll():
                 if self._connection.poll(_POLL_SECONDS):
-                    if isinstance(answer := self._connection.recv(), Refusal):
+                    if isinstance(answer := self._received(), Refusal):
                         raise CodeError(answer.traceback)
                     return answer
                 if time.monotonic() > deadline:
@@ -152,15 +175,33 @@ class FunctionProcess:
             return self._inquire(Time(call))
         return None
 
-    def call(self, call: Call, seconds: float) -> Result:
+    def call(self, call: Call, seconds: float, attempts: int = 2) -> Result:
         """A crash counts against the trial only in a new process, since earlier trials may have caused it."""
-        for is_last in (False, True):
+        for _ in range(attempts):
             if not self._end:
                 self.parameters(call.function)  # the import is no part of the trial's time
             try:
                 return self._ask(call, seconds)
             except _Ended as ended:
                 failure = str(ended)
-                if ended.is_late or is_last:
+                if ended.is_late:
                     break
         return Result({}, (), failure)
+
+    def calls(self, calls: Sequence[Call], seconds: float, in_all: float) -> Iterator[Result]:
+        """As `call` for each, without a wait between them. It stops after about `in_all` seconds, or a crash."""
+        if not self._end:
+            self.parameters(calls[0].function)
+        self._send(Calls(list(map(pickle.dumps, calls)), in_all))
+        done, began = 0, time.monotonic()
+        try:
+            while (result := self._answer(seconds)) is not None:
+                done += 1
+                yield result
+                self._nap((time.monotonic() - began) / done, len(calls) - done)
+        except CodeError:
+            self.close()
+            raise
+        except _Ended as ended:
+            if done < len(calls):
+                yield Result({}, (), str(ended)) if ended.is_late else self.call(calls[done], seconds, attempts=1)

@@ -63,14 +63,13 @@ class FunctionRunner:
         return max(_SHORTEST_LIMIT_SECONDS, _ENDLESS * self._longest)
 
     def run(self, first: int, count: int) -> dict[str, np.ndarray]:
-        calls, results, began = [], [], time.monotonic()
-        for call in calls_of(self._settings, self._files, range(first, first + count)):
-            started = time.monotonic()
-            calls.append(call)
-            results.append(result := self._process.call(call, self._limit))
+        calls, results = list(calls_of(self._settings, self._files, range(first, first + count))), []
+        started = time.monotonic()
+        for result in self._process.calls(calls, self._limit, _LONGEST_BLOCK_SECONDS):
+            results.append(result)
             if not result.traceback:
                 self._longest = max(self._longest, time.monotonic() - started)
-            if time.monotonic() - began > _LONGEST_BLOCK_SECONDS:
-                break
+            started = time.monotonic()
+        calls = calls[: len(results)]
         draws = {as_result(key): each for key, each in draws_of(self._settings, first, len(calls)).items()}
         return {name: array[None] for name, array in (arrays_of(calls, results) | draws).items()}
