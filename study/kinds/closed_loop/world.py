@@ -97,6 +97,12 @@ class _Programs:
     def built(self, operands: Operands, trial: Any) -> Protocol:
         return without_controller(self._build, join(self._outline, operands), trial)
 
+    def unscaled(self, operands: Operands, trial: Any) -> Protocol:
+        """Without the plant's factors, which no picture shows and which take seconds to draw outside a program."""
+        settings = join(self._outline, operands)
+        plant = {key: value for key, value in settings["plant"].items() if key not in ("factors", "substeps")}
+        return without_controller(self._build, settings | {"plant": plant}, trial)
+
     def _start(self, operands: Operands, trial: Array) -> tuple[Array, Array]:
         world = self.built(operands, trial)
         return world.plant.begin(world.seed, trial, 0).x, world.plant.system.target_state()
@@ -236,7 +242,8 @@ class World:
         if trial not in self._systems:
             with self._running():
                 operands = Operands(*map(jnp.asarray, self._operands))
-                self._systems[trial] = self._programs.built(operands, jnp.uint32(trial)).plant.system
+                build = self._programs.unscaled if self.is_rendered else self._programs.built
+                self._systems[trial] = build(operands, jnp.uint32(trial)).plant.system
         return self._systems[trial]
 
     def draw(self, trial: int, axes: Any, x: np.ndarray, t: float) -> None:
