@@ -123,7 +123,7 @@ def test_a_study_is_tuned_on_a_cluster_into_s3_and_then_read(install_on, version
     here.mppilab("export", bucket, "--out", "trials.parquet")
     assert list(pd.read_parquet(here.work / "trials.parquet").steps) == list(load_results(bucket).steps)
     here.mppilab("report", bucket, "--out", "report.html")
-    assert "each matches its stored trial" in (here.work / "report.html").read_text()
+    assert "kept them from the very trials" in (here.work / "report.html").read_text()
 
 
 @each_of("3.13")
