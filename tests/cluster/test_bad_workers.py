@@ -57,6 +57,7 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
 
     from mppilab.workers.cluster.autoscaler import cluster_supply
     from mppilab.workers.cluster.pool import RayPool
+    from mppilab.workers.cluster.set_ups import SetUps
 
     class Binding:
         """Binds once in a process, as CUDA does."""
@@ -99,7 +100,7 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
     listener = SimpleNamespace(computed=computed, overdue=lambda *_: None, tick=tick)
     with Connection(Options(address=cluster.ray.address)) as connection:
         connection.connect()
-        pool = RayPool(device, functools.partial(cluster_supply, device), Binding).serving(
+        pool = RayPool(device, functools.partial(cluster_supply, device, SetUps()), Binding).serving(
             "episode", HeldFiles.of({"map": b"x"})
         )
         Dispatcher(plan, [None], lambda _: Workload(), Crew(pool, print, most=4), listener, timeout=15).run()
