@@ -36,8 +36,10 @@ class Cluster:
         self.url = f"http://127.0.0.1:{port}"
 
     def add(self, variables=None, **resources):
+        """Like a machine of its own, it unpacks a job's code apart. Ray would delete the head's copy to make room."""
+        own = {"dashboard_agent_listen_port": free_port(), "runtime_env_dir_name": f"code-{secrets.token_hex(4)}"}
         with environment(self.settings | (variables or {})):
-            return self.ray.add_node(dashboard_agent_listen_port=free_port(), **NODE, **resources)
+            return self.ray.add_node(**own, **NODE, **resources)
 
     def kill(self, node):
         self.ray.remove_node(node, allow_graceful=False)
