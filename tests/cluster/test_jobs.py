@@ -34,7 +34,7 @@ def test_a_job_survives_its_client_a_lost_node_and_a_stop(cluster, tmp_path):
     cluster.kill(first)
     stored = trials_done(store)
     cluster.add(num_cpus=1)
-    wait_until(lambda: trials_done(store) > stored + 3000)
+    wait_until(lambda: trials_done(store) > stored + 3000, 600)  # a worker on the lost node may get 300 s to start
     assert cluster.command("stop", job).stdout == f"{job}: stopped\n"
     assert trials_done(store) < 45_000
     listed = json.loads(cluster.command("jobs", "--format", "json").stdout)
