@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from mppilab.control.bundled import DEFAULTS, bundled_builder
 from mppilab.control.controllers.base import Controller
-from mppilab.control.controllers.delay import predicted
+from mppilab.control.controllers.mismatch.delay import predicted
 from mppilab.control.estimators.base import Estimator, estimated_field
 from mppilab.control.policy import COVARIANCES, Policy
 from mppilab.control.stream import normal_pairs, stream_key, unpaired

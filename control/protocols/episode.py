@@ -9,7 +9,7 @@ from jax import Array
 
 from mppilab.control.clock import called
 from mppilab.control.controllers.base import Decision
-from mppilab.control.controllers.delay import predicted
+from mppilab.control.controllers.mismatch.delay import predicted
 from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import frobenius, total
 from mppilab.control.parameters import build_from

@@ -1,0 +1,1 @@
+"""The parts of a controller that follows gradients."""
