@@ -1,4 +1,4 @@
-"""The bundled plug-ins. A file in its room and its line in `__init__.pyi` make one known everywhere."""
+"""Finds the bundled plug-ins. To add one, put its file in its folder and its name in `__init__.pyi`."""
 
 import importlib
 import re
@@ -9,7 +9,7 @@ from typing import Any
 _ROOMS = {"environment": "systems", "controller": "controllers", "estimator": "estimators"}
 _PUBLIC = (Path(__file__).parent / "__init__.pyi").read_text()
 
-# By the section of a spec: the names, and the one that it takes by default.
+# For each section of a spec: the bundled names, and the default among them.
 BUNDLED = {section: re.findall(rf"^from \.{room}\.(\w+) import \1 ", _PUBLIC, re.M) for section, room in _ROOMS.items()}
 DEFAULTS = {"environment": "uav", "controller": "mppi", "estimator": "diffusion"}
 

@@ -1,8 +1,8 @@
-"""The words in a point's settings that mean something to every trial. It does not import JAX."""
+"""The keys and markers in a point's settings that every closed-loop trial understands. It does not import JAX."""
 
 # The keys of `environment` that every system has.
 SYSTEM_KEYS = ("start", "start_spread", "control_limits", "arena", "grid", "noise", "max_steps")
-# These too, unless its function has a parameter of that name, which then keeps its own meaning.
+# Further keys of every system, unless its `build` has a parameter of the same name, which then keeps its own meaning.
 YIELDING_KEYS = ("nominal_control", "collisions")
 # Stands for a value that the system draws anew in each trial.
 DRAWN = "<drawn>"

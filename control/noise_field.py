@@ -16,14 +16,17 @@ from mppilab.control.linalg import total
 
 @dataclass(frozen=True)
 class NoiseField:
-    """A background or a measured grid, then regions that replace it, then bumps that add to it."""
+    """The true covariance in layers.
+
+    A background or a measured grid comes first, then regions that replace it, then bumps that add to it.
+    """
 
     layers: Mapping[str, Any]
     grid: Grid
     size: int  # of the disturbance
 
     def at(self, position: list[Array], k: ArrayLike) -> Array:
-        """(d, d) at a position inside the arena, at step k."""
+        """The covariance, (d, d), at a position inside the arena, at step k."""
         covariance = self._still(self.layers, position)
         if drift := self.layers.get("drift"):
             covariance += self.drift_progress(k) * (self._still(drift["to"], position) - covariance)
@@ -35,13 +38,17 @@ class NoiseField:
         return jax.vmap(self.at, (0, None), -1)(centres, k)
 
     def drift_progress(self, k: ArrayLike) -> Array:
-        """0 up to the drift's start and 1 from its end. A step has arrived at its start."""
+        """How far the drift has gone at step k: 0 up to its start, and 1 from its end.
+
+        A drift of the kind "step" is 1 from its start.
+        """
         drift = self.layers["drift"]
         if drift["kind"] == "step":
             return jnp.where(k >= drift["start"], 1.0, 0.0)
         return jnp.clip((k - drift["start"]) / (drift["end"] - drift["start"]), 0, 1)
 
     def _still(self, layers: Mapping[str, Any], position: list[Array]) -> Array:
+        """The covariance that these layers give at a position, without any drift."""
         if layers.get("measured") is not None:
             measured = jnp.asarray(layers["measured"])  # (*cells, d, d), over the whole arena
             cell = replace(self.grid, shape=measured.shape[:-2]).cell_at(position)

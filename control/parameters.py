@@ -50,7 +50,10 @@ def is_array_typed(parameter: inspect.Parameter) -> bool:
 
 
 def is_path_typed(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> bool:
-    """`hints` are the function's resolved annotations, which see through an alias."""
+    """Whether the parameter takes a path.
+
+    `hints` are the function's resolved annotations, which see through an alias.
+    """
     names = type_names(hints.get(parameter.name, parameter.annotation))
     return isinstance(parameter.default, PurePath) or not _PATH_TYPES.isdisjoint(names)
 
@@ -72,7 +75,10 @@ def random_parameters(build: Callable[..., Any]) -> list[str]:
 
 
 def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
-    """A spec holds arrays as lists, for which `*` and `+` would mean something else."""
+    """Converts a list to an array if the parameter declares one.
+
+    A spec holds arrays as lists, for which `*` and `+` would mean something else.
+    """
     if not (isinstance(value, list) and is_array_typed(parameter)):
         return value
     is_index = isinstance(parameter.default, np.ndarray) and all(
@@ -84,7 +90,7 @@ def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
 def build_from(build: Callable[..., Built], settings: Mapping[str, Any], *context: Any) -> Built:
     """Calls `build` with the context and with those settings that it has parameters for."""
     named = list(inspect.signature(build).parameters.values())[len(context) :]
-    # One whose default is a function is no key of the spec, whatever its name.
+    # A parameter whose default is a function is never filled from the spec, whatever its name.
     parameters = [each for each in named if each.default is each.empty or not callable(each.default)]
     return build(
         *context, **{each.name: _as_declared(each, settings[each.name]) for each in parameters if each.name in settings}

@@ -8,19 +8,19 @@ from typing import Any
 
 
 class MppilabError(Exception):
-    """The work could not be finished."""
+    """The work could not be finished. The message names the cause and the fix, and a command exits with 1."""
 
     exit_status = 1
 
 
 class InputError(MppilabError, ValueError):
-    """A spec, path or option is wrong. Nothing was changed."""
+    """A spec, path or option is wrong, and nothing was changed. It is also a ValueError, and a command exits with 2."""
 
     exit_status = 2
 
 
 class MppilabWarning(UserWarning):
-    """The work goes on, but the user should know."""
+    """The category of every warning from mppilab: the work goes on, but you should know of something."""
 
 
 class DamageWarning(MppilabWarning):
@@ -28,7 +28,7 @@ class DamageWarning(MppilabWarning):
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word."""
+    """A "Did you mean ...?" or a list of the choices, for the end of a message about an unknown word."""
     choices = {choice.lower(): choice for choice in known}
     if close := difflib.get_close_matches(str(word).lower(), choices):
         swapped = [each for each in close if sorted(each) == sorted(str(word).lower())]
@@ -42,7 +42,7 @@ def warn(sentences: Iterable[str]) -> None:
 
 
 def show_warnings_plainly() -> set[type[Warning]]:
-    """For a command: one line each, without a file name. The set gains each kind that is shown."""
+    """Makes warnings print as one line each, without a file name. Returns a set that collects the categories shown."""
     kinds: set[type[Warning]] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -13,12 +13,15 @@ def digest(content: bytes) -> str:
 
 
 class HeldFiles(Mapping[str, bytes]):
-    """Each is known by its digest, and fetched only when it is read, since most commands read none."""
+    """A mapping from names to contents.
+
+    Each file is known by its digest, and fetched only when it is read, since most commands read none.
+    """
 
     def __init__(self, digests: Mapping[str, str] | None = None, fetch: Callable[[str], bytes] | None = None) -> None:
         self.digests, self._fetch = dict(digests or {}), fetch
         self._contents: dict[str, bytes] = {}
-        self.copies: dict[str, Path] = {}  # those that this process has written out
+        self.copies: dict[str, Path] = {}  # the paths of the copies that this process has written to disk
 
     @classmethod
     def of(cls, contents: Mapping[str, bytes]) -> "HeldFiles":
@@ -54,5 +57,5 @@ class HeldFiles(Mapping[str, bytes]):
         return f"HeldFiles({self.digests})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process gets the contents, since it may not be able to reach the store."""
+        """Pickles the contents too, since another process may not be able to reach the store."""
         return HeldFiles.of, (dict(self),)

@@ -18,7 +18,7 @@ def _ticks(study: Study, dim: str) -> set[Ticks]:
 
 
 def stored_bytes(study: Study) -> int:
-    """Before compression, with every point at the study's largest trial count."""
+    """The store's size before compression, with every point at the study's largest count of trials."""
     sizes = {dim: len(joint_coordinate(_ticks(study, dim))) for dim in _inner_dims(study)}
     slots = math.prod(len(axis.labels) for axis in study.axes) * study.trials
     return slots * trial_bytes((*study.results_and_draws, DONE, COMPUTED_BY), sizes)

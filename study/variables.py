@@ -27,7 +27,7 @@ LARGEST_DRAW = 16  # numbers; a larger one, such as a forest's trees, is not sto
 
 
 def draw_variable(key: str, size: int, dtype: str) -> Variable:
-    """Under its key, until the study names it."""
+    """The variable for a draw of `size` numbers. It has its key as its name until the study names it."""
     return Variable(key, dtype, (f"{key}.index",), "1", key, size) if size > 1 else scalar(key, "1", key, dtype)
 
 
@@ -65,7 +65,10 @@ def in_memory(dtype: str) -> np.dtype:
 
 
 def joined(*several: Iterable[Variable]) -> tuple[Variable, ...]:
-    """Each name once, in the form that can hold all of its values. The order that they come in does not change it."""
+    """Merges lists of variables.
+
+    Each name comes once, in the form that can hold all of its values, whatever their order.
+    """
     widest: dict[str, Variable] = {}
     for each in itertools.chain(*several):
         forms = widest.get(each.name, each), each

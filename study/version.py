@@ -1,1 +1,3 @@
+"""The version of mppilab."""
+
 VERSION = "0.3.0"

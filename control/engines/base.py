@@ -15,11 +15,11 @@ from mppilab.control.engines.library import ModelError
 from mppilab.control.engines.mocap import Mocap
 
 POSITIONS, VELOCITIES, FORCES = 1, 2, 3  # MuJoCo's stages, each of which needs those before it
-LARGEST = 1e10  # beyond which MuJoCo calls a number bad
+LARGEST = 1e10  # MuJoCo calls a simulation unstable once a number exceeds this
 
 
 class Reading(NamedTuple):
-    """Some numbers of a flattened field of MuJoCo's data."""
+    """A slice of one flattened field of MuJoCo's data, and the stage that computes it."""
 
     field: str
     first: int
@@ -39,7 +39,7 @@ class Changes(NamedTuple):
 class Inner(NamedTuple):
     """What a plant carries besides its state, so that its steps are those of one unbroken simulation."""
 
-    kept: Array  # the engine's own
+    kept: Array  # what the engine keeps between steps, such as its solver's warm start
     control: Array  # the one that acted last, disturbance included
 
 
@@ -52,7 +52,10 @@ class Order(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Engine(abc.ABC):
-    """It is a system's `dynamics`. A state is qpos, qvel and act, end to end, and NaN once it has turned unstable."""
+    """A physics engine on one model, which serves as a system's `dynamics`.
+
+    A state is qpos, qvel and act, end to end. It is NaN once the simulation has turned unstable.
+    """
 
     name: ClassVar[str]
 
@@ -61,7 +64,7 @@ class Engine(abc.ABC):
     changes: Changes | None = None
     mocap: Mocap | None = None
     order: Order | None = None
-    robot: Any = None  # whose position the path and the cells follow, unless the system names its own coordinates
+    robot: Any = None  # the path length and the cells follow its position; None if the system names its own coordinates
 
     def __call__(self, x: Array, u: Array) -> Array:
         @jax.custom_jvp
@@ -107,7 +110,7 @@ class Engine(abc.ABC):
         return Inner(self._blank(), self.resting)
 
     def advance(self, x: Array, inner: Inner, u: Array, t: ArrayLike = 0.0) -> tuple[Array, Inner]:
-        """One control step, from the time `t`."""
+        """Takes one control step from the time `t`, and returns the new state and `Inner`."""
         if not (self.mocap and self.mocap.moves):
             return self._advanced(x, inner, u, t, is_whole=True)
 
@@ -117,7 +120,7 @@ class Engine(abc.ABC):
         return lax.fori_loop(0, self.steps_per_control, substep, (x, inner))
 
     def substep(self, x: Array, inner: Inner, u: Array, t: ArrayLike) -> tuple[Array, Inner]:
-        """One of the engine's own steps."""
+        """As `advance`, for a single one of the engine's own steps."""
         return self._advanced(x, inner, u, t, is_whole=False)
 
     def _advanced(self, x: Array, inner: Inner, u: Array, t: ArrayLike, is_whole: bool) -> tuple[Array, Inner]:
@@ -125,16 +128,19 @@ class Engine(abc.ABC):
         return self._in_planners_order(reached), Inner(kept, u)
 
     def read(self, x: Array, u: Array, wanted: tuple[Reading, ...], t: ArrayLike = 0.0) -> Array:
-        """The readings of this very state, end to end. Only those of forces depend on the control."""
+        """The wanted readings at the state x, end to end. Only those of forces depend on the control u."""
         return self._read(self.in_own_order(x), self._own_controls(u), wanted, self._places(t))
 
     @abc.abstractmethod
     def _blank(self) -> Array:
-        """What it keeps before its first step."""
+        """The value of `Inner.kept` before the first step."""
 
     @abc.abstractmethod
     def _step(self, x: Array, kept: Array, u: Array, places: Array | None, is_whole: bool) -> tuple[Array, Array]:
-        """A whole control step or one of its own, in its model's order, with the mocap bodies at `places`."""
+        """Takes a control step if `is_whole`, and else one substep. Returns the new state and `kept`.
+
+        States and controls are in the model's own order, and the mocap bodies stand at `places`.
+        """
 
     @abc.abstractmethod
     def _read(self, x: Array, u: Array, wanted: tuple[Reading, ...], places: Array | None) -> Array: ...
@@ -147,5 +153,5 @@ class Engine(abc.ABC):
         """
 
     def rollout_bytes(self, horizon: int) -> int:
-        """Of the device's memory, for one rollout."""
+        """How many bytes of the device's memory one rollout takes."""
         return 8 * horizon * self.model.state_size

@@ -1,4 +1,4 @@
-"""MuJoCo itself, which is an optional extra, and how its two engines differ. It does not import JAX."""
+"""Imports MuJoCo, which is an optional extra, and says how its two engines differ. It does not import JAX."""
 
 import contextlib
 import difflib
@@ -12,21 +12,21 @@ from typing import NamedTuple
 
 
 class ModelError(ValueError):
-    """Its text names the cause and the fix."""
+    """A MuJoCo model cannot be loaded or used as asked. The message names the cause and the fix."""
 
 
 class Traits(NamedTuple):
-    """All that other code may know of an engine, so that none asks for its name."""
+    """What other code may know about an engine, so that none of it branches on the engine's name."""
 
-    module: str  # of MuJoCo
+    module: str  # the MuJoCo module that it needs
     backend: str  # our module and class
     runs_on_gpus: bool
     step_seconds: float  # for one degree of freedom: several times what robots with contacts take on a CPU
-    compile_seconds: float = 0.0  # what a program may well take, where that is unusually long
-    package: str = ""  # where it has a version of its own
+    compile_seconds: float = 0.0  # the time to allow for compiling, if that is unusually long
+    package: str = ""  # the package that gives its version, if that is not MuJoCo's
 
 
-QUICK_ENGINE = "mujoco"  # to compile
+QUICK_ENGINE = "mujoco"  # the engine that compiles fastest
 ENGINES = {
     "mujoco": Traits("mujoco.batch", "c_engine.CEngine", False, 10e-6),
     "mjx": Traits("mujoco.mjx", "mjx_engine.MjxEngine", True, 300e-6, 300.0, "mujoco-mjx"),
@@ -36,6 +36,7 @@ _IN_USE = threading.RLock()  # a batch serves one thread at a time, and XLA may 
 
 
 def require(engine: str) -> None:
+    """Imports the engine's MuJoCo module, or raises a ModelError that says how to install it."""
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # MJX reports the backends that it lacks
             importlib.import_module(ENGINES[engine].module)
@@ -58,7 +59,10 @@ def versions(engine: str) -> dict[str, str]:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """MuJoCo would print each unstable rollout, and add it to a MUJOCO_LOG.TXT in the working folder."""
+    """Silences MuJoCo's log inside the block, and keeps other threads out of MuJoCo.
+
+    MuJoCo would print each unstable rollout, and add it to a MUJOCO_LOG.TXT in the working folder.
+    """
     import mujoco
 
     with _IN_USE:
@@ -72,7 +76,7 @@ def quietly() -> Iterator[None]:
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name, or nothing if none is near."""
+    """A " Did you mean ...?" for the end of a message about an unknown name, or "" if no known name is near."""
     spellings = {each.lower(): each for each in known if each and each != word}
     close = difflib.get_close_matches(word.lower(), spellings, 1)
     return f" Did you mean {spellings[close[0]]!r}?" if close else ""

@@ -1,4 +1,7 @@
-"""The files that an MJCF model is made of. It is read as text, so that a broken one still gets MuJoCo's own verdict."""
+"""Finds the files that an MJCF model is made of.
+
+The XML is scanned as text and not parsed, so that MuJoCo itself reports what is wrong with a broken file.
+"""
 
 import html
 import posixpath
@@ -20,7 +23,7 @@ def _in_utf_8(content: bytes) -> bytes:
 
 
 def is_model(content: bytes) -> bool:
-    """A URDF counts if it has a section for MuJoCo."""
+    """Whether the content is a MuJoCo model. A URDF counts if it has a section for MuJoCo."""
     return b"<mujoco" in _in_utf_8(content)
 
 
@@ -35,7 +38,7 @@ def _joined(*parts: str) -> str:
 
 
 def parts_of(name: str, read: Read) -> tuple[list[str], list[str]]:
-    """Every other file that the model needs, and where MuJoCo will look for those that are not there."""
+    """Two lists: the other files that the model needs and that exist, and the expected paths of the missing ones."""
     found: dict[str, None] = {}
     missing: list[str] = []
 
@@ -76,7 +79,7 @@ def names_absolute_paths(content: bytes) -> bool:
 
 
 def portable(content: bytes, root: str) -> bytes:
-    """A copy that MuJoCo reads on any system, whose absolute paths lead under `root`."""
+    """A model file's content as UTF-8 with forward slashes, and with its absolute paths moved under `root`."""
 
     def moved(found: re.Match[bytes]) -> bytes:
         quote, path = found[2][:1], found[2][1:].replace(b"\\", b"/")

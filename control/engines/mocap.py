@@ -22,7 +22,11 @@ def _as_position(name: str, given: Any) -> Array:
 
 
 class Mocap:
-    """`places` has a position for some of the bodies, or a function of t. The others stay at the keyframe's."""
+    """The positions of a model's mocap bodies.
+
+    `places` maps some of their names to a position or a function of t. The other bodies stay where the keyframe has
+    them.
+    """
 
     def __init__(self, model: Any, places: Mapping[str, Any]) -> None:
         if not isinstance(places, Mapping):
@@ -35,7 +39,7 @@ class Mocap:
         jax.eval_shape(self.at, jnp.float32(0))
 
     def at(self, t: ArrayLike) -> Array:
-        """(mocap bodies, 3)."""
+        """The position of every mocap body at the time `t`, (mocap bodies, 3)."""
         positions = jnp.asarray(self._initial, jnp.float32)
         for name, place in self._places.items():
             given = place(jnp.asarray(t, jnp.float32)) if callable(place) else place

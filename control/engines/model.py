@@ -54,7 +54,7 @@ class Model:
         return keyframe
 
     def names(self, kind: str) -> list[str]:
-        """Of every object of a kind, such as "body". An unnamed one has the empty name."""
+        """The name of every object of a kind, such as "body". An unnamed one has the empty name."""
         count = getattr(self.compiled, {"joint": "njnt", "camera": "ncam"}.get(kind, f"n{kind}"))
         code = getattr(mujoco.mjtObj, f"mjOBJ_{kind.upper()}")
         return [mujoco.mj_id2name(self.compiled, code, i) or "" for i in range(count)]
@@ -98,12 +98,12 @@ class Model:
 
     @property
     def angles(self) -> list[int]:
-        """Of the hinges that can turn all the way round."""
+        """The positions in qpos of the hinges that can turn all the way round."""
         joints = self.compiled
         return joints.jnt_qposadr[(joints.jnt_type == _HINGE) & (joints.jnt_limited == 0)].tolist()
 
     def robot(self, coordinate: int | None = None) -> Robot | None:
-        """The one that the actuators drive, or else the one to which this coordinate of qpos belongs."""
+        """The robot that the actuators drive, or the one that owns this `coordinate` of qpos. None if nothing moves."""
         if coordinate not in self._robots:
             with quietly():
                 self._robots[coordinate] = find_robot(self.compiled, coordinate) if self.compiled.nv else None
@@ -111,7 +111,7 @@ class Model:
 
     @property
     def first_coordinates(self) -> list[int]:
-        """The first free body's x and y, or else the first position that is no part of a quaternion."""
+        """The indices in qpos of the first free body's x and y, or else of the first slide or hinge."""
         if free := self._positions_of(_FREE):
             return [free[0], free[0] + 1]
         return [min(self._positions_of(_SLIDE) + self._positions_of(_HINGE), default=self.compiled.nq)]
@@ -164,7 +164,10 @@ class Model:
         return limits
 
     def _implied_range(self, i: int) -> list[float]:
-        """A position servo's is its joint's, and a motor's that of its force."""
+        """The [low, high] of an actuator that has no `ctrlrange`, or [] if the model implies none.
+
+        A position servo takes its joint's range, and a motor the range of its force.
+        """
         model, actuator = self.compiled, self.compiled.actuator(i)
         gain, bias, joint = actuator.gainprm[0], actuator.biasprm, actuator.trnid[0]
         if (
@@ -185,7 +188,7 @@ class Model:
 
 
 def _read(name: str) -> bytes | None:
-    """The content only of a document, since a mesh may be large."""
+    """The content of an XML file, b"" for any other file (a mesh may be large), or None if there is no such file."""
     with contextlib.suppress(OSError, ValueError):
         if (path := Path(name)).is_file():
             return path.read_bytes() if path.suffix.lower() in mjcf.SUFFIXES else b""
@@ -193,7 +196,7 @@ def _read(name: str) -> bytes | None:
 
 
 def _reason(path: Path, parts: list[str], error: Exception) -> str:
-    """MuJoCo's own, on one line, and the nearest name to the one that it did not know."""
+    """MuJoCo's error on one line, with the nearest match for a name that it did not know."""
     reason = re.sub(r"^(XML )?Error: ", "", ", ".join(str(error).strip().splitlines())).replace(":,", ":")
     reason, hint = reason.replace(f"{path.parent}/", ""), ""
     if (quoted := re.search(r"'([^']+)'", reason)) and "opening file" not in reason:
@@ -254,7 +257,7 @@ def _loaded(
 
 
 def load_model(path: Path, keyframe: str | int | None) -> Model:
-    """A system is built dozens of times for one program, and its model only when a file has changed."""
+    """Loads a model, cached until one of its files changes. A system is built dozens of times for one program."""
     if path.is_dir():
         raise ModelError(f"{path.name} is a folder. Name the model's own XML file")
     if not path.is_file():

@@ -46,12 +46,30 @@ def mujoco_system(
     mocap: Mapping[str, Any] | None = None,
     **given: Any,
 ) -> System:
-    """The model in an MJCF file, which takes `substeps` of its timestep for each control.
+    """Makes a system from an MJCF model and a cost. It needs the `mujoco` extra.
 
-    Every function gets a view `s` in place of the state, with `qpos`, `qvel`, `act`, `site(name)`, `body(name)`,
-    `rotation(body)` and `sensor(name)`. Other keywords are fields of `System`, whose defaults here come from the
-    model. The start is `keyframe`: by default "home", or else the first, or else the model's own pose. A spec's
-    `environment.engine` replaces `engine`. `mocap` gives mocap bodies, by name, a position or a function of `t`.
+    The state is qpos, qvel and act, end to end. Each of your functions gets a view `s` in place of the state. It has
+    `s.qpos`, `s.qvel` and `s.act`, the world positions `s.site(name)` and `s.body(name)`, (3,), the axes
+    `s.rotation(body)`, (3, 3), and the vector `s.sensor(name)`.
+
+    Args:
+        model: The path of the MJCF file.
+        cost: `cost(s, u)` returns the scalar cost of a state reached, and of the control (m,) that led there.
+        substeps: How many of the model's timesteps make one control step.
+        keyframe: The name or number of the keyframe to start from. The default is "home", or else the first, or else
+            the model's own pose.
+        engine: "mujoco" for the C engine, or "mjx" for the one in JAX. A spec's `environment.engine` replaces it.
+        mocap: Maps the names of mocap bodies to a position, (3,) in metres, or to a function of `t` that returns one.
+        **given: Any fields of `System` but `dynamics` and `dt`. The start, the limits, the names and the nominal
+            control default to the model's own, and the noise to 5% of each control's range.
+
+    Returns:
+        The system.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If MuJoCo is not installed, the model cannot be loaded or controlled, or an argument does not fit
+            it.
     """
     _check_arguments(model, substeps, given)
     require(QUICK_ENGINE)
@@ -94,7 +112,10 @@ def mujoco_system(
 
 
 def _within_limits(system: System, resting: np.ndarray, given: dict[str, Any]) -> dict[str, Any]:
-    """The defaults that follow the limits, which are traced if a parameter of `build` gives them."""
+    """The default nominal control and noise, which follow from the control limits.
+
+    The limits are traced if a parameter of `build` gives them.
+    """
     nominal: Any
     std: Any
     try:

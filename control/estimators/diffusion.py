@@ -41,7 +41,27 @@ def diffusion(
     length_scale: Positive = 1.0,
     visit_probabilities: Any = None,
 ) -> Estimator:
-    """The paper's update, with step size α₀ / (k + k₀)."""
+    """The paper's update, with step size α₀ / (k + k₀).
+
+    This is Yoon and Kim's estimator. At step k, the visited cell moves towards ŵ ŵᵀ, and every cell moves towards its
+    neighbours.
+
+    Args:
+        grid: The cells. In a study, mppilab passes the system's.
+        size: d, the number of components of the disturbance. In a study, mppilab passes it.
+        initial_std: Every cell starts at `initial_std`² times the identity. It is in the disturbance's units.
+        bounds: The lowest and highest eigenvalue that an estimate may have, in the disturbance's units squared.
+        alpha0: α₀ of the step size.
+        k0: k₀ of the step size, in steps.
+        beta: β, the strength of the diffusion between neighbouring cells. 0 turns it off.
+        kernel: How strongly a cell follows each neighbour: "metropolis", "constant", "gaussian" or "uniform".
+        edge_weight: The weight a₀ of the constant and Gaussian kernels, in units of 1 / cells.
+        length_scale: The range of the Gaussian kernel, in the arena's units.
+        visit_probabilities: The share p of the steps that is spent in each cell, (cells,). None means equal shares.
+
+    Returns:
+        The estimator.
+    """
 
     def init() -> State:
         visits = jnp.full(grid.size, 1 / grid.size) if visit_probabilities is None else visit_probabilities
@@ -58,7 +78,7 @@ def diffusion(
         return state._replace(field=clip_eigenvalues(moved, *bounds))
 
     def update_in_place(state: State, cell: Array, residual: Array, k: Array) -> State:
-        """The same, projecting only the visited cell. That spares a CPU work, and costs a GPU passes over the field."""
+        """As `update`, but it projects only the visited cell. That is quicker on a CPU, and slower on a GPU."""
         alpha = alpha0 / (k + k0)
         diffused = state._replace(field=state.field + alpha * beta * inflow(grid, state.kappa, state.field))
         innovation = jnp.outer(residual, residual) - covariance(state, cell)

@@ -27,7 +27,17 @@ def running_mean(
 ) -> Estimator:
     """Each cell's mean of ŵ ŵᵀ, with `borrowing` imagined samples from its neighbourhood.
 
-    A visit discounts the cell's earlier samples by `forgetting`, so it remembers about 1 / forgetting.
+    Args:
+        grid: The cells. In a study, mppilab passes the system's.
+        size: d, the number of components of the disturbance. In a study, mppilab passes it.
+        initial_std: The standard deviation that is assumed before any sample, in the disturbance's units.
+        bounds: The lowest and highest eigenvalue that an estimate may have, in the disturbance's units squared.
+        borrowing: How many samples the neighbourhood's mean counts for in a cell's own.
+        forgetting: The share by which a visit discounts the cell's earlier samples. The cell then remembers about 1 /
+            `forgetting` visits, and with 0 it remembers all.
+
+    Returns:
+        The estimator.
     """
 
     def init() -> State:
@@ -44,7 +54,7 @@ def running_mean(
         sums, count = (
             totals[cell] + total(jnp.where(other != cell, totals[other], 0) for other in around) for totals in state
         )
-        # One sample has rank one, so the neighbourhood's mean leans on d round ones of its own size.
+        # One sample has rank one, so the neighbourhood's mean gains d isotropic samples of its own mean variance.
         variance = (trace(sums) / size + initial_std**2) / (count + 1)
         neighbourhood = (sums + size * variance * jnp.eye(size)) / (count + size)
         mean = (state.sums[cell] + borrowing * neighbourhood) / (state.counts[cell] + borrowing)

@@ -15,7 +15,7 @@ def norms(field: np.ndarray) -> np.ndarray:
 
 
 def _edge_lengths(grid: Grid) -> np.ndarray:
-    """Laid out like `Grid.neighbours`, and NaN where the grid ends."""
+    """The distance from each cell to each neighbour, laid out like `Grid.neighbours`. NaN where the grid ends."""
     return np.where(grid.neighbours() != np.arange(grid.size), np.repeat(grid.widths, 2)[:, None], np.nan)
 
 
@@ -35,7 +35,7 @@ class Diffusion:
 
     @property
     def degree(self) -> float:
-        """d_κ."""
+        """d_κ: the largest sum of one cell's kernel weights."""
         return float(self.kappa.sum(axis=0).max())
 
     @property

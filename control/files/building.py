@@ -10,7 +10,7 @@ _MAPS: ContextVar[list[Any] | None] = ContextVar("maps", default=None)
 
 
 def is_uncorrected() -> bool:
-    """Whether the system is for a store of format 1 or 2, whose trials must mean what they meant then."""
+    """Whether the system is being built for a store of format 1 or 2, whose trials keep those releases' rules."""
     return _UNCORRECTED.get()
 
 
@@ -25,7 +25,7 @@ def building(uncorrected: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def maps_read() -> Iterator[list[Any]]:
-    """A list that gains the `OccupancyMaps` which are read meanwhile, so that a study can check them."""
+    """Yields a list that collects the `OccupancyMaps` read inside the block, so that a study can check them."""
     found: list[Any] = []
     token = _MAPS.set(found)
     try:

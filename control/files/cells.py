@@ -42,7 +42,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Neither a number nor a mark for a missing one."""
+    """Whether the cell is neither a number nor a mark for a missing one."""
     return not is_number(cell) and not _MISSING.fullmatch(cell)
 
 
@@ -53,13 +53,13 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _separator(lines: Sequence[str]) -> str:
-    """The one that leaves the most of the text in cells that are numbers."""
+    """The separator that leaves the most digits in cells that are numbers."""
     sample = [line for line in lines if not line.lstrip().startswith("#")][-50:]
 
     def digits_read(separator: str) -> int:
         # 1,234.5 is two cells unless it is quoted or another separator is in use.
         rows = [_split(line, separator) for line in sample if separator in line.strip()]
-        if separator == " ":  # which also stands after a comma, and before a unit
+        if separator == " ":  # a space may also just follow a comma, or come before a unit
             rows = [row for row in rows if not any("," in cell and not is_number(cell) for cell in row)]
         return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
 
@@ -68,7 +68,7 @@ def _separator(lines: Sequence[str]) -> str:
 
 
 def _row(position: int, line: str, separator: str) -> Row:
-    """#N/A begins a row of values, where any other # begins a comment."""
+    """Splits a line into a row. A leading # makes it a comment, unless it begins a spreadsheet's error such as #N/A."""
     cells = _split(line, separator)
     if not line.lstrip().startswith("#"):
         return Row(position, _split(re.sub(r"(?<=\d)\s+#\s.*", "", line), separator))
@@ -96,7 +96,7 @@ def read_rows(name: str, content: bytes) -> tuple[list[Row], str]:
 
 
 def cell_name(line: int, column: int) -> str:
-    """As a spreadsheet shows it, such as B3. Columns count from 0."""
+    """A cell's name as a spreadsheet shows it, such as B3. `column` counts from 0."""
     letters, remaining = "", column + 1
     while remaining:
         remaining, letter = divmod(remaining - 1, 26)
@@ -120,7 +120,7 @@ def decimal_mark_of(name: str, cells: dict[tuple[int, int], str], separator: str
 
 
 def numbers_in(name: str, rows: Sequence[Row], columns: Sequence[int], separator: str) -> np.ndarray:
-    """(rows, columns). One decimal mark holds for them all."""
+    """Parses those columns of the rows into an array, (rows, columns). All cells must use one decimal mark."""
     cells = {(row.line, column): row.cells[column] for row in rows for column in columns}
     mark, values = decimal_mark_of(name, cells, separator), []
     for place, cell in cells.items():

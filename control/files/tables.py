@@ -15,7 +15,7 @@ _INDEX = re.compile(r"|unnamed: ?\d+|index|idx|id|row|no\.?|#", re.IGNORECASE)
 
 class Table(NamedTuple):
     values: np.ndarray  # (rows, columns), float64
-    names: tuple[str, ...]  # of the columns, or none
+    names: tuple[str, ...]  # the columns' headings; empty if there is no header
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,28 @@ class Block:
 
 
 def read_table(path: Path) -> Table:
-    """The numbers of a CSV or other delimited file. A ValueError names what is wrong, and where."""
+    r"""Reads the numbers of a CSV or other delimited text file.
+
+    It finds the separator, the decimal mark and the encoding. It leaves out titles, row labels, totals and comments.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A named tuple of `values`, (rows, columns) in float64, and `names`, the columns' headings. `names` is empty if
+        the file has no header.
+
+    Raises:
+        ValueError: If the file cannot be read, or a cell is not a number. The message names the line and the cell.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from mppilab.control import read_table
+        >>> _ = Path("gains.csv").write_text("speed;gain\n1;0,5\n2;0,8\n")
+        >>> values, names = read_table("gains.csv")
+        >>> names, values.tolist()
+        (('speed', 'gain'), [[1.0, 0.5], [2.0, 0.8]])
+    """
     path = Path(path)
     try:
         content = path.read_bytes()
@@ -80,7 +101,10 @@ def _filled(row: Row) -> list[str]:
 
 
 def _body(rows: list[Row]) -> list[Row]:
-    """Without the titles, headers, totals and footnotes around it. A row of damaged values stays, to be refused."""
+    """The table's rows, without the titles, headers, totals and footnotes around them.
+
+    A row of damaged values stays in, so that it is refused later.
+    """
     numeric = [_filled(row) for row in rows if any(map(is_number, row.cells))]
     if not numeric:
         return []
@@ -104,7 +128,7 @@ def _body(rows: list[Row]) -> list[Row]:
 
 
 def _header(above: Sequence[Row], columns: list[int], width: int, row_length: int) -> list[str] | None:
-    """The row that names the columns, with a cell for each. Of names above units, it is the names."""
+    """The row that names the columns, with a cell for each, or None. If names stand above units, it is the names."""
     found = None
     for row in reversed(above):
         # R leaves out the heading of its row names.
@@ -150,12 +174,12 @@ def _is_numeric_header(name: str, rows: Sequence[Row], columns: list[int]) -> bo
 
 
 def _is_text(cell: str) -> bool:
-    """Not a number with a unit, such as 0.5 m, which is a value to be refused."""
+    """Whether the cell is text. A number with a unit, such as 0.5 m, is not: it is a value, and will be refused."""
     return is_word(cell) and not re.fullmatch(r"\W*[\d.,]+[^\d]*", cell)
 
 
 def _is_aside(heading: str, cells: Sequence[str]) -> bool:
-    """A column of totals or of remarks."""
+    """Whether the column holds totals or remarks, and so is no part of the table."""
     return bool(SUMMARY.fullmatch(heading)) or (any(cells) and all(_is_text(cell) for cell in cells if cell))
 
 

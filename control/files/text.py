@@ -1,4 +1,4 @@
-"""Text as people and their editors save it."""
+"""Decodes text and numbers, in the many forms in which people and their editors save them."""
 
 import codecs
 import math

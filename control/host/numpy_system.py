@@ -29,7 +29,10 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
 
 
 class CompiledSystem:
-    """The functions of a system that is built inside `jit`, from a few arrays that say which trial's it is."""
+    """A system's functions, jitted and batched.
+
+    Each builds the system from `world`, a few arrays that identify the trial.
+    """
 
     def __init__(self, system_of: Callable[[Any], System]) -> None:
         def batched(function: Callable[..., Array], world: Any, t: Array, *rows: Array) -> Array:
@@ -74,7 +77,7 @@ class NumpySystem:
         return self._call("dynamics", t, x, u)
 
     def cost(self, x: Any, u: Any, t: float | None = None) -> np.ndarray:
-        """Of a state reached, and the control that led there."""
+        """The cost of a state reached, and of the control that led there."""
         return self._call("cost", t, x, u)
 
     def final_cost(self, x: Any, t: float | None = None) -> np.ndarray:

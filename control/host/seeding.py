@@ -67,7 +67,10 @@ def _seed_torch(torch: Any, seed: int) -> None:
 
 
 class _SeedsTorchOnImport(importlib.abc.MetaPathFinder):
-    """Or the first trial to import it would differ from the same trial on a worker that had it already."""
+    """An import hook that seeds PyTorch as soon as it is imported.
+
+    Without it, the first trial to import PyTorch would differ from the same trial on a worker that had it already.
+    """
 
     seed = 0
 
@@ -89,7 +92,7 @@ _ON_IMPORT = _SeedsTorchOnImport()
 
 
 def seed_globals(seed: int) -> None:
-    """Seeds `random`, `numpy.random` and PyTorch, which it does not import."""
+    """Seeds `random`, `numpy.random` and PyTorch. If PyTorch is not imported yet, it is seeded when it is."""
     random.seed(seed)
     np.random.seed(seed)
     if "torch" in sys.modules:

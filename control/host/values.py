@@ -10,7 +10,10 @@ import numpy as np
 
 
 def as_array(value: Any) -> np.ndarray:
-    """Also of a PyTorch tensor on any device, a CasADi matrix, or a list of those."""
+    """Converts a value to a NumPy array.
+
+    It may be a PyTorch tensor on any device, a CasADi matrix, or a list of those.
+    """
     if hasattr(value, "detach"):
         tensor = value.detach().cpu()
         return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
@@ -22,7 +25,10 @@ def as_array(value: Any) -> np.ndarray:
 
 
 def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
-    """A spec holds every sequence as a list, and a file as a path."""
+    """Converts a spec's value to the type that the parameter declares.
+
+    A spec holds every sequence as a list, and a file as a path.
+    """
     default, annotation = parameter.default, str(parameter.annotation)
     if isinstance(value, PurePath):
         return str(value) if isinstance(default, str) or parameter.annotation in (str, "str") else value

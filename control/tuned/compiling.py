@@ -24,7 +24,7 @@ _NEEDS_OWN_KERNEL = re.compile(r"stablehlo\.(custom_call|scatter|sort|fft|rng|ch
 
 
 def _experimental(module: str) -> Any:
-    """None if this JAX lacks it."""
+    """Imports `jax.experimental.<module>`, or returns None if this JAX lacks it."""
     try:
         return importlib.import_module(f"jax.experimental.{module}")
     except ImportError:
@@ -47,7 +47,9 @@ def _has_large_product(jaxpr: Jaxpr) -> bool:
 def _lowered_with_tables(
     traced: Any, arguments: tuple[Any, ...], place: Callable[[np.ndarray], Any] = jax.device_put
 ) -> tuple[Any, list[jax.Array]]:
-    """Lowers it with its large constants as further arguments, each only once.
+    """Lowers a traced function with its large constants as further arguments.
+
+    Returns the lowered function and those constants, each only once.
 
     A system is built several times in a program, and XLA would take seconds over every copy of a map.
     """
@@ -106,7 +108,10 @@ class Compilation(NamedTuple):
 
 @contextlib.contextmanager
 def compilations_through(handle: Callable[[Compilation], Any]) -> Iterator[None]:
-    """`handle` gives the executable for whatever is compiled meanwhile. JAX's own cache refuses one with callbacks."""
+    """Routes every compilation inside the block through `handle`, which returns the executable.
+
+    This lets us cache programs with callbacks, which JAX's own cache refuses.
+    """
     try:
         from jax._src import cache_key, compiler
 
@@ -136,7 +141,10 @@ def compilations_through(handle: Callable[[Compilation], Any]) -> Iterator[None]
 
 
 def absent_gpu(description: str) -> Any:
-    """A device to compile for, from XLA's GpuTargetConfigProto. There is no public way."""
+    """A GPU to compile for without having it, from the text of XLA's GpuTargetConfigProto.
+
+    JAX has no stable way to do this.
+    """
     from jax.experimental import topologies
 
     return topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=description).devices[0]
@@ -154,7 +162,7 @@ def compiled_for(device: Any, function: Any, *arguments: Any) -> tuple[Any, list
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Jits it so that a CPU runs it as XLA does a small loop, in a process that was started without our flags.
+    """Jits the function so that a CPU runs it as a single kernel, also in a process that lacks our XLA flags.
 
     Otherwise each of a control step's hundreds of operations is scheduled on its own.
     """

@@ -65,7 +65,10 @@ def sin_cos_of_turn(word: Array) -> tuple[Array, Array]:
 
 
 def sin_cos(angle: Array) -> tuple[Array, Array]:
-    """Beyond 10⁴ radians the error grows to the spacing of float32 angles, and no further."""
+    """The sine and cosine of an angle.
+
+    Beyond 10⁴ radians the error grows to the spacing of float32 angles, and no further.
+    """
     quadrant = lax.round(angle * (2 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
     for part in _QUARTER_TURN:
         angle = angle - quadrant * part

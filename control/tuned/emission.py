@@ -22,6 +22,7 @@ Values = Mapping[Any, Any]
 
 
 def needed_for(results: Iterable[Node], nodes: Iterable[Node]) -> list[Node]:
+    """The nodes on which the results depend, in their original order."""
     needed, ordered = set(results), []
     for node in reversed(list(nodes)):
         if node in needed:
@@ -31,7 +32,10 @@ def needed_for(results: Iterable[Node], nodes: Iterable[Node]) -> list[Node]:
 
 
 def kept_in_memory(results: Sequence[Node], nodes: Sequence[Node]) -> set[Node]:
-    """An XLA loop has one result, and each would compute again all that it shares with the others."""
+    """Chooses the nodes to compute once and store: those with several uses, and those that end a large loop.
+
+    An XLA loop has one result, so each result would otherwise compute again all that it shares with the others.
+    """
     loops: dict[Node, set[Node]] = {node: set() for node in nodes}
     sizes: dict[Node, int] = {}
     kept = set()
@@ -52,7 +56,11 @@ def kept_in_memory(results: Sequence[Node], nodes: Sequence[Node]) -> set[Node]:
 
 
 def _whole(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
-    """The rollouts stay last, where `vmap` would move them to the front for these two kinds."""
+    """Applies an operation to whole arrays, with the rollouts along the last axis.
+
+    Elementwise operations and vector-matrix products are written out, since `vmap` would move the rollouts to the
+    front.
+    """
     in_lanes = [jnp.ndim(value) > len(shape_of(each)) for each, value in zip(equation.invars, operands, strict=True)]
     if is_elementwise(equation):
         spread = [
@@ -74,7 +82,10 @@ def _whole(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
 
 
 class Emitter:
-    """`shared` holds the variables that all rollouts share, and `arguments` the lanes of each varying number."""
+    """Emits JAX operations for the nodes, and gives each node's value through `lanes`.
+
+    `shared` holds the variables that all rollouts share, and `arguments` the lanes of each number that varies.
+    """
 
     def __init__(self, nodes: Sequence[Node], kept: set[Node], shared: Values, arguments: Values, lanes: int) -> None:
         self._nodes, self._kept, self._shared, self._arguments, self._lanes = nodes, kept, shared, arguments, lanes

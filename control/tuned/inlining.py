@@ -71,7 +71,10 @@ def _unrolled(loop: dict[str, Any], operands: list[Any], rewrite: Rewrite) -> li
 
 
 def _written(equation: JaxprEqn, operands: list[Any]) -> Array | None:
-    """An update at known, distinct places, as a choice among the old elements and the new."""
+    """Rewrites a write at known, distinct places as a gather from the old elements and the new.
+
+    None for any other write.
+    """
     window = Window.of_write(equation)
     update = operands[1 if equation.primitive.name == "dynamic_update_slice" else 2]
     places = window and window.known_places([operands[i] for i in window.index_operands])

@@ -29,7 +29,7 @@ def tracing_for_a_gpu() -> Iterator[None]:
 
 
 def _reduce(combine: Callable[[Array, Array], Array], finish: Callable[..., Array], values: Array) -> Array:
-    """Folds the last axis onto itself first: XLA's own reduction takes one element at a time."""
+    """Reduces the last axis by folding it onto itself first, since XLA's own reduction takes one element at a time."""
     while (count := values.shape[-1]) >= 2 * _VECTOR and not for_a_gpu():
         parts = min(8, count // _VECTOR)
         size = count // parts
@@ -43,12 +43,16 @@ def lane_sum(values: Array) -> Array:
 
 
 def lane_min(values: Array) -> Array:
-    """For values without NaN."""
+    """The minimum along the last axis. The values must hold no NaN."""
     return _reduce(lambda a, b: jnp.where(a < b, a, b), jnp.min, values)
 
 
 def kth_smallest(values: Array, k: Array) -> Array:
-    """Found bit by bit, since a sort would split the compiled episode into many kernels. No NaN."""
+    """The k-th smallest value, counting from 1.
+
+    The values must hold no NaN. It is found bit by bit, since a sort would split the compiled episode into many
+    kernels.
+    """
 
     def flip(bits: Array) -> Array:  # between a float's bits and an integer of the same order
         return jnp.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
@@ -63,9 +67,10 @@ def kth_smallest(values: Array, k: Array) -> Array:
 
 
 def computed_once(values: Array) -> Array:
-    """The same values. XLA repeats a cheap-looking calculation for each use, but never a division.
+    """Returns the values unchanged, but stops XLA from computing them again for each use.
 
-    The divisor is always 1. XLA cannot tell, and LLVM can, so the division costs nothing.
+    XLA repeats a cheap-looking calculation, but never a division, so this divides by 1. XLA cannot tell that the
+    divisor is 1, and LLVM can, so the division costs nothing.
     """
     if for_a_gpu() or values.dtype not in (jnp.float32, jnp.int32, jnp.uint32):
         return values
@@ -74,7 +79,10 @@ def computed_once(values: Array) -> Array:
 
 
 def lane_rows(array: Array) -> list[Array]:
-    """Each run along the last axis. Slices of another rank would split a loop, and unlike ones are each copied."""
+    """Splits an array into its rows along the last axis, as slices of the flat array.
+
+    Slices of another rank would split XLA's loop, and slices of unlike shapes would each be copied.
+    """
     flat, lanes = array.ravel(), array.shape[-1]
     return [flat[first : first + lanes] for first in range(0, flat.size, lanes)]
 

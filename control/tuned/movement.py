@@ -137,9 +137,10 @@ _MOVES: dict[str, Callable[..., Any]] = {
 
 
 def sources(equation: JaxprEqn, known: Callable[[Any], Any]) -> list[np.ndarray] | None:
-    """For each result, its flat elements' places among the flat operands laid end to end.
+    """Where each element of a move's results comes from, or None if the operation is no move.
 
-    None unless the operation is a move. `known` gives an operand's value, or None.
+    Each result gets an array of positions in the flat operands, laid end to end. `known` gives an operand's value, or
+    None.
     """
     if equation.primitive.name in _MOVES:
         ends = np.cumsum([0, *map(size_of, equation.invars)])

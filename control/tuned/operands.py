@@ -25,7 +25,10 @@ class Compiled:
 
 
 def split(settings: Mapping[str, Any]) -> tuple[Hashable, Operands]:
-    """Points with equal outlines share a program."""
+    """Returns the settings' outline, which is compiled in, and their operands.
+
+    Points with equal outlines share a program.
+    """
     floats: list[float] = []
     words: list[int] = []
 

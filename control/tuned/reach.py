@@ -33,7 +33,10 @@ def operation(equation: JaxprEqn) -> Callable[..., list[Any]]:
 
 
 class Reach:
-    """`varies` has a mask for each variable that differs between rollouts in some element."""
+    """Tracks which elements of a flat program's variables differ between rollouts.
+
+    After `spread`, `varies` has a mask for each variable with any such element.
+    """
 
     def __init__(self, flat: ClosedJaxpr) -> None:
         self.jaxpr = flat.jaxpr
@@ -61,7 +64,10 @@ class Reach:
         return self._sources[id(equation)]
 
     def spread(self, masks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """From the arguments' masks to the results'."""
+        """Takes a mask of the varying elements of each argument, and returns those of the results.
+
+        It also fills `varies`.
+        """
         self.varies = {variable: mask for variable, mask in zip(self.jaxpr.invars, masks, strict=True) if mask.any()}
         for equation in self.jaxpr.eqns:
             if any(self.mask(operand) is not None for operand in equation.invars):
@@ -82,7 +88,7 @@ class Reach:
         return [np.ones(shape, bool) for shape in shapes]
 
     def evaluate(self, wanted: Iterable[Any], given: Mapping[Any, Any]) -> dict[Any, Any]:
-        """The wanted variables for one rollout, and those on the way to them, from the given ones."""
+        """Computes the wanted variables of one rollout from the given ones. The result also holds those on the way."""
         values, needed, equations = {**self._constants, **given}, set(wanted), []
         for equation in reversed(self.jaxpr.eqns):
             if any(result in needed and result not in values for result in equation.outvars):

@@ -43,7 +43,7 @@ def users_xla_flags() -> str:
 
 
 def rounded_memory(usable: int) -> int:
-    """The memory that sizes the wide layout: rounded, so that like GPUs compile like shapes."""
+    """Rounds a GPU's usable bytes down to a power of two, so that similar GPUs compile the same shapes."""
     return 1 << usable.bit_length() - 1
 
 
@@ -54,7 +54,10 @@ def cache_folder() -> Path:
 
 
 def _cache_variables() -> dict[str, str]:
-    """A folder for each kind of processor, since a home may be shared between machines."""
+    """The environment variables for JAX's compilation cache, or none if its folder cannot be written.
+
+    Each kind of processor has its own folder, since a home may be shared between machines.
+    """
     features = platform.machine()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         features += next(line for line in lines if line.startswith(("flags", "Features")))

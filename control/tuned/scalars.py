@@ -69,6 +69,8 @@ def _where(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 class Scalars:
+    """The graph of `Node`s for a flat program. `element` gives the node for one element of a variable."""
+
     def __init__(self, reach: Reach) -> None:
         self._reach, self._depth = reach, 0
         self.nodes: dict[Hashable, Node] = {}  # each after its arguments
@@ -86,6 +88,7 @@ class Scalars:
                 self._whole.update(varying)
 
     def _splits(self, equation: JaxprEqn) -> bool:
+        """Whether the operation is rewritten number by number. Otherwise it stays whole."""
         name, results = equation.primitive.name, size_of(equation.outvars[0])
         is_plain = all(isinstance(dtype_of(each), np.dtype) for each in (*equation.invars, *equation.outvars))
         of_whole = any(self._is_whole(each) and size_of(each) > _SHORT for each in equation.invars)
@@ -247,7 +250,10 @@ class Scalars:
         return self._apply(_where, inside, found, self._constant(fill))
 
     def _array(self, variable: Any) -> Node:
-        """The variable whole: one array for all the rollouts, or one with the rollouts along a last axis."""
+        """A node for the whole variable.
+
+        It is one array that all the rollouts share, or one with the rollouts along a last axis.
+        """
         if isinstance(variable, Literal):
             return self._constant(value_of(variable))
         if self._reach.mask(variable) is None:

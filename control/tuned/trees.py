@@ -1,4 +1,4 @@
-"""Rows of a tree of stacked arrays."""
+"""Helpers for trees of arrays: taking and putting rows, choosing between trees, and packing them."""
 
 import math
 from collections.abc import Callable

@@ -36,10 +36,10 @@ def run_wide(
     count: Array,
     log: Log | None = None,
 ) -> tuple[Any, Any, Any]:
-    """Takes the same as `run_narrow`, for at most `capacity` jobs: a job is one trial of one point.
+    """As `run_narrow`, for at most `capacity` jobs on `width` lanes. A job is one trial of one point.
 
-    Returns the summaries, (1, capacity, ...), and the legs' records, (1, capacity, legs, ...), in the order of the
-    jobs. So however many points there are, their results lie together at the front. The log's table comes last.
+    Returns the summaries, (1, capacity, ...), the legs' records, (1, capacity, legs, ...), and the log's table. Results
+    are in the order of the jobs, so they lie together at the front however many points there are.
     """
     jobs = points * count
     example = build(take(operands, 0), first)

@@ -25,7 +25,11 @@ def _paces(groups: Sequence[Sequence[Settings]], files: HeldFiles) -> list[Pace]
 
 
 def add_core_hours(frame: pd.DataFrame, study: Study, compiled: Study, groups: list[Group]) -> None:
-    """`compiled` has a point for each program that a point of the study may run. Tuning's are taken at their mean."""
+    """Times each program, and adds `step_seconds` and `core_hours` to the frame of `check`.
+
+    `compiled` has a point for each program that a point of the study may run. A tuned point, which may run several,
+    gets their mean.
+    """
     firsts = {group.program: group for group in reversed(groups)}
     timed = [[compiled.points[number].settings for number in group.points[:_MOST_TIMED]] for group in firsts.values()]
     paces = isolated("cpu", _paces, timed, study.files)

@@ -21,7 +21,10 @@ from mppilab.study.machine.gpu_targets import Card
 
 
 def compiler_installation() -> tuple[Path, list[str]]:
-    """A folder for XLA's CUDA compiler, and pip's arguments. Installed beside JAX, it complains at every start."""
+    """A folder for XLA's CUDA compiler, and the arguments with which pip installs it there.
+
+    Installed beside JAX, it would print a warning at every start.
+    """
     version = importlib.metadata.version("jaxlib")
     folder = cache_folder() / f"cuda-{version}-{sys.implementation.cache_tag}"
     packages = [f"jax-cuda12-plugin=={version}", f"jax-cuda12-pjrt=={version}", "nvidia-cuda-nvcc-cu12"]
@@ -29,7 +32,10 @@ def compiler_installation() -> tuple[Path, list[str]]:
 
 
 def compiler_environment() -> dict[str, str]:
-    """A GPU worker's flags, with no cache to flatter the time."""
+    """The variables for a process that compiles for a GPU: a GPU worker's flags, and no cache to shorten the time.
+
+    Raises InputError, with the command to run, if the CUDA compiler is not installed.
+    """
     flags, (folder, installing) = jax_environment("gpu")["XLA_FLAGS"], compiler_installation()
     variables = {"XLA_FLAGS": flags, "JAX_ENABLE_COMPILATION_CACHE": "0"}
     if importlib.util.find_spec("jax_cuda12_plugin"):

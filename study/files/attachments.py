@@ -21,6 +21,8 @@ from mppilab.study.text import decode
 
 @dataclass
 class Attachments:
+    """Collects the files that a spec names into `files`. Names are relative to `folder`."""
+
     folder: Path  # the spec's
     files: HeldFiles = field(default_factory=HeldFiles)
     _held_bytes: int = 0
@@ -34,7 +36,10 @@ class Attachments:
             return None
 
     def data(self, name: str) -> dict[str, str]:
-        """Holds a file with those that it names, or a folder. Returns its digest, by the name that the study uses."""
+        """Holds a data file and the files that it names, or a whole folder.
+
+        Returns {its name in the study: its digest}.
+        """
         if folder := self.locate(name, Path.is_dir):
             name = f"{name.rstrip('/')}/"
             if name not in self.files:
@@ -57,13 +62,13 @@ class Attachments:
                     self._missing |= dict.fromkeys(missing)
 
     def _document(self, name: str) -> bytes | None:
-        """The content only of what may name further files."""
+        """The content of a model's XML file, b"" for any other file, or None if there is no such file."""
         if (path := self.locate(name)) is None:
             return None
         return self._read_file(name, path) if name.lower().endswith(mjcf.SUFFIXES) else b""
 
     def about_missing(self, message: str) -> str:
-        """For a model's file that the message names: where it should be, and the nearest name there."""
+        """A hint for MuJoCo's message about a missing file: where it should be, and the nearest name there. Else ""."""
         for name in self._missing:
             if "opening file" in message and f"{posixpath.basename(name)}'" in message:
                 folder, beside = posixpath.dirname(name), self.locate(posixpath.dirname(name) or ".", Path.is_dir)
@@ -74,7 +79,7 @@ class Attachments:
         return ""
 
     def _members(self, name: str, folder: Path) -> list[str]:
-        """Without hidden files, a desktop's clutter, and stores."""
+        """The names of a folder's files, without hidden files, a desktop's clutter, and stores."""
         members: list[str] = []
         for place, folders, files in os.walk(folder, followlinks=True):
             folders[:] = [each for each in folders if _is_content(each) and not Path(place, each, PRIVATE).is_dir()]

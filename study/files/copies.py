@@ -28,7 +28,10 @@ def tidy(name: str) -> str:
 
 @functools.lru_cache(maxsize=1024)
 def names_in(name: str, content: bytes) -> list[str]:
-    """What may be other files, as the study would call them. Of an absolute path, the file of that name beside it."""
+    """The words in a text file that may name other files, as the study would call those.
+
+    An absolute path is taken to mean the file of that name beside this one.
+    """
     if not name.lower().endswith(_NAMING) or len(content) > _LARGEST_NAMING:
         return []
     text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
@@ -47,7 +50,10 @@ def _is_model(name: str, files: HeldFiles) -> bool:
 
 
 def _travelling_with(name: str, files: HeldFiles) -> list[str]:
-    """A folder's name ends in a slash, and its content lists its files."""
+    """The name, and those of all the held files that it names, directly or not.
+
+    A folder's name ends in a slash, and its content lists its files.
+    """
     found = {name: None}
     for each in (waiting := [name]):
         if each.endswith("/"):
@@ -69,7 +75,10 @@ def _scratch() -> Path:
 
 
 def on_disk(name: str, files: HeldFiles) -> Path:
-    """The copy of a file, among those that it names, or of a folder. Equal contents get equal paths."""
+    """Writes a private copy of a held file or folder, with the files that it names, and returns its path.
+
+    Equal contents get equal paths.
+    """
     if name not in files.copies:
         places = {each: tidy(posixpath.join(_DEEP, each)) for each in _travelling_with(name, files)}
         top = posixpath.commonpath([posixpath.dirname(place) for place in places.values()])

@@ -13,7 +13,10 @@ _MAY_NOT_RUN = (ast.If, ast.Try, ast.Match, *_FUNCTIONS)
 
 
 def _certain(statements: Iterable[ast.AST]) -> Iterator[ast.AST]:
-    """These and all within them, but for the insides of conditions, `try` blocks and functions."""
+    """Yields the nodes that are sure to run.
+
+    They are these statements and all within them, except inside conditions, `try` blocks and functions.
+    """
     for node in statements:
         yield node
         suppresses = isinstance(node, ast.With) and "suppress" in ast.unparse(node.items[0])
@@ -28,7 +31,10 @@ def _imported(node: ast.AST) -> list[str]:
 
 
 def needed_packages(reference: str, files: HeldFiles) -> set[str]:
-    """Top-level names, for `robot.py:build`. It follows held files that are imported, and functions that are named."""
+    """The top-level packages that a reference such as `robot.py:build` is sure to import.
+
+    It follows the held files that are imported, and the functions that are named.
+    """
     first, held = source_name(reference), {name for name in files if name.endswith(".py")}
     if any(b"sys.path" in files[name] for name in held):
         return set()  # only running it can tell where it looks

@@ -20,13 +20,16 @@ _AS_NPY = "If these are all standard deviations, save them with numpy.save"
 
 class _Reading(NamedTuple):
     values: np.ndarray
-    place_of: Callable[[np.ndarray], str]  # the first entry of a mask
+    place_of: Callable[[np.ndarray], str]  # names the place of a mask's first true entry, for a message
     origin: str = ""  # where in the file they stand
 
 
 @functools.lru_cache(maxsize=8)
 def read_field(name: str, content: bytes, coordinates: int, size: int) -> np.ndarray:
-    """(*cells, d, d). The file holds a standard deviation for each cell, or a d × d covariance."""
+    """Reads a noise field as covariances, (*cells, d, d).
+
+    The file holds a standard deviation for each cell, or a d × d covariance.
+    """
     values, place_of, _ = _read(name, content, coordinates)
     are_deviations = values.ndim == coordinates
     if values.size == 0:
@@ -119,7 +122,7 @@ def _layout_problem(block: Block, coordinates: int) -> str:
 
 
 def _even_step(values: np.ndarray) -> float:
-    """0 if the steps differ by more than rounding."""
+    """The step between evenly spaced values, or 0 if the steps differ by more than rounding."""
     steps = np.diff(values)
     return float(steps.mean()) if np.allclose(steps, steps.mean(), rtol=0.05, atol=0) else 0.0
 
@@ -148,7 +151,10 @@ def _is_long_form(block: Block) -> bool:
 
 
 def _starts_with_coordinates(values: np.ndarray) -> bool:
-    """The first row runs one way, in round steps or on another scale than the rest. It may begin with a corner."""
+    """Whether the first row seems to hold coordinates and not values.
+
+    It does if it runs one way, in round steps or on another scale than the rest. It may begin with a corner cell.
+    """
     if min(values.shape) < 2:
         return False
     first, others = values[0, int(values.shape[1] > 3) :], values[1:]
@@ -161,7 +167,10 @@ def _starts_with_coordinates(values: np.ndarray) -> bool:
 
 
 def _ends_with_summary(values: np.ndarray) -> bool:
-    """A typed field can do so by chance, as 0.1, 0.2, 0.3 does, so the evidence must be more than that."""
+    """Whether the last row seems to be the sum or the mean of the others.
+
+    A typed field can be so by chance, as 0.1, 0.2, 0.3 is, so the evidence must be stronger than that.
+    """
     others, last = values[:-1], values[-1]
     if len(others) < 2 or not last.any():
         return False

@@ -1,4 +1,4 @@
-"""Runs the user's source as the study holds it, and words its failures."""
+"""Runs the user's source as the study holds it, and describes its failures."""
 
 import builtins
 import linecache
@@ -57,7 +57,10 @@ def user_function(reference: str, files: HeldFiles) -> Callable[..., Any]:
 
 
 def _module(name: str, files: HeldFiles) -> types.ModuleType:
-    """Runs the held source, never the file on disk, which may have changed or be on another machine."""
+    """Imports the held source as a module.
+
+    The file on disk is never used, since it may have changed or be on another machine.
+    """
     sources = {other: files.digests[other] for other in files if other.endswith(".py")}
     identity = name, repr(sorted(sources.items()))
     path = on_disk(name, files)
@@ -100,7 +103,10 @@ def _user_line(error: BaseException, files: HeldFiles) -> str | None:
 
 
 def _own_words(error: BaseException) -> str:
-    """XLA passes on the failure of a callback as the text of its traceback."""
+    """The error's message on one line.
+
+    XLA passes on a callback's failure as the text of a traceback, which is cut to its error.
+    """
     text = str(error).strip()
     if isinstance(error, ModelError | MppilabError):
         return text
@@ -112,6 +118,7 @@ def _own_words(error: BaseException) -> str:
 
 
 def describe_failure(error: BaseException, files: HeldFiles) -> str:
+    """One line on a failure in the user's code: where it happened, its cause, and a hint if there is one."""
     cause = next((hint for kind, hint in _HINTS if kind == type(error).__name__), None) or _own_words(error)
     if isinstance(error, FileNotFoundError):
         cause += (

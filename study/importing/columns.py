@@ -31,7 +31,7 @@ class Measured(NamedTuple):
 
 
 def _value(cell: str, decimal_mark: str) -> float | None:
-    """NaN for a mark of a missing value, and None for any other text."""
+    """The number in a cell. True is 1, false is 0, a mark of a missing value is NaN, and any other text is None."""
     if (truth := _TRUTHS.get(cell.lower())) is not None:
         return truth
     if _INFINITE.fullmatch(cell):
@@ -44,7 +44,7 @@ def _value(cell: str, decimal_mark: str) -> float | None:
 
 
 def _exact_number(cell: str, decimal_mark: str) -> int | float | None:
-    """A seed may have more digits than a float holds."""
+    """The number in a cell, as an int if it is whole. A seed may have more digits than a float holds."""
     if isinstance(whole := number(cell), int):
         return whole
     value = value_of(cell, decimal_mark)
@@ -52,7 +52,7 @@ def _exact_number(cell: str, decimal_mark: str) -> int | float | None:
 
 
 def labels_of(sheet: Sheet, column: Column) -> list[Label]:
-    """Each run's. Numbers stay numbers if all are, so that 1 and 1.0 are one label."""
+    """Each run's label in this column. Numbers stay numbers if all are, so that 1 and 1.0 are one label."""
     for row, cell in enumerate(column.cells):
         if not isinstance(cell, str) or not cell:
             raise sheet.refusal(column, row, "holds no label. Give every run one, or delete a row that is no run")
@@ -65,7 +65,10 @@ def labels_of(sheet: Sheet, column: Column) -> list[Label]:
 
 
 def _numbers(sheet: Sheet, column: Column) -> np.ndarray | None:
-    """None for a column of text. One that mixes text with numbers is refused, since either reading could be wrong."""
+    """The column's numbers, or None for a column of text.
+
+    One that mixes text with numbers is refused, since either reading could be wrong.
+    """
     counts = Counter(column.cells)
     values = {cell: _value(cell, sheet.decimal_mark) for cell in counts}
     texts = [cell for cell, value in values.items() if value is None]
@@ -90,7 +93,10 @@ def _curves(column: Column) -> np.ndarray:
 
 
 def _outcomes(column: Column, taken: Collection[str]) -> Iterator[Measured]:
-    """With any word but ours, each word gets a rate of its own, since we cannot know which is a success."""
+    """The variables for a column of outcomes.
+
+    If it has any word but ours, each word gets a rate of its own, since we cannot know which is a success.
+    """
     words = np.array([cell.lower() if is_word(cell) else "" for cell in column.cells])
     distinct = sorted(set(words) - {""})
     if set(distinct) <= set(OUTCOMES):
@@ -104,7 +110,7 @@ def _outcomes(column: Column, taken: Collection[str]) -> Iterator[Measured]:
 
 
 def results_of(sheet: Sheet, column: Column, taken: Collection[str]) -> Iterator[Measured]:
-    """Nothing for a column that is text or empty. `taken` are the names of the axes."""
+    """The variables that a column becomes: none if it is text or empty. `taken` are the names of the axes."""
     name = stored_name(column.name, taken)
     variable = scalar(name, column.units or "1", column.name, NUMBER)
     if any(isinstance(cell, np.ndarray) for cell in column.cells):

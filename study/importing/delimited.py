@@ -28,7 +28,10 @@ def _width(row: Row) -> int:
 
 
 def _header(rows: Sequence[Row], wanted: Sequence[str]) -> int | None:
-    """The first of the rows of words that name the most columns, and among them the `wanted` ones if any does."""
+    """The position of the header among the rows, or None.
+
+    It is the first row of words that names the most `wanted` columns, and then the most columns of all.
+    """
 
     def merit(row: Row) -> tuple[int, int]:
         names = {cell for cell in row.cells if is_word(cell)}
@@ -41,7 +44,7 @@ def _header(rows: Sequence[Row], wanted: Sequence[str]) -> int | None:
 
 
 def _separator(lines: Sequence[str], wanted: Sequence[str]) -> str:
-    """The one that parts the most rows into as many cells as their header."""
+    """The separator that splits the most rows into as many cells as their header has."""
 
     def merit(separator: str) -> tuple[bool, int]:
         rows = list(_rows(lines[:_LINES_SAMPLED], separator))
@@ -55,7 +58,7 @@ def _separator(lines: Sequence[str], wanted: Sequence[str]) -> str:
 
 
 def _is_units(row: Row, below: Sequence[Row]) -> bool:
-    """It has words above numbers, and neither a number nor a label that runs have."""
+    """Whether the row gives the columns' units: it has words above numbers, and neither a number nor a run's label."""
     cells = {(i, cell) for each in below[:_LINES_SAMPLED] for i, cell in enumerate(each.cells) if cell}
     if any(map(is_number, row.cells)) or cells & set(enumerate(row.cells)):
         return False
@@ -63,7 +66,7 @@ def _is_units(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _without_footer(rows: list[Row]) -> list[Row]:
-    """Totals and remarks begin with words that no run has there."""
+    """Drops the totals and remarks from the end. They begin with a word that no run has in that column."""
     while len(rows) > 1:
         position, first = next((i, cell) for i, cell in enumerate(rows[-1].cells) if cell)
         is_remark = is_word(first) and sum(map(bool, rows[-1].cells)) == 1 and sum(map(bool, rows[0].cells)) > 1
@@ -75,7 +78,7 @@ def _without_footer(rows: list[Row]) -> list[Row]:
 
 
 def _check_widths(name: str, header: Row, rows: Sequence[Row]) -> None:
-    """Cells under the wrong heading would be wrong numbers."""
+    """Raises InputError for a row with too many or too few cells, which would put numbers under the wrong heading."""
     for row in rows:
         if _width(row) > len(header.cells) or len(row.cells) < min(_width(header), len(rows[0].cells)):
             raise InputError(
@@ -85,7 +88,7 @@ def _check_widths(name: str, header: Row, rows: Sequence[Row]) -> None:
 
 
 def _without_headers(name: str, header: Row, rows: Sequence[Row]) -> list[Row]:
-    """Files that were joined repeat theirs."""
+    """Drops comments, and the repeats of the header that are left when files are joined."""
     others = [row for row in rows if not row.commented and row.cells != header.cells]
     for row in others:
         if sorted(row.cells) == sorted(header.cells):
@@ -121,7 +124,10 @@ def from_text(name: str, text: str, wanted: Sequence[str]) -> Sheet:
 
 
 def _decimal_mark(sheet: Sheet, separator: str, labelling: Sequence[str]) -> str:
-    """Only results decide, since a label or a remark such as 1,2 would turn 9.755 into thousands."""
+    """The sheet's decimal mark, judged by its results alone.
+
+    A label or a remark such as 1,2 would otherwise turn 9.755 into thousands.
+    """
     first_places: dict[str, tuple[int, int]] = {}
     for column in sheet.columns:
         cells = set(column.cells)

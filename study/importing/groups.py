@@ -23,7 +23,7 @@ class Groups:
     axes: tuple[Axis, ...]
     rows: dict[Index, dict[int, int]]  # for each group, the file's row of each trial
     trial_names: list[str]  # of paired runs
-    lacking: dict[Index, list[int]]  # the trials that only its partners have
+    lacking: dict[Index, list[int]]  # for each group, the trials that it lacks and the groups paired with it have
 
     def describe(self, index: Index) -> str:
         named = (f"{axis.dim}={axis.labels[i]}" for axis, i in zip(self.axes, index, strict=True))
@@ -31,7 +31,7 @@ class Groups:
 
 
 def _warn_of_spellings(column: Column, labels: Sequence[Label]) -> None:
-    """PID and pid may be one label, and the versions 1.1 and 1.10 may be two."""
+    """Warns of labels that look alike. PID and pid may be meant as one label, and the versions 1.1 and 1.10 as two."""
     alike = defaultdict(list)
     for cell, label in dict(zip(column.cells, labels, strict=True)).items():
         alike[re.sub(r"[\s_]|\.$", "", spelled(label)).casefold()].append((cell, label))
@@ -41,7 +41,10 @@ def _warn_of_spellings(column: Column, labels: Sequence[Label]) -> None:
 
 
 def _axis(column: Column, labels: Sequence[Label]) -> Axis:
-    """Words stay in the file's order, so that its first is the report's baseline."""
+    """The axis for a column of labels.
+
+    Numbers are sorted. Words stay in the file's order, so that its first is the report's baseline.
+    """
     distinct = tuple(dict.fromkeys(labels))
     name = re.sub(r"\W+", "_", column.name).strip("_")[:80] or "group"
     name += "_axis" if name in RESERVED_NAMES else ""
@@ -63,7 +66,10 @@ def _repeated(sheet: Sheet, trial: Column, group: str, first: int, second: int) 
 
 
 def _lacking(rows: dict[Index, dict[int, int]]) -> dict[Index, list[int]]:
-    """Groups that share no trial are no partners, as where each track has seeds of its own."""
+    """For each group, the trials that it lacks and the groups paired with it have.
+
+    Groups that share no trial are not paired, as where each track has seeds of its own.
+    """
     sets = {frozenset(trials) for trials in rows.values()}
     gaps = {own: sorted(frozenset().union(*(other for other in sets if other & own)) - own) for own in sets}
     return {index: gaps[frozenset(trials)] for index, trials in rows.items()}

@@ -15,7 +15,10 @@ from mppilab.study.text import decode, some_of
 
 
 def _text(name: str, content: bytes) -> str:
-    """In one code page no two labels become alike, whichever it really was."""
+    """The file's text, read as Windows-1252 with a warning if it is not Unicode.
+
+    Distinct labels stay distinct, whichever code page it really was.
+    """
     try:
         return decode(content, name)
     except InputError:
@@ -47,7 +50,7 @@ def _from_parquet(name: str, content: bytes) -> Sheet:
 
 
 def read_sheet(name: str, content: bytes, wanted: Sequence[str]) -> Sheet:
-    """`wanted` are the names of columns that the header should have."""
+    """Reads a CSV or Parquet file's content. `wanted` are the names of columns that its header should have."""
     try:
         sheet = (
             _from_parquet(name, content) if content[:4] == b"PAR1" else from_text(name, _text(name, content), wanted)

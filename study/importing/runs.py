@@ -32,7 +32,7 @@ _MOST_NAMED = 12
 
 
 def _counts_rows(column: Column) -> bool:
-    """As the index that pandas writes under an empty heading does. So does an empty column."""
+    """Whether the column holds only digits or blanks, like the index that pandas writes under an empty heading."""
     return all(isinstance(cell, str) and (cell.isdigit() or not cell) for cell in column.cells)
 
 
@@ -43,7 +43,7 @@ def _is_blank(measured: Measured) -> np.ndarray:
 
 
 def _with_failures(found: list[Measured]) -> list[Measured]:
-    """A run has failed if the file says so, or if it has no result at all."""
+    """The results, with `failed` as the last. A run has failed if the file says so, or if it has no result at all."""
     results = [each for each in found if each.variable != FAILED]
     said = [each.values == 1 for each in found if each.variable == FAILED]
     blank = [np.all([_is_blank(each) for each in results], axis=0)] if results else []
@@ -100,9 +100,32 @@ def _pieces(study: Study, groups: Groups, results: Sequence[Measured], platform:
 def import_results(
     file: str | os.PathLike[str], store: Location, *, axes: str | Sequence[str] = (), trial: str | None = None
 ) -> pd.DataFrame:
-    """Makes a store of a CSV or Parquet file that has a row for each run, and returns its `status`.
+    r"""Makes a store from results that were computed elsewhere, as `mppilab import` does.
 
-    The columns in `axes` tell the groups apart. Runs with the same value in the column `trial` are paired.
+    Each column of numbers, or of true and false, becomes a metric.
+
+    Args:
+        file: A CSV or Parquet file with a header, and a row for each run.
+        store: The new store's folder, or s3://bucket/prefix.
+        axes: The column or columns whose labels tell the groups apart.
+        trial: The column that pairs the runs: those with the same value in it met the same conditions. Without it, the
+            groups are compared unpaired.
+
+    Returns:
+        The store's `status`. Its `attrs` also name the stored `results`, and the column that it is `paired_by`.
+
+    Raises:
+        InputError: If the file cannot be read, a column is missing or mixes text with numbers, a group has a trial
+            twice, or the store holds other results.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from mppilab import study
+        >>> _ = Path("runs.csv").write_text("method,seed,cost\npid,1,4.0\npid,2,5.5\nmpc,1,3.5\nmpc,2,4.5\n")
+        >>> study.import_results("runs.csv", "runs.zarr", axes="method", trial="seed")
+          method  done  missing
+        0    pid     2        0
+        1    mpc     2        0
     """
     try:
         content = (path := Path(file).expanduser()).read_bytes()

@@ -53,6 +53,7 @@ def name_and_units(heading: str) -> tuple[str, str]:
 
 
 def loosely(heading: str) -> str:
+    """A heading without its units, case, spaces or punctuation, for matching it with a name that the user typed."""
     return re.sub(r"[\W_]+", "", name_and_units(tidy_cell(heading))[0]).casefold()
 
 

@@ -1,1 +1,1 @@
-"""One key of a spec: its type, its draw, and the words for what is wrong with it."""
+"""One key of a spec: its type, its draw, and the messages for what is wrong with it."""

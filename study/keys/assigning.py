@@ -1,4 +1,4 @@
-"""A value put at a key of a spec, as it is written."""
+"""Sets a value at a key of a spec that has not been checked yet."""
 
 from typing import Any
 

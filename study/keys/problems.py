@@ -26,6 +26,8 @@ class Invalid(Exception):
 
 @dataclass
 class Findings:
+    """Gathers the problems that are raised inside `collecting` blocks, so that checking can go on."""
+
     problems: list[Problem] = field(default_factory=list)
 
     @contextlib.contextmanager
@@ -44,11 +46,13 @@ def dotted(key: Key) -> str:
 
 @dataclass
 class Report:
+    """The mistakes of one spec, by line. `raise_any` raises them together as one InputError."""
+
     source: str
     found: dict[tuple[int, str], None] = field(default_factory=dict)
 
     def add(self, line: int, key: Key, message: str) -> None:
-        """Line 0 stands for a value that is in no file."""
+        """Records a mistake. Line 0 stands for a value that is in no file, such as one from --set."""
         self.found[line, f"{dotted(key)}: {message}" if key else message] = None
 
     def raise_any(self) -> None:

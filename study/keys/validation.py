@@ -1,4 +1,4 @@
-"""Checks a mapping against a pydantic model, and words what is wrong for the spec's author."""
+"""Checks a mapping against a pydantic model, and rewords what is wrong for the spec's author."""
 
 import collections.abc
 import functools
@@ -33,7 +33,7 @@ _WRONG_BRANCH = ("list_type", "tuple_type", "float_type", "int_type")
 
 
 def _numbers_as(whole: bool, value: Any) -> Any:
-    """1 and 1.0 become the same setting: an int if `whole`, and else a float."""
+    """Makes every number a float, or with `whole` an int where it can be, so that 1 and 1.0 are the same setting."""
     if isinstance(value, dict):
         return {key: _numbers_as(whole, each) for key, each in value.items()}
     if isinstance(value, list):
@@ -44,7 +44,10 @@ def _numbers_as(whole: bool, value: Any) -> Any:
 
 
 def _type_of(parameter: inspect.Parameter, hints: Mapping[str, Any]) -> Any:
-    """The annotation if a spec can hold it, or else what the default suggests."""
+    """The type to check a parameter against.
+
+    That is its annotation if a spec can hold that, or else what its default suggests.
+    """
     hint, default = hints.get(parameter.name, Any), plain(parameter.default)
     if is_path_typed(parameter, hints):
         return str | None

@@ -33,7 +33,7 @@ Stopwatch = Callable[[int], np.ndarray]
 
 @dataclass
 class Candidate:
-    """One combination of a sweep's choices. Without problems it has settings."""
+    """One combination of a sweep's choices, once it is checked. It has `settings` unless it has `problems`."""
 
     known: Mapping[str, list[str]]  # the keys of each section whose plug-in decides them
     problems: list[Problem]
@@ -52,19 +52,19 @@ class SpecReader(Protocol):
     def resolve(self, written: dict[str, Any]) -> Candidate: ...
 
     def takes(self, section: str, written: Any) -> bool:
-        """Whether the section is right in itself."""
+        """Whether the section is valid, taken alone."""
 
     def keys_of_others(self, section: str) -> set[str]:
-        """Keys that only other plug-ins have. One of them gets a warning, and is no mistake."""
+        """The keys of the section that other bundled plug-ins have. Setting one gets a warning, and not an error."""
 
     def check_tunable(self, key: str) -> None:
         """Raises InputError for a key that no point of this kind can tune."""
 
     def is_tuned_here(self, key: str, settings: Any, over: Mapping[str, Any]) -> bool:
-        """Whether a key that the point has affects it, where all the keys of `over` are tuned."""
+        """Whether tuning `key` can affect this point, given that all the keys of `over` are tuned."""
 
     def held_while_tuning(self, settings: Any, variant: Any) -> dict[str, Any]:
-        """Values to write out in the settings, since they would else follow the key that `variant` changes."""
+        """The values to pin in the settings, since they would otherwise follow the key that `variant` changes."""
 
 
 class Runner(Protocol):
@@ -74,7 +74,10 @@ class Runner(Protocol):
     platform: dict[str, str]  # the versions and the device that their bits depend on
 
     def run(self, first: int, count: int) -> dict[str, np.ndarray]:
-        """Each variable as (points, count, ...). It may stop after fewer trials, if they turn out to be slow."""
+        """Runs `count` trials from `first`, and returns each variable as (points, count, ...).
+
+        It may stop after fewer trials, if they turn out to be slow.
+        """
 
 
 class LaterKey(NamedTuple):
@@ -107,14 +110,14 @@ class Workload(NamedTuple):
     most_steps: int = 1
     model_steps: int = 1  # over all the rollouts
     untimed_seconds: float = 0.0  # what a trial may well take, where trials are known to be slow
-    compile_seconds: float = 0.0  # likewise
+    compile_seconds: float = 0.0  # the same, for compiling
     cpu_only: str = ""  # why it cannot use a GPU
     prefers_cpu: bool = False  # it gets a GPU only when one is asked for
     own_limit: float = 0.0  # the seconds after which its runner ends a trial by itself, unless --timeout says otherwise
 
 
 class Pace(NamedTuple):
-    """Of processor time, which other work on the machine hardly lengthens."""
+    """How long a step and the compiling take, in processor time, which other work on the machine hardly lengthens."""
 
     step_seconds: float
     compile_seconds: float
@@ -126,10 +129,10 @@ class CalledAgain(NamedTuple):
 
 
 class Given(NamedTuple):
-    """A point's trials, where they came from outside."""
+    """The counts of a point whose trials came from outside."""
 
     trials: int
-    lacking: int  # that the points paired with it have
+    lacking: int  # the trials that it lacks, and the points paired with it have
     is_paired: bool
 
 
@@ -156,14 +159,14 @@ class TrialKind(abc.ABC, Generic[Own]):
 
     name: ClassVar[str]  # as a spec's `protocol` gives it
     record: type[Own]
-    sections: tuple[str, ...]  # of a spec, that it uses
+    sections: tuple[str, ...]  # the sections of a spec that it uses
     implied_by: str = ""  # a section that chooses it, where a spec names no protocol
     selectors: Mapping[str, str]  # the key that chooses what a section is: `controller: cem` sets controller.kind
     reserved: frozenset[str]  # names that no axis may have
     dimensions: Mapping[str, tuple[str, str]]  # the units and the long name of each that comes after `trial`
     usual: Usual
     worker_module: str  # what a worker imports to run it
-    is_computed: bool = True  # from a spec. Else its trials are `given`
+    is_computed: bool = True  # whether its trials are computed from a spec; otherwise they are `given`
     has_paths: bool = False  # its trials can be computed again step by step, and drawn
     later_keys: tuple[LaterKey, ...] = ()
     doubts: tuple[str, ...] = ()  # a warning for each number of a trial's `_doubts`
@@ -172,14 +175,17 @@ class TrialKind(abc.ABC, Generic[Own]):
 
     @abc.abstractmethod
     def reader(self, attachments: "Attachments", thorough: bool) -> SpecReader:
-        """With `thorough`, as for `check`, it also makes the checks that would delay the start of a run."""
+        """A reader for one spec.
+
+        With `thorough`, as for `check`, it also makes the checks that would delay the start of a run.
+        """
 
     def files_read(self, study: Study) -> list[str]:
         """A sentence on each data file whose reading the user should check."""
         return []
 
     def cautions(self, study: Study) -> list[str]:
-        """A sentence for each reason to doubt the study's design."""
+        """A warning for each weakness in the study's design, such as a condition of the paper that fails."""
         return []
 
     def older_rules(self, settings: Own) -> str:
@@ -190,7 +196,7 @@ class TrialKind(abc.ABC, Generic[Own]):
 
     @abc.abstractmethod
     def variables(self, points: Sequence[Own], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
-        """What a study of these points stores. `own_metrics` are those of their candidates."""
+        """The variables that a study of these points stores. `own_metrics` are those that the user's code adds."""
 
     def with_found(
         self, variables: tuple[Variable, ...], results: Sequence[Mapping[str, np.ndarray]]
@@ -199,40 +205,48 @@ class TrialKind(abc.ABC, Generic[Own]):
         return variables
 
     def draws(self, settings: Own, files: HeldFiles) -> list[Variable]:
-        """What a point draws anew in each trial, by `draw_variable`. Its runner returns them `as_result`."""
+        """A `draw_variable` for each value that the point draws anew in each trial.
+
+        Its runner returns them under the names that `as_result` gives.
+        """
         return []
 
     def drawn(self, settings: Own, files: HeldFiles, first: int, count: int) -> dict[str, np.ndarray]:
-        """Those draws by key, with a row for each trial, for a store that is older than they are."""
+        """The values of the point's `draws` by key, with a row for each trial.
+
+        It serves a store from before draws were stored.
+        """
         return {}
 
     @abc.abstractmethod
     def metrics(self, variables: Sequence[Variable]) -> list[MetricSpec]:
-        """Of a study that stores these variables, in the order of `--metric all`."""
+        """The metrics of a study that stores these variables, in the order of `--metric all`."""
 
     def usual_of(self, catalogue: Catalogue) -> Usual:
-        """For a study that has these metrics."""
+        """What the commands show unasked, for a study that has these metrics."""
         return self.usual
 
     def usual_at(self, settings: Own, usual: Usual) -> Usual:
-        """For a point at which some of the study's usual metrics say nothing."""
+        """The study's `usual`, adapted to a point at which some of those metrics say nothing."""
         return usual
 
     def shared_luck(self, settings: Own) -> Luck | None:
-        """Apart from a search's, which any kind may have."""
+        """Anything random that all of the point's trials share, or None. A tuning search is not counted here."""
         return None
 
     @abc.abstractmethod
-    def ticks(self, settings: Own, dim: str) -> Ticks: ...
+    def ticks(self, settings: Own, dim: str) -> Ticks:
+        """The point's coordinate along a dimension that comes after `trial`."""
 
     @abc.abstractmethod
     def clock(self, settings: Own) -> Clock: ...
 
     def given(self, settings: Own) -> Given | None:
+        """The point's counts of trials if they came from outside, or None if they are computed."""
         return None
 
     def diagnose(self, settings: Own, mean: Callable[[str], float]) -> Iterator[tuple[str, str]]:
-        """For the report: each sign of trouble in the means of a point's metrics, and the figure that shows it."""
+        """Yields each sign of trouble in the means of a point's metrics, and the number that shows it."""
         return iter(())
 
     # Computing them.
@@ -242,10 +256,10 @@ class TrialKind(abc.ABC, Generic[Own]):
 
     @abc.abstractmethod
     def group_key(self, settings: Own, files: HeldFiles) -> tuple[Hashable, int]:
-        """What points that share a program have alike, and how many of them can run together."""
+        """A key that is equal for points that can share a program, and how many of them can run together."""
 
     def resume_command(self, study: Study, location: str) -> str:
-        """The one that finishes or mends a store."""
+        """The shell command that finishes or mends the store."""
         return f"mppilab resume {shlex.quote(location)}" + (" --trust-code" if study.has_user_code else "")
 
     def packages(self, points: Sequence[Own], files: HeldFiles) -> set[str]:
@@ -258,15 +272,18 @@ class TrialKind(abc.ABC, Generic[Own]):
 
     @abc.abstractmethod
     def compile(self, points: Sequence[Own], files: HeldFiles, device: Device, timeout: float | None) -> Runner:
-        """For points with one group key and one seed. `timeout` is the user's limit for one trial."""
+        """Makes the runner for points that have one group key and one seed.
+
+        `timeout` is the user's limit for one trial.
+        """
 
     def call_again(self, settings: Own, files: HeldFiles, trial: int) -> CalledAgain:
-        """For `replay`, where trials have no paths."""
+        """Computes one trial again for `replay`, in a kind whose trials have no paths."""
         raise InputError(f"the trials of this {self.name} study cannot be computed again.")
 
     @abc.abstractmethod
     def pace(self, points: Sequence[Own], files: HeldFiles) -> Pace:
-        """Of one group, as a worker on a CPU would run it."""
+        """Times one group of points here, as a worker on a CPU would run it."""
 
     @abc.abstractmethod
     def step_times(self, settings: Own, files: HeldFiles) -> Stopwatch:

@@ -37,7 +37,7 @@ class Function(PlainResults[FunctionSettings]):
         return FunctionReader(self, attachments, thorough)
 
     def variables(self, points: Sequence[FunctionSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
-        """By name, since the order in which results arrive must not matter."""
+        """The stored variables, sorted by name, so that the order in which results arrive does not matter."""
         found = sorted(joined(own_metrics), key=lambda each: (each != results.OUTCOME, each.name))
         return joined([results.TRIAL_SEED], [each for each in found if each.name not in _LAST], _LAST.values())
 

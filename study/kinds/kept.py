@@ -14,7 +14,7 @@ _MOST_POINTS = 1000  # that keep paths unasked
 
 
 class KeptPath(NamedTuple):
-    """Of a trial's last episode. Each array has a row for each state."""
+    """The path of a trial's last episode. Each array has a row for each state."""
 
     trial: int
     outcome: int
@@ -27,14 +27,17 @@ class KeptPath(NamedTuple):
 
 
 def kept_count(study: Study) -> int:
-    """Of each outcome."""
+    """How many paths of each outcome a point of the study keeps."""
     if study.kept_paths is not None:
         return study.kept_paths
     return _USUAL_COUNT if len(study.points) <= _MOST_POINTS else 0
 
 
 def keeping(settings: Settings, count: int) -> Settings:
-    """As a worker gets them. The count changes no result, so it is no part of a point's stored settings."""
+    """The settings with the count of paths to keep, for a worker.
+
+    The count changes no result, so it is no part of a point's stored settings.
+    """
     return settings.with_values({KEPT: count})
 
 

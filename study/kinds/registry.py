@@ -24,7 +24,7 @@ SELECTORS = {section: key for kind in KINDS.values() for section, key in kind.se
 
 
 def implied_kind(sections: Collection[str]) -> TrialKind[Any]:
-    """For a spec that has these sections and names no protocol."""
+    """The kind of a spec that has these sections and names no protocol."""
     return next((kind for kind in KINDS.values() if kind.implied_by in sections), next(iter(KINDS.values())))
 
 
@@ -56,7 +56,7 @@ def catalogue_of(study: Study) -> Catalogue:
 
 
 def usual_of(study: Study, points: Sequence[Point] = ()) -> Usual:
-    """With `points`, what is usual at any of them."""
+    """What the commands show unasked for the study. With `points`, it joins what is usual at each of them."""
     kind = kind_of(study)
     usual = kind.usual_of(catalogue_of(study))
     found = sorted(dict.fromkeys(kind.usual_at(point.settings, usual) for point in points), key=usual.__ne__)

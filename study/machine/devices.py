@@ -61,7 +61,10 @@ def _no_gpu(errors: list[BaseException]) -> MppilabError:
 
 
 def _first_gpu() -> Any:
-    """JAX only logs why a plugin failed to start, and then raises as if there were none."""
+    """JAX's first GPU, or an error that says why there is none.
+
+    JAX only logs why a plugin failed to start, so the log is read.
+    """
     import jax
 
     logger, log = logging.getLogger("jax"), logging.handlers.BufferingHandler(capacity=1000)
@@ -78,7 +81,10 @@ def _first_gpu() -> Any:
 
 @functools.cache
 def start_jax(device: Device) -> int | None:
-    """Returns the memory that sizes the wide layout, or None on a CPU."""
+    """Sets JAX's environment for the device and imports it.
+
+    Returns the bytes that size the wide layout, or None on a CPU.
+    """
     os.environ.update(jax_environment(device.kind))
     if device.kind == "gpu" and not any(map(os.environ.get, _MEMORY_SHARES)):
         os.environ[_MEMORY_SHARES[0]] = f"{USABLE_GPU_MEMORY * device.fraction:.3f}"

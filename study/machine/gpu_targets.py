@@ -7,7 +7,7 @@ from mppilab.study.errors import InputError, suggestion
 
 
 class Card(NamedTuple):
-    """From NVIDIA's data sheets and its table of compute capabilities."""
+    """A model of GPU. The figures are from NVIDIA's data sheets and its table of compute capabilities."""
 
     name: str
     capability: tuple[int, int]
@@ -26,7 +26,7 @@ class Card(NamedTuple):
 
     @property
     def description(self) -> str:
-        """As XLA's GpuTargetConfigProto."""
+        """The card as the text of XLA's GpuTargetConfigProto."""
         facts = {
             "core_count": self.cores,
             "fpus_per_core": self.fpus_a_core,

@@ -1,4 +1,4 @@
-"""YAML or JSON text to plain data that remembers the line of every key."""
+"""Parses YAML or JSON text into plain data, and remembers the line of every key."""
 
 import itertools
 import re
@@ -69,7 +69,7 @@ class Document:
         self.report.raise_any()
 
     def strictly(self, text: str, name: str) -> Any:
-        """One value from outside the file, such as from the command line."""
+        """Parses one value from outside the file, such as from the command line, and raises any mistake at once."""
         value = self.parse(text, (name,))
         self.lines.clear()
         self.report.found = {(0, message): None for _, message in self.report.found}
@@ -77,7 +77,10 @@ class Document:
         return value
 
     def _tidied(self, text: str) -> str:
-        """A tab is a space, except in YAML's indentation, where its width would be a guess. JSON may have // lines."""
+        """Replaces tabs with spaces, and drops JSON's // lines.
+
+        A tab in YAML's indentation is reported, since its width would be a guess.
+        """
         if _JSON_COMMENT.sub("", text).lstrip().startswith("{"):
             text = _JSON_COMMENT.sub("", text)
         else:
@@ -158,7 +161,7 @@ def _are_halves(left: Node, right: Node) -> bool:
 
 
 def _splits_numbers(items: list[Node]) -> bool:
-    """[0,5, 1,5] and [0,05] hold decimal commas; [1,2,3] is three numbers."""
+    """Whether a list seems to hold decimal commas, as [0,5, 1,5] and [0,05] do. [1,2,3] is three numbers."""
     pairs = list(itertools.pairwise(items))
     halves = [right.value for left, right in pairs if _are_halves(left, right)]
     spaced = [

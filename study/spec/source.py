@@ -73,7 +73,10 @@ def _text(stream: Any, shown: str) -> str:
 
 
 def likely_kind(spec: Spec) -> TrialKind[Any]:
-    """From a glance at its text, so that workers can start while it is read. A wrong guess only costs time."""
+    """Guesses the spec's kind from its text, so that workers can start while it is read.
+
+    A wrong guess only costs time.
+    """
     try:
         text = "" if spec == "-" or not (isinstance(spec, Mapping) or os.path.isfile(spec)) else read_source(spec).text
     except InputError:

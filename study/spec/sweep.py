@@ -50,7 +50,10 @@ def assignments(name: str, value: Any, written: Key) -> Iterator[Assignment]:
 
 
 def _of_tune(key: tuple[str, ...], value: Any, written: Key) -> Iterator[Assignment]:
-    """A tuned key stays one part, however the spec nests or dots it, and its range is set whole."""
+    """As `assignments`, under `tune`.
+
+    A tuned key stays one part, however the spec nests or dots it, and its range is set whole.
+    """
     if key[1:2] == ("over",) and len(key) > 4 and key[-1] in SCALES:
         key, value = key[:-1], {key[-1]: value}
     if isinstance(value, dict) and value and (len(key) < 3 or not value.keys() & {*SCALES, *_RANGES}):
@@ -61,7 +64,7 @@ def _of_tune(key: tuple[str, ...], value: Any, written: Key) -> Iterator[Assignm
 
 
 def canonical_key(name: str) -> str:
-    """`environment.base` and `environment` are one axis."""
+    """One spelling for each axis's key: `environment.base` becomes `environment`."""
     section, _, inner = name.partition(".")
     return section if SELECTORS.get(section) == inner else name
 

@@ -26,7 +26,10 @@ _MOST_WHOLE = 8  # values of a range of whole numbers, since each compiles a pro
 
 
 def _direction(name: str, told: str | None, point: Candidate, over: Mapping[str, Any]) -> str:
-    """Raises InputError unless the metric can judge this point's candidates."""
+    """Whether to search for the "min" or the "max".
+
+    Raises InputError unless the metric can judge this point's candidates.
+    """
     assert point.settings is not None
     variables = kind_of(point.settings).variables([point.settings], point.own_metrics)
     metric = catalogue(point.settings.protocol, variables).of_trials(name, point.subject)
@@ -58,6 +61,10 @@ class _Point:
         return written
 
     def understood(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The values as the settings would hold them.
+
+        Raises InputError if one is wrong, or changes another setting too.
+        """
         made = self.reader.resolve(self._with(values))
         shown = spelled(*values.values()) if len(values) == 1 else spelled(dict(values))
         if made.settings is None:
@@ -104,6 +111,7 @@ class _Point:
         return {kind: [float(low), float(high)]}
 
     def last_possible(self, key: str, values: list[Any]) -> Iterator[str]:
+        """Yields "low" or "high" for each end of the range beyond which the key can take no value."""
         if all(map(_is_number, values)):
             for end, value, sign in (("low", values[0], -1), ("high", values[-1], 1)):
                 beyond = value + sign * (1 if type(value) is int else 1e-9 * abs(value))
@@ -111,7 +119,10 @@ class _Point:
                     yield end
 
     def check_together(self, over: Mapping[str, Mapping[str, list[Any]]]) -> None:
-        """Values that are compiled in may each be right, and wrong together, as `knots` and `horizon` can be."""
+        """Checks every combination of the values that are compiled in.
+
+        Each may be right alone and wrong with another, as `knots` and `horizon` can be.
+        """
         ranges = (Range(key, kind, tuple(values)) for key, each in over.items() for kind, values in each.items())
         shaping = [each for each in ranges if each.is_compiled_in]
         if (count := math.prod(len(each.values) for each in shaping)) > limits.TUNING_PROGRAMS:

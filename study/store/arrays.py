@@ -22,7 +22,7 @@ _ZSTD = Zstd(level=1)
 
 
 class DamagedChunk(Exception):
-    """Its text is `missing` or `corrupt`."""
+    """A chunk cannot be read. The message is `missing` or `corrupt`."""
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,10 @@ def _inner_shape(layout: Layout, array: ZarrArray, point: Point) -> list[int]:
 
 
 def _shaped(layout: Layout, array: ZarrArray, point: Point, values: np.ndarray) -> np.ndarray:
-    """A curve that is shorter than the longest found so far ends in blanks."""
+    """The values in the point's own shape and the array's type.
+
+    A curve that is shorter than the longest so far is padded with blanks.
+    """
     if array.dtype == "string" and values.dtype != object:  # a draw that is a word at other points
         values = np.where(np.isnan(values), "", values.astype(str)).astype(object)
     shape, rows = _inner_shape(layout, array, point), values.reshape(len(values), -1)
@@ -122,7 +125,7 @@ def set_marks(backend: Backend, layout: Layout, spans: Iterable[tuple[Point, int
 
 
 def _completed(layout: Layout, piece: Piece) -> Piece:
-    """With blanks for the metrics of other points' systems, since a done trial has a chunk in every array."""
+    """The piece with blanks for the variables that only other points have. A done trial has a chunk in every array."""
     point, values = piece.point, dict(piece.values)
     count = len(next(iter(values.values())))
     for name in layout.variables.keys() - values.keys() - {"done"}:
@@ -138,7 +141,10 @@ def write_pieces(backend: Backend, layout: Layout, pieces: list[Piece]) -> None:
 
 
 def write_blank_marks(backend: Backend, layout: Layout, chunks: Iterable[Chunk]) -> None:
-    """Every chunk of `done` exists from the start, so that a missing one is known to be damage."""
+    """Writes these chunks of `done` with no trial done.
+
+    All exist from the start, so that a missing one is known to be damage.
+    """
     blank = layout.done.encode(layout.done.blank())
     backend.each(lambda chunk: backend.put(layout.done.key(chunk), blank), chunks)
     backend.sync()

@@ -1,4 +1,4 @@
-"""The trials that failed, in a store that keeps why."""
+"""Groups a store's failed trials by their tracebacks."""
 
 import re
 from collections.abc import Sequence
@@ -31,7 +31,12 @@ class Failures(NamedTuple):
 
 
 def _place(traceback: str) -> tuple[str, ...]:
-    """Its frames and its errors' types, or else its first words. The rest often holds a trial's own numbers."""
+    """A key that is equal for tracebacks of one failure.
+
+    It is their frames and their errors' types, or else their first words.
+
+    The rest often holds a trial's own numbers.
+    """
     frames = re.findall(r"(?m)^  File.*", traceback)
     return (*frames, *re.findall(r"(?m)^  .*\n(\w[\w.]*)", traceback)) if frames else (traceback[:40],)
 

@@ -24,7 +24,10 @@ def _power_of_two(at_least: int) -> int:
 
 @dataclass(frozen=True)
 class Layout:
-    """Successive generations name their chunks c/0/0 and c.0.0 in turn, so both can stand at once."""
+    """The arrays of a study in one generation, which is one layout of its chunks.
+
+    Successive generations name their chunks c/0/0 and c.0.0 in turn, so both can stand at once.
+    """
 
     study: Study
     generation: int

@@ -1,4 +1,4 @@
-"""Whether stored results would keep their meaning under a new spec, and what to say if not."""
+"""Finds the changes of a spec that would alter the meaning of stored results, and words the refusal."""
 
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,6 +23,7 @@ def covers(prefixes: Iterable[str], key: str) -> bool:
 
 
 def differences(old: Settings, new: Settings, excused: Callable[[str], bool] | None = None) -> list[str]:
+    """A line for each key whose value differs between the settings, apart from those that are `excused`."""
     before, after = flatten(old.data), flatten(new.data)
     keys = [
         key
@@ -44,7 +45,10 @@ def differences(old: Settings, new: Settings, excused: Callable[[str], bool] | N
 
 
 def check_neighbours(axes: Sequence[Axis], stored: Sequence[Point], new: Sequence[Point], written: set[str]) -> None:
-    """With no point in common, each new point may differ from its nearest stored one only by its labels."""
+    """Raises InputError unless each new point differs from its nearest stored one only by its labels.
+
+    It is for a spec that has no point in common with the store.
+    """
     used = [{point.index[i] for point in stored} for i in range(len(axes))]
     nearest: dict[tuple[int | None, ...], Point] = {}
     for point in new:

@@ -26,6 +26,8 @@ class Rows(NamedTuple):
 
 
 class Store:
+    """An open store, with the trials that were done when it was opened."""
+
     def __init__(self, backend: Backend, manifest: Manifest) -> None:
         self.backend, self.manifest = backend, manifest
         self.study, self.layout = manifest.study, manifest.layout
@@ -36,7 +38,10 @@ class Store:
         self._marks = dict(zip(chunks, backend.each(self._packed_marks, chunks), strict=True))
 
     def read_chunk(self, name: str, chunk: Chunk) -> np.ndarray | None:
-        """None if it is damaged. Ask only for a chunk that should exist."""
+        """A chunk's values, or None if it is damaged, which `damage` then records.
+
+        Ask only for a chunk that should exist.
+        """
         array = self.layout.variables[name]
         try:
             return array.decode(self._ahead.get(array.key(chunk)))
@@ -88,7 +93,7 @@ class Store:
                 seen.update(keys)
 
     def rows(self, point: Point, names: Sequence[str]) -> Iterator[Rows]:
-        """A chunk at a time, the trials that are done and sound in all the named variables."""
+        """Yields the point's trials that are done and sound in all the named variables, a chunk at a time."""
         arrays = [self.layout.variables[name] for name in names]
         size = min(array.chunk_shape[len(point.index)] for array in (self.layout.done, *arrays))
         inner = {array.name: self.layout.inner_index(array, point) for array in arrays}

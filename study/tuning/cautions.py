@@ -1,4 +1,4 @@
-"""Reasons to doubt that a point's search found the best values."""
+"""Warnings that a point's search may not have found the best values."""
 
 import math
 from collections.abc import Iterable

@@ -42,7 +42,7 @@ class Range:
         return type(value) in (int, float) and self.values[0] <= value <= self.values[1]
 
     def at(self, place: float) -> Any:
-        """A number is rounded, so that a table shows all of it."""
+        """The value at a place from 0 to 1 along the range. A number is rounded, so that a table shows all of it."""
         if self.is_listed:
             return self.values[min(int(place * len(self.values)), len(self.values) - 1)]
         low, high = self.values
@@ -52,13 +52,14 @@ class Range:
         return float(min(max(round(value, -math.floor(math.log10(step))), low), high))
 
     def place(self, value: Any) -> float:
+        """Where a value lies along the range, from 0 to 1."""
         if self.is_listed:
             return (self.values.index(value) + 0.5) / len(self.values)
         low, high, value = (math.log(each) if self.kind == "log" else each for each in (*self.values, value))
         return (value - low) / (high - low)
 
     def edge_at(self, value: Any) -> str:
-        """The end, low or high, that a value is at, if a better one may lie beyond it."""
+        """The end of the range that a value is at, "low" or "high", if a better one may lie beyond it. Otherwise ""."""
         if not self.is_ordered or (self.is_listed and len(self.values) < 3):
             return ""
         place, margin = self.place(value), 1 / len(self.values) if self.is_listed else _EDGE
@@ -72,7 +73,7 @@ class Range:
 
 
 def ranges_of(settings: Settings) -> list[Range]:
-    """Of a point's `tune` section, which it need not have."""
+    """The ranges in a point's `tune` section, or none if it is not tuned."""
     if not settings.is_tuned:
         return []
     tune = settings.tuning

@@ -29,6 +29,7 @@ def _reach(compiled: Any, data: Any, geom: int) -> tuple[np.ndarray, float]:
 
 
 def _within_reach(compiled: Any) -> np.ndarray:
+    """(geoms, geoms): whether the joints let two geoms come near enough to touch."""
     data = mujoco.MjData(compiled)
     mujoco.mj_kinematics(compiled, data)
     centres, radii = map(np.array, zip(*(_reach(compiled, data, each) for each in range(compiled.ngeom)), strict=True))
@@ -39,7 +40,10 @@ def _within_reach(compiled: Any) -> np.ndarray:
 
 
 def _let_through(compiled: Any) -> np.ndarray:
-    """By MuJoCo's filters: contact types, one body, a parent and its child, and `exclude`."""
+    """(geoms, geoms): the pairs that pass MuJoCo's contact filters.
+
+    These are the contact types, sharing a body, being parent and child, and `exclude`.
+    """
     bodies = compiled.geom_bodyid
     weld = compiled.body_weldid[bodies]
     matches = (compiled.geom_contype[:, None] & compiled.geom_conaffinity) != 0
@@ -51,7 +55,7 @@ def _let_through(compiled: Any) -> np.ndarray:
 
 
 def possible_contacts(compiled: Any) -> np.ndarray:
-    """(geoms, geoms): where a contact can occur that takes its friction from the two geoms, and not from a `pair`."""
+    """(geoms, geoms): the pairs that can touch and take their friction from the geoms, not from a `pair` element."""
     possible = _let_through(compiled) & _within_reach(compiled)
     possible[compiled.pair_geom1, compiled.pair_geom2] = possible[compiled.pair_geom2, compiled.pair_geom1] = False
     return possible

@@ -1,4 +1,4 @@
-"""A plant's own file, matched with the planner's by the names of its joints and actuators."""
+"""Matches the plant's own model file with the planner's, by the names of their joints and actuators."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ _MOST_LISTED = 4
 
 
 def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:
-    """Names that repeat, as those of two unnamed actuators on a joint do, are matched in their order."""
+    """Pairs each name with its count so far, so that repeated names are matched in their order.
+
+    Two unnamed actuators on one joint have the same name.
+    """
     seen: Counter[str] = Counter()
     numbered = []
     for name in names:
@@ -36,7 +39,7 @@ def _positions(own: Sequence[str], planned: Sequence[str], file: str) -> np.ndar
 
 
 def order_of(model: Any, planned: Any) -> Order | None:
-    """None where the two agree as they are."""
+    """Where the plant's states and controls stand among the planner's, or None if the order is the same."""
     order = Order(
         _positions(model.state_names, planned.state_names, model.path.name),
         _positions(model.control_names, planned.control_names, model.path.name),

@@ -13,10 +13,10 @@ _LEVEL = 0.5  # the least horizontal part of a slide that moves over the ground
 
 class Robot(NamedTuple):
     root: int  # where its first joint begins in qpos
-    position: Reading  # of its base if that can travel, and else of the middle of its outermost link
-    directions: np.ndarray  # (1 to 3, 3): those of the world in which its path counts
-    coordinates: list[int]  # of the state, which move its base in those directions. A fixed base has none
-    frame: Frame | None = None  # from them to the world, where the two differ
+    position: Reading  # the position of its base if that can travel, and else of the middle of its outermost link
+    directions: np.ndarray  # (1 to 3, 3): the world directions along which its path length is measured
+    coordinates: list[int]  # the state coordinates that move its base in those directions; none for a fixed base
+    frame: Frame | None = None  # maps those coordinates to the world, if the two differ
 
 
 def _at_rest(compiled: Any) -> Any:
@@ -26,7 +26,7 @@ def _at_rest(compiled: Any) -> Any:
 
 
 def _most_driven_tree(compiled: Any, data: Any) -> int:
-    """Of the trees of jointed bodies, the first on which the most actuators act."""
+    """The index of the tree of jointed bodies on which the most actuators act; the first of any ties."""
     counts = np.zeros(compiled.ntree, int)
     for first, size in zip(data.moment_rowadr, data.moment_rownnz, strict=True):
         counts[np.unique(compiled.dof_treeid[data.moment_colind[first : first + size]])] += 1
@@ -34,7 +34,7 @@ def _most_driven_tree(compiled: Any, data: Any) -> int:
 
 
 def _base_slides(compiled: Any, joints: np.ndarray) -> list[int]:
-    """The slides that carry all the rest of a tree, before any joint turns them."""
+    """The leading slide joints of a tree, which move the whole of it before any joint turns it."""
     slides: list[int] = []
     for joint in joints:
         first = compiled.jnt_dofadr[joint]
@@ -74,7 +74,7 @@ def _outermost(compiled: Any, bodies: np.ndarray) -> int:
 
 
 def find_robot(compiled: Any, coordinate: int | None = None) -> Robot:
-    """The tree that the actuators drive, or the one to which a coordinate of qpos belongs."""
+    """Finds the robot: the tree of bodies that the actuators drive, or the one that owns this `coordinate` of qpos."""
     data, trees = _at_rest(compiled), compiled.dof_treeid[compiled.jnt_dofadr]
     if coordinate is None:
         tree = _most_driven_tree(compiled, data)

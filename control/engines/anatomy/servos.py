@@ -7,11 +7,11 @@ import numpy as np
 
 _GAIN, _BIAS, _DYNAMICS = mujoco.mjtGain, mujoco.mjtBias, mujoco.mjtDyn
 _FILTERS = (_DYNAMICS.mjDYN_FILTER, _DYNAMICS.mjDYN_FILTEREXACT)
-_WITH_INPUTS = (_GAIN.mjGAIN_PID, _GAIN.mjGAIN_DCMOTOR)  # which may take a position as their first
+_WITH_INPUTS = (_GAIN.mjGAIN_PID, _GAIN.mjGAIN_DCMOTOR)  # the gain types whose first input may be a position
 
 
 class Servos(NamedTuple):
-    """A servo exerts no force where its control is `offsets + slopes @ lengths`, for MuJoCo's actuator lengths."""
+    """A model's position servos. One exerts no force when its control is `offsets + slopes @ actuator_length`."""
 
     controls: list[int]
     offsets: np.ndarray  # (all controls,)
@@ -19,7 +19,7 @@ class Servos(NamedTuple):
 
 
 def _spring(actuator: Any) -> tuple[float, float] | None:
-    """The offset and the slope of an actuator whose force is a gain times its input, less a spring."""
+    """The offset and slope of a servo whose force is a gain times its input, less a spring; None for any other."""
     gain, (constant, stiffness) = actuator.gainprm[0], actuator.biasprm[:2]
     is_affine = actuator.gaintype == _GAIN.mjGAIN_FIXED and actuator.biastype == _BIAS.mjBIAS_AFFINE
     return (-constant / gain, -stiffness / gain) if is_affine and gain and stiffness < 0 else None
@@ -47,7 +47,10 @@ def find_servos(compiled: Any) -> Servos:
 
 
 def hold_pose(compiled: Any, data: Any, servos: Servos, has_controls: bool) -> None:
-    """Where a keyframe gives no `ctrl` or no `act`, MuJoCo takes zeros, and its servos leave the pose at once."""
+    """Sets the servos' `ctrl` and `act` in `data` to hold its pose, where the keyframe gave none.
+
+    MuJoCo would take zeros, and the servos would leave the pose at once.
+    """
     mujoco.mj_fwdPosition(compiled, data)
     lengths, has_activations = data.actuator_length, data.act.any()
     if not has_controls:

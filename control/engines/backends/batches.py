@@ -14,7 +14,7 @@ from mppilab.control.engines.base import FORCES, LARGEST, Changes, Reading
 from mppilab.control.engines.changes import changed_fields
 from mppilab.control.engines.model import STATE_FIELDS, Model
 
-MOST_AT_ONCE = 256  # simulations, whose records then stay near a core's cache
+MOST_AT_ONCE = 256  # simulations in one call; the records of so few stay near a core's cache
 
 _MOST_RECORDED = 1 << 23  # numbers in one call, which records every substep
 _STATES = ("QPOS", "QVEL", "ACT", "PLUGIN", "PLASTIC")
@@ -23,7 +23,7 @@ _STATE = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{name}")) for name in _STATE
 _WITH_MOCAP = int(mujoco.mjtState.mjSTATE_CTRL) + int(mujoco.mjtState.mjSTATE_MOCAP_POS)
 
 Wanted = tuple[Reading, ...]
-Places = np.ndarray | None  # of the mocap bodies, (simulations, ..., bodies, 3), unless they are the keyframe's
+Places = np.ndarray | None  # the mocap bodies' positions, (simulations, ..., bodies, 3); None for the keyframe's
 
 
 def _picked(fields: Mapping[str, np.ndarray], wanted: Wanted, leading: tuple[int, ...]) -> np.ndarray:
@@ -33,7 +33,7 @@ def _picked(fields: Mapping[str, np.ndarray], wanted: Wanted, leading: tuple[int
 
 
 class Simulations:
-    """Nothing of one call reaches the next, so a result does not depend on what ran before it."""
+    """A batch of `count` simulations of one model. Each call resets them, so no result depends on an earlier call."""
 
     def __init__(self, model: Model, count: int) -> None:
         self._model, self._batch, self._count = model, Batch(model.compiled, count, nthread=1), count
@@ -67,7 +67,7 @@ class Simulations:
         self._lost |= self._batch.status != 0
 
     def _judged(self, *results: np.ndarray) -> tuple[np.ndarray, ...]:
-        """NaN for each simulation that MuJoCo warned of, or would at its next step."""
+        """The results, with NaN for each simulation that MuJoCo warned of, or would warn of at its next step."""
         is_sound = (np.abs(self._batch.state[:, self._columns]) < LARGEST).all(axis=1)
         lost = self._lost | self._batch.warning[:, :, 1].any(axis=1) | ~is_sound
         for each in results if lost.any() else ():
@@ -81,7 +81,10 @@ class Simulations:
         return _picked(fields, wanted, (self._count,))
 
     def step(self, kept: np.ndarray, u: np.ndarray, substeps: int, places: Places) -> np.ndarray:
-        """`kept` is the state and then the solver's warm start, in float64."""
+        """Takes `substeps` steps under u, and returns the new `kept`.
+
+        That is the state, then the solver's warm start, in float64.
+        """
         self._begin(kept, places)
         self._batch.ctrl = u
         self._call(self._batch.step, nstep=substeps)
@@ -96,7 +99,10 @@ class Simulations:
     def paths(
         self, x: np.ndarray, controls: np.ndarray, substeps: int, wanted: Wanted, places: Places
     ) -> tuple[np.ndarray, ...]:
-        """`places` has one moment, or else one before each step and one after the last."""
+        """Rolls the controls out from x, and returns the states and the readings after each control step.
+
+        `places` has one moment, or else one before each of the engine's steps and one after the last.
+        """
         self._begin(x, None if places is None else places[:, 0])
         moving = places if places is not None and places.shape[1] > 1 else None
         # Runge-Kutta leaves positions from inside its step, and the next step's forces are under the next control.
@@ -111,7 +117,11 @@ class Simulations:
     def _at_once(
         self, controls: np.ndarray, substeps: int, wanted: Wanted, moving: Places
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A step's sites and sensors describe the state before it, so each state's come free with the next step."""
+        """Rolls out in one call of MuJoCo.
+
+        The sites and sensors that a step records describe the state before it, so each state's readings come from the
+        next step.
+        """
         steps = controls.shape[1] * substeps
         held, records = self._room(steps, wanted)
         held.reshape(*controls.shape[:2], substeps, -1)[:] = controls[:, :, None]
@@ -130,7 +140,10 @@ class Simulations:
         return records[_STATE][:, substeps - 1 :: substeps], values
 
     def _new_room(self, steps: int, wanted: Wanted) -> tuple[np.ndarray, dict[Any, np.ndarray]]:
-        """For the controls and the records. Fresh memory for each call would cost a page fault every few steps."""
+        """Allocates buffers for the controls and the records.
+
+        They are reused, since fresh memory for each call would cost a page fault every few steps.
+        """
         shapes: dict[Any, tuple[int, ...]] = {
             each.field: getattr(self._model.initial, each.field).shape for each in wanted
         }
@@ -141,6 +154,7 @@ class Simulations:
     def _with_pauses(
         self, controls: np.ndarray, substeps: int, wanted: Wanted, moving: Places
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Rolls out one control step at a time, and stops after each to take the readings."""
         fields, states, values = {each.field: self._batch.bind(each.field) for each in wanted}, [], []
         for i, u in enumerate(controls.swapaxes(0, 1)):
             self._batch.ctrl = u
@@ -162,6 +176,7 @@ def _simulations(model: Model, count: int, changed: bool) -> Simulations:
 
 
 def simulations(model: Model, count: int, changes: Changes | None) -> Simulations:
+    """A cached batch of `count` simulations of the model, with the plant's changes applied."""
     if changes is None or all((each == 1).all() for each in changes):
         return _simulations(model, count, False)
     (changed := _simulations(model, count, True)).change(changes)

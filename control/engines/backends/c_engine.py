@@ -16,14 +16,14 @@ from mppilab.control.engines.base import Changes, Engine, Reading
 from mppilab.control.engines.library import quietly
 from mppilab.control.tuned.compiling import filled_on_host
 
-# Given the simulations, the divisor of their timestep, and a row of each argument for each, it returns such rows.
+# Called as work(simulations, divisor of the timestep, *arguments). Arguments and results have a row per simulation.
 Work = Callable[..., Sequence[np.ndarray]]
 
 _RANKS_OF_CHANGES = (1, 1, 1, 0)
 
 
 def _as_rows(buffer: Any, rank: int, leading: tuple[int, ...]) -> np.ndarray:
-    """It has `rank` axes of its own, after those that `vmap` has added."""
+    """The buffer with a row for each simulation. Its last `rank` axes are its own, and `vmap` added the others."""
     array, count = np.asarray(buffer), math.prod(leading)
     own = array.shape[array.ndim - rank :]
     if array.size != count * math.prod(own):
@@ -32,6 +32,7 @@ def _as_rows(buffer: Any, rank: int, leading: tuple[int, ...]) -> np.ndarray:
 
 
 def _on_host(model: Any, work: Work, ranks: tuple[list[int], list[int]], outputs: Any, *given: Any) -> None:
+    """Runs `work` on the inputs, a batch of simulations at a time, and fills `outputs` with its results."""
     inputs = jax.tree.leaves(given)
     leading = tuple(outputs[0].shape[: len(outputs[0].shape) - ranks[0][0]])
     results = [_as_rows(each, rank, leading) for each, rank in zip(outputs, ranks[0], strict=True)]
@@ -51,14 +52,20 @@ class CEngine(Engine):
     name = "mujoco"
 
     def _call(self, work: Work, results: list[Any], *given: Array | None) -> list[Array]:
-        """The last of `given` are the places of the mocap bodies, which `work` gets only if there are any."""
+        """Runs `work` on the host, from compiled code, and returns arrays shaped like `results`.
+
+        The last of `given` is the mocap bodies' positions, which `work` gets only if it is not None.
+        """
         arguments = [each for each in given if each is not None]
         ranks = [each.ndim for each in results], [each.ndim for each in arguments]
         host = functools.partial(_on_host, self.model, work, ranks)
         return filled_on_host(host, results, *arguments, self.changes)
 
     def _blank(self) -> Array:
-        """It keeps the state and the solver's warm start in float64, as pairs of words."""
+        """Zeros for what it keeps between steps.
+
+        That is the state and the solver's warm start, in float64, as pairs of words.
+        """
         return jnp.zeros(2 * (self.model.state_size + self.model.compiled.nv), jnp.uint32)
 
     def _step(self, x: Array, kept: Array, u: Array, places: Array | None, is_whole: bool) -> tuple[Array, Array]:

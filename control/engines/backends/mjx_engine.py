@@ -20,7 +20,7 @@ from mppilab.control.engines.library import ModelError
 from mppilab.control.engines.model import Model
 from mppilab.control.tuned.trees import size_in_bytes
 
-_WORKING_COPIES = 3  # of a simulation's data, in the solver
+_WORKING_COPIES = 3  # how many copies of a simulation's data the solver holds
 
 
 @functools.lru_cache(maxsize=16)
@@ -47,7 +47,10 @@ def _in_state(data: Any, x: Array, u: Array) -> Any:
 
 @jax.jit
 def _stepped(model: Any, data: Any, x: Array, warm: Array, u: Array, count: Array) -> tuple[Array, Array]:
-    """Only the state goes round the loop, or XLA would keep all of MJX's data for every rollout."""
+    """Takes `count` steps, and returns the state and the solver's warm start.
+
+    The loop carries only those two, or XLA would keep all of MJX's data for every rollout.
+    """
 
     def substep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         after = mjx.step(model, _in_state(data, carry[0], u).replace(qacc_warmstart=carry[1]))
@@ -60,7 +63,7 @@ def _stepped(model: Any, data: Any, x: Array, warm: Array, u: Array, count: Arra
 
 @functools.partial(jax.jit, static_argnums=4)
 def _read(model: Any, data: Any, x: Array, u: Array, wanted: tuple[Reading, ...]) -> Array:
-    """XLA drops whatever the wanted fields do not need."""
+    """The wanted readings at the state x, end to end. XLA drops whatever they do not need."""
     data = _in_state(data, x, u)
     if any(each.stage == FORCES for each in wanted):
         data = mjx.forward(model, data)
@@ -74,7 +77,10 @@ def _read(model: Any, data: Any, x: Array, u: Array, wanted: tuple[Reading, ...]
 
 @jax.jit
 def _inverse_weights(model: Any, data: Any) -> dict[str, Array]:
-    """How readily each body, joint and tendon gives way in the model's first pose. Contacts are as soft as that."""
+    """MuJoCo's inverse weights of each body, joint and tendon in the model's first pose.
+
+    They set how soft contacts are.
+    """
     data = mjx.com_pos(model, mjx.kinematics(model, data.replace(qpos=model.qpos0)))
     data = mjx.crb(model, mjx.tendon(model, data))
     inverse = jnp.linalg.inv(mjx.full_m(model, data))
@@ -95,7 +101,7 @@ def _inverse_weights(model: Any, data: Any) -> dict[str, Array]:
 
 
 def _changed(model: Any, data: Any, loaded: Model, changes: Changes) -> Any:
-    """With what `mj_setConst` derives from the masses."""
+    """MJX's model with the plant's changes, and with the fields that `mj_setConst` would derive from the new masses."""
     compiled, changed = loaded.compiled, model.tree_replace(changed_fields(loaded, changes, jnp))
     before, after = _inverse_weights(model, data), _inverse_weights(changed, data)
     derived = {
@@ -120,7 +126,7 @@ class MjxEngine(Engine):
         return model, data if places is None else data.replace(mocap_pos=places)
 
     def _blank(self) -> Array:
-        """It keeps the solver's warm start."""
+        """Zeros for what it keeps between steps: the solver's warm start."""
         return jnp.zeros(self.model.compiled.nv)
 
     def _step(self, x: Array, kept: Array, u: Array, places: Array | None, is_whole: bool) -> tuple[Array, Array]:

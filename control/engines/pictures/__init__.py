@@ -1,1 +1,1 @@
-"""A model as a figure or a film shows it."""
+"""Pictures and videos of a MuJoCo model."""

@@ -12,7 +12,7 @@ _DISTANCE = 1.6  # times the size of what moves
 
 
 def _default_camera(mujoco: Any, model: Any, data: Any) -> Any:
-    """The model's first that does not ride on a body, or else one that follows its heaviest moving tree."""
+    """The model's first camera that is not fixed to a body, or else one that follows its heaviest moving tree."""
     for number in range(model.ncam):
         if model.cam_mode[number] != mujoco.mjtCamLight.mjCAMLIGHT_FIXED or not model.cam_bodyid[number]:
             return number
@@ -30,7 +30,7 @@ def _default_camera(mujoco: Any, model: Any, data: Any) -> Any:
 
 
 def _flat_camera(mujoco: Any, model: Any, data: Any, window: Any, up: int) -> Any:
-    """Without perspective, so that the picture is a map of the window: along x, and along y or z as `up` says."""
+    """An orthographic camera whose picture is a map of `window`: x across, and y or z up, as `up` says."""
     camera, middle = mujoco.MjvCamera(), np.mean(window, axis=1)
     model.vis.global_.orthographic = 1
     camera.orthographic, camera.azimuth, camera.elevation = 1, 90, -90 if up == 1 else 0
@@ -49,7 +49,7 @@ def _draw(model: Any, places: Any, attitudes: Any, poses: Any, camera: Any, size
     if flat:
         camera = _flat_camera(mujoco, model, data, *flat)
     with mujoco.Renderer(model, size[1], size[0]) as renderer:
-        if flat:  # these would look like things
+        if flat:  # shadows and reflections would look like objects on a map
             renderer.scene.flags[[int(mujoco.mjtRndFlag.mjRND_SHADOW), int(mujoco.mjtRndFlag.mjRND_REFLECTION)]] = 0
         for frame, pose, placed in zip(frames, poses, places, strict=True):
             data.qpos[:], data.mocap_pos[:] = pose, placed

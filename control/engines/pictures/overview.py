@@ -17,7 +17,7 @@ def _positions(system: System, states: np.ndarray, reading: Reading) -> np.ndarr
 
 
 def robot_positions(system: System, states: np.ndarray) -> np.ndarray:
-    """(states, 3): of its robot, or of the body whose coordinates the system gives its cells."""
+    """The world position at each state, (states, 3), of the robot or of the body that the cells follow."""
     engine = system.engine
     assert engine
     own_coordinate = engine.in_own_order(np.arange(system.state_size)).tolist().index(system.cell_coordinates[0])
@@ -26,7 +26,7 @@ def robot_positions(system: System, states: np.ndarray) -> np.ndarray:
 
 
 def scene_corners(system: System, x: np.ndarray) -> np.ndarray:
-    """(some, 3): points between which every site lies, and every geom but an endless plane."""
+    """Points, (some, 3), whose bounding box holds every site, and every geom but an endless plane."""
     assert system.engine
     compiled = system.engine.model.compiled
     geoms = _positions(system, x[None], Reading("geom_xpos", 0, 3 * compiled.ngeom))
@@ -39,7 +39,7 @@ def scene_corners(system: System, x: np.ndarray) -> np.ndarray:
 
 
 def mocap_paths(system: System, times: np.ndarray) -> np.ndarray:
-    """(bodies, times, 3): of those that the system places."""
+    """The positions of the mocap bodies that the system places, (bodies, times, 3)."""
     if not (system.engine and (mocap := system.engine.mocap)):
         return np.zeros((0, len(times), 3))
     return np.asarray(jax.vmap(mocap.at, out_axes=1)(times))[list(mocap.numbers.values())]

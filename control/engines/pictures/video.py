@@ -28,7 +28,7 @@ _INSTALL = (
 
 
 class CannotRender(RuntimeError):
-    """Its text says what to install or to change."""
+    """A picture or a video cannot be made. The message says what to install or to change."""
 
 
 def _backends() -> list[str]:
@@ -45,7 +45,7 @@ def frames(
     size: tuple[int, int] = (640, 360),
     times: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """(states, height, width, 3) bytes."""
+    """Renders each state, and returns the pictures as (states, height, width, 3) bytes."""
     assert system.engine
     try:
         number = None if camera is None else system.engine.model.find("camera", camera)
@@ -55,7 +55,10 @@ def frames(
 
 
 def flat_picture(system: System, x: np.ndarray, window: np.ndarray, up: int) -> np.ndarray:
-    """The scene at the start, within a window of [low, high] along x and along the axis `up`: y from above, or z."""
+    """Renders the state x without perspective, within a window of [low, high] along x and along the axis `up`.
+
+    `up` is 1 for y, seen from above, or 2 for z, seen from the side.
+    """
     assert system.engine
     sides = np.ptp(window, axis=1)
     width, height = np.maximum(np.round(_FLAT_PIXELS * sides / sides.max()), 1).astype(int).tolist()
@@ -65,7 +68,7 @@ def flat_picture(system: System, x: np.ndarray, window: np.ndarray, up: int) -> 
 def _drawn(
     engine: Engine, states: np.ndarray, times: np.ndarray | float, camera: Any, size: tuple[int, int]
 ) -> np.ndarray:
-    """Another process draws: OpenGL is chosen at import, and can crash."""
+    """Renders the states in a child process, since OpenGL's backend is chosen at import and can crash."""
     model, reasons = engine.model, []
     positions = engine.in_own_order(np.asarray(states, float))[:, : model.compiled.nq]
     places = np.tile(model.initial.mocap_pos, (len(positions), 1, 1))
@@ -140,20 +143,26 @@ def _write_mp4(pictures: np.ndarray, period: float, path: Path) -> None:
 
 
 def check_writable(suffix: str) -> None:
-    """For before the wait. `suffix` is one of VIDEOS."""
+    """Raises CannotRender before any slow work if a video with this suffix, one of VIDEOS, cannot be written."""
     if suffix == "mp4":
         _ffmpeg()
 
 
 def write_frames(pictures: np.ndarray, period: float, path: Path) -> None:
-    """(frames, height, width, 3) bytes, each shown for `period` seconds. The suffix of `path` chooses the format."""
+    """Writes (frames, height, width, 3) bytes as a video, each frame for `period` seconds.
+
+    The suffix of `path` chooses the format.
+    """
     (_write_mp4 if path.suffix.lower() == ".mp4" else _write_gif)(pictures, period, path)
 
 
 def write_video(
     system: System, states: np.ndarray, times: np.ndarray, path: Path, *, caption: str = "", camera: str | None = None
 ) -> None:
-    """In real time. `times` are the states' own, evenly spaced, and the suffix of `path` chooses the format."""
+    """Renders the states as a video that plays in real time.
+
+    `times` are the states' own, evenly spaced. The suffix of `path` chooses the format.
+    """
     check_writable(path.suffix.lower().lstrip("."))
     is_finite = np.isfinite(states).all(axis=1)
     states, times = np.asarray(states)[is_finite], np.asarray(times, float)[is_finite]

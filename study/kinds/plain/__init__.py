@@ -1,1 +1,1 @@
-"""What `function` and `imported` share: results that are known only once they are there."""
+"""The code of `function` and `imported`, whose variables are known only once their results arrive."""

@@ -1,4 +1,4 @@
-"""A function's trials outside a run: one of them again, or a few to time."""
+"""Calls a function's trials outside a run: one to replay it, or a few to time them."""
 
 import contextlib
 import itertools
@@ -42,7 +42,10 @@ def _for_a_debugger(process: FunctionProcess, settings: FunctionSettings, files:
 
 
 def call_again(settings: FunctionSettings, files: HeldFiles, trial: int) -> CalledAgain:
-    """What the function prints goes to stderr."""
+    """Calls the function for one trial, and gives its results and the code to debug it.
+
+    What it prints goes to stderr.
+    """
     (call,) = calls_of(settings, files, [trial])
     with contextlib.closing(FunctionProcess(settings.place, files, shows_output=True)) as process:
         code, result = _for_a_debugger(process, settings, files, call), process.call(call, FIRST_TRIAL_SECONDS)
@@ -50,7 +53,10 @@ def call_again(settings: FunctionSettings, files: HeldFiles, trial: int) -> Call
 
 
 def stopwatch(settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
-    """A whole trial is one step. Trials that fail are passed over, since they would flatter the time."""
+    """A function that times one trial, as a single step.
+
+    Trials that fail are passed over, since they would flatter the time.
+    """
     if (identity := (settings.place, repr(files))) not in _timed_processes:
         _timed_processes[identity] = FunctionProcess(settings.place, files)
     process, failing = _timed_processes[identity], set[int]()
@@ -68,7 +74,7 @@ def stopwatch(settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
 
 
 def trial_seconds(settings: FunctionSettings, files: HeldFiles) -> float:
-    """The mean of a point's first trials."""
+    """The mean seconds of a point's first few trials."""
     one_trial, times = stopwatch(settings, files), list[float]()
     while len(times) < _FEWEST_TIMED or (sum(times) < _TIMED_SECONDS and len(times) < _MOST_TIMED):
         times.extend(one_trial(len(times)))

@@ -46,6 +46,8 @@ class Source(NamedTuple):
 
 
 class Describe(NamedTuple):
+    """Asks for the parameters of a function."""
+
     function: str
 
 
@@ -75,13 +77,13 @@ class Time(NamedTuple):
 
 
 class Refusal(NamedTuple):
-    """In place of an answer, where the code or this machine is at fault and no trial is."""
+    """Sent in place of an answer when the code or this machine is at fault, and no trial is."""
 
     traceback: str
 
 
 def _traceback(error: BaseException, root: str) -> str:
-    """Without our own frames, and with the user's files by their own names."""
+    """The error's traceback as text, without our own frames, and with the user's files under their own names."""
     described = traceback.TracebackException.from_exception(error)
     ours = (str(Path(__file__).parent), "<frozen importlib")
     described.stack[:] = [frame for frame in described.stack if not frame.filename.startswith(ours)]
@@ -93,7 +95,10 @@ def _traceback(error: BaseException, root: str) -> str:
 
 
 def _imported(source: Source) -> ModuleType:
-    """As if the script were imported from its own folder. What it draws meanwhile is alike on every worker."""
+    """Imports the script as if from its own folder.
+
+    The generators are seeded first, so that it draws alike on every worker.
+    """
     sys.path[:], sys.argv[:] = source.search_path, [f"{source.module}.py"]
     seed_globals(0)
     if not source.path:
@@ -116,7 +121,7 @@ def _function(module: ModuleType, name: str) -> Callable[..., Any]:
 
 
 def _portable(annotation: Any) -> Any:
-    """One that names a type of the user's, or of their libraries, would mean nothing to the driver."""
+    """The annotation if the driver can unpickle it, and else none. The driver lacks the user's types and libraries."""
 
     class OnlyCommon(pickle.Pickler):
         def reducer_override(self, each: Any) -> Any:
@@ -134,7 +139,7 @@ def _portable(annotation: Any) -> Any:
 
 
 def _parameters(function: Callable[..., Any], root: str) -> list[inspect.Parameter]:
-    """Those that a spec can set. One whose default is an object keeps it."""
+    """The function's parameters that a spec can set. One whose default is an object is left out, and keeps it."""
     try:
         hints = typing.get_type_hints(function, include_extras=True)
     except (NameError, TypeError):
@@ -178,9 +183,10 @@ def _spelled(module: ModuleType, call: Call) -> str:
 
 
 def _go_on_under_a_keeper(socket: int) -> None:
-    """Returns in a fork. This process adopts whatever that orphans, such as a simulator in a session of its own.
+    """Forks, and returns only in the child. The parent stays behind to adopt the child's orphans.
 
-    Once the fork has ended, it kills those, and then ends in the same way.
+    Those may be a simulator in a session of its own. Once the child has ended, the parent kills them, and then ends
+    with the same status.
     """
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     if not (fork := os.fork()):
@@ -226,7 +232,7 @@ def _serve(connection: Connection) -> None:
         return _called(module(), request, source.root)
 
     def reply(request: Describe | Spell | Time | Call) -> bool:
-        """Whether it was not refused."""
+        """Sends the answer to a request. Returns False if that was a `Refusal`."""
         try:
             answer = answer_to(request)
         except BaseException as error:

@@ -11,7 +11,10 @@ from mppilab.study.variables import LARGEST_DRAW, draw_variable
 
 
 def _as_stored(options: list[object]) -> np.ndarray:
-    """Numbers, or lists of one length, stay numbers. Any other options become text."""
+    """A choice's options as an array with a row for each.
+
+    Numbers, or lists of one length, stay numbers, and any others become text.
+    """
     try:
         if (numbers := np.array(options)).dtype.kind in "biuf" and numbers.size:
             return numbers.astype(float).reshape(len(options), -1)
@@ -21,7 +24,7 @@ def _as_stored(options: list[object]) -> np.ndarray:
 
 
 def draws_of(settings: FunctionSettings, first: int, count: int) -> dict[str, np.ndarray]:
-    """By key, each as (trials, numbers)."""
+    """The drawn parameters of `count` trials from `first`, by key, each as (trials, numbers)."""
     found, trials = {}, range(first, first + count)
     for name, law in settings.draws.items():
         if options := law.get("choice"):

@@ -1,4 +1,4 @@
-"""What `function` and `imported` answer alike."""
+"""The base class of `function` and `imported`."""
 
 from collections.abc import Mapping, Sequence
 

@@ -47,7 +47,7 @@ class _Ended(Exception):
 
 
 def _environment(on_gpu: bool) -> dict[str, str]:
-    """The same wherever the function runs, so that a replay gives a worker's bits."""
+    """The child's environment variables. They are the same wherever it runs, so that a replay gives a worker's bits."""
     variables = os.environ | ONE_THREAD | {"MPLBACKEND": "Agg", "PYTHONHASHSEED": "0", "PYTHONUNBUFFERED": "1"}
     variables = {name: value for name, value in variables.items() if not name.startswith("JAX_")}
     variables |= {"XLA_FLAGS": users_xla_flags(), "PJRT_NPROC": "1"}
@@ -55,7 +55,7 @@ def _environment(on_gpu: bool) -> dict[str, str]:
 
 
 def _kill(process: subprocess.Popen, lifeline: int) -> None:
-    """With all that it has started, also in sessions of their own."""
+    """Kills the process and all that it has started, also in sessions of their own."""
     with contextlib.suppress(psutil.Error):
         for each in psutil.Process(process.pid).children(recursive=True) if process.returncode is None else ():
             with contextlib.suppress(psutil.Error):
@@ -66,10 +66,12 @@ def _kill(process: subprocess.Popen, lifeline: int) -> None:
 
 
 class FunctionProcess:
-    """It imports one source file once, and starts anew only after a crash or a call that did not return."""
+    """A child process that imports one source file, and calls its functions on request.
+
+    It starts anew only after a crash, or a call that did not return. `place` is the `sim.py` of `sim.py:episode`.
+    """
 
     def __init__(self, place: str, files: HeldFiles, on_gpu: bool = False, shows_output: bool = False) -> None:
-        """`place` is the `sim.py` of `sim.py:episode`."""
         name, root = source_name(f"{place}:"), all_code_on_disk(files)
         is_in_package = name != place and "." in place
         module = place if is_in_package else posixpath.basename(name).removesuffix(".py")
@@ -106,7 +108,7 @@ class FunctionProcess:
             self._last_words.close()
 
     def _ended(self, cause: str, is_late: bool) -> _Ended:
-        """faulthandler has written where the code was, innermost first."""
+        """Closes the process, and returns an error with the `cause` and the stack that faulthandler wrote."""
         self._last_words.seek(0)
         lines = self._last_words.read().decode(errors="replace").replace(self._source.root, "").splitlines()
         frames = [line for line in lines if line.startswith("  File") and str(Path(__file__).parent) not in line]
@@ -128,7 +130,10 @@ class FunctionProcess:
         return pickle.loads(message)
 
     def _nap(self, pace: float, left: int) -> None:
-        """Waking for each of many quick trials would take a tenth of their core. Their answers must fit the pipe."""
+        """Sleeps while several quick trials finish, but no more than the pipe has room for the answers of.
+
+        Waking for each of many quick trials would take a tenth of their core.
+        """
         answers = min(left - 1, _PIPE_BYTES // (self._last_bytes + _MESSAGE_BYTES))
         if 2 * pace < (seconds := min(answers * pace, _NAP_SECONDS)) and not self._connection.poll():
             time.sleep(seconds)
@@ -170,13 +175,16 @@ class FunctionProcess:
         return self._inquire(Spell(call))
 
     def seconds_of(self, call: Call) -> float | None:
-        """None if it fails."""
+        """The seconds that one call takes, or None if it fails."""
         with contextlib.suppress(CodeError):
             return self._inquire(Time(call))
         return None
 
     def call(self, call: Call, seconds: float, attempts: int = 2) -> Result:
-        """A crash counts against the trial only in a new process, since earlier trials may have caused it."""
+        """Runs one trial, for at most `seconds`.
+
+        After a crash it tries again in a new process, since earlier trials may have caused that.
+        """
         for _ in range(attempts):
             if not self._end:
                 self.parameters(call.function)  # the import is no part of the trial's time
@@ -189,7 +197,10 @@ class FunctionProcess:
         return Result({}, (), failure)
 
     def calls(self, calls: Sequence[Call], seconds: float, in_all: float) -> Iterator[Result]:
-        """As `call` for each, without a wait between them. It stops after about `in_all` seconds, or a crash."""
+        """Yields the result of each call, without a wait between them.
+
+        Each may take `seconds`. It stops after about `in_all` seconds, or after a crash.
+        """
         if not self._end:
             self.parameters(calls[0].function)
         self._send(Calls(list(map(pickle.dumps, calls)), in_all))

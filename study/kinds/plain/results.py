@@ -31,7 +31,7 @@ RESERVED_NAMES = COMMON_NAMES | {*FIXED, "failed_rate", "all"}
 
 
 class Result(NamedTuple):
-    """Of one trial."""
+    """What one trial gave."""
 
     values: dict[str, Any]  # a bool, a float, an array of floats, and under `outcome` its code
     unstored: tuple[str, ...] = ()  # the keys of anything else
@@ -52,7 +52,10 @@ def outcome_code(word: object) -> int:
 
 
 def _column(values: list[Any]) -> np.ndarray:
-    """None stands for a trial without a value."""
+    """One result of all the trials as an array: rates, numbers or curves.
+
+    None, for a trial without a value, becomes NaN.
+    """
     if longest := max((len(each) for each in values if isinstance(each, np.ndarray)), default=0):
         curves = np.full((len(values), longest), np.nan)
         for row, each in zip(curves, values, strict=True):
@@ -63,7 +66,7 @@ def _column(values: list[Any]) -> np.ndarray:
 
 
 def as_arrays(results: Sequence[Result]) -> dict[str, np.ndarray]:
-    """A row for each trial."""
+    """The results as an array for each name, with a row for each trial."""
     names = dict.fromkeys(name for each in results for name in each.values if name != OUTCOME.name)
     return {name: _column([each.values.get(name) for each in results]) for name in names} | {
         OUTCOME.name: np.array([each.values.get(OUTCOME.name, NO_OUTCOME) for each in results], OUTCOME.dtype),
@@ -81,7 +84,10 @@ def variables_in(arrays: Mapping[str, np.ndarray]) -> Iterator[Variable]:
 
 
 def _outcome_rate(metric: MetricSpec) -> MetricSpec:
-    """A failed trial stays among all trials, as a diverged one does. One that only names no outcome is left out."""
+    """Adapts an outcome's rate to plain results.
+
+    A failed trial counts among all trials, as a diverged one does. One that only names no outcome is left out.
+    """
 
     def value(outcome: np.ndarray, failed: np.ndarray) -> np.ndarray:
         return np.where((outcome == NO_OUTCOME) & (failed == 0), np.nan, metric.value(outcome))

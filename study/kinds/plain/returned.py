@@ -36,7 +36,7 @@ def _flattened(mapping: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[s
 
 
 def _as_numbers(value: Any) -> bool | float | np.ndarray | None:
-    """None if it is neither a number nor a vector. A vector of one is a number."""
+    """The value as a bool, a float or a vector, or None if it is none of those. A vector of one is a number."""
     if isinstance(value, bool | float):
         return value
     try:
@@ -52,7 +52,10 @@ def _as_numbers(value: Any) -> bool | float | np.ndarray | None:
 
 
 def result_of(returned: Any, taken: Collection[str]) -> Result:
-    """Raises ValueError for what cannot be a result. `taken` are the names that an axis may have."""
+    """Converts what the function returned, or raises ValueError if it cannot be a result.
+
+    `taken` are the names that an axis may have.
+    """
     values: dict[str, Any] = {}
     unstored = []
     for key, value in _flattened(_as_mapping(returned)):

@@ -39,7 +39,7 @@ _held: dict[tuple[str, str], FunctionProcess] = {}
 
 
 def _process(place: str, files: HeldFiles, on_gpu: bool) -> FunctionProcess:
-    """A worker holds one at a time, for all the points that use its file."""
+    """The process for this source file. A worker holds one at a time, for all the points that use its file."""
     if (identity := (place, repr(files))) not in _held:
         while _held:
             _held.popitem()[1].close()

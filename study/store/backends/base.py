@@ -17,7 +17,10 @@ Result = TypeVar("Result")
 
 
 class Backend(abc.ABC):
-    """A write replaces a whole file, at once or not at all. It is durable after the next `sync`."""
+    """A store's files, by key.
+
+    A write replaces a whole file, at once or not at all, and is durable after the next `sync`.
+    """
 
     location: str
     threads: int
@@ -46,7 +49,7 @@ class Backend(abc.ABC):
         """Makes this the only writer, or raises."""
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Does the work side by side, since most of it is waiting."""
+        """Maps `work` over the items on several threads, since most of it is waiting."""
         pool = ThreadPoolExecutor(self.threads)
         try:
             return list(pool.map(work, items))

@@ -17,7 +17,10 @@ _MOST_READS = 100
 
 
 class FolderLease(Lease):
-    """Each beat creates the file with the next number, which only one process can do. The highest counts."""
+    """A lease in a folder.
+
+    Each renewal creates the file with the next number, which only one process can do. The highest number counts.
+    """
 
     def __init__(self, path: Path, busy: Callable[[], MppilabError]) -> None:
         super().__init__(busy)
@@ -61,7 +64,7 @@ class FolderLease(Lease):
 
 
 def _take_system_lock(descriptor: int, busy: Callable[[], MppilabError]) -> bool:
-    """False if the system has none here."""
+    """Takes the system's lock on the file, or raises `busy()`. Returns False if this file system has no locks."""
     if os.name != "posix":
         return False
     import fcntl
@@ -81,7 +84,7 @@ def _take_system_lock(descriptor: int, busy: Callable[[], MppilabError]) -> bool
 
 @contextlib.contextmanager
 def folder_lock(path: Path, busy: Callable[[], MppilabError]) -> Iterator[Lease | None]:
-    """Gives the lease, if there is one that each write must confirm."""
+    """Holds the folder's lock. Yields the lease that each write must confirm, or None under the system's lock."""
     with path.open("ab") as stream:
         if _take_system_lock(stream.fileno(), busy):
             yield None

@@ -1,5 +1,8 @@
-"""A writer's lock where the system offers none that ends with its holder. The writer rewrites it every beat, and
-a lock that stands still for a whole lease is a dead writer's. It is watched, so clocks need not agree."""
+"""A writer's lock, for where the system offers none that ends with its holder.
+
+The writer rewrites it every beat, and a lock that stays unchanged for a whole lease is a dead writer's. Others watch it
+for changes and read no timestamp, so clocks need not agree.
+"""
 
 import abc
 import contextlib
@@ -35,7 +38,7 @@ class Lease(abc.ABC):
 
     @abc.abstractmethod
     def swap(self, old: Version | None, content: bytes) -> Version | None:
-        """Writes only if the lock is still `old`."""
+        """Writes the lock only if it is still `old`. Returns the new version, or None if it had changed."""
 
     @abc.abstractmethod
     def remove(self) -> None: ...
@@ -82,7 +85,7 @@ class Lease(abc.ABC):
 
     @contextlib.contextmanager
     def kept(self) -> Iterator[None]:
-        """Once it is acquired."""
+        """Renews an acquired lease on a thread during the block, and then gives it up."""
         finished = threading.Event()
 
         def beat() -> None:

@@ -11,7 +11,7 @@ Location = str | os.PathLike[str]
 
 
 def is_s3(location: Location) -> bool:
-    """Also refuses what can be no store's location."""
+    """Whether the location is on S3. Raises InputError for one that no store can have."""
     text = os.fspath(location)
     if not text.strip():
         raise InputError("the store's path is empty. Give a folder, or s3://bucket/prefix.")

@@ -16,7 +16,7 @@ class ReadAhead:
         self._guard = threading.Lock()
 
     def fetch(self, keys: Iterable[str]) -> None:
-        """The first key and, unless that is here already, as many of the next as go in one round."""
+        """Unless the first key is held already, fetches it and as many of the next as the backend has threads for."""
         keys = iter(keys)
         if (first := next(keys)) in self._held:
             return

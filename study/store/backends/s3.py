@@ -27,7 +27,10 @@ class BucketLease(Lease):
         return self._objects.read(LOCK)
 
     def swap(self, old: Version | None, content: bytes) -> Version | None:
-        """The first one over an existing lock finds out how the service wants its condition."""
+        """Writes the lock only if it is still `old`.
+
+        The first write over an existing lock also finds out whether the service wants its tag quoted.
+        """
         dialect = self._objects.dialect
         if old is None or dialect.is_proven:
             return self._objects.swap(LOCK, old, content)
@@ -77,7 +80,10 @@ class S3Backend(Backend):
         self.update(key, lambda _: content)
 
     def update(self, key: str, change: Callable[[bytes | None], bytes]) -> None:
-        """Conditional, so that a writer that stalled past its lease cannot undo its successor's work."""
+        """Changes an object with a conditional write.
+
+        A writer that stalled past its lease then cannot undo its successor's work.
+        """
         old = self._read(key)
         changed = change(old.content if old else None)
         # A second try loses to the first, if only the first's reply was lost.
@@ -95,7 +101,7 @@ class S3Backend(Backend):
         return self._retries.of(attempt)
 
     def sync(self) -> None:
-        """An acknowledged put is already durable."""
+        """Does nothing, since an acknowledged put is already durable."""
 
     def listing(self) -> Iterator[str]:
         token = None

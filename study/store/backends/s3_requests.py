@@ -42,7 +42,7 @@ _FAILURES = (exceptions.BotoCoreError, exceptions.ClientError, *_BROKEN_TRANSFER
 
 
 def _code(error: Exception) -> str:
-    """The service's own message is left out, since some quote the key."""
+    """The error's code or type. The service's own message is left out, since some quote the secret key."""
     return (
         str(error.response["Error"].get("Code")) if isinstance(error, exceptions.ClientError) else type(error).__name__
     )
@@ -67,7 +67,7 @@ class Dialect:
 
 
 class Objects:
-    """Each method is one request, which waits for at most `seconds` at a time."""
+    """The objects under a store's prefix. Each method is one request, which waits for at most `seconds` at a time."""
 
     def __init__(
         self, session: boto3.Session, bucket: str, prefix: str, dialect: Dialect, seconds: float, threads: int
@@ -95,7 +95,7 @@ class Objects:
         return Version(response["Body"].read(), response["ETag"])
 
     def swap(self, key: str, old: Version | None, content: bytes) -> Version | None:
-        """Writes only if the object is still `old`, or still absent."""
+        """Writes only if the object is still `old`, or still absent. Returns the new version, or None if it was not."""
         condition: dict[str, Any] = {"IfMatch": self.dialect.spelled(old.tag)} if old else {"IfNoneMatch": "*"}
         md5 = base64.b64encode(hashlib.md5(content, usedforsecurity=False).digest()).decode()
         try:

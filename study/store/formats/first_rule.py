@@ -50,7 +50,7 @@ def _cost_width(costs: np.ndarray, side: float) -> float:
 
 
 def knows(metric: str, variables: Iterable[Variable]) -> bool:
-    """Whether version 1 could stop on it."""
+    """Whether version 1 could stop on this metric."""
     scalars = {each.name for each in variables if not each.dims}
     return "outcome" in scalars if metric in RATES else metric in scalars
 

@@ -13,7 +13,7 @@ def _unpacked(file: dict[str, str]) -> bytes:
 
 
 def from_version_1(data: dict[str, Any]) -> tuple[dict[str, Any], HeldFiles]:
-    """As version 2 has it, and the files that version 1 kept inside it."""
+    """Converts a root of version 1 to version 2. Also returns the files that version 1 kept inside it."""
     contents = {name: _unpacked(file) for name, file in data["files"].items()}
     files = HeldFiles.of(files_as_read(data["sections"], contents))
     sections = [
@@ -26,6 +26,9 @@ def from_version_1(data: dict[str, Any]) -> tuple[dict[str, Any], HeldFiles]:
 
 
 def from_version_2(data: dict[str, Any]) -> dict[str, Any]:
-    """It had one precision for all points, and kept defaults only if it began as version 1."""
+    """Converts a root of version 2 to today's shape.
+
+    That version had one precision for all points, and kept defaults only if it began as version 1.
+    """
     precisions = {"precisions": [data["precision"]], "precision_of": [0] * len(data["points"])}
     return {"made_in": 1 if data.get("kept_defaults") else 2, **data, **precisions}

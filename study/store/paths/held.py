@@ -30,7 +30,7 @@ def encoded(paths: Sequence[KeptPath]) -> bytes:
 
 
 def read_held(backend: Backend, key: str) -> list[KeptPath]:
-    """In the order of their trials. A file that is missing or damaged has none."""
+    """The paths in one point's file, in the order of their trials. A file that is missing or damaged has none."""
     if (content := backend.get(key)) is None or hashlib.sha256(content[:-32]).digest() != content[-32:]:
         return []
     with zipfile.ZipFile(io.BytesIO(content[:-32])) as archive:

@@ -39,7 +39,7 @@ _ARRAYS = {
 
 
 def _values(name: str, point: Point, paths: Sequence[KeptPath]) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """Each with the corner at which it lies in the point's part of that array."""
+    """Yields a point's values for the array `name`, each with the corner at which it lies in the point's part of it."""
     facts = paths[0].facts
     of_point = {"name": facts["state_names"], "control_name": facts["control_names"]}
     if name in ("facts", "file"):
@@ -97,7 +97,10 @@ def files(layout: Layout, kept: Sequence[tuple[Point, Sequence[KeptPath]]]) -> I
 
 
 class Labelled:
-    """The group as it was last written, which a run that was killed leaves behind the points' own files."""
+    """Reads the group as it was last written.
+
+    After a run that was killed, it may be older than the points' own files.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._arrays, self.damage = backend, dict[str, ZarrArray](), dict[str, str]()
@@ -132,7 +135,7 @@ class Labelled:
         return {key: place for key, place in found.items() if key}
 
     def paths_at(self, place: tuple[int, ...]) -> list[KeptPath]:
-        """None of them, if any part is damaged."""
+        """The paths of the point at that place in the group, or none if any part is damaged."""
         own = {}
         for name in _ARRAYS:
             chunk, within = self._arrays[name].locate(place)

@@ -17,7 +17,10 @@ from mppilab.study.store.reader import Store
 
 
 def kept_paths(store: Store, point: Point) -> dict[int, KeptPath]:
-    """By trial, of those that are done. A path is written before its trial is, so it must also agree with that."""
+    """The point's kept paths by trial, for trials that are done.
+
+    A path is written before its trial is, so one that disagrees with the stored results is left out.
+    """
     paths = read_held(store.backend, key_of(point))
     if not paths and (place := (copy := Labelled(store.backend)).places().get(key_of(point))) is not None:
         paths = copy.paths_at(place)
@@ -40,7 +43,7 @@ def _lost_files(backend: Backend, copy: Labelled) -> dict[str, str]:
 
 
 def damaged_paths(backend: Backend) -> dict[str, str]:
-    """Each file's problem."""
+    """The problem with each damaged file of paths, by its key."""
     (copy := Labelled(backend)).check()
     return _lost_files(backend, copy) | copy.damage
 
@@ -50,7 +53,7 @@ class PathWriter:
         self._backend, self._trials = backend, dict[str, list[int]]()  # those that each file is known to hold
 
     def mend(self) -> None:
-        """From the labelled copy."""
+        """Restores the points' damaged files from the labelled copy, or deletes them with a warning."""
         backend, copy = self._backend, Labelled(self._backend)
         places = copy.places()
         for key in _lost_files(backend, copy):
@@ -63,7 +66,10 @@ class PathWriter:
         backend.sync()
 
     def add(self, pieces: Sequence[Piece], count: int) -> None:
-        """A trial that is computed again loses its earlier path, which another processor may have given."""
+        """Merges the pieces' paths into each point's file, keeping `count` of each outcome.
+
+        A trial that is computed again loses its earlier path, which another processor may have given.
+        """
         by_file: dict[str, list[Piece]] = {}
         for piece in (each for each in pieces if KEPT in each.values):
             by_file.setdefault(key_of(piece.point), []).append(piece)
