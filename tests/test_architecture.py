@@ -86,10 +86,11 @@ def test_help_imports_nothing_slow():
 
 @pytest.mark.parametrize("package", ["control", "study", "workers", "analysis"])
 def test_every_public_name_exists_and_is_documented(package):
-    module, manual = (__import__(f"mppilab.{package}", fromlist=["*"]), (ROOT / "docs" / "python.md").read_text())
+    """The manual's reference is made from the docstrings."""
+    module = __import__(f"mppilab.{package}", fromlist=["*"])
     for name in module.__all__:
         assert not isinstance(getattr(module, name), type(sys))
-        assert f"`{name}" in manual
+        assert getattr(module, name).__doc__
 
 
 @pytest.mark.parametrize("estimator", BUNDLED["estimator"])

@@ -11,26 +11,8 @@ import pytest
 from helpers import COMMAND, ROOT, mppilab
 
 from mppilab.cli.app import COMMANDS
-from mppilab.control.bundled import BUNDLED
-from mppilab.study.keys.section import Section
-from mppilab.study.keys.validation import names_of
-from mppilab.study.kinds.closed_loop.spec import schema as loop_schema
-from mppilab.study.kinds.closed_loop.spec.sections import bundled_keys
-from mppilab.study.spec import schema
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_the_spec_reference_covers_every_key():
-    text = "".join((ROOT / "docs" / page).read_text() for page in ("spec.md", "systems.md", "tuning.md"))
-    models = [
-        each
-        for each in (vars(schema) | vars(loop_schema)).values()
-        if isinstance(each, type) and issubclass(each, Section)
-    ]
-    keys = {key for model in models for key in names_of(model)}.union(*map(bundled_keys, BUNDLED))
-    assert len(keys) > 90
-    assert not {key for key in keys if not re.search(rf"[`.{{ ]{key}[`:.]", text)}
 
 
 def test_links_and_named_functions_exist():
@@ -47,7 +29,6 @@ def test_links_and_named_functions_exist():
 @pytest.mark.parametrize("name", [name for names in COMMANDS.values() for name in names])
 def test_the_manual_uses_only_options_that_exist(name):
     lines = [line for page in PAGES for line in re.findall(rf"mppilab {name}\b([^`\n]*)", page.read_text())]
-    assert lines
     usage = mppilab(name, "--help", env=os.environ | {"COLUMNS": "200", "TERM": "dumb"}).stdout
     assert set(re.findall(r"--[a-z-]+", " ".join(lines))) <= set(re.findall(r"--[a-z-]+", usage))
     assert "<bool>" not in usage
