@@ -12,7 +12,7 @@ def command(
     like: Annotated[str | None, typer.Option(metavar="STUDY", help="Copy this bundled study.")] = None,
     function: Annotated[bool, typer.Option("--function", help="Also write a plain Python trial, to NAME.py.")] = False,
 ) -> None:
-    """Write a starter spec."""
+    """Write a starter spec, and a JSON Schema with which an editor completes its keys."""
     from mppilab.study import new
 
     written = new(name, system=system, like=like, function=function)

@@ -13,9 +13,16 @@ from mppilab.study.spec.source import BUNDLED_STUDIES, bundled_names, read_sourc
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
+SCHEMA_FILE = "mppilab.schema.json"
+_SCHEMA_LINK = f"# yaml-language-server: $schema={SCHEMA_FILE}\n"
+
 
 def bundled() -> pd.DataFrame:
-    """The bundled studies, systems, controllers and estimators, by `kind` and `name`."""
+    """Lists the bundled studies, systems, controllers and estimators, as `mppilab list` does.
+
+    Returns:
+        A row for each, with the columns `kind`, `name` and `description`.
+    """
     from mppilab.control.bundled import BUNDLED, bundled_builder
 
     yaml = YAML(typ="safe", pure=True)
@@ -25,10 +32,35 @@ def bundled() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["kind", "name", "description"])
 
 
+def _write_schema(path: Path) -> None:
+    """Writes the spec's JSON Schema. It replaces one from another version, but never a file of the user's own."""
+    from mppilab.study.reference.json_schema import TITLE, spec_schema  # it imports JAX
+
+    if not path.exists() or f'"title": "{TITLE}"'.encode() in path.read_bytes():
+        path.write_text(json.dumps(spec_schema(), indent=1) + "\n", encoding="utf-8")
+
+
 def new(
     name: str | os.PathLike[str], *, system: bool = False, like: str | None = None, function: bool = False
 ) -> list[Path]:
-    """Writes NAME.yaml. `system` or `function` adds one of your own in NAME.py, and `like` copies a bundled study."""
+    """Writes a starter spec, as `mppilab new` does.
+
+    It also writes `mppilab.schema.json` beside the spec. The spec's first line links that JSON Schema, so an editor
+    with the YAML language server completes and explains the keys.
+
+    Args:
+        name: The spec is written to NAME.yaml. The name may include a folder.
+        system: Also write a system in JAX, to NAME.py.
+        like: The name of a bundled study to copy.
+        function: Also write a trial in plain Python, to NAME.py.
+
+    Returns:
+        The path of the spec, and then that of the Python file if there is one.
+
+    Raises:
+        InputError: If the spec or the Python file exists already, if the folder cannot be written, or if more than
+            one of `system`, `like` and `function` is given.
+    """
     spec = Path(name).expanduser()
     if not spec.stem.strip(" ."):
         raise InputError("give the study a name, as in `mppilab new my-study`.")
@@ -42,7 +74,7 @@ def new(
     text = (_TEMPLATES / ("function.yaml.jinja" if function else "starter.yaml.jinja")).read_text()
     template = jinja2.Template(text, keep_trailing_newline=True)
     starter = template.render({key: json.dumps(text, ensure_ascii=False) for key, text in quoted.items()})
-    files = {spec: read_source(like).text if like else starter}
+    files = {spec: _SCHEMA_LINK + (read_source(like).text.removeprefix(_SCHEMA_LINK) if like else starter)}
     if system or function:
         files[code] = (_TEMPLATES / ("system.py.txt" if system else "function.py.txt")).read_text()
     if taken := [path for path in files if path.exists()]:
@@ -51,6 +83,7 @@ def new(
         spec.parent.mkdir(parents=True, exist_ok=True)
         for path, text in files.items():
             path.write_text(text, encoding="utf-8")
+        _write_schema(spec.with_name(SCHEMA_FILE))
     except OSError as error:
         raise InputError(f"cannot write {spec}: {error.strerror}. Choose another folder.") from None
     return list(files)

@@ -9,7 +9,7 @@ import numpy as np
 from mppilab.control.parameters import annotations_of
 from mppilab.study.keys.problems import Invalid, Key, Problem
 
-_LAWS = {
+LAWS = {
     "uniform": "[low, high]",
     "normal": "[mean, std]",
     "truncated_normal": "[mean, std, low, high]",
@@ -29,7 +29,7 @@ def is_draw(value: Any, usual: Any = None) -> bool:
     if not isinstance(value, dict) or isinstance(usual, dict):
         return False
     # `choice` is also a likely name in a mapping of the user's own.
-    return bool(value.keys() & _LAWS.keys() - {"choice"}) or (len(value) == 1 and isinstance(value.get("choice"), list))
+    return bool(value.keys() & LAWS.keys() - {"choice"}) or (len(value) == 1 and isinstance(value.get("choice"), list))
 
 
 def _numbers(given: Any, usual: Any) -> list[np.ndarray] | None:
@@ -75,15 +75,15 @@ def _flaw(kind: str, first: np.ndarray, second: np.ndarray, *limits: np.ndarray)
 def read_draw(written: dict[str, Any], usual: Any, key: Key, takes_anything: bool = False) -> Draw:
     """With `takes_anything`, the options of a choice need not be numbers."""
     if len(written) != 1:
-        raise Invalid(Problem(key, f"needs one of {', '.join(f'{kind}: {form}' for kind, form in _LAWS.items())}."))
+        raise Invalid(Problem(key, f"needs one of {', '.join(f'{kind}: {form}' for kind, form in LAWS.items())}."))
     ((kind, given),) = written.items()
     if kind == "choice":
         return _choice(given, usual, (*key, kind), takes_anything)
     count, word = (4, "four") if kind == "truncated_normal" else (2, "two")
     if (parts := _numbers(given, usual)) is None or len(parts) != count:
-        raise Invalid(Problem((*key, kind), f"must be {_LAWS[kind]}: {word} numbers, or {word} lists of one length."))
+        raise Invalid(Problem((*key, kind), f"must be {LAWS[kind]}: {word} numbers, or {word} lists of one length."))
     if flaw := _flaw(kind, *parts):
-        raise Invalid(Problem((*key, kind), f"must be {_LAWS[kind]} {flaw}, not {given}."))
+        raise Invalid(Problem((*key, kind), f"must be {LAWS[kind]} {flaw}, not {given}."))
     first, second, *limits = parts
     law = [each.tolist() for each in parts]
     if kind == "normal":

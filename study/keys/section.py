@@ -44,4 +44,6 @@ class Section(BaseModel):
 
 
 class Seed(Section):
-    seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
+    seed: Annotated[int, Field(ge=0, lt=2**64)] = Field(
+        default=0, description="Chooses the random numbers. Points with the same seed meet the same worlds and gusts."
+    )

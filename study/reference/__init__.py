@@ -1,0 +1,1 @@
+"""Describes the keys of a spec, for editors and for the manual."""
