@@ -46,7 +46,7 @@ def cell_error_band(data: PointData, confidence: float) -> Band:
 
 
 def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callable[[Point], Band]) -> xr.Dataset:
-    """The bands of the points, laid out like the variable `like` without its trials."""
+    """The points' bands as a Dataset, with the dimensions of the variable `like` apart from `trial`."""
     array, axes = layout.variables[like], layout.study.axes
     kept = [sorted({point.index[i] for point in points}) for i in range(len(axes))]
     sweep, inner = [axis.dim for axis in axes], list(array.dims[len(axes) + 1 :])
@@ -71,7 +71,22 @@ def _dataset(layout: Layout, points: Sequence[Point], like: str, band_of: Callab
 
 
 def curves(store: Location, variable: str | None = None, *, where: Where = (), confidence: float = 0.95) -> xr.Dataset:
-    """The `mean` curve of each point, with a simultaneous band from `low` to `high`, read chunk by chunk."""
+    """Estimates each point's mean curve, with a band that holds along all of it at once.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        variable: The name of a stored curve, such as "estimator_error". The default is the store's first.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The band's level, between 0 and 1.
+
+    Returns:
+        A Dataset of `mean`, `low` and `high`, over the sweep's axes and the curve's step, episode or index. `n` counts
+        each point's trials.
+
+    Raises:
+        InputError: If there is no study at `store`, it has no such curve, or `where` names no point.
+    """
 
     def work(opened: Store) -> xr.Dataset:
         name, points = curve_variable(opened, variable), select(opened.study, where)
@@ -81,7 +96,22 @@ def curves(store: Location, variable: str | None = None, *, where: Where = (), c
 
 
 def cell_errors(store: Location, *, where: Where = (), confidence: float = 0.95) -> xr.Dataset:
-    """The `mean` final estimator error in each cell, with a band that is simultaneous over the cells."""
+    """Estimates the estimator's mean final error in each cell, with a band that holds in all cells at once.
+
+    The error is the Frobenius norm of the estimated covariance minus the true one, in the disturbance's units squared.
+
+    Args:
+        store: The folder or s3://bucket/prefix of a calibration or a learning study.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The band's level, between 0 and 1.
+
+    Returns:
+        A Dataset of `mean`, `low` and `high`, over the sweep's axes and the cells. `n` counts each point's trials.
+
+    Raises:
+        InputError: If there is no study at `store`, it stores no estimated field, or `where` names no point.
+    """
 
     def work(opened: Store) -> xr.Dataset:
         points = select(opened.study, where)

@@ -17,7 +17,7 @@ from mppilab.study.store.results import reading
 
 
 def as_columns(variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A vector gives `goal[0]`, `goal[1]` and so on."""
+    """Splits each vector into columns named `goal[0]`, `goal[1]` and so on."""
     columns: dict[str, np.ndarray] = {}
     for name, values in variables.items():
         columns |= {f"{name}[{i}]": each for i, each in enumerate(values.T)} if values.ndim > 1 else {name: values}
@@ -25,7 +25,7 @@ def as_columns(variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[pd.DataFrame]:
-    """One for each point."""
+    """Yields a frame for each point, with a row for each finished trial."""
     study, known = store.study, catalogue_of(store.study).bases
     escape = for_spreadsheet if spreadsheet else str
     listed = [*(each for each in study.variables if not each.dims), *study.draws]
@@ -48,12 +48,36 @@ def _frames(store: Store, where: Where, spreadsheet: bool = False) -> Iterator[p
 
 
 def trials(store: Location, *, where: Where = ()) -> pd.DataFrame:
-    """A row for each finished trial: its point's labels, its number, its results and its draws."""
+    """Lists the results of every finished trial.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+
+    Returns:
+        A row for each trial: its point's labels, its `trial` number, its scalar results and its draws. A drawn vector
+        has a column for each component, such as `goal[0]`. Curves are left out: `load_results` has them.
+
+    Raises:
+        InputError: If there is no study at `store`, or `where` names no point.
+    """
     return reading(store, lambda opened: pd.concat(_frames(opened, where), ignore_index=True))
 
 
 def export(store: Location, out: Out, *, where: Where = ()) -> None:
-    """Writes the rows of `trials` to a .csv or .parquet file, a point at a time."""
+    """Writes the rows of `trials` to a file, as `mppilab export` does. It holds one point in memory at a time.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        out: A .csv or .parquet file, which is replaced if it exists.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+
+    Raises:
+        InputError: If there is no study at `store`, `where` names no point, or `out` has another suffix or cannot be
+            written.
+    """
     suffix = suffix_of(out, ("csv", "parquet"))
 
     def write(opened: Store) -> None:

@@ -22,7 +22,10 @@ Index = tuple[int, ...]
 
 
 class PooledData(PointData):
-    """Its `replicates` are alike but for their seeds. A trial's id tells its number, replicate and member."""
+    """The trials of several points as one sample. Its `replicates` are alike but for their seeds.
+
+    A trial's id encodes its number, its replicate and its member.
+    """
 
     def __init__(self, replicates: Sequence[Sequence[PointData]], every: int = 1) -> None:
         super().__init__(replicates[0][0].store, replicates[0][0].point, every)
@@ -46,7 +49,10 @@ class PooledData(PointData):
 
     @functools.cached_property
     def _shared_trials(self) -> list[np.ndarray]:
-        """For each replicate. A point with more trials than the others must not weigh more."""
+        """For each replicate, the trials that all its points have.
+
+        A point with more trials than the others must not weigh more.
+        """
         done = [member.finished for member in self.members]
         return [
             functools.reduce(np.intersect1d, done[first : first + self._width])
@@ -118,7 +124,7 @@ class Pooling:
             )
 
     def place(self, point: Point) -> Index:
-        """Its labels on the pooled axes."""
+        """The point's positions on the pooled axes."""
         return tuple(point.index[position] for position in self.positions)
 
     def labels(self, point: Point) -> dict[str, Label]:
@@ -147,7 +153,7 @@ class Pooling:
         return PooledData.of(store, self._replicates(row)) if self.positions else PointData(store, row[0])
 
     def alike(self, store: Store, rows: Sequence[Sequence[Point]]) -> list[PointData]:
-        """Rows with the same pooled labels, arranged so that their trials pair up."""
+        """The data of rows that have the same pooled labels, arranged so that their trials pair up."""
         if len({tuple(map(len, self._replicates(row))) for row in rows}) == 1:
             return [self.data(store, row) for row in rows]
         return [PooledData.of(store, [row]) for row in rows]

@@ -1,5 +1,8 @@
-"""Running to a precision: each point is looked at after fixed counts of trials, and stops at the first look whose
-interval is narrow enough. Only a point's own first n trials decide, never the timing."""
+"""Decides when a point has reached its precision.
+
+Each point is looked at after fixed counts of trials, and stops at the first look whose interval is narrow enough. Only
+a point's own first n trials decide, never the timing.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +18,7 @@ from mppilab.study.store.stops import FIRST_LOOK_AT_A_MEAN, looks_of
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """Its methods take a value for each trial, with NaN for one that the metric leaves out."""
+    """The rule for one point. Its methods take a value for each trial, with NaN for one that the metric leaves out."""
 
     precision: Precision
     metric: MetricSpec

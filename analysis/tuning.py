@@ -40,7 +40,7 @@ def _frame(study: Study, labels: list[dict[str, Any]], rest: pd.DataFrame) -> pd
 
 
 def choices(study: Study, points: Sequence[Point]) -> pd.DataFrame:
-    """For reading: a row for each tuned point, with its values as a spec would write them."""
+    """A frame for reading, with a row for each tuned point, and its values as a spec would write them."""
     labels, rows = [], []
     for point in points:
         if point.choice:
@@ -69,11 +69,22 @@ def tried(study: Study, points: Sequence[Point]) -> pd.DataFrame:
 
 
 def candidates(store: Location, *, where: Where = ()) -> pd.DataFrame:
-    """A row for each candidate that tuning tried, in its order, with a column for each tuned key.
+    """Lists what tuning tried, as `mppilab table --candidates` does.
 
-    `estimate` is the metric `tuned_for` over its own `trials`, of which `lacking` had no value and `crashed` ended
-    in a collision or diverged. One row of each point is `chosen`. If the code of some failed, a last column `failed`
-    marks them.
+    These estimates flatter the winner. `table` has unbiased ones, from other trials.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+
+    Returns:
+        A row for each candidate in the order tried, with its point's labels and a column for each tuned key. `estimate`
+        is the metric `tuned_for`, over its own `trials`. Of those, `lacking` had no value, and `crashed` collided or
+        diverged. One row of each point is `chosen`. If the code of some failed, a last column `failed` marks them.
+
+    Raises:
+        InputError: If there is no study at `store`, the points are not tuned, or no search has ended yet.
     """
     study = existing_manifest(open_backend(store)).study
     return tried(study, tuned_points(study, select(study, where)))

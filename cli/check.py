@@ -12,7 +12,7 @@ _CORE_HOURS = typer.Option("--core-hours", help="Also time each program here, an
 
 
 def _figure(value: float) -> str:
-    """To two digits, which is all that a timing is good for."""
+    """The value to two digits, which is all that a timing is good for."""
     return f"{float(f'{value:.2g}'):,.10g}"
 
 

@@ -23,7 +23,7 @@ class Devices(enum.StrEnum):
 
 
 def count(text: str) -> int:
-    """1e4 and 10_000 too."""
+    """Parses a whole number, which may be written as 1e4 or 10_000."""
     value = number(text)
     if value is None or not float(value).is_integer():
         raise BadParameter(f"{text!r} is not a whole number.")

@@ -29,7 +29,7 @@ def show_frame(frame: "pd.DataFrame", format: str) -> None:
 
 @contextlib.contextmanager
 def stoppable(go_on: str | None = None) -> Iterator[None]:
-    """Ctrl-C leaves the work incomplete, which is exit status 1."""
+    """Turns Ctrl-C inside the block into a message and exit status 1, and sends stray output to stderr."""
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Ray prints its own notices
             yield

@@ -17,7 +17,11 @@ from mppilab.control.draws import Random
 from mppilab.control.stream import MAX_COLUMNS
 
 Positive = Annotated[float, Gt(0)]
+"""The type of a `build` function's parameter that must be above 0. A spec's value is checked against it."""
+
 NonNegative = Annotated[float, Ge(0)]
+"""The type of a `build` function's parameter that must be 0 or more. A spec's value is checked against it."""
+
 Fraction = Annotated[float, Ge(0), Lt(1)]
 Share = Annotated[float, Gt(0), Le(1)]
 Count = Annotated[int, Ge(1), Lt(2**31)]

@@ -15,7 +15,7 @@ _WARN_SECONDS = 20.0
 
 
 class EndlessCode(TimeoutError):
-    """Raised at the user's own line, so that it is reported like any error there."""
+    """The user's code did not return. It is raised at their own line, so that it is reported like any error there."""
 
 
 class _Watch:
@@ -47,7 +47,11 @@ class _Watch:
 
 @contextlib.contextmanager
 def endless_code_stopped(traced_seconds: float, seconds: float) -> Iterator[None]:
-    """Limits each call of the user's code, while JAX traces it and otherwise. It needs the main thread's alarm."""
+    """Raises EndlessCode in any call of the user's code that takes too long inside the block.
+
+    The limit is `traced_seconds` while JAX traces it, and `seconds` otherwise. It needs the main thread's alarm, and
+    does nothing without.
+    """
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or not hasattr(signal, "setitimer") or signal.getitimer(signal.ITIMER_REAL)[0]:
         yield

@@ -15,7 +15,10 @@ _BYTES_AN_ARRAY = 300  # of Python's own
 
 
 class Recorder:
-    """On leaving, for whatever reason, everything that was added is written."""
+    """Writes pieces on a thread of its own.
+
+    On leaving its block, for whatever reason, everything that was added is written.
+    """
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
@@ -43,7 +46,7 @@ class Recorder:
             raise self._error
 
     def add(self, piece: Piece) -> None:
-        """Waits while the store is too far behind."""
+        """Queues a piece for writing. It waits while the store is too far behind."""
         with self._changed:
             self._changed.wait_for(lambda: self._bytes < _BACKLOG_BYTES or self._error)
             self._pieces.append(piece)

@@ -35,9 +35,40 @@ def run(
     progress: bool = True,
     timeout: float | None = None,
 ) -> "pd.DataFrame":
-    """Starts, resumes or extends a study, and returns the store's `status`.
+    """Starts, resumes or extends a study, as `mppilab run` does.
 
-    `spec` is a file, a bundled study's name or a mapping. Raises MppilabError if any trial is left undone.
+    It computes only the trials that the store lacks. It starts and stops its own connection to Ray, so the process must
+    not hold one.
+
+    Args:
+        spec: The path of a YAML or JSON file, a bundled study's name, or a mapping with the same keys.
+        store: The store's folder, or s3://bucket/prefix. It is created if need be.
+        trials: The number of trials at each point, in place of the spec's.
+        overrides: Changes to the spec: a mapping of dotted keys to values, or a list of "KEY=VALUE" texts.
+        workers: The most workers to use. The default is all that fit.
+        device: What the workers compute on: "cpu", "gpu", or "auto" for a GPU if there is one that the study can use.
+        gpu_fraction: The share of a GPU, and of its memory, for each worker, from 0.01 to 1.
+        address: "auto" or the head's HOST:PORT, to use a running Ray cluster. The default is a Ray of its own on this
+            machine.
+        wait: The seconds for which a cluster may have no worker. The default is 900.
+        progress: Show progress on stderr.
+        timeout: The seconds that one trial may take. The default is 120 or more, by the trial's size.
+
+    Returns:
+        The store's `status`: a row for each point, with its `done` and `missing` trials.
+
+    Raises:
+        InputError: If the spec or an option is wrong, or the spec would change the meaning of stored results.
+        MppilabError: If a point fails, or the workers or the store cannot be reached. What was finished is stored.
+        KeyboardInterrupt: On Ctrl-C, once what was finished is stored.
+
+    Example:
+        >>> from mppilab import workers
+        >>> spec = {"trials": 20, "sweep": {"controller.covariance": ["adaptive", "fixed"]}}
+        >>> workers.run(spec, "demo.zarr", workers=1, progress=False)
+          covariance  done  missing
+        0   adaptive    20        0
+        1      fixed    20        0
     """
     run_spec(spec, store, Options(workers, device, gpu_fraction, address, wait, timeout), trials, overrides, progress)
     return _status(store)
@@ -68,14 +99,49 @@ def resume(
     progress: bool = True,
     timeout: float | None = None,
 ) -> "pd.DataFrame":
-    """The same as `run`, from the store alone. Code that the store holds runs only with `trust_code`."""
+    """Computes what a store is missing, from the store alone, as `mppilab resume` does.
+
+    It also computes again any trials that are damaged.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        trials: The number of trials to reach at each point. The default is what the store was last asked for.
+        trust_code: Allow the Python code that the store holds to run. Give it only for a store that you trust.
+        workers: The most workers to use. The default is all that fit.
+        device: What the workers compute on: "cpu", "gpu", or "auto" for a GPU if there is one that the study can use.
+        gpu_fraction: The share of a GPU, and of its memory, for each worker, from 0.01 to 1.
+        address: "auto" or the head's HOST:PORT, to use a running Ray cluster. The default is a Ray of its own on this
+            machine.
+        wait: The seconds for which a cluster may have no worker. The default is 900.
+        progress: Show progress on stderr.
+        timeout: The seconds that one trial may take. The default is 120 or more, by the trial's size.
+
+    Returns:
+        The store's `status`: a row for each point, with its `done` and `missing` trials.
+
+    Raises:
+        InputError: If there is no study at `store`, its code is not trusted, its runs were imported, or an option is
+            wrong.
+        MppilabError: If a point fails, or the workers or the store cannot be reached. What was finished is stored.
+        KeyboardInterrupt: On Ctrl-C, once what was finished is stored.
+    """
     options = Options(workers, device, gpu_fraction, address, wait, timeout)
     execute(stored_study(store, trials, trust_code), store, options, progress)
     return _status(store)
 
 
 def run_all(studies: Mapping[str, Location], *, trials: int | None = None, workers: int | None = None) -> None:
-    """Runs several specs, each into its store, on one embedded Ray that starts only if there is work."""
+    """Runs several studies in turn, on one Ray on this machine, which starts only if there is work.
+
+    Args:
+        studies: Maps each spec, as a path or a bundled study's name, to its store.
+        trials: The number of trials at each point, in place of each spec's.
+        workers: The most workers to use. The default is all that fit.
+
+    Raises:
+        InputError: If a spec is wrong, or would change the meaning of its stored results.
+        MppilabError: If a study cannot be finished. The later ones are then not started.
+    """
     options = Options(workers)
     with Connection(options) as connection:
         for spec, store in studies.items():
@@ -96,7 +162,7 @@ class _GivenPool(contextlib.ExitStack):
         self._open_pool, self._options = open_pool, options
 
     def warm_up(self, worker_module: str) -> None:
-        """It opens when it is needed."""
+        """Does nothing, since the pool is opened when it is needed."""
 
     def pool(self, study: Study, tick: Callable[[], None]) -> Pool:
         return self.enter_context(self._open_pool(study, self._options))

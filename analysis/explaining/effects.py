@@ -1,4 +1,4 @@
-"""What each draw does to a metric at each point, and that in words."""
+"""Measures what each draw does to a metric at each point, and says it in words."""
 
 import math
 from collections.abc import Sequence
@@ -81,7 +81,7 @@ def _obstacle(cases: Cases, metric: MetricSpec) -> str:
 
 
 def at_point(point: Point, cases: Cases, metric: MetricSpec, confidence: float) -> Explained:
-    """Before it is `corrected`."""
+    """Explains the metric at one point. Its p-values are not yet `corrected` for the other draws and points."""
     notes = [f"{counted(cases.lacking, 'trial')} without a finite value left out"] if cases.lacking else []
     if obstacle := _obstacle(cases, metric):
         unknown = [Effect(each.name, Share(*[math.nan] * 4)) for each in cases.inputs]
@@ -102,7 +102,10 @@ def at_point(point: Point, cases: Cases, metric: MetricSpec, confidence: float) 
 
 
 def corrected(found: list[Explained], confidence: float) -> list[Explained]:
-    """So that the chance of naming a draw that has no effect, at any of the points, is 1 − `confidence`."""
+    """Adjusts the p-values in place, and drops weak rules.
+
+    The chance of naming a draw that has no effect, at any of the points, is then at most 1 − `confidence`.
+    """
     effects, ruled = [effect for each in found for effect in each.effects], sum(bool(each.failure) for each in found)
     adjusted = holm([each.share.p_value for each in effects]) / (1 - _RULES_PART if ruled else 1)
     for effect, p in zip(effects, np.minimum(adjusted, 1).tolist(), strict=True):
@@ -116,13 +119,13 @@ def corrected(found: list[Explained], confidence: float) -> list[Explained]:
 def explained(
     store: Store, study: Study, points: Sequence[Point], metric: MetricSpec, confidence: float
 ) -> list[Explained]:
-    """`study` names the draws."""
+    """Explains the metric at each of the points, with corrected p-values. `study` names the draws."""
     found = [at_point(each, cases_of(store, study, each, metric), metric, confidence) for each in points]
     return corrected(found, confidence)
 
 
 def _percent(share: float) -> str:
-    """Never 0 or 100 for a share that is neither."""
+    """The share in percent, with enough digits that it reads 0 or 100 only if it is."""
     exact = (each for each in range(5) if (round(100 * share, each) in (0, 100)) == (share in (0, 1)))
     return f"{100 * share:.{next(exact, 4)}f}"
 
@@ -132,7 +135,7 @@ def _with_limits(estimate: float, low: float, high: float) -> str:
 
 
 def sentences(found: Explained, metric: MetricSpec) -> list[str]:
-    """They begin with a draw's name, so none has a capital."""
+    """The findings at one point, in words. None has a capital, since they may begin with a draw's name."""
     if found.obstacle:
         return [f"there is nothing to explain: {found.obstacle}."]
     said, alone = [], [each for each in found.effects if each.matters]

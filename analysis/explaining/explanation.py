@@ -28,7 +28,10 @@ _FAILURES = ("collision_rate", "diverged_rate", "failed_rate", "goal_rate")
 
 
 def metric_to_explain(store: Store, points: Sequence[Point], name: str | None) -> MetricSpec:
-    """By default the first kind of failure that some trials meet and others do not, or else the main metric."""
+    """The named metric.
+
+    By default it is the first kind of failure that some trials meet and others do not, or else the main metric.
+    """
     catalogue = catalogue_of(store.study)
     if name is None:
         rates = (catalogue.bases[each] for each in _FAILURES if each in catalogue.bases)
@@ -81,10 +84,29 @@ def explain(
     confidence: float = 0.95,
     trust_code: bool = False,
 ) -> pd.DataFrame:
-    """A row for each point and `draw`: the `share` of the metric's variance that it explains alone, and `p_adjusted`.
+    """Finds which draws drive a metric, from the trials already run, as `mppilab explain` does.
 
-    `metric` is a rate, a mean or an outcome's name. The attributes hold the `findings` in words, and for a failure the
-    `rules`, each with its `ranges`, `precision` and `recall`. `out` may name a .png, .pdf or .svg.
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        metric: A rate, a mean, or an outcome's name such as "collision". The default is a failure that some trials meet
+            and others do not, or else the study's main metric.
+        out: A .png, .pdf or .svg file to draw it in.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The level of every interval, between 0 and 1.
+        trust_code: Allow the store's Python code to run. Only a store of format 1 or 2 needs that, to compute its draws
+            again.
+
+    Returns:
+        A row for each point and `draw`. `share` is the part of the metric's variance that the draw explains alone, from
+        `low` to `high`. `p_adjusted` is corrected for all rows.
+
+        The frame's `attrs` hold the `findings` in words. For a failure they hold the `rules`, each with its `ranges`,
+        `precision` and `recall`.
+
+    Raises:
+        InputError: If the study has no draws, the metric is no rate or mean, `where` names no point, or there are too
+            many points for `out`.
     """
     tail(confidence)
     if out is not None:

@@ -95,7 +95,7 @@ def _heading(found: Explained) -> str:
 
 
 def explanation_figure(study: Study, every: Sequence[Explained], metric: MetricSpec, confidence: float) -> Figure:
-    """`study` has the labels to show."""
+    """Draws a row of panels for each point. `study` has the labels to show."""
     counts = [1 + min(len(each.named), MOST_PROFILES) for each in every]
     shapes = [(count, 1) if is_narrow() else (1, max(counts)) for count in counts]
     width = NARROW_WIDTH if is_narrow() else max(2.7 * max(counts), 6)

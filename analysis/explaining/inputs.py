@@ -19,7 +19,7 @@ from mppilab.study.variables import LARGEST_DRAW
 class Input(NamedTuple):
     name: str
     values: np.ndarray
-    words: Sequence[str] = ()  # of a choice among words, whose positions the values are
+    words: Sequence[str] = ()  # for a choice among words: the words, which `values` index
 
 
 class Cases(NamedTuple):
@@ -36,7 +36,10 @@ class Cases(NamedTuple):
 
 
 def with_draws(store: Store, trust_code: bool) -> Study:
-    """The store's study. One of an earlier format holds no draws, and they follow from its seed."""
+    """The store's study, with its draws.
+
+    A store of an earlier format holds none, so they are derived from its settings.
+    """
     study = store.study
     if not store.manifest.has_draws:
         study.check_trusted(trust_code)

@@ -22,7 +22,7 @@ _OUTCOMES = {
 
 
 class Failure(NamedTuple):
-    """One of a rate's two values, and the words for it."""
+    """The value of a rate, 0 or 1, that counts as the failure, and the words for it."""
 
     value: int
     verb: str
@@ -40,7 +40,7 @@ class Rule(NamedTuple):
 
 
 def failure_of(metric: MetricSpec, rate: float) -> Failure:
-    """For a result of the user's own, the rarer value."""
+    """Which value of a rate counts as the failure. For a result of the user's own, it is the rarer one."""
     if metric.name in _OUTCOMES and not metric.is_own:
         return Failure(int(RATES.get(metric.name) != 0), *_OUTCOMES[metric.name])
     value = int(rate <= 0.5)
@@ -48,7 +48,7 @@ def failure_of(metric: MetricSpec, rate: float) -> Failure:
 
 
 def _by_rate(draw: Input, searched: np.ndarray, events: np.ndarray) -> Input:
-    """Words have no order, so they take that of their failure rates."""
+    """Renumbers a choice's words by their failure rates, so that a range can select among them."""
     if not draw.words:
         return draw
     hits, counts = (np.bincount(draw.values[each], minlength=len(draw.words)) for each in (searched & events, searched))

@@ -14,7 +14,10 @@ from mppilab.study.store.reader import Store
 
 
 def _extent_and_names(store: Store, point: Point) -> tuple[Any, list[str]]:
-    """Only a system's code has its names, and a user's is not run for a plot."""
+    """The arena's extent and the names of its axes.
+
+    Only a system's code has the names, and a user's is not run for a plot.
+    """
     from mppilab.study.kinds.closed_loop.true_noise import truth_of  # these import JAX
     from mppilab.study.kinds.closed_loop.world import World
 
@@ -24,7 +27,7 @@ def _extent_and_names(store: Store, point: Point) -> tuple[Any, list[str]]:
 
 
 def cell_figure(store: Store, points: Sequence[Point], dims: Sequence[str], across: int = 3) -> Figure:
-    """A third cell coordinate is averaged over."""
+    """Draws a map of the mean final error for each point. A third cell coordinate is averaged over."""
     figure, every = panels(len(points), (3.1, 3.0), across)
     means = [cell_error_band(PointData(store, point), 0.95).mean for point in points]
     highest = max((np.nanmax(each) for each in means if np.isfinite(each).any()), default=1.0)

@@ -46,7 +46,10 @@ def _mark_crossover(axes: Axes, data: PointData, variable: str, name: str, serie
 def curve_figure(
     store: Store, points: Sequence[Point], dims: Sequence[str], variable: str, confidence: float
 ) -> Figure:
-    """The last of `dims` gives the lines, and the rest the panels. A lone `environment` gives panels."""
+    """Draws the points' mean curves.
+
+    The last of `dims` gives the lines, and the rest the panels. A lone `environment` gives panels.
+    """
     study, array = store.study, store.layout.variables[variable]
     dim, lines = array.dims[-1], [dim for dim in dims[-1:] if dim != "environment"]
     by_panel: dict[str, dict[str, Point]] = {}

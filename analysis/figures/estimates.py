@@ -50,7 +50,7 @@ def titled(figure: Figure, frame: pd.DataFrame, shown: str) -> str:
 
 
 def drawable(frame: pd.DataFrame) -> np.ndarray:
-    """Estimates, lows and highs. A time beyond the horizon is drawn at the horizon."""
+    """The estimates, lows and highs as (3, rows). A time beyond the horizon is drawn at the horizon."""
     values = frame[["estimate", "low", "high"]].to_numpy(float).T
     values = np.where(values == np.inf, frame["censored_at"].to_numpy(float), values)
     return np.where(np.isfinite(values), values, np.nan)
@@ -105,7 +105,7 @@ def _line(axes: Axes, part: pd.DataFrame, along: str, series: int) -> Any:
 
 
 def line_figure(frame: pd.DataFrame, along: str, others: Sequence[str]) -> Figure:
-    """The last of the other axes gives the lines, and the rest the panels."""
+    """Draws the metric over a numeric axis. The last of the other axes gives the lines, and the rest the panels."""
     parts, legend = groups(frame, others[:-1]), {}
     series = [described(labels) for labels, _ in groups(frame, others[-1:])]
     if len(series) > _MOST_LINES:
@@ -131,7 +131,7 @@ def _cell_text(record: dict[Any, Any]) -> list[str]:
 
 
 def _cell_ticks(axis: Axis, values: Sequence[Any], inches: float) -> None:
-    """As many as fit along that length."""
+    """Labels an axis of the heat map with as many of its values as fit in that many inches."""
     texts = [label_text(value) for value in values]
     for digits in (3, 4, 6):
         if max(map(len, texts)) > 5 and len(

@@ -35,7 +35,10 @@ def _shares(ended: np.ndarray, count: int, last: int, confidence: float) -> tupl
 
 
 def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], confidence: float) -> Figure:
-    """The last of `dims` gives the lines, and the rest the rows."""
+    """Draws the shares that have arrived and crashed over time.
+
+    The last of `dims` gives the lines, and the rest the rows.
+    """
     study, rows = store.study, dict[str, dict[str, Point]]()
     if not (study.has_outcomes and kind_of(study).has_paths):
         raise InputError(f"a trial of this {study.protocol} study has no outcome at a known step. Use another --kind.")

@@ -30,7 +30,10 @@ _FEW_CURVES = 12
 def figure_of(
     store: Store, points: Sequence[Point], kind: str, metric: str | None, confidence: float, pool: Sequence[str] = ()
 ) -> Figure:
-    """The axes in `pool` are pooled where it draws estimates."""
+    """Draws the figure of that kind, or for "auto" the one that fits.
+
+    A figure of estimates pools the axes in `pool`.
+    """
     if kind not in KINDS:
         raise InputError(f"there is no kind of figure {kind!r}. {suggestion(kind, KINDS)}")
     tail(confidence)
@@ -84,7 +87,26 @@ def plot(
     where: Where = (),
     confidence: float = 0.95,
 ) -> Figure:
-    """Draws one metric or curve, and saves it if `out` names a .png, .pdf or .svg file."""
+    """Draws one metric or curve over the sweep, as `mppilab plot` does.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        out: A .png, .pdf or .svg file to save the figure in.
+        metric: A metric, or a stored curve. The default is the study's first curve if it has few points, and else its
+            main metric.
+        kind: "auto", "intervals", "line", "heatmap", "curves", "cells", "outcomes" or "tuning". "auto" draws intervals
+            for labels, a line over one numeric axis, and a heat map over two.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The level of every interval, between 0 and 1.
+
+    Returns:
+        The matplotlib Figure.
+
+    Raises:
+        InputError: If the kind does not suit the study, the metric is unknown, or the points are too many for one
+            figure.
+    """
     if out is not None:
         suffix_of(out, PICTURES)
     figure = reading(store, lambda opened: figure_of(opened, select(opened.study, where), kind, metric, confidence))

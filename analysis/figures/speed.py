@@ -16,7 +16,10 @@ _SLOW_STEPS = {"step_q99": "|", "step_max": "x"}
 
 
 def speed_figure(frame: pd.DataFrame, panel_dims: Sequence[str]) -> Figure:
-    """Words tell the series apart, and numbers are written beside their points."""
+    """Draws the frame of `timing`.
+
+    Labels that are words tell the series apart, and numbers are written beside their points.
+    """
     frame = readable(frame)
     varied = [dim for dim in axis_columns(frame) if dim not in panel_dims and frame[dim].nunique() > 1]
     words = [dim for dim in varied if not pd.api.types.is_numeric_dtype(frame[dim])]

@@ -68,13 +68,16 @@ def _setting(variable: ContextVar[bool]) -> Iterator[None]:
 
 
 def narrow() -> contextlib.AbstractContextManager[None]:
-    """Lays figures out for a phone."""
+    """Makes the figures that are drawn inside the block fit a phone's screen."""
     return _setting(_NARROW)
 
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """Matplotlib warns of each missing glyph at each drawing. The outermost of these warns once, of them all."""
+    """Applies our matplotlib settings inside the block, and warns once of all the glyphs that the font lacks.
+
+    Matplotlib would warn of each one at each drawing.
+    """
     if _IS_STYLED.get():
         yield
         return
@@ -101,7 +104,7 @@ def styled() -> Iterator[None]:
 
 
 def look(series: int) -> dict[str, Any]:
-    """Series differ in marker or dashes too, so that colour is never the only sign."""
+    """The colour, marker and dashes of a series, so that colour is never the only thing that tells two apart."""
     return {
         "color": COLOURS[series % len(COLOURS)],
         "marker": _MARKERS[series % len(_MARKERS)],
@@ -125,7 +128,7 @@ def panels(
 
 
 def for_readers(store: Store) -> Store:
-    """The same trials under their short labels."""
+    """The same store, with its study under short labels."""
     shown = copy.copy(store)
     shown.study = for_reading(store.study)
     return shown
@@ -137,7 +140,7 @@ def described(labels: Mapping[str, Any], width: int = 44) -> str:
 
 
 def point_names(study: Study, points: Sequence[Point], width: int = 44) -> list[str]:
-    """By the labels that tell them apart."""
+    """A name for each point, from the labels that tell the points apart."""
     varied = [axis.dim for axis, count in zip(study.axes, label_counts(points), strict=True) if count > 1]
     return [described({dim: study.labels(point)[dim] for dim in varied}, width) for point in points]
 
@@ -148,7 +151,7 @@ def with_units(name: str, units: str) -> str:
 
 
 def plain_log_ticks(axis: Axis) -> None:
-    """Matplotlib's own are mathtext, which is off."""
+    """Labels a logarithmic axis with plain numbers. Matplotlib's own labels are mathtext, which is off."""
     low, high = sorted(axis.get_view_interval())
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -156,7 +159,7 @@ def plain_log_ticks(axis: Axis) -> None:
 
 
 def add_title(figure: Figure, title: str, notes: Iterable[str]) -> None:
-    """A figure travels without its table, so the table's notes go under its title."""
+    """Sets the title, with the table's notes under it, since a figure may be seen without its table."""
     parts = list(
         dict.fromkeys(part for note in notes for part in note_parts(note) if not part.startswith("resolution"))
     )
@@ -165,7 +168,7 @@ def add_title(figure: Figure, title: str, notes: Iterable[str]) -> None:
 
 
 def set_title(figure: Figure, sentences: Iterable[str]) -> Text:
-    """Each begins a line, and the figure grows by the lines after the first."""
+    """Sets a title in which each sentence begins a line. The figure grows by the lines after the first."""
     unbroken = (one_line(each).replace(" = ", "\0=\0") for each in sentences)
     lines = [
         line.replace("\0", " ") for each in unbroken for line in textwrap.wrap(each, int(12.5 * figure.get_figwidth()))

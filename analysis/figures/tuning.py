@@ -36,7 +36,10 @@ def _kinds(choice: Choice) -> np.ndarray:
 
 
 def _panel(axes: Axes, choice: Choice, of: Range, worst: float) -> None:
-    """`worst` is the height, as a share of the panel, for candidates without an estimate."""
+    """Draws the candidates' estimates against one key.
+
+    `worst` is the height, as a share of the panel, for candidates without an estimate.
+    """
     values = [each.values[of.key] for each in choice.candidates]
     across = np.array([of.values.index(each) for each in values] if of.is_listed else values, float)
     estimates = np.array([each.estimate for each in choice.candidates], float)

@@ -97,7 +97,7 @@ def _design_rows(design: Design) -> Iterator[Row]:
 
 
 def _unless(rows: Iterable[Row], reasons: Sequence[str], detail: str = "") -> list[Row]:
-    """With any reason against it, nothing holds and no bound applies. What fails still fails."""
+    """Marks the rows that hold, and the bounds, as not covered if there are any `reasons`. What fails still fails."""
 
     def is_void(row: Row) -> bool:
         return row.verdict in (HOLDS, NEEDS_A_STORE) or (row.quantity.startswith(_BOUNDS) and not row.verdict)
@@ -109,7 +109,7 @@ def _unless(rows: Iterable[Row], reasons: Sequence[str], detail: str = "") -> li
 
 
 def _rows(design: Design, evidence: Evidence | None, given: Mapping[str, float]) -> tuple[list[Row], float]:
-    """And the Ψ of the penalties."""
+    """All the certificate's rows for one design, and the Ψ for its penalty curves."""
     rows, mismatched = list(_design_rows(design)), list(assumptions.of_the_controller(design.settings))
     rows += _unless(
         contraction_rows(design, given, evidence.worst_errors() if evidence else None), mismatched, notes(*mismatched)
@@ -170,9 +170,27 @@ def certify(
     out: Out | None = None,
     trust_code: bool = False,
 ) -> pd.DataFrame:
-    """A row for each point and quantity, with its `value` and, for a condition, its `verdict`.
+    """Evaluates the paper's conditions, bounds and design rules, as `mppilab certify` does.
 
-    A calibration `store` adds the fitted C and the predicted crossover, and `out` draws its penalty curves.
+    It covers the points that use the adaptive controller with the paper's estimator.
+
+    Args:
+        spec: The path of a spec, a bundled study's name, or a mapping. The default is the store's own.
+        store: The store of a calibration study. It adds the fitted C and the predicted crossover.
+        constants: Constants from your own contraction analysis, as a mapping or as "NAME=VALUE" texts: `mu`, `mu_bar`,
+            `contraction_rate`, `c_j`, `z_min`, `delta`, `delta_star`, `eta`, `sample_constant` and `psi`.
+        overrides: Changes to `spec`: a mapping of dotted keys to values, or a list of "KEY=VALUE" texts.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        out: A .png, .pdf or .svg file for the penalty curves. It needs a `store`.
+        trust_code: Allow the store's Python code to run, which a burn-in needs if there is no `spec`.
+
+    Returns:
+        A row for each point and `quantity`, with its `value`, its `detail`, and for a condition its `verdict`.
+
+    Raises:
+        InputError: If there is neither a spec nor a store, no point uses the paper's estimator, the spec is still to be
+            tuned, a constant is wrong, or the store lacks the spec's error curves.
     """
     given = read_constants(constants)
     if store is None and (spec is None or out is not None):
@@ -196,7 +214,20 @@ def certify(
 
 
 def fixed_point(spec: "Spec", *, where: Where = ()) -> xr.Dataset:
-    """For one point, the estimator's exact `fixed_point` Σ*, the `true` field and each cell's `bias`."""
+    """Computes the exact field to which the paper's estimator converges at one point.
+
+    Args:
+        spec: The path of a spec, a bundled study's name, or a mapping.
+        where: Labels that choose one point, if the spec has several: a mapping of axes to labels, or "AXIS=LABEL"
+            texts.
+
+    Returns:
+        A Dataset of the `fixed_point` Σ* and the `true` field, each (*cells, d, d), and of each cell's `bias`, which is
+        the Frobenius norm of their difference.
+
+    Raises:
+        InputError: If the spec is wrong, or it does not have exactly one such point with the paper's estimator.
+    """
     from mppilab.study.spec.load import load_study
 
     designs = designs_of(load_study(spec), where, True)

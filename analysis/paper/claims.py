@@ -40,7 +40,7 @@ class Ours(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """`omitted` says what the paper leaves out. Without it, the two values should agree."""
+    """A published value beside ours. `omitted` says what the paper leaves out, and without it the two should agree."""
 
     claim: str
     published: str
@@ -61,7 +61,10 @@ class Claim(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """A constant follows from the definitions with no trial, so it checks our reading and not the method."""
+        """CONSTANT or MEASURED.
+
+        A constant follows from the definitions with no trial, so it checks our reading and not the method.
+        """
         return CONSTANT if self.ours.low == self.ours.high and not self.omitted else MEASURED
 
     @property

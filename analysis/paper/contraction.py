@@ -72,7 +72,10 @@ def verdict(holds: bool) -> str:
 
 
 def _dual_threshold(design: Design, stored: Errors | None, delta: float, sensitivity: float, limit: float) -> Row:
-    """The theorem takes each controller's largest error over the horizon, and the adaptive one may rise first."""
+    """The row for the theorem's threshold on both controllers' errors.
+
+    It takes each one's largest error over the horizon, and the adaptive one's may rise before it falls.
+    """
     estimator, truth = design.settings.estimator, design.truth
     initial = float(truth.mismatch(estimator.initial_std, np.array([0]))[1][0])
     error = stored.largest if stored else max(initial, design.bias_bound + design.drift_allowance)

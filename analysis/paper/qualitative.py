@@ -22,7 +22,7 @@ Stores = Mapping[str, Path]
 
 
 class Finding(NamedTuple):
-    """The claim is that the `measure` is above zero."""
+    """One claim of direction, which says that the `measure` is above zero, and our interval for that."""
 
     claim: str
     measure: str

@@ -67,9 +67,22 @@ def _draw(stores: Mapping[str, Path], out: Path) -> None:
 
 
 def reproduce(out: str | os.PathLike[str], run_all: Callable[..., None], *, quick: bool = False) -> pd.DataFrame:
-    """Runs what is missing under `out`, writes the figures and the table there, and returns the table.
+    """Runs every experiment of the paper, and sets its published values against ours, as `mppilab reproduce` does.
 
-    Pass `mppilab.workers.run_all`, since analysis itself never starts Ray.
+    It computes only the trials that are missing, so calling it again goes on where it stopped.
+
+    Args:
+        out: A folder on this machine, for the stores, the figures and the table.
+        run_all: Pass `mppilab.workers.run_all`. It is an argument because `analysis` never starts Ray itself.
+        quick: Run only 20 trials at each point. A later full run keeps them.
+
+    Returns:
+        A row for each `claim`, with the `published` value, `ours`, the `verdict` and `why`. Our value is also given as
+        `estimate`, `low` and `high`. `kind` is "direction", "measured" or "constant".
+
+    Raises:
+        InputError: If `out` is on S3, or cannot be written.
+        MppilabError: If a run cannot be finished.
     """
     if is_s3(out):
         raise InputError("reproduce writes figures too, so --out must be a folder on this machine.")

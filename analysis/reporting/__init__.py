@@ -1,1 +1,1 @@
-"""The HTML report. The public function `report` has the obvious name."""
+"""The HTML report. The folder is not called `report`, since the public function is."""

@@ -24,7 +24,10 @@ class Causes(NamedTuple):
 
 
 def causes(store: Store, points: Sequence[Point], metrics: Sequence[str] | None, confidence: float) -> Causes | None:
-    """Of the first of `metrics` that is a rate or a mean. Many points are thinned evenly."""
+    """Explains the first of `metrics` that is a rate or a mean, or None for a study without draws.
+
+    Many points are thinned evenly.
+    """
     if not (study := store.study).draws:
         return None
     shown = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, MOST_POINTS).round().astype(int))]

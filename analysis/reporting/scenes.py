@@ -1,4 +1,4 @@
-"""A report's paths, and its one failure worth seeing."""
+"""A report's figure of paths, and its picture of one typical failure."""
 
 import itertools
 import shlex
@@ -49,11 +49,14 @@ class _Failure(NamedTuple):
 
 
 def _failure(store: Store, worlds: Worlds, contests: Sequence[Sequence[Point]]) -> _Failure:
-    """A typical one of the commonest failure, where possible beside a rival that gets through the same noise."""
+    """Picks a typical trial of the commonest failure, if possible beside a rival that survives the same noise."""
     ended = {point.index: outcomes(store, point, None) for contest in contests for point in contest}
 
     def failures(point: Point, rivals: Sequence[Point]) -> np.ndarray:
-        """By outcome. Where nothing arrives, running out of time may be the task."""
+        """The point's count of failures, by outcome.
+
+        Where nothing arrives, a timeout is none, since lasting may be the task.
+        """
         counts, arrives = (
             np.bincount(ended[point.index].values, minlength=len(OUTCOMES)),
             any(_GOAL in ended[each.index].values for each in rivals),
@@ -159,7 +162,10 @@ def _scenes(store: Store, worlds: Worlds, contests: Sequence[Sequence[Point]], p
 
 
 def scenes(store: Store, contests: Sequence[Sequence[Point]], trust_code: bool, progress: bool) -> Scenes | None:
-    """Where paths are not kept and cannot be computed again, the report says why and does without them."""
+    """The report's paths and its failure, or None for a study without paths.
+
+    Where they are not kept and cannot be computed again, it says why instead.
+    """
     study = store.study
     if not (study.has_outcomes and kind_of(study).has_paths):
         return None

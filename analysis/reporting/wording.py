@@ -27,7 +27,10 @@ def listed(words: Sequence[str], joint: str = "and") -> str:
 
 
 def sentence(opening: str, rest: str, *rows: Row) -> str:
-    """It may be quoted alone, so it carries its rows' notes. A label that begins it keeps its case."""
+    """Joins an opening and the rest into a sentence, followed by its rows' notes, since it may be quoted alone.
+
+    A label that begins it keeps its case.
+    """
     text = (
         f"{opening[0].upper()}{opening[1:]}, {rest}"
         if opening
@@ -38,7 +41,7 @@ def sentence(opening: str, rest: str, *rows: Row) -> str:
 
 
 def _spoken(label: Any) -> Any:
-    """A range gives numbers of twelve digits."""
+    """Rounds a long number to five digits. A range in a sweep gives labels of twelve."""
     return float(f"{label:.5g}") if isinstance(label, float) and len(label_text(label)) > 12 else label
 
 
@@ -47,7 +50,7 @@ def subject(row: Row, dims: Sequence[str]) -> str:
 
 
 def setting(study: Study, row: Row, dims: Sequence[str]) -> str:
-    """Such as "on the uav with delay = 2"."""
+    """A row's labels in words, such as "on the uav with delay = 2"."""
     systems = [axis.dim for axis in study.axes if axis.dim in dims and axis.key in ("environment", "environment.base")]
     others = [f"{dim} = {label_text(_spoken(row[dim]))}" for dim in dims if dim not in systems]
     return " ".join([*(f"on the {row[dim]}" for dim in systems), *([f"with {listed(others)}"] if others else [])])
@@ -62,7 +65,7 @@ def metric_words(name: str) -> str:
 
 
 def numbers(row: Row) -> list[str]:
-    """The estimate and its limits. A rate is in percent, with no sign for it."""
+    """The estimate and its limits as text. A rate is in percent, without the % sign."""
     values = row["estimate"], row["low"], row["high"]
     if row["metric"] not in VERBS or not all(map(math.isfinite, values)):
         return [
@@ -71,7 +74,7 @@ def numbers(row: Row) -> list[str]:
     decimals = max(-math.floor(math.log10(max(50 * (row["high"] - row["low"]), 1e-4))), 0)
 
     def percent(share: float) -> str:
-        """Never 0 or 100 for a share that is neither."""
+        """The share in percent, with enough digits that it reads 0 or 100 only if it is."""
         exact = (
             each for each in range(decimals, 7) if (abs(round(100 * share, each)) in (0, 100)) == (abs(share) in (0, 1))
         )

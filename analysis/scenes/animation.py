@@ -29,12 +29,15 @@ def frame_rate(trials: Sequence[Trial]) -> float:
 
 
 def _plan_style(trials: Sequence[Trial], position: int) -> dict[str, Any]:
-    """Among several, a darker shade of its point's colour."""
+    """The style of a trial's plan. Among several trials, it is a darker shade of its point's colour."""
     return PLAN | ({"color": 0.6 * np.array(to_rgb(look_of(trials, position)["color"]))} if len(trials) > 1 else {})
 
 
 def draw_moment(picture: Picture, trials: Sequence[Trial], t: float) -> tuple[list[Artist], list[Artist]]:
-    """Returns what it added to the scenes, and to the series."""
+    """Draws the trials at the time `t`.
+
+    Returns the artists that it added to the scenes, and those added to the series.
+    """
     rows = [min(int(np.searchsorted(trial.times, t * (1 + 1e-9), "right")) - 1, trial.last) for trial in trials]
     plans, in_scenes, in_series = [trial.plan(row) for trial, row in zip(trials, rows, strict=True)], [], list[Artist]()
     for axes, shot in picture.scenes:
@@ -61,7 +64,7 @@ def draw_moment(picture: Picture, trials: Sequence[Trial], t: float) -> tuple[li
 
 
 def film(picture: Picture, trials: Sequence[Trial], tell: Tell) -> Iterator[np.ndarray]:
-    """Frames of (height, width, 3). The series are drawn once, and only the scenes again."""
+    """Yields the frames, each (height, width, 3). The series are drawn once, and only the scenes again."""
     figure, moments = picture.figure, _moments(trials)
     figure.set_dpi(_DPI)
     for axes, _ in picture.series:

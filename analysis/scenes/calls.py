@@ -11,7 +11,10 @@ from mppilab.study.store.reader import Store
 
 
 def _is_same(stored: np.ndarray, again: object) -> bool:
-    """The store pads a short curve, and holds NaN for a result that a trial did not give."""
+    """Whether a result equals the stored one.
+
+    The store pads a short curve, and holds NaN for a result that a trial did not give.
+    """
     first, second = np.ravel(stored).astype(float), np.ravel(np.array(again, float))
     padded = np.pad(second, (0, max(len(first) - len(second), 0)), constant_values=np.nan)
     return np.array_equal(first, padded, equal_nan=True)

@@ -47,7 +47,7 @@ def _badness(store: Store, points: Sequence[Point], name: str) -> Sample:
 
 
 def _in_order(store: Store, points: Sequence[Point], metric: str | None) -> tuple[np.ndarray, str]:
-    """The trials from best to worst, and by what."""
+    """The trials from best to worst, and the words for what orders them."""
     study = store.study
     if metric is not None or len(usual_of(study).leading) == 1:
         name = metric or default_metrics(study)[0]
@@ -67,7 +67,7 @@ def _in_order(store: Store, points: Sequence[Point], metric: str | None) -> tupl
 def chosen_trial(
     store: Store, points: Sequence[Point], trial: int | str, episode: int | None = None, metric: str | None = None
 ) -> tuple[int, str]:
-    """Its number, and a few words on why, if it was not given by number."""
+    """The number of the trial that `trial` stands for, and a few words on why, unless it was given by number."""
     word = str(trial).strip().lower()
     if metric is not None and word not in ("worst", "median"):
         raise InputError("--metric orders the trials for --trial worst or --trial median. Leave it out.")

@@ -30,7 +30,7 @@ def _padded(names: Sequence[Sequence[str]]) -> np.ndarray:
 
 
 def as_dataset(study: Study, points: Sequence[Point], trials: Sequence[Trial], with_measurements: bool) -> xr.Dataset:
-    """Over `point`, `trial` and `step`."""
+    """The trials' paths as a Dataset over `point`, `trial` and `step`."""
     numbers, steps = (
         sorted({trial.number for trial in trials}),
         np.unique(np.concatenate([t.path.steps for t in trials])),
@@ -64,7 +64,7 @@ def as_dataset(study: Study, points: Sequence[Point], trials: Sequence[Trial], w
     worlds = [next(trial.world for trial in trials if trial.point.index == point.index) for point in points]
 
     def by_point(dim: str, values: np.ndarray, **attributes: str) -> tuple[Any, ...]:
-        """Without `point`, if all have the same."""
+        """A coordinate along `dim`, which also has the dimension `point` if the points differ in it."""
         return (dim, values[0], attributes) if (values == values[0]).all() else (("point", dim), values, attributes)
 
     labels = {

@@ -43,7 +43,7 @@ def page_width() -> float:
 def scene_grid(
     count: int, columns: int, shape: float, width: float, heading: float = 0.3, has_bar: bool = False
 ) -> Grid:
-    """Of scenes whose height is `shape` times their width, with room for a heading above each and a colour bar."""
+    """A grid of scenes whose height is `shape` times their width, with room for headings and a colour bar."""
     is_below = has_bar and bar_goes_below(count)
     inner = (width - 0.5 - 0.75 * (has_bar and not is_below)) / columns - 0.12
     height = min(inner * min(max(shape, 0.2), 1.6), 4.2 if width < 6 else 3.5)

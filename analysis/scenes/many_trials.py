@@ -95,7 +95,7 @@ def tally(sample: Sample) -> str:
 def _draw_bundle(
     stage: Stage, axes: Axes, trials: Sequence[Trial], lines: Sequence[np.ndarray], faint: float = 1
 ) -> None:
-    """In the order of the trials, so that no outcome covers another."""
+    """Draws the lines, coloured by outcome. They are in the order of the trials, so that no outcome covers another."""
     alpha, width = np.clip(faint * 4 / np.sqrt(len(trials)), 0.08, 0.9), 1.0 if len(trials) < 30 else 0.6
     colours = [ENDINGS[trial.ending][1] for trial in trials]
     axes.add_collection(LineCollection(lines, colors=colours, linewidths=width, alpha=alpha, zorder=3))
@@ -110,7 +110,7 @@ def _views(samples: Sequence[Sample]) -> list[View]:
 
 
 def _overlay_columns(samples: Sequence[Sample], panels: int) -> int:
-    """A column for each label of the last axis that varies, if those are few."""
+    """The number of columns: one for each label of the last axis that varies, if those are few."""
     if is_narrow():
         return 1 if panels <= 6 else 2
     counts = [count for count in label_counts([each.trials[0].point for each in samples]) if count > 1]
@@ -223,7 +223,7 @@ def _multiples(stage: Stage, sample: Sample, view: View, notes: dict[str, None])
 
 
 def _draw_bands(stage: Stage, axes: Axes, trials: Sequence[Trial], column: int) -> None:
-    """For each outcome, over the trials that are still running."""
+    """Draws one state over time, with a band for each outcome over the trials that are still running."""
     values = [series.Panel("", "states", [column]).values(trial)[: trial.last + 1, 0] for trial in trials]
     stride = -(-max(map(len, values)) // _MOST_DRAWN)
     kept = [np.union1d(np.arange(0, len(each), stride), len(each) - 1) for each in values]
@@ -247,14 +247,17 @@ def _draw_bands(stage: Stage, axes: Axes, trials: Sequence[Trial], column: int) 
 
 
 def _percentiles(values: np.ndarray) -> np.ndarray:
-    """Of each column's numbers. NumPy's own takes the columns one at a time."""
+    """The band's percentiles of each column, without its NaNs.
+
+    NumPy's own is slow, since it takes the columns one at a time.
+    """
     ordered, places = np.sort(values, axis=0), np.outer(_BAND, np.isfinite(values).sum(axis=0) - 1) / 100
     below, above = (np.take_along_axis(ordered, end(places).astype(int), axis=0) for end in (np.floor, np.ceil))
     return below + (places % 1) * (above - below)
 
 
 def _bands(stage: Stage, samples: Sequence[Sample], states: Sequence[int]) -> _Block:
-    """A column for each point and a row for each state. A lone point's states fill the rows."""
+    """A block of bands with a column for each point and a row for each state. A lone point's states fill the rows."""
     world, is_lone = samples[0].trials[0].world, len(samples) == 1
     columns = min(len(states), 2 if is_narrow() or len(states) == 4 else 4) if is_lone else len(samples)
     cells = [(state, sample) for state in states for sample in samples]
@@ -285,7 +288,10 @@ def _bands(stage: Stage, samples: Sequence[Sample], states: Sequence[int]) -> _B
 def paths_figure(
     samples: Sequence[Sample], title: Sequence[str], states: Sequence[str | int] | None, most_bands: int
 ) -> Figure:
-    """Naming `states` asks for their bands, also where there is a map."""
+    """Draws the samples' paths: on a map where there is one, and else as bands over time.
+
+    Naming `states` asks for their bands in any case.
+    """
     stage, notes, blocks = Stage(), dict[str, None](), []
     for ending in (each for each in ENDINGS if any(t.ending == each for sample in samples for t in sample.trials)):
         stage.legend[ENDINGS[ending][0]] = Line2D([], [], color=ENDINGS[ending][1])

@@ -71,7 +71,10 @@ class Region(NamedTuple):
     inside: Any  # the test's answers there
 
     def outline(self) -> Path | None:
-        """Marching squares finds the edges that the boundary crosses, and bisection finds where."""
+        """The region's boundary, or None if it is empty or everywhere.
+
+        Marching squares finds the edges that the boundary crosses, and bisection finds where.
+        """
         test, places, inside = self
         if not inside.any() or inside.all():
             return None
@@ -89,7 +92,7 @@ class Region(NamedTuple):
 
 
 def combined(how: Callable[..., Any], regions: Sequence[Region]) -> Region:
-    """Their union by `np.any`, or their intersection by `np.all`."""
+    """The regions' union if `how` is `np.any`, or their intersection if it is `np.all`."""
     distinct = list({each.inside.tobytes(): each for each in regions}.values())
     inside = how([each.inside for each in distinct], axis=0)
     return Region(lambda at: how([each.test(at) for each in distinct], axis=0), distinct[0].places, inside)
@@ -105,7 +108,7 @@ class Slice(NamedTuple):
     t: float
 
     def _probe(self, places: np.ndarray) -> Probed:
-        """Each result gains a last axis, of levels along the hidden coordinate."""
+        """Tests the world at these places. Each result gains a last axis, of levels along the hidden coordinate."""
         hidden = self.view.hidden
         states = np.tile(self.x.astype(np.float32), (*places.shape[:-1], 1 if hidden is None else _LEVELS, 1))
         states[..., list(self.view.coordinates)] = places[..., None, :]
@@ -139,7 +142,10 @@ class Slice(NamedTuple):
         )
 
     def masks(self) -> np.ndarray:
-        """Of both regions, to compare. What holds everywhere is no place."""
+        """Coarse masks of the obstacles and the goal, for comparing two scenes.
+
+        A region that holds everywhere counts as empty.
+        """
         return np.array([each.inside & ~each.inside.all() for each in self.regions(COARSE)])
 
 

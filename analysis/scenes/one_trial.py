@@ -64,7 +64,7 @@ def moment_text(trial: Trial, row: int) -> str:
 
 
 def _snapshots(trial: Trial) -> list[int]:
-    """Evenly through the trial, but one of them at its closest approach."""
+    """The rows to show of a scene that moves: evenly through the trial, but with one at its closest approach."""
     rows = (
         np.linspace(0, trial.last, _SNAPSHOTS + 1)[1:]
         if trial.world.map_coordinates
@@ -101,7 +101,10 @@ def _shots(trials: Sequence[Trial], names: Sequence[str], animated: bool) -> lis
 def draw_path(
     axes: Axes, trial: Trial, view: View, row: int, style: dict[str, Any], moving: bool, scale: float = 1
 ) -> list[Artist]:
-    """Up to that row. Among moving obstacles only its last stretch is bold, since they were elsewhere before."""
+    """Draws the trial's path up to that row.
+
+    Among moving obstacles only its last stretch is bold, since they were elsewhere before.
+    """
     places, row = trial.path.states[:, list(view.coordinates)].astype(float), min(row, trial.last)
     colour, dashes = style["color"], "-" if moving else style.get("linestyle", "-")
     recent = max(row - _RECENT, 0) if moving else 0
@@ -113,7 +116,7 @@ def draw_path(
 
 
 def draw_shot(stage: Stage, axes: Axes, shot: Shot, trials: Sequence[Trial], animated: bool) -> None:
-    """An animation adds whatever changes by itself."""
+    """Draws one panel of a scene. If it is `animated`, whatever changes is left for the animation to add."""
     first, view = trials[shot.members[0]], shot.view
     row, moving = first.last if shot.row is None else shot.row, shot.row is not None
     if view:

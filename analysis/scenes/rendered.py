@@ -32,7 +32,10 @@ def filming() -> Iterator[None]:
 
 
 def stills(moments: Sequence[tuple[Trial, int | None]], camera: str | None) -> list[np.ndarray]:
-    """Of each trial at a row, if an engine draws them. A figure does without them where it cannot."""
+    """The engine's picture of each trial at a row.
+
+    It is empty for other systems, and with a warning if MuJoCo cannot draw.
+    """
     pictures: list[np.ndarray] = []
     try:
         for trial in dict.fromkeys(trial for trial, _ in moments if trial.world.is_rendered):
@@ -59,7 +62,7 @@ class Overview(NamedTuple):
 
 
 def _window(paths: np.ndarray, scene: np.ndarray) -> np.ndarray:
-    """It holds the paths, and as much of the scene as leaves them large enough to see."""
+    """The window to show. It holds the paths, and as much of the scene as leaves them large enough to see."""
     low, high = paths.min(axis=0), paths.max(axis=0)
     reach = _WIDEST_SCENE * (high - low).max() or np.inf
     every = np.vstack([paths, np.clip(scene, low - reach, high + reach)])
@@ -70,7 +73,7 @@ def _window(paths: np.ndarray, scene: np.ndarray) -> np.ndarray:
 
 @on_the_cpu()
 def overview_of(trials: Sequence[Trial]) -> Overview:
-    """From above, unless all the paths keep to one upright plane."""
+    """Projects the trials onto a plane: seen from above, unless all the paths keep to one upright plane."""
     paths: dict[Trial, np.ndarray] = {}
     mocaps: dict[Trial, np.ndarray] = {}
     for world in dict.fromkeys(trial.world for trial in trials):
@@ -92,7 +95,7 @@ def overview_of(trials: Sequence[Trial]) -> Overview:
 
 @on_the_cpu()
 def backdrop(trial: Trial, view: Overview) -> np.ndarray | None:
-    """The scene as the trial begins. A figure does without it where MuJoCo cannot draw."""
+    """A picture of the scene as the trial begins, or None with a warning if MuJoCo cannot draw."""
     try:
         return video.flat_picture(trial.world.system(trial.number), trial.path.states[0], view.window, view.up)
     except video.CannotRender as error:

@@ -75,7 +75,7 @@ def story(trial: Trial) -> str:
 
 
 def title_of(study: Study, trials: Sequence[Trial]) -> list[str]:
-    """`study` has the labels to show."""
+    """The lines of a replay's title. `study` has the labels to show."""
     within = f", episode {trials[0].episode}" if study.has_episodes else ""
     labels = [study.labels(trial.point) for trial in trials]
     shared = {dim: label for dim, label in labels[0].items() if all(each[dim] == label for each in labels)}
@@ -118,14 +118,35 @@ def replay(
     camera: str | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """The trial's `state`, `control`, `time`, `cost`, `effective_samples`, `clearance` and `distance` at each step.
+    """Gives every step of one stored trial, and can draw it, as `mppilab replay` does.
 
-    `trial` is a number, an outcome's name, "disagree", or "worst" or "median", by `metric` if that is given. The
-    attributes give the `outcome`, whether it `matches` the store, and whether its path was `kept` there and not
-    computed again. Several points add the dimension `point`.
-    `out` may name a .png, .pdf, .svg, .gif or .mp4. Of a learning trial, the path is that of `episode`, or the last.
+    The path is the one that the store kept. Otherwise the trial is computed again, and checked against the store.
 
-    Of a `function` study it gives what the function returns, and in the attributes its `seed` and any `traceback`.
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        trial: A trial's number, "worst", "median", an outcome's name, "failed", or "disagree" for one in which one
+            point arrives and another does not.
+        out: A .png, .pdf or .svg file for a figure, or a .gif or .mp4 for a film.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        episode: The episode of a learning trial, from 0. The default is the last.
+        trust_code: Allow the Python code that the store holds to run. Give it only for a store that you trust.
+        metric: The rate or mean by which "worst" and "median" go.
+        states: The states to draw, by name or by index. The default is all.
+        camera: The name of one of a MuJoCo model's cameras.
+        progress: Show progress on stderr.
+
+    Returns:
+        A Dataset of the `state`, `control`, `time`, `cost`, `effective_samples`, `clearance` and `distance` at each
+        `step`. Several points add the dimension `point`. Its `attrs` say whether it `matches` the store and whether its
+        path was `kept` there, and give a single point's `outcome`.
+
+        For a `function` study it holds what the function returns, and its `attrs` give the `seed` and any `traceback`.
+
+    Raises:
+        InputError: If there is no such trial, the points cannot be drawn together, the store's code is needed and not
+            trusted, or the runs were imported.
+        MppilabError: If the trial cannot be computed or filmed on this machine.
     """
     suffix = "" if out is None else suffix_of(out, (*PICTURES, *VIDEOS))
     with filming():

@@ -46,12 +46,12 @@ class Panel(NamedTuple):
 
 
 def bare(name: str) -> str:
-    """Without its unit."""
+    """A name without its unit."""
     return name[: -len(unit_of(name)) - 2].strip() if unit_of(name) else name
 
 
 def find_states(world: World, wanted: Sequence[str | int]) -> list[int]:
-    """By name, with or without the unit, or by position."""
+    """The indices of the wanted states, each given by its name, with or without the unit, or by its position."""
     known = {key: i for i, name in enumerate(world.state_names) for key in (str(i), bare(name), name)}
     listed = [wanted] if isinstance(wanted, str | int) else wanted
     names = [part.strip() for each in map(str, listed) for part in ([each] if each in known else each.split(","))]
@@ -63,7 +63,10 @@ def find_states(world: World, wanted: Sequence[str | int]) -> list[int]:
 
 
 def grouped(source: str, names: Sequence[str], columns: Sequence[int]) -> list[Panel]:
-    """A panel for each. If those are too many, one for names that differ only by a number, or else for a few alike."""
+    """Assigns the columns to panels: one each, if they are few.
+
+    Otherwise names that differ only by a number share a panel, or else a few with the same unit do.
+    """
     if len(columns) <= _MOST_ALONE[source]:
         return [Panel(names[i], source, [i]) for i in columns]
     families: dict[str, list[int]] = {}
@@ -119,7 +122,7 @@ def dress(axes: Axes, title: str, width: int = 24) -> None:
 
 
 def tame_divergence(axes: Axes, panel: Panel, trials: Sequence[Trial]) -> None:
-    """A logarithmic scale, where a trial that diverges would flatten everything else."""
+    """Switches to a logarithmic scale if a trial that diverges would flatten everything else."""
     if not (lost := [np.nan_to_num(np.abs(panel.values(each))) for each in trials if each.ending == "diverged"]):
         return
     usual = 10 ** np.ceil(np.log10(max(1, *(each[:2].max() for each in lost))))
@@ -132,13 +135,16 @@ def tame_divergence(axes: Axes, panel: Panel, trials: Sequence[Trial]) -> None:
 
 
 def draw_limits(axes: Axes, panel: Panel, trials: Sequence[Trial]) -> Any:
-    """Returns one of the lines, for a legend."""
+    """Draws the control limits, and returns one of the lines for a legend."""
     limits = {end for trial in trials for i in panel.columns for end in trial.world.limits[i]}
     return [axes.axhline(end, **LIMIT) for end in sorted(limits)][-1]
 
 
 def _spare_from_last_cost(axes: Axes, costs: Sequence[np.ndarray]) -> None:
-    """A collision's cost would flatten all that led to it, so it is written instead."""
+    """Leaves a very large last cost off the scale, and writes it instead.
+
+    A collision's cost would flatten all that led to it.
+    """
     earlier = np.concatenate([each[:-1] for each in costs])
     earlier, last = earlier[np.isfinite(earlier)], np.nan_to_num([each[-1] for each in costs], nan=-np.inf).max()
     if len(earlier) and (span := np.ptp(earlier)) > 0 and last > earlier.max() + 2 * span:
@@ -147,7 +153,7 @@ def _spare_from_last_cost(axes: Axes, costs: Sequence[np.ndarray]) -> None:
 
 
 def draw_series(axes: Axes, panel: Panel, trials: Sequence[Trial]) -> None:
-    """Colours tell the points apart, and in a panel of several named lines, those."""
+    """Draws one panel over time. Colours tell the points apart, or in a panel of several named lines, the lines."""
     shape = "steps-post" if panel.source == "controls" else "default"
     for series, trial in enumerate(trials):
         values, style = panel.values(trial), look_of(trials, series)

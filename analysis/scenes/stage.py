@@ -41,7 +41,10 @@ _EVEN = 1e-3  # a field that varies by less than this share is uniform
 
 
 def look_of(trials: Sequence[Trial], position: int) -> dict[str, Any]:
-    """A lone trial has the colour of its ending, and several that of their point. The marker shows the ending."""
+    """A trial's style.
+
+    A lone trial has the colour of its ending, and several that of their point. The marker shows the ending.
+    """
     _, colour, marker = ENDINGS[trials[position].ending]
     return look(position) | {"marker": marker} | ({"color": colour} if len(trials) == 1 else {})
 
@@ -83,7 +86,7 @@ def own_shape(trial: Trial) -> float:
 
 
 def appearance(world: World, trial: int, x: np.ndarray, view: View, with_drawing: bool = True) -> tuple[Any, ...]:
-    """Equal for worlds that look alike from that state, at the start and a while later."""
+    """A key that is equal for worlds that look alike from the state x, at the start and a while later."""
     times = np.array([0, _A_WHILE * world.dt])
     found: list[Any] = [Slice(world, trial, view, x, t).masks().tobytes() for t in times]
     if world.has_target and not world.has_goal:
@@ -109,7 +112,10 @@ def scene_moves(trial: Trial, view: View | None) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def reference_of(trial: Trial) -> tuple[np.ndarray, np.ndarray] | None:
-    """Times, and the states at the target's place then. Only a task without a goal has one."""
+    """Some times, and the trial's states moved to the target's place at each.
+
+    None unless the task follows a target and has no goal.
+    """
     world = trial.world
     if world.has_goal or not (world.has_target and world.map_coordinates and world.is_steered):
         return None
@@ -125,7 +131,7 @@ class Stage:
         self._noise_label = "noise std"
 
     def frame(self, axes: Axes, trial: Trial, view: View, row: int = 0, with_noise: bool = True) -> None:
-        """Axes at one scale, so that a disc is round, and the noise at that row."""
+        """Sets the axes to one scale, so that a disc is round, and notes the noise at that row for `add_noise`."""
         world, cells = trial.world, trial.world.cell_coordinates
         x, y = (world.state_names[i] for i in view.coordinates)
         axes.set(xlim=view.window[0], ylim=view.window[1], xlabel=x, ylabel=y, aspect="equal")
@@ -145,7 +151,7 @@ class Stage:
             self._fields.append((axes, std, (*view.window[0], *view.window[1])))
 
     def scene(self, axes: Axes, trial: Trial, view: View | None, row: int) -> list[Artist]:
-        """The world at that row of the trial. Returns what it added."""
+        """Draws the world at that row of the trial, and returns the artists that it added."""
         world, (x, t), before = trial.world, trial.moment(row), set(_contents(axes))
         if view is None or (world.has_drawing and view.coordinates == tuple(world.map_coordinates[:2])):
             world.draw(trial.number, axes, x, t)
@@ -159,7 +165,7 @@ class Stage:
         return [each for each in _contents(axes) if each not in before]
 
     def swept_scene(self, axes: Axes, trial: Trial, others: Sequence[Trial], view: View) -> None:
-        """For many paths among moving obstacles: what always blocks, and palely what does at some time."""
+        """Draws moving obstacles for many paths: what always blocks, and in a paler shade what does at some time."""
         moments = list(map(trial.moment, spread_rows(trial, _SWEPT_MOMENTS)))
         # Obstacles that are part of the state move differently in each trial.
         moments += [each.moment(each.last) for each in others if each.ending == "collision"][:_SWEPT_MOMENTS]
@@ -187,7 +193,7 @@ class Stage:
                 (self.legend["target"],) = axes.plot(*places[0], "+", color="black", markersize=9, zorder=6)
 
     def aim(self, axes: Axes, trial: Trial, view: View, row: int) -> list[Line2D]:
-        """Where a moving reference is at that row."""
+        """Marks where a moving reference is at that row, and returns the artists that it added."""
         if "reference" not in self.legend or not (found := reference_of(trial)):
             return []
         place = [np.interp(trial.times[row], found[0], found[1][:, i]) for i in view.coordinates]
@@ -200,7 +206,10 @@ class Stage:
         self.legend["start"] = Line2D([], [], markersize=5, **style)
 
     def add_noise(self, figure: Figure | SubFigure) -> None:
-        """Uniform noise would only tint the map."""
+        """Shades the scenes by their noise, and adds a colour bar.
+
+        Uniform noise is left out, since it would only tint the map.
+        """
         if not any(_varies(std) for _, std, _ in self._fields):
             return
         scale = Normalize(*(end([end(std) for _, std, _ in self._fields]) for end in (np.min, np.max)))

@@ -48,7 +48,7 @@ class Batch(NamedTuple):
 def batch_of(
     store: Store, worlds: Worlds, point: Point, count: int, multiples: int, episode: int | None, outcome: str | None
 ) -> Batch:
-    """Its first `count` trials, or its first `multiples` if each has its own world."""
+    """The point's first `count` trials, or its first `multiples` if each has its own world."""
     if outcome is None:
         numbers = PointData(store, point).finished[:count]
     else:
@@ -85,7 +85,7 @@ def kept_batches(
 
 
 def samples_of(study: Study, batches: Sequence[Batch], trials: Sequence[Trial | None]) -> list[Sample]:
-    """`trials` are those of all the batches, in order."""
+    """Splits `trials`, which are those of all the batches in order, into a sample for each batch."""
     names, each = point_names(for_reading(study), [batch.point for batch in batches], 30), iter(trials)
     return [
         Sample(name, [trial for _ in batch.stored if (trial := next(each))], batch.has_own_worlds, batch.among)
@@ -123,12 +123,12 @@ def figure_of_paths(
 
 
 def _multiples(points: int, is_asked: bool) -> int:
-    """Panels for each point, where each trial has its own."""
+    """How many panels each point gets, where each trial has its own."""
     return _MOST_MULTIPLES // points if is_asked else {1: 24, 2: 12, 3: 12}.get(points, 4)
 
 
 def _within_memory(worlds: Worlds, batches: Sequence[Batch]) -> list[Batch]:
-    """Every path is padded to the longest."""
+    """Cuts the batches down, with a warning, until their paths fit in memory when padded to the longest."""
     every = [each.wanted for batch in batches for each in batch.stored]
     longest = max(
         np.max(each.stored["steps"]) if "steps" in each.stored else each.settings.most_steps for each in every
@@ -163,11 +163,30 @@ def paths(
     trust_code: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """The `state` and `control` at each step of each point's first `trials`, or of its first with that `outcome`.
+    """Gives the paths of many trials of each point, and can draw them, as `mppilab paths` does.
 
-    By default they are those that the store keeps, and without any 200, or as many as a minute computes. Each has its
-    `outcome`, whether it `matches` the store, and whether it was `kept`. `out` may name a .png, .pdf or .svg, in which
-    `states` asks for their bands over time in place of a map.
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        out: A .png, .pdf or .svg file to draw it in.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        trials: How many of each point's first trials to take, up to 2,000. The default is those that the store keeps,
+            which are not in proportion to the outcomes. If it keeps none, the default is 200, or as many as a minute
+            computes.
+        outcome: Only trials that end so: "goal", "collision", "timeout" or "diverged".
+        states: States to draw as bands over time in place of a map, by name or by index.
+        episode: The episode of a learning trial, from 0. The default is the last.
+        trust_code: Allow the Python code that the store holds to run. Give it only for a store that you trust.
+        progress: Show progress on stderr.
+
+    Returns:
+        A Dataset of the `state` and the `control` over `point`, `trial` and `step`, padded with NaN. Each trial has its
+        `outcome`, whether it `matches` the store, and whether it was `kept` there.
+
+    Raises:
+        InputError: If the study has no paths or no such trial, the points are too many for `out`, or the store's code
+            is needed and not trusted.
+        MppilabError: If the trials cannot be computed on this machine.
     """
     if out is not None:
         suffix_of(out, PICTURES)

@@ -56,7 +56,7 @@ class Trial:
 
     @functools.cached_property
     def _contact_time(self) -> float:
-        """A move that passes through an obstacle ends inside it, before its step is over."""
+        """The time of the collision. A move that passes through an obstacle ends inside it, before its step is over."""
         times = self.times[-1] - self.world.dt * np.arange(_CONTACT_TIMES) / _CONTACT_TIMES
         collides = self.world.probe(self.number, np.tile(self.path.states[-1], (len(times), 1)), times).collides
         return float(times[np.argmax(collides)])
@@ -119,7 +119,7 @@ class Worlds:
 
 
 def lacking_scenes(trials: Sequence[Trial]) -> list[str]:
-    """A line for a figure, so that an empty map does not pass for an empty world."""
+    """A line for a figure if the system's code was not run, so that an empty map does not pass for an empty world."""
     is_lacking = any(trial.world.unbuilt and trial.world.map_coordinates for trial in trials)
     return ["Obstacles and goals are not drawn, since the system's code was not run."] if is_lacking else []
 
@@ -158,7 +158,10 @@ def _retraced(study: Study, wanted: list[Wanted], device: str, layout: int | Non
 
 
 def _as_kept(stored: Stored, kept: KeptPath, world: World) -> Trial:
-    """One that is wanted in full gets the measurements of its states from its world."""
+    """A trial from its kept path.
+
+    One that is wanted in full also gets the measurements of its states, from its world.
+    """
     wanted, steps = stored.wanted, np.arange(len(kept.state))
     earlier = int(np.ravel(wanted.stored["steps"])[: wanted.episode].sum())
     path = Retraced(steps, kept.state, kept.control, {}, {}, OUTCOMES[kept.outcome], earlier, [], stored.platform)
@@ -176,7 +179,10 @@ def _as_kept(stored: Stored, kept: KeptPath, world: World) -> Trial:
 def with_paths(
     study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tell, seconds: float = math.inf
 ) -> list[Trial | None]:
-    """As kept, or else computed again. None for one of a batch that did not get its turn within about `seconds`."""
+    """The trials with their paths, as kept or else computed again.
+
+    One of a batch that did not get its turn within about `seconds` is None.
+    """
     if others := [each for each in stored if not each.kept]:
         study.check_trusted(worlds.may_compute)
     computed = iter(_computed_again(study, worlds, others, tell, seconds) if others else ())
@@ -184,7 +190,10 @@ def with_paths(
 
 
 def with_plans(study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tell) -> list[Trial | None]:
-    """A store keeps no plans, so where a kept trial should repeat, it is computed again for them."""
+    """As `with_paths`, with the controller's plans.
+
+    A store keeps none, so a kept trial is computed again where it should repeat here.
+    """
 
     def repeats(each: Stored) -> bool:
         is_here = each.platform == platform_of(each.wanted.settings, None)
@@ -200,7 +209,7 @@ def with_plans(study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tel
 def _computed_again(
     study: Study, worlds: Worlds, stored: Sequence[Stored], tell: Tell, seconds: float
 ) -> list[Trial | None]:
-    """Each on the kind of device that it first ran on."""
+    """Computes the trials again, each on the kind of device that it first ran on."""
     places: dict[tuple[str, int | None], list[int]] = {}
     for i, each in enumerate(stored):
         places.setdefault((each.platform["device"], layout_bytes(each.platform)), []).append(i)

@@ -40,9 +40,10 @@ def _summary(episodes: Sequence[np.ndarray]) -> StepTimes:
 
 
 def time_episodes(stopwatches: Sequence[Stopwatch]) -> list[StepTimes]:
-    """A step counts the median of its runs, so that a slow one is the controller's doing and not the machine's.
+    """Times each point's episodes several times, and sums up the steps.
 
-    The points take turns, so that a slow spell of the machine falls on all alike.
+    A step counts as the median of its runs, so that a slow one is the controller's doing and not the machine's. The
+    points take turns, so that a slow spell of the machine falls on all alike.
     """
     points = [[[seconds] for seconds in _first_run(stopwatch)] for stopwatch in stopwatches]
     for _ in range(_RUNS - 1):

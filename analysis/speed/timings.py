@@ -50,10 +50,27 @@ def timing(
     confidence: float = 0.95,
     trust_code: bool = False,
 ) -> pd.DataFrame:
-    """`table`'s rows for one metric, with the time of a step, measured now over whole episodes on one core.
+    """Times each point's control step on this machine, beside its quality, as `mppilab timing` does.
 
-    `step_seconds` is the mean, and `step_low` and `step_high` its spread between episodes. `step_q99` is the 99th
-    percentile and `step_max` the slowest of the `steps_timed`. `out` may name a .png, .pdf or .svg.
+    It measures now, over whole episodes on one core. In a `function` study, a whole trial counts as one step.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        metric: The measure of quality. The default is the study's main metric.
+        out: A .png, .pdf or .svg file to draw it in.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The level of every interval, between 0 and 1.
+        trust_code: Allow the Python code that the store holds to run. Give it only for a store that you trust.
+
+    Returns:
+        The rows of `table` for that metric, with further columns in seconds. `step_seconds` is the mean step, and
+        `step_low` and `step_high` are the 10th and 90th percentiles of the episodes' means. `step_q99` is the 99th
+        percentile of the `steps_timed`, and `step_max` the slowest.
+
+    Raises:
+        InputError: If the metric is unknown, the store's code is not trusted, or the study has no controller to time.
+        MppilabError: If the steps cannot be run on this machine.
     """
 
     def work(opened: Store) -> tuple[Study, list[Point], pd.DataFrame]:

@@ -1,4 +1,4 @@
-"""What callers pass to the array functions, as plain arrays and numbers, or else an InputError."""
+"""Converts what callers pass to the array functions into plain arrays and numbers, or raises InputError."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ Statistic = Callable[[np.ndarray], np.ndarray]
 
 
 def as_array(values: Any, name: str) -> np.ndarray:
-    """A missing or masked entry becomes NaN."""
+    """The values as a float array, in which a missing or masked entry is NaN."""
     try:
         if hasattr(values, "iloc"):
             values = values.astype(object).where(values.notna(), np.nan).to_numpy()
@@ -55,7 +55,7 @@ def as_sample(values: ArrayLike) -> np.ndarray:
 
 
 def _labelled(values: Any) -> Any:
-    """A pandas Series, if the values have labels."""
+    """The values as a pandas Series if they have labels, and else None."""
     if getattr(values, "ndim", None) != 1:
         return None
     if hasattr(values, "to_series"):
@@ -64,7 +64,10 @@ def _labelled(values: Any) -> Any:
 
 
 def as_pairs(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray, str]:
-    """Labelled values are paired by label, and others by position. The note counts any without a partner."""
+    """Two samples in the same order, and a note that counts any values without a partner.
+
+    Labelled values are paired by label, and others by position.
+    """
     left, right, unpaired = _labelled(first), _labelled(second), 0
     if left is not None and right is not None and not left.index.equals(right.index):
         if not (left.index.is_unique and right.index.is_unique):
@@ -80,7 +83,7 @@ def as_pairs(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarra
 
 
 def along_columns(values: ArrayLike, table: Any, name: str) -> np.ndarray:
-    """A Series that is indexed by a DataFrame's columns is put in their order."""
+    """The values as an array. A Series that is indexed by the DataFrame's columns is first put in their order."""
     series, columns = _labelled(values), getattr(table, "columns", None)
     if series is not None and columns is not None and series.index.is_unique and set(series.index) == set(columns):
         values = series.loc[columns]

@@ -43,14 +43,15 @@ def _limits(differences: np.ndarray, side: float, reach: float | None) -> np.nda
 
 
 def pair_confidence(confidence: float, size: int) -> float:
-    """Of the interval for one pair among `size` points."""
+    """The confidence that each pair's interval needs, in a ranking of `size` points."""
     return 1 - 2 * tail(confidence) / max(size - 1, 1)
 
 
 def gaps_from_leads(leads_of: Callable[[int], np.ndarray], order: Sequence[int]) -> Gaps:
-    """`leads_of` gives a point's lead over each point, and its two limits, as (3, points).
+    """Finds the points that could be the best, and every point's gap to the best.
 
-    `order` has the points that are likely to be best first, and breaks a tie for the leader.
+    `leads_of` gives a point's lead over each point, and its two limits, as (3, points). `order` has the points that are
+    likely to be best first, and breaks a tie for the leader.
     """
     beaten, contenders = np.zeros(len(order), bool), {}
     for point in order:
@@ -69,7 +70,10 @@ def gaps_from_leads(leads_of: Callable[[int], np.ndarray], order: Sequence[int])
 
 
 def gaps_to_best(values: np.ndarray, confidence: float = 0.95, bounds: Bounds | None = None) -> Gaps:
-    """`values` is (points, trials), with NaN for a trial that a point has not run, and larger is better."""
+    """Each point's gap to the largest mean.
+
+    `values` is (points, trials), with NaN for a trial that a point has not run.
+    """
     sizes, side = np.sum(~np.isnan(values), axis=1), tail(pair_confidence(confidence, len(values)))
     means = np.where(sizes > 0, np.nansum(values, axis=1) / np.maximum(sizes, 1), -np.inf)
 

@@ -18,7 +18,7 @@ _ROUNDED_SHARE = 0.01  # of a box's trials, that a shorter number may move acros
 
 
 class Range(NamedTuple):
-    """Both ends lie outside it."""
+    """An open interval: both ends lie outside it."""
 
     low: float = -math.inf
     high: float = math.inf
@@ -51,7 +51,7 @@ class _Search:
         self._price = math.log(2 * len(inputs)) + math.log(len(events)) / 2  # of a side: which, and where
 
     def _gain(self, hits: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """In log-likelihood, from a higher rate inside than outside."""
+        """The gain in log-likelihood from giving a box a higher rate than the rest, or 0 if its rate is not higher."""
         n, every = len(self._events), self._hits
         return np.where(hits * n > every * size, _fit(hits, size) + _fit(every - hits, n - size) - _fit(every, n), 0)
 
@@ -61,7 +61,7 @@ class _Search:
         return float(gain) - self._price * sum(each.sides for each in box.values())
 
     def _with_best_range(self, box: Box, position: int) -> Box:
-        """Along one input, with the others' as they are."""
+        """The box with the best range along one input, and the other inputs' ranges as they are."""
         others = {each: box[each] for each in box if each != position}
         held = inside(others, self._inputs)
         x = np.sort(self._inputs[position][held]).astype(float)
@@ -96,7 +96,7 @@ class _Search:
         return box
 
     def best_quadrant(self) -> Box:
-        """A start for two inputs that matter only together."""
+        """The best box of two half-ranges. It is a start for finding two inputs that matter only together."""
         middles = [float(np.median(x)) for x in self._inputs]
         halves = [(i, side) for i, middle in enumerate(middles) for side in (Range(low=middle), Range(high=middle))]
         held = np.array([side.holds(self._inputs[i][self._events]) for i, side in halves], np.float32)
@@ -106,7 +106,7 @@ class _Search:
         return dict(halves[each] for each in np.unravel_index(np.argmax(excess), excess.shape))
 
     def rounded(self, box: Box) -> Box:
-        """Each side with the fewest digits that leave the box much as it is."""
+        """The box with each side rounded to the fewest digits that leave it much as it is."""
         for position, end in [(position, end) for position in box for end in Range._fields]:
             held = inside(box, self._inputs)
             for digits in range(1, 18):
@@ -119,7 +119,10 @@ class _Search:
 
 
 def find_box(inputs: Sequence[np.ndarray], events: np.ndarray) -> Box:
-    """Empty if none is worth its sides. Measure it on other trials, since it flatters these."""
+    """The box that best holds the events, or {} if none is worth its sides.
+
+    Measure it on other trials, since it flatters these.
+    """
     if events.all() or not events.any():
         return {}
     search = _Search(inputs, events)

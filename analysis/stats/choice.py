@@ -26,14 +26,14 @@ def _rate(values: np.ndarray, confidence: float) -> Interval:
 
 
 def _paired_rates(first: np.ndarray, second: np.ndarray, confidence: float) -> paired.Difference:
-    """Over the trials in which both have a value."""
+    """The paired difference of two rates, over the trials in which both have a value."""
     both, note = ~np.isnan(first - second), finite_sample(first - second)[1]
     difference = paired.paired_rates(first[both], second[both], confidence)
     return difference._replace(note=notes(note, difference.note))
 
 
 def _resampled(test: Callable, statistic: Statistic, interval: Callable[..., Interval]) -> Callable:
-    """A test that has the doubts of each side's own interval."""
+    """A resampling test of the statistic, which also carries any "too few" warning of each side's own interval."""
 
     def doubt(sample: np.ndarray) -> str:
         note = interval(sample, confidence=0.95).note
@@ -75,7 +75,7 @@ def methods_for(
 
 
 def estimate_of(values: np.ndarray, statistic: str, level: float, scale: str) -> float:
-    """The estimate alone, which is much quicker."""
+    """The statistic's estimate without an interval, which is much quicker."""
     if not len(values):
         return math.nan
     if statistic in ("median", "q") or scale == "time":

@@ -39,9 +39,9 @@ class Crossing(NamedTuple):
         return self.step_length * crossover_steps(curves, self.steps, self.threshold)
 
     def interval(self, confidence: float) -> Interval:
-        """The crossovers of the band's two edges bound the true one.
+        """The interval of the mean curve's crossover, between the crossovers of the band's two edges.
 
-        A percentile interval would not: noise on a flat curve moves the last crossing only later.
+        A percentile interval would not cover it, since noise on a flat curve moves the last crossing only later.
         """
         tail(confidence)
         sums, steps = self.sums, self.steps
@@ -59,7 +59,7 @@ class Crossing(NamedTuple):
 
 
 def paired_crossovers(sides: Sequence[Crossing], confidence: float) -> Difference:
-    """Both sides hold the same trials."""
+    """The difference between two crossovers, by a paired bootstrap. Both sides must hold the same trials."""
     if not (n := sides[0].sums.n):
         return Difference(*no_data("paired bootstrap"), np.nan)
     first, second = (np.hstack([side.estimate, *map(side.time_of, side.sums.resampled_means())]) for side in sides)
@@ -70,7 +70,20 @@ def paired_crossovers(sides: Sequence[Crossing], confidence: float) -> Differenc
 
 
 def crossover_interval(curves: ArrayLike, steps: ArrayLike, threshold: ArrayLike, confidence: float = 0.95) -> Interval:
-    """The step from which the mean of (trials, steps) curves stays below `threshold`; ∞ means not by the end."""
+    """Estimates the step from which a mean curve stays below a threshold.
+
+    Args:
+        curves: A curve for each trial, (trials, steps). One with a value that is not finite is left out.
+        steps: The step of each column, (steps,), in rising order.
+        threshold: One number, or one for each step, in the curves' units.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The step and its interval. ∞ means that the curve is not below the threshold by its end.
+
+    Raises:
+        InputError: If the shapes do not agree, the steps do not rise, or the threshold holds NaN.
+    """
     sums, steps = CurveSums.of(curves), along_columns(steps, curves, "the steps")
     if steps.shape != sums.mean.shape:
         raise InputError(f"the curves have {len(sums.mean)} points, and there are {steps.size} steps.")

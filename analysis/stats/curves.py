@@ -24,22 +24,34 @@ _ALL_ALIKE = "every curve is the same, and a rare other one cannot be ruled out"
 
 
 class Band(NamedTuple):
-    """The whole true mean curve lies between `low` and `high`, at the stated confidence."""
+    """A mean curve, and a band in which the whole true mean curve lies at the stated confidence.
+
+    Attributes:
+        mean: The mean at each step, (steps,).
+        low: The band's lower edge, (steps,).
+        high: The band's upper edge, (steps,).
+        n: The number of curves behind it.
+        method: The method's name, and after a colon any warning.
+    """
 
     mean: np.ndarray
     low: np.ndarray
     high: np.ndarray
     n: int
-    method: str = "bootstrap sup-t"  # and after a colon, any warning
+    method: str = "bootstrap sup-t"
 
     @property
     def note(self) -> str:
+        """The warning at the end of `method`, or "" if there is none."""
         return self.method.partition(": ")[2]
 
 
 @functools.lru_cache(maxsize=2)
 def resampling_weights(count: int) -> np.ndarray:
-    """(resamples, count): how often each is picked. The seed is fixed, so a store always gives the same."""
+    """How often each of `count` items is picked in each resample, (resamples, count).
+
+    The seed is fixed, so a store always gives the same.
+    """
     return np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES).astype(float)
 
 
@@ -121,7 +133,10 @@ class CurveSums:
         return np.concatenate(extremes, axis=1)
 
     def resampled_means(self) -> Iterator[np.ndarray]:
-        """Two sums over the same trials resample the same ones, so their results are paired."""
+        """Yields the resamples' mean curves, in batches.
+
+        Two sums over the same trials resample the same ones, so their results are paired.
+        """
         return (self._moments(weights)[0] for weights in self._resampled())
 
     @functools.cached_property
@@ -132,7 +147,7 @@ class CurveSums:
         return np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance**1.5 > 0)
 
     def _rare_margins(self, side: float) -> np.ndarray:
-        """(2, length): score margins down and up, where a step has met few of its far values, or none."""
+        """The score margins down and up, (2, length), for the steps that have met few of their far values, or none."""
         (mean, error), z = self._observed, -special.ndtri(side / len(self.mean))
         centre = mean - self._origin
         reach = np.array([centre - self._least, self._most - centre])
@@ -180,7 +195,21 @@ def _rate_band(events: np.ndarray, confidence: float) -> tuple[np.ndarray, np.nd
 
 
 def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
-    """The mean of (trials, steps) curves, with a simultaneous band. It also warns of the band's `note`."""
+    """Estimates a mean curve, with a band that holds at all steps at once.
+
+    Curves of only 0 and 1 get exact limits with Bonferroni's correction, and others a bootstrap band. If the band has a
+    `note`, that is also given as an MppilabWarning.
+
+    Args:
+        curves: A curve for each trial, (trials, steps). One with a value that is not finite is left out.
+        confidence: The band's level, between 0 and 1.
+
+    Returns:
+        The band.
+
+    Raises:
+        InputError: If `curves` is no two-dimensional array of numbers.
+    """
     sums, values = CurveSums.of(curves), as_array(curves, "the curves")
     values = values[np.isfinite(values).all(axis=1)]
     if len(values) and np.isin(values, (0, 1)).all():
@@ -195,7 +224,7 @@ def curve_band(curves: ArrayLike, confidence: float = 0.95) -> Band:
 
 
 class UnevenSums:
-    """For curves that end at different steps. Each step has the mean of those that reach it."""
+    """Sums of curves that end at different steps. Each step has the mean of those that reach it."""
 
     def __init__(self, length: int) -> None:
         self.n, self._moments = 0, np.zeros((3, length))  # the count, the mean and the sum of squared deviations

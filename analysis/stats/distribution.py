@@ -25,13 +25,25 @@ _FEWEST_IN_A_TAIL = 100
 
 
 def quantile(values: np.ndarray, level: float) -> np.ndarray:
-    """Always one of the values, along the last axis, so that ∞ for "never" does no harm."""
+    """The quantile along the last axis. It is always one of the values, so that ∞ for "never" does no harm."""
     rank = max(math.ceil(values.shape[-1] * level - 1), 0)
     return np.partition(values, rank, axis=-1)[..., rank]  # several times faster than numpy.quantile
 
 
 def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float = 0.95) -> Interval:
-    """The exact interval between two order statistics. A value may be ∞, for an event that never came."""
+    """Estimates a quantile, with the exact interval between two order statistics.
+
+    Args:
+        values: A number for each trial, (trials,). ∞ stands for an event that never came. NaN is left out, with a note.
+        level: The quantile, between 0 and 1. The default is the median.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The quantile and its interval. An end is infinite if there are too few trials to bound it.
+
+    Raises:
+        InputError: If `values` is no vector of numbers, or a level is not between 0 and 1.
+    """
     level = as_share(level, "the level", 0.9)
     tail(confidence)
     every, method = as_sample(values), "order statistics"
@@ -52,7 +64,10 @@ def quantile_interval(values: ArrayLike, level: float = 0.5, confidence: float =
 
 
 def _tail_scores(values: np.ndarray, level: float) -> np.ndarray:
-    """Their mean is the upper tail mean (Rockafellar and Uryasev 2000), and their spread its error."""
+    """A score for each value.
+
+    Their mean is the upper tail mean (Rockafellar and Uryasev 2000), and their spread gives its error.
+    """
     edge = quantile(values, level)[..., None]
     return edge + np.maximum(values - edge, 0) / (1 - level)
 
@@ -69,7 +84,21 @@ def _thin_tail(sample: np.ndarray, level: float) -> str:
 def tail_mean_interval(
     values: ArrayLike, level: float = 0.9, confidence: float = 0.95, bounds: Bounds | None = None
 ) -> Interval:
-    """CVaR: the mean beyond the `level` quantile. That is the upper tail from 0.5 up, and else the lower."""
+    """Estimates a tail mean (CVaR): the mean of the values beyond a quantile.
+
+    Args:
+        values: A number for each trial, (trials,). Those that are not finite are left out, with a note.
+        level: The quantile, between 0 and 1. From 0.5 up it takes the upper tail, and below that the lower.
+        confidence: The interval's level, between 0 and 1.
+        bounds: The lowest and the highest possible value, if they are known. The interval then allows for values that
+            the trials have not met.
+
+    Returns:
+        The tail mean and its interval.
+
+    Raises:
+        InputError: If `values` is no vector of numbers or leaves the bounds, or a level is not between 0 and 1.
+    """
     level, bounds = as_share(level, "the level", 0.9), None if bounds is None else as_bounds(bounds)
     tail(confidence)
     if level < 0.5:
@@ -99,7 +128,19 @@ def tail_mean_interval(
 
 
 def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
-    """Bonett's (2006) interval for a standard deviation, which allows for the sample's kurtosis."""
+    """Estimates a standard deviation, with Bonett's (2006) interval, which allows for the sample's kurtosis.
+
+    Args:
+        values: A number for each trial, (trials,). Those that are not finite are left out, with a note.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The sample's standard deviation, over n − 1, and its interval. That is 0 to ∞ for under five values, or equal
+        ones.
+
+    Raises:
+        InputError: If `values` is no vector of numbers.
+    """
     z, method = -special.ndtri(tail(confidence)), "Bonett"
     sample, note = finite_sample(values)
     n = len(sample)
@@ -120,7 +161,7 @@ def std_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
 
 
 def three_valued_std_interval(values: ArrayLike, size: float, confidence: float = 0.95) -> Interval:
-    """For values of −size, 0 or size, whose variance is size² · P(not 0) − mean²."""
+    """The standard deviation of values that are −size, 0 or size. Their variance is size² · P(not 0) − mean²."""
     sample, each = as_sample(values), 1 - tail(confidence)
     if not len(sample):
         return no_data("Bonferroni")

@@ -16,7 +16,16 @@ _MOST_MISSED = 1.39  # times the nominal share
 
 
 class Interval(NamedTuple):
-    """An estimate from n values. `note` is empty unless the interval needs a warning or an explanation."""
+    """An estimate with its confidence interval.
+
+    Attributes:
+        estimate: The estimate, or NaN if there are no values.
+        low: The interval's lower end.
+        high: The interval's upper end.
+        n: The number of values behind it.
+        method: The name of the interval's method.
+        note: A warning or an explanation, or "" if it needs none.
+    """
 
     estimate: float
     low: float
@@ -27,6 +36,7 @@ class Interval(NamedTuple):
 
     @property
     def half_width(self) -> float:
+        """Half the distance from `low` to `high`."""
         return (self.high - self.low) / 2
 
 
@@ -47,7 +57,7 @@ def finite_sample(values: ArrayLike) -> tuple[np.ndarray, str]:
 
 
 def notes(*parts: str) -> str:
-    """Joins them, each once. A part may hold several."""
+    """Joins notes with semicolons, each only once. A part may hold several."""
     return "; ".join(dict.fromkeys(each for part in parts for each in single_notes(part)))
 
 
@@ -86,7 +96,27 @@ def _wilson_lower(count: int, trials: int, side: float) -> float:
 
 
 def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Interval:
-    """Wilson's score interval, widened just where its exact coverage would dip (below 93% for 95%)."""
+    """Estimates a rate, such as that of collisions.
+
+    The interval is Wilson's, widened just where its exact coverage would dip (below 93% for 95%).
+
+    Args:
+        successes: The number of trials in which the event happened.
+        trials: The number of trials.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The rate and its interval, from 0 to 1.
+
+    Raises:
+        InputError: If the counts are not whole numbers with 0 ≤ `successes` ≤ `trials`.
+
+    Example:
+        >>> from mppilab.analysis import rate_interval
+        >>> rate = rate_interval(20, 100)
+        >>> rate.estimate, round(rate.low, 3), round(rate.high, 3)
+        (0.2, 0.133, 0.289)
+    """
     side, hits, size = tail(confidence), as_number(successes, "the successes"), as_number(trials, "the trials")
     if not 0 <= hits <= size or hits % 1 or size % 1:
         raise InputError(f"{successes} successes in {trials} trials is impossible.")
@@ -99,10 +129,21 @@ def rate_interval(successes: int, trials: int, confidence: float = 0.95) -> Inte
 
 
 def bounded_mean_interval(values: ArrayLike, bounds: Bounds, confidence: float = 0.95) -> Interval:
-    """For values confined to `bounds`, such as a terminal cost.
+    """Estimates the mean of values that cannot leave known bounds, such as a terminal cost.
 
-    It adds z²/2 imagined values at each bound before forming a normal interval. For two-valued data that
-    is Agresti and Coull's interval; it never has zero width, and never leaves the bounds.
+    It adds z²/2 imagined values at each bound before it forms a normal interval. For two-valued data that is Agresti
+    and Coull's interval. It never has zero width, and never leaves the bounds.
+
+    Args:
+        values: A number for each trial, (trials,). Those that are not finite are left out, with a note.
+        bounds: The lowest and the highest possible value.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The mean and its interval.
+
+    Raises:
+        InputError: If the bounds are not finite and rising, or a value lies outside them.
     """
     z, method, bounds = -special.ndtri(tail(confidence)), "Agresti-Coull", as_bounds(bounds)
     sample, note = finite_sample(values)
@@ -138,7 +179,24 @@ def _trials_for_skew(skew: float) -> float:
 
 
 def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
-    """Student's t interval. It warns where the sample is too small or too skewed for it."""
+    """Estimates a mean, with Student's t interval.
+
+    Args:
+        values: A number for each trial, (trials,). Those that are not finite are left out, with a note.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The mean and its interval. Its `note` warns if the sample is too small or too skewed for that interval.
+
+    Raises:
+        InputError: If `values` is no vector of numbers.
+
+    Example:
+        >>> from mppilab.analysis import mean_interval
+        >>> mean = mean_interval([1.0, 2.0, 3.0])
+        >>> mean.estimate, round(mean.half_width, 2), mean.note
+        (2.0, 2.48, 'too few trials for this skew; may cover too little')
+    """
     side, method = tail(confidence), "Student t"
     sample, note = finite_sample(values)
     n = len(sample)
@@ -157,7 +215,10 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
 
 
 def pooled_mean_interval(values: ArrayLike, bounds: Bounds, confidence: float = 0.95) -> Interval:
-    """For means of rates. They vary so little that the imagined values would pull the interval off the truth."""
+    """The interval for values that are themselves means of rates: it spans both Student's and the bounded one.
+
+    Such values vary so little that the bounded interval's imagined values would pull it off the truth.
+    """
     plain = mean_interval(values, confidence)
     # Where some labels lack values, a linear term may lie beyond the bounds.
     adjusted = bounded_mean_interval(np.clip(as_sample(values), *bounds), bounds, confidence)

@@ -15,7 +15,17 @@ _POWER = 0.8
 
 
 class Difference(NamedTuple):
-    """The first minus the second, with a two-sided p-value for there being none."""
+    """The first sample minus the second, with a confidence interval and a test.
+
+    Attributes:
+        estimate: The estimated difference.
+        low: The interval's lower end.
+        high: The interval's upper end.
+        n: The number of pairs behind it, or the size of the smaller sample if they are unpaired.
+        method: The names of the interval's and the test's methods.
+        note: A warning or an explanation, or "" if it needs none.
+        p_value: The two-sided p-value for there being no difference, or NaN if there is no test.
+    """
 
     estimate: float
     low: float
@@ -27,7 +37,7 @@ class Difference(NamedTuple):
 
 
 def _sign_flip_p(steps: np.ndarray) -> float:
-    """Exact, for differences of −2 … 2, when each trial's two results could as well have been swapped."""
+    """The exact p-value for differences of −2 … 2, if each trial's two results could as well have been swapped."""
     singles, doubles = (int(np.sum(np.abs(steps) == size)) for size in (1, 2))
     ups = np.arange(doubles + 1)
     # P(total ≥ |observed|): over the doubles that go up, the singles that must then go up.
@@ -36,14 +46,33 @@ def _sign_flip_p(steps: np.ndarray) -> float:
 
 
 def _paired_levels(steps: np.ndarray, size: float, most: int, confidence: float, test: str, note: str) -> Difference:
-    """For differences that are whole multiples of `size`, up to `most` of them either way."""
+    """The interval and exact test for differences that are whole multiples of `size`, up to ±`most` of them."""
     interval = bounded_mean_interval(steps * size, (-most * size, most * size), confidence)
     interval = interval._replace(method=f"{interval.method}; {test}", note=notes(note, interval.note))
     return Difference(*interval, _sign_flip_p(steps) if len(steps) else np.nan)
 
 
 def paired_rates(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Difference:
-    """For true-or-false results: an adjusted interval on the differences, and McNemar's exact test."""
+    """Compares two rates on the same trials, with an adjusted interval and McNemar's exact test.
+
+    Args:
+        first: True or false (1 or 0) for each trial, (trials,).
+        second: The other side's results in the same trials. Two pandas or xarray inputs are paired by label, and others
+            by position.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The first rate minus the second.
+
+    Raises:
+        InputError: If a result is not true or false, or the two cannot be paired.
+
+    Example:
+        >>> from mppilab.analysis import paired_rates
+        >>> difference = paired_rates([1] * 8 + [0] * 12, [1] * 2 + [0] * 18)
+        >>> difference.estimate, round(difference.p_value, 4)
+        (0.3, 0.0312)
+    """
     a, b, note = as_pairs(first, second)
     if not np.isin([a, b], (0, 1)).all():
         raise InputError("paired rates need results that are true or false (1 or 0).")
@@ -51,7 +80,21 @@ def paired_rates(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) 
 
 
 def paired_scores(first: ArrayLike, second: ArrayLike, size: float, confidence: float = 0.95) -> Difference:
-    """For results of −size, 0 or size, such as terminal costs, with an exact permutation test."""
+    """Compares two means of three-valued results on the same trials, with an exact permutation test.
+
+    Args:
+        first: −`size`, 0 or `size` for each trial, (trials,), as terminal costs are.
+        second: The other side's results in the same trials. Two pandas or xarray inputs are paired by label, and others
+            by position.
+        size: The size of a result that is not 0, such as 100.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The first mean minus the second.
+
+    Raises:
+        InputError: If `size` is not positive, a result is none of the three values, or the two cannot be paired.
+    """
     a, b, note = as_pairs(first, second)
     if (size := as_number(size, "the size")) <= 0:
         raise InputError(f"the size must be above 0, as in 100, not {size:g}.")
@@ -61,7 +104,7 @@ def paired_scores(first: ArrayLike, second: ArrayLike, size: float, confidence: 
 
 
 def paired_bounded(first: np.ndarray, second: np.ndarray, bounds: Bounds, confidence: float = 0.95) -> Difference:
-    """For means of rates or of terminal costs, with the normal form of the sign-flip test."""
+    """Compares two means of pooled rates or terminal costs, with the normal form of the sign-flip test."""
     reach, differences = bounds[1] - bounds[0], first - second
     interval = pooled_mean_interval(differences, (-reach, reach), confidence)
     interval = interval._replace(method=f"{interval.method}; sign flip")
@@ -74,7 +117,20 @@ def paired_bounded(first: np.ndarray, second: np.ndarray, bounds: Bounds, confid
 
 
 def paired_means(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Difference:
-    """Student's t interval and test on the differences."""
+    """Compares two means on the same trials, with Student's t interval and test on the differences.
+
+    Args:
+        first: A number for each trial, (trials,). A pair whose difference is not finite is left out, with a note.
+        second: The other side's results in the same trials. Two pandas or xarray inputs are paired by label, and others
+            by position.
+        confidence: The interval's level, between 0 and 1.
+
+    Returns:
+        The first mean minus the second.
+
+    Raises:
+        InputError: If the two are no vectors of numbers, or cannot be paired.
+    """
     a, b, note = as_pairs(first, second)
     with np.errstate(invalid="ignore"):
         differences = a - b
@@ -90,7 +146,22 @@ def paired_means(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) 
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
-    """Holm's adjusted p-values. A NaN is no test, and stays NaN."""
+    """Adjusts p-values for having made several tests, by Holm's method.
+
+    Args:
+        p_values: A p-value for each test, (tests,). A NaN is no test, and stays NaN.
+
+    Returns:
+        The adjusted p-values, in the same order.
+
+    Raises:
+        InputError: If a value is not between 0 and 1.
+
+    Example:
+        >>> from mppilab.analysis import holm
+        >>> holm([0.01, 0.04, 0.03]).tolist()
+        [0.03, 0.06, 0.06]
+    """
     p = as_sample(p_values)
     if (outside := (p < 0) | (p > 1)).any():
         raise InputError(f"a p-value lies between 0 and 1, and {p[outside][0]:g} does not.")
@@ -112,7 +183,10 @@ def trials_to_settle(difference: Difference, confidence: float, tests: int) -> f
 
 
 def verdict(low: float, high: float, margin: float, is_significant: bool, direction: str | None) -> str:
-    """For a difference's interval. `direction` says whether the min or the max is better, if that is known."""
+    """Judges a difference's interval as equivalent, undecided, better or worse.
+
+    `direction` says whether the min or the max is better. Without it, the last two are higher and lower.
+    """
     if -margin < low and high < margin:
         return "equivalent"
     if not is_significant or not (low > 0 or high < 0):

@@ -57,7 +57,10 @@ def from_resamples(
 
 
 def _normal_score(resampled: np.ndarray) -> float:
-    """Of the share that is not above zero. Beyond the resamples' reach it extrapolates from their spread."""
+    """The normal score of the share of resamples that are not above zero.
+
+    Beyond the resamples' reach, it extrapolates from their spread.
+    """
     crossing = int(np.sum(resampled <= 0))
     score = float(special.ndtri((crossing + 1) / (len(resampled) + 2)))
     if crossing or not np.isfinite(resampled).all():
@@ -100,7 +103,10 @@ def resampled_difference(
     slack: Horizons = (0, 0),
     doubt: Callable[[np.ndarray], str] = lambda _: "",
 ) -> Difference:
-    """`doubt` gives the warning that the statistic of one sample would carry."""
+    """The paired bootstrap of a statistic's difference.
+
+    `doubt` gives the warning that the statistic of one sample would carry.
+    """
     tail(confidence)
     a, b, unpaired = as_pairs(first, second)
     kept = ~(np.isnan(a) | np.isnan(b))
@@ -131,9 +137,22 @@ def paired_statistic(
     confidence: float = 0.95,
     horizons: Horizons = _NO_HORIZONS,
 ) -> Difference:
-    """For any `statistic` of a sample, such as numpy.median. One that reduces the last axis is the fastest.
+    """Compares any statistic of two samples on the same trials, by a paired bootstrap with a fixed seed.
 
-    For times, `horizons` gives what a value of ∞ is known to exceed on each side.
+    Args:
+        first: A number for each trial, (trials,). A pair with a NaN is left out, with a note.
+        second: The other side's results in the same trials. Two pandas or xarray inputs are paired by label, and others
+            by position.
+        statistic: A function from a sample to one number, such as `numpy.median`. One that reduces the last axis, or
+            takes an `axis`, is the fastest.
+        confidence: The interval's level, between 0 and 1.
+        horizons: For times in which ∞ means "never": what such a time is known to exceed, on each side.
+
+    Returns:
+        The first sample's statistic minus the second's.
+
+    Raises:
+        InputError: If the two cannot be paired, `statistic` does not give one number, or `horizons` is not two numbers.
     """
     if (ends := as_array(horizons, "the horizons")).shape != (2,) or np.isnan(ends).any():
         raise InputError(f"the horizons must be two numbers, one for each side, not {horizons!r}.")

@@ -39,7 +39,10 @@ def binned(order: np.ndarray, ordered: np.ndarray, bins: int) -> np.ndarray:
 
 
 def _simulated_p(counts: np.ndarray, scores: np.ndarray, between: float) -> float:
-    """The most outlying trials fall into bins at random, and the rest add normal noise."""
+    """The p-value from simulated shuffles.
+
+    In those, the most outlying trials fall into bins at random, and the rest add normal noise.
+    """
     generator, shares, count = np.random.default_rng(0), counts / len(scores), min(len(scores) // 5, _OUTLIERS)
     rest, outliers = np.split(scores[np.argpartition(np.abs(scores - np.median(scores)), -count)], [-count])
     sums = generator.normal(0, rest.std() * np.sqrt(len(rest) * shares), (_SHUFFLES, len(counts)))
@@ -50,10 +53,10 @@ def _simulated_p(counts: np.ndarray, scores: np.ndarray, between: float) -> floa
 
 
 def _p_value(bins: np.ndarray, scores: np.ndarray, skew: float) -> float:
-    """Of the variance between the bins, against shuffled trials. `scores` have mean 0 and variance 1.
+    """The p-value of the variance between the bins, against shuffled trials. `scores` have mean 0 and variance 1.
 
-    It is a gamma with the shuffles' first three moments, since an F test finds too much in rare events. Where a
-    few trials decide it, that is too smooth, and a small value must stand up to a simulation.
+    It comes from a gamma law with the shuffles' first three moments, since an F test finds too much in rare events.
+    Where a few trials decide it, that is too smooth, and a small value must stand up to a simulation.
     """
     counts, n = np.bincount(bins), len(bins)
     between, freedom = (np.bincount(bins, scores) ** 2 / counts).sum(), len(counts) - 1
@@ -70,7 +73,7 @@ def _p_value(bins: np.ndarray, scores: np.ndarray, skew: float) -> float:
 
 
 def _residuals(bins: np.ndarray, x: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, int]:
-    """From a straight line in each bin, and how many numbers those lines take."""
+    """The scores' residuals from a straight line in each bin, and how many parameters those lines have."""
     counts, some = np.bincount(bins), np.empty(bins.max() + 1)
     some[bins] = x
     x = x - some[bins]  # exactly 0 where a bin has one value

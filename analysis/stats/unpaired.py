@@ -73,7 +73,10 @@ def _shuffle_p(first: np.ndarray, second: np.ndarray, statistic: Statistic, obse
 def unpaired_statistic(
     first: np.ndarray, second: np.ndarray, statistic: Statistic, confidence: float, doubt: Callable[[np.ndarray], str]
 ) -> Difference:
-    """Each side is resampled by itself. `doubt` gives the warning that the statistic of one sample would carry."""
+    """The bootstrap of a statistic's difference, with each side resampled by itself.
+
+    `doubt` gives the warning that the statistic of one sample would carry.
+    """
     a, b = (np.sort(each[~np.isnan(each)]) for each in (first, second))  # so that their order changes nothing
     if not (n := min(len(a), len(b))):
         return Difference(*no_data("unpaired bootstrap"), np.nan)

@@ -11,5 +11,5 @@ def for_markdown(text: str) -> str:
 
 
 def for_spreadsheet(text: str) -> str:
-    """A leading apostrophe keeps what looks like a formula from being run."""
+    """Puts an apostrophe before text that looks like a formula, so that a spreadsheet does not run it."""
     return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) and number(text) is None else text

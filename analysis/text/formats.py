@@ -40,7 +40,7 @@ def _span(widths: list[int]) -> int:
 
 
 def split_sheet(sheet: Sheet, width: int) -> list[Sheet]:
-    """As many sheets as it takes to fit the width, each with the key columns."""
+    """Splits a sheet into as many as it takes to fit the width, each with the key columns."""
     widths, keys = _widths(sheet), list(range(sheet.keys))
     groups = [keys.copy()]
     for column in range(sheet.keys, len(widths)):
@@ -74,7 +74,10 @@ def _under_headings(sheet: Sheet, columns: list[int]) -> Sheet:
 
 
 def _fitted(sheet: Sheet) -> list[Sheet]:
-    """A sheet that must stay whole gives up its other labels to headings, one column after another."""
+    """Fits a sheet to the page.
+
+    One that must stay whole moves its other labels into headings, one column after another.
+    """
     if sheet.subject is None:
         return split_sheet(sheet, WIDTH)
     others = [i for i in range(sheet.keys - 1) if i != sheet.subject]
@@ -93,7 +96,7 @@ def _wrapped(text: str, indent: str = "") -> list[str]:
 
 
 def _stacked(sheet: Sheet) -> Iterator[str]:
-    """For labels too long to stand beside their numbers."""
+    """Yields a sheet's lines with each cell on its own, for labels too long to stand beside their numbers."""
     for row in sheet.rows:
         pairs = [f"{name}={cell}" for name, cell in zip(sheet.header, row, strict=True) if cell]
         yield from _wrapped(", ".join(pairs[: sheet.keys]))
@@ -102,7 +105,7 @@ def _stacked(sheet: Sheet) -> Iterator[str]:
 
 
 def _folded(sheet: Sheet) -> Sheet:
-    """With the words of the widest column wrapped, if the others leave it room."""
+    """The sheet with the words of its widest column wrapped, if the others leave it room."""
     widths = _widths(sheet)
     widest = widths.index(max(widths))
     if (room := WIDTH - _span(widths) + widths[widest]) < _NARROWEST_TEXT:
@@ -184,7 +187,7 @@ def _latex(sheets: list[Sheet]) -> str:
 
 
 def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
-    """At full precision. "> T" stands for a time beyond the horizon, and None for NaN."""
+    """The frame's rows at full precision. "> T" stands for a time beyond the horizon, and None for NaN."""
     records = frame.to_dict("records")
     for row in records:
         horizon = row.pop("censored_at", math.nan)
@@ -215,7 +218,19 @@ _FORMATS: dict[str, Callable[[pd.DataFrame], str]] = {
 
 
 def render(frame: pd.DataFrame, format: str = "text") -> str:
-    """A frame from `table`, `compare`, `rank` and the like as text, csv, json, markdown or latex (booktabs)."""
+    """Formats a frame as the commands print it.
+
+    Args:
+        frame: A frame from `table`, `compare`, `rank` or another function of mppilab.
+        format: "text", "csv", "json", "markdown" or "latex" (for booktabs). CSV and JSON keep full precision, and the
+            others round each number to suit its interval.
+
+    Returns:
+        The text, without a final newline.
+
+    Raises:
+        InputError: If the format is unknown.
+    """
     if format not in _FORMATS:
         raise InputError(f"there is no format {format!r}. {suggestion(format, _FORMATS)}")
     return _FORMATS[format](frame)

@@ -59,7 +59,7 @@ _UNICODE_ENGINE = r"\ifdefined\Umathchar "
 
 
 def _spelled(letter: str) -> str | None:
-    """One character and its combining marks."""
+    """The LaTeX for one character and its combining marks, or None if pdflatex has none."""
     if letter in _KNOWN or letter.isascii():
         return _KNOWN.get(letter, letter)
     base, *marks = list(unicodedata.normalize("NFD", letter))

@@ -17,7 +17,7 @@ _COUNTED = ("steps", "trials", "frames")
 
 @dataclass(frozen=True)
 class _Noticeboard:
-    """A file, so that it can be handed to another process."""
+    """Holds the latest progress. It is a file, so that another process can write to it."""
 
     path: Path
 
@@ -35,7 +35,7 @@ class _Noticeboard:
 
 
 def silently(doing: str, done: int, total: int) -> None:
-    """For when nobody watches."""
+    """Ignores progress, for when it is not shown."""
 
 
 def _watch(name: str, board: _Noticeboard, ended: threading.Event) -> None:

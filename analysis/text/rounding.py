@@ -16,7 +16,7 @@ def plain_number(value: float, censored_at: float = math.nan, decimals: int | No
 
 
 def rounded(estimate: float, low: float, high: float, censored_at: float = math.nan) -> list[str]:
-    """The half-width keeps two significant digits, and the rest stop at the same place."""
+    """The estimate and its limits as text, to the place at which the half-width has two significant digits."""
     half_width, decimals = (high - low) / 2, None
     if math.isfinite(half_width) and half_width > 1e-7 * abs(estimate if math.isfinite(estimate) else 0):
         decimals = 1 - math.floor(math.log10(half_width))

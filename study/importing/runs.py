@@ -100,7 +100,7 @@ def _pieces(study: Study, groups: Groups, results: Sequence[Measured], platform:
 def import_results(
     file: str | os.PathLike[str], store: Location, *, axes: str | Sequence[str] = (), trial: str | None = None
 ) -> pd.DataFrame:
-    r"""Makes a store from results that were computed elsewhere, as `mppilab import` does.
+    """Makes a store from results that were computed elsewhere, as `mppilab import` does.
 
     Each column of numbers, or of true and false, becomes a metric.
 
@@ -119,13 +119,15 @@ def import_results(
             twice, or the store holds other results.
 
     Example:
-        >>> from pathlib import Path
+        >>> import pandas as pd
         >>> from mppilab import study
-        >>> _ = Path("runs.csv").write_text("method,seed,cost\npid,1,4.0\npid,2,5.5\nmpc,1,3.5\nmpc,2,4.5\n")
-        >>> study.import_results("runs.csv", "runs.zarr", axes="method", trial="seed")
-          method  done  missing
-        0    pid     2        0
-        1    mpc     2        0
+        >>> runs = pd.DataFrame({"planner": ["pid"] * 50 + ["mpc"] * 50, "seed": [*range(50), *range(50)]})
+        >>> runs["crashed"] = runs.seed < runs.planner.map({"pid": 20, "mpc": 5})
+        >>> runs.to_csv("runs.csv", index=False)
+        >>> study.import_results("runs.csv", "runs.zarr", axes="planner", trial="seed")
+          planner  done  missing
+        0     pid    50        0
+        1     mpc    50        0
     """
     try:
         content = (path := Path(file).expanduser()).read_bytes()

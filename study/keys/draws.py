@@ -33,7 +33,10 @@ def is_draw(value: Any, usual: Any = None) -> bool:
 
 
 def _numbers(given: Any, usual: Any) -> list[np.ndarray] | None:
-    """In one shape. Single numbers take that of a vector, to draw each of its components on its own."""
+    """A law's numbers as arrays of one shape, or None if they are not numbers.
+
+    Single numbers take the shape of a `usual` vector, so that each of its components is drawn on its own.
+    """
     if not all(type(each) in (int, float) for each in jax.tree.leaves(given, lambda each: each is None)):
         return None
     try:
@@ -57,7 +60,7 @@ def _choice(options: list[Any], usual: Any, key: Key, takes_anything: bool) -> D
 
 
 def _flaw(kind: str, first: np.ndarray, second: np.ndarray, *limits: np.ndarray) -> str:
-    """What the numbers of a law must be, if they are not."""
+    """The requirement that a law's numbers break, such as "with low below high", or "" if they are sound."""
     if kind == "normal":
         return "with no negative std" * bool((second < 0).any())
     low, high = limits or (first, second)
@@ -73,7 +76,10 @@ def _flaw(kind: str, first: np.ndarray, second: np.ndarray, *limits: np.ndarray)
 
 
 def read_draw(written: dict[str, Any], usual: Any, key: Key, takes_anything: bool = False) -> Draw:
-    """With `takes_anything`, the options of a choice need not be numbers."""
+    """Checks a draw as a spec writes it.
+
+    `usual` is the key's default. With `takes_anything`, the options of a choice need not be numbers.
+    """
     if len(written) != 1:
         raise Invalid(Problem(key, f"needs one of {', '.join(f'{kind}: {form}' for kind, form in LAWS.items())}."))
     ((kind, given),) = written.items()

@@ -10,7 +10,7 @@ from mppilab.control.parameters import type_names
 
 
 def keyword(text: str) -> str:
-    """`UAV` and `running-mean` as the program spells them."""
+    """A name as the program spells it: `UAV` becomes `uav`, and `running-mean` becomes `running_mean`."""
     return unicodedata.normalize("NFKC", text).strip().lower().replace("-", "_").replace(" ", "_")
 
 

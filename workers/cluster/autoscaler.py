@@ -23,12 +23,12 @@ _ANSWER_SECONDS = 60.0
 _FIRST_REPORT_SECONDS = 12.0  # an autoscaler reports every 5 s
 _POLL_SECONDS = 0.25
 _REQUEST_SECONDS = 10
-_HEAD = "node:__internal_head__"  # a resource that only it has
+_HEAD = "node:__internal_head__"  # a resource that only the head has
 _STARTED_BY_HAND = re.compile(r"node_[0-9a-f]{56}")  # the type that Ray makes up for such a node
 
 
 class Report(NamedTuple):
-    """The autoscaler's last. It was made from the cluster's state at `version`."""
+    """The autoscaler's last report. It was made from the cluster's state at `version`."""
 
     version: float
     elastic: bool
@@ -59,7 +59,10 @@ def _report(status: Any) -> Report | None:
 
 
 def _launch_error(kind: str, reason: str) -> str:
-    """The report leaves out the cloud's own words. They are in the autoscaler's log, if this is the head."""
+    """Why a node could not be launched.
+
+    The report leaves out the cloud's own words, so on the head they are read from the autoscaler's log.
+    """
     causes = [re.sub(r"^.*with request id [^:]*:\s*", "", reason) or "see monitor.log on the head"]
     pattern = rf"Failed to launch \d+ nodes of type {re.escape(kind)}: (.+)"
     causes += re.findall(pattern, log_end(Path(logs_folder(), "monitor.log")))
@@ -67,7 +70,10 @@ def _launch_error(kind: str, reason: str) -> str:
 
 
 def _first_generation_report() -> Report | None:
-    """Ray's older autoscaler names no refusal, so demand that it launches nothing for counts as one."""
+    """The report of Ray's older autoscaler.
+
+    That names no refusal, so demand that it launches nothing for counts as one.
+    """
     status = json.loads(first_generation_status() or "{}")
     if not (summary := status.get("autoscaler_report")):
         return None

@@ -46,7 +46,7 @@ def environment(changes: Mapping[str, str | None]) -> Iterator[None]:
 
 
 def _check_reachable(address: str) -> None:
-    """Ray itself retries for minutes."""
+    """Raises at once unless something listens at the address. Ray itself would retry for minutes."""
     host, _, port = address.rpartition(":")
     if "://" in address or not port.isdigit() or int(port) > 65535:
         raise InputError(
@@ -73,7 +73,10 @@ def _init(address: str) -> None:
 
 
 class Connection(contextlib.ExitStack):
-    """Nothing starts until it is asked for, and then it serves any number of studies."""
+    """The driver's connection to Ray.
+
+    Nothing starts until it is asked for, and then it serves any number of studies.
+    """
 
     def __init__(self, options: Options) -> None:
         super().__init__()
@@ -82,7 +85,7 @@ class Connection(contextlib.ExitStack):
         self._pool: RayPool | None = None
 
     def warm_up(self, worker_module: str = "") -> None:
-        """Returns at once, while an embedded Ray and its workers start."""
+        """Starts an embedded Ray and its workers in the background, unless the run is on a cluster."""
         if not self._options.address and not self._embedded:
             self._embedded = EmbeddedRay(self._options, worker_module)
             self.callback(self._embedded.close)
@@ -124,7 +127,10 @@ class Connection(contextlib.ExitStack):
             raise MppilabError(f"cannot attach to Ray at {address}: {cause}") from None
 
     def pool(self, study: Study, tick: Callable[[], None] = lambda: None) -> "RayPool":
-        """`tick` is called during waits, and may raise to end them."""
+        """Connects if need be, and returns the pool, ready for the study.
+
+        `tick` is called during waits, and may raise to end them.
+        """
         from mppilab.study.kinds.registry import kind_of  # Ray starts before NumPy is imported
 
         options = suited_to(study, self._options)

@@ -11,7 +11,11 @@ from mppilab.workers.options import Options
 
 
 def suited_to(study: Study, options: Options) -> Options:
-    """The device follows the trials, and never the trials the device."""
+    """The options with the device set to the CPU, if the trials need or prefer that.
+
+    Raises InputError if a GPU was asked for and the trials cannot use one. The trials are never changed to suit the
+    device.
+    """
     from mppilab.study.kinds.registry import kind_of  # Ray starts before NumPy is imported
 
     workloads = [kind_of(study).workload(point.settings) for point in study.points]
@@ -24,7 +28,10 @@ def suited_to(study: Study, options: Options) -> Options:
 
 
 def choose_device(options: Options, present: Mapping[str, float], can_add: Callable[[Device], bool]) -> Device:
-    """Refuses one that no node has or can get, for which Ray would wait for ever. `can_add` asks the autoscaler."""
+    """The device for the workers.
+
+    It refuses one that no node has or can get, for which Ray would wait for ever. `can_add` asks the autoscaler.
+    """
     gpu, embedded = Device("gpu", options.gpu_fraction), options.address is None
     if options.device != "auto":
         device = gpu if options.device == "gpu" else Device("cpu")

@@ -60,8 +60,9 @@ def not_started(cause: str) -> MppilabError:
 
 
 class EmbeddedRay:
+    """Starts Ray in a child process, with workers that import `worker_module` as they start."""
+
     def __init__(self, options: Options, worker_module: str) -> None:
-        """Its workers import `worker_module` as they start."""
         base = tempfile.gettempdir()
         self._folder = tempfile.mkdtemp(prefix="ray", dir=base if len(base.encode()) <= _LONGEST_TEMP_PATH else "/tmp")
         # What the driver needs too. The rest is for Ray alone: the driver's home holds its storage credentials.

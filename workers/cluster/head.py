@@ -1,5 +1,8 @@
-"""The process that holds an embedded Ray. It prints Ray's address, and ends all of Ray when its input closes,
-which it does however the driver ends. It runs as a script, and imports nothing of mppilab."""
+"""The process that holds an embedded Ray.
+
+It prints Ray's address, and ends all of Ray when its input closes, which it does however the driver ends. It runs as a
+script, and imports nothing of mppilab.
+"""
 
 import contextlib
 import importlib.util
@@ -24,13 +27,16 @@ def default_workers(cores: int, memory: int) -> int:
 
 
 def object_store_bytes(workers: int, memory: int) -> int:
-    """Room for the study's files and for results on their way. Ray puts on disk what does not fit."""
+    """The size of Ray's object store: room for the study's files, and for results on their way.
+
+    Ray puts on disk what does not fit.
+    """
     wanted = min(max(_STORE_BYTES_A_WORKER * workers, _LEAST_STORE_BYTES), _MOST_STORE_BYTES)
     return max(min(wanted, int(_STORE_SHARE * memory)), _STORE_BYTES_A_WORKER)
 
 
 def _internals() -> Any:
-    """By its path, since mppilab may be on the driver's path alone."""
+    """Imports `ray_internals.py` by its path, since mppilab may be on the driver's path alone."""
     spec = importlib.util.spec_from_file_location("internals", Path(__file__).with_name("ray_internals.py"))
     assert spec and spec.loader
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
@@ -48,7 +54,10 @@ def _start(folder: str, workers: int | None) -> Any:
 
 
 def end_descendants(parent: psutil.Process) -> None:
-    """Each is stopped before its children are listed, so that none can start another or be orphaned unseen."""
+    """Kills every descendant of the process.
+
+    Each is stopped before its children are listed, so that none can start another or be orphaned unseen.
+    """
     found, unlisted = [], [parent]
     while unlisted:
         with contextlib.suppress(psutil.Error):

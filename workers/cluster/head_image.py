@@ -22,7 +22,7 @@ def _head_image(cluster: str, region: str) -> str:
 
 
 def main(path: Path) -> None:
-    """`path` is the autoscaler's copy of cluster.yaml, which `ray up` writes as JSON."""
+    """Writes the head's image into `path`, the autoscaler's copy of cluster.yaml, which `ray up` writes as JSON."""
     config = json.loads(path.read_bytes())
     for kind in config["available_node_types"].values():
         if kind["node_config"].get("ImageId") == PLACEHOLDER:

@@ -24,7 +24,10 @@ def _lacking(modules: Iterable[str]) -> list[str]:
 
 
 def _on_a_running_node(modules: list[str]) -> bool:
-    """On a cluster that was put together by hand, the workers may have what the head lacks."""
+    """Whether some running node has all the modules.
+
+    On a cluster that was put together by hand, the workers may have what the head lacks.
+    """
     lacking_there = ray.remote(_lacking)
     nodes = [each["NodeID"] for each in ray.nodes() if each["Alive"] and each["Resources"].keys() & {"CPU", "GPU"}]
     places: list[Any] = [NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes]
@@ -37,7 +40,10 @@ def _on_a_running_node(modules: list[str]) -> bool:
 
 
 def check_packages(modules: set[str]) -> None:
-    """The head stands for the nodes that an autoscaler would add, which are set up as it was."""
+    """Raises InputError if neither the head nor a running node has these modules.
+
+    The head stands for the nodes that an autoscaler would add, which are set up as it was.
+    """
     lacking = _lacking(modules)
     if lacking and not _on_a_running_node(lacking):
         raise InputError(

@@ -41,7 +41,10 @@ def _actor_class() -> type:
 
 
 def _drivers_folders() -> list[str]:
-    """A plug-in may import what the driver can. Each node has its own libraries, though."""
+    """The driver's import path without its libraries.
+
+    A plug-in may import what the driver can, but each node has its own libraries.
+    """
     libraries = tuple(os.path.join(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix))
     folders = []
     for entry in sys.path:

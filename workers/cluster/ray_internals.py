@@ -22,7 +22,7 @@ _AGENT_PORTS = (
 
 
 def cores_and_memory() -> tuple[int, int]:
-    """Ray's two figures respect a container's limits."""
+    """The machine's cores and bytes of memory. Ray's figures are preferred, since they respect a container's limits."""
     try:
         from ray._common.utils import get_system_memory
         from ray._private.utils import get_num_cpus
@@ -34,8 +34,11 @@ def cores_and_memory() -> tuple[int, int]:
 
 
 def _leave_out_cluster_services() -> None:
-    """Five of Ray's processes serve only dashboards, autoscalers and runtime environments, and take four seconds
-    to start. Ray has no switch for them."""
+    """Patches Ray so that it does not start five processes that a local run has no use for.
+
+    They serve only dashboards, autoscalers and runtime environments, and take four seconds to start. Ray has no switch
+    for them.
+    """
     from ray import _raylet
     from ray._private import services, utils
     from ray._private.node import Node
@@ -70,7 +73,7 @@ def _lean_head(folder: str, resources: dict[str, Any]) -> Callable[[], Any]:
 
 
 def start_head(folder: str, **resources: Any) -> Any:
-    """What it returns has a `gcs_address`, and must be held for as long as the head is wanted."""
+    """Starts Ray's head. What it returns has a `gcs_address`, and must be held for as long as the head is wanted."""
     try:
         start = _lean_head(folder, resources)
     except (ImportError, TypeError):  # the public way takes some seconds more
@@ -83,7 +86,10 @@ def start_head(folder: str, **resources: Any) -> Any:
 
 
 def reread_settings() -> None:
-    """Ray reads these once, and the caller may have imported it earlier."""
+    """Makes Ray read its environment variables again.
+
+    It reads them once, and the caller may have imported it earlier.
+    """
     from ray._private import ray_constants
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
@@ -97,7 +103,10 @@ def job_config() -> Any:
     from ray.job_config import JobConfig
 
     class WithoutOurFolders(JobConfig):
-        """Ray would put the working folder first on every worker's path, where a `jax.py` shadows JAX."""
+        """Keeps the driver's folders off the workers' path.
+
+        Ray would put the working folder first there, where a `jax.py` shadows JAX.
+        """
 
         def _serialize(self) -> str:
             self._py_driver_sys_path.clear()
@@ -115,7 +124,7 @@ def cluster_status(seconds: float) -> Any:
 
 
 def first_generation_status() -> bytes | None:
-    """The older autoscaler's, as JSON."""
+    """The status of Ray's older autoscaler, as JSON."""
     from ray._private.ray_constants import DEBUG_AUTOSCALING_STATUS
     from ray.experimental.internal_kv import _internal_kv_get
 
@@ -130,7 +139,7 @@ def logs_folder() -> str:
 
 
 def limit_waits(client: Any, seconds: float) -> None:
-    """A jobs client has no time limit of its own, and would wait for ever on a head that has gone silent."""
+    """Gives a jobs client's requests a time limit. It has none of its own, and would wait for ever on a silent head."""
     client._do_request = functools.partial(client._do_request, timeout=seconds)
 
 
@@ -145,12 +154,12 @@ def put_package(client: Any, name: str, content: bytes) -> None:
 
 
 def expire_package(client: Any, name: str) -> None:
-    """Ray drops it in ten minutes, if no job does."""
+    """Makes Ray drop an uploaded package in ten minutes, if no job has taken it by then."""
     client._do_request("GET", f"/api/packages/gcs/{name}")
 
 
 def take_package(name: str) -> bytes:
-    """In a job. It is empty if the head no longer has it."""
+    """From inside a job, fetches an uploaded package and deletes it. It is empty if the head no longer has it."""
     from ray._raylet import GcsClient  # type: ignore[attr-defined]
 
     head, key = GcsClient(address=os.environ["RAY_ADDRESS"]), f"gcs://{name}".encode()

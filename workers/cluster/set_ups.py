@@ -13,7 +13,7 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 
 
 def log_end(path: Path) -> str:
-    """Empty on any node but the head."""
+    """The last part of a log as text, or "" if it cannot be read, as on any node but the head."""
     with contextlib.suppress(OSError), path.open("rb") as log:
         log.seek(max(log.seek(0, os.SEEK_END) - _LOG_BYTES, 0))
         return _COLOUR.sub("", log.read().decode(errors="replace"))
@@ -21,6 +21,8 @@ def log_end(path: Path) -> str:
 
 
 class SetUps:
+    """Counts the nodes in a row that stopped starting without having joined."""
+
     def __init__(self) -> None:
         self._starting: Mapping[str, str] = {}
         self._nodes: set[bytes] = set()
@@ -28,7 +30,10 @@ class SetUps:
         self._failed: list[str] = []  # their types, since a node last joined
 
     def see(self, starting: Mapping[str, str], nodes: set[bytes]) -> None:
-        """`starting` has the type of each node that is being set up, and `nodes` all but the head that have joined."""
+        """Takes in the autoscaler's latest state.
+
+        `starting` has the type of each node that is being set up, and `nodes` all but the head that have joined.
+        """
         if joined := nodes - self._nodes:
             self._arrivals, self._failed = self._arrivals + len(joined), []
         gone = [kind for name, kind in self._starting.items() if name not in starting]
@@ -37,7 +42,7 @@ class SetUps:
         self._starting, self._nodes = starting, self._nodes | nodes
 
     def failure(self, logs: Path) -> str:
-        """Empty unless more nodes would be bought in vain."""
+        """A message if so many nodes have failed that more would be rented in vain, and else ""."""
         if len(self._failed) < _MOST_IN_A_ROW:
             return ""
         errors = _SET_UP_ERROR.findall(log_end(logs / "monitor.err") + log_end(logs / "monitor.out"))

@@ -1,4 +1,4 @@
-"""Whether a failed block was its point's fault or its worker's. Running it on another worker tells."""
+"""Decides whether a failed block was its point's fault or its worker's, by running it on another worker."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -8,21 +8,25 @@ from mppilab.workers.schedule.crew import Crew, Worker
 from mppilab.workers.schedule.plan import Block
 from mppilab.workers.schedule.pool import Failure, Lost
 
-_LOSSES = 6  # of workers under one block; nodes are lost for many reasons
-_WITNESSES = 4  # enough even if they share a host, or none is known to be sound
+_LOSSES = 6  # workers lost while running one block, before its point is blamed; nodes are lost for many reasons
+_WITNESSES = 4  # failures that convict a point, even if the workers share a host or none is known to be sound
 _STRIKES = 2
 _LONGEST_QUEUE = 4
 
 
 @dataclass
 class _Case:
+    """The evidence about one failed block."""
+
     message: str = ""
     failed_on: list[Worker] = field(default_factory=list)
     lost_with: list[Worker] = field(default_factory=list)
-    confirmed: bool = False  # by a sound worker on another host
+    confirmed: bool = False  # a sound worker on another host has failed it too
 
 
 class Blame:
+    """Tracks each failed block until its point or its worker is shown to be at fault."""
+
     def __init__(self, crew: Crew) -> None:
         self._crew = crew
         self.cases: dict[Block, _Case] = {}
@@ -40,7 +44,7 @@ class Blame:
         worker.doubts += 1
 
     def retry(self, block: Block) -> None:
-        """One point at a time, so that a point that fails takes no other with it."""
+        """Queues a failed block again, one point at a time, so that a point that fails takes no other with it."""
         case = self.cases.pop(block)
         for point in block.points:
             single = replace(block, points=(point,))
@@ -56,7 +60,7 @@ class Blame:
         return case
 
     def drop(self, point: int) -> None:
-        """The point is at fault, so those who failed it are not."""
+        """Drops the waiting blocks of a point that is at fault, and clears the workers that failed them."""
         for block in self.waiting:
             if block.points == (point,):
                 for worker in self.close(block).failed_on:
@@ -64,7 +68,10 @@ class Blame:
         self.waiting = deque(block for block in self.waiting if block in self.cases)
 
     def computed(self, block: Block, by: Worker) -> Iterator[tuple[Worker, str]]:
-        """The workers that this success shows to be faulty, each with its error."""
+        """Closes the case of a block that succeeded.
+
+        Yields each worker that this shows to be faulty, with its error.
+        """
         case = self.close(block)
         for worker in case.lost_with:
             if not worker.proven and not worker.strikes:
@@ -78,7 +85,7 @@ class Blame:
                     yield worker, case.message
 
     def hearings(self) -> Iterator[tuple[Block, Worker | str]]:
-        """For each waiting block that can go on, the worker to try it or the error to blame its point for."""
+        """Yields each waiting block that can go on, with the worker to try it or the error to blame its point for."""
         for block in list(self.waiting):
             if block not in self.cases:
                 continue

@@ -45,7 +45,10 @@ class Worker:
 
 
 class Crew:
-    """It outlasts a dispatcher, so that several plans can run on the same warm workers."""
+    """Hires and dismisses a run's workers.
+
+    It outlasts a dispatcher, so that several plans can run on the same warm workers.
+    """
 
     def __init__(
         self,
@@ -60,7 +63,8 @@ class Crew:
         self.supply = pool.supply()
         self.now, self._read = 0.0, clock()
         self._awaited: dict[int, None] = {}
-        self._benched: list[int] = []  # each keeps its lease, or its replacement would get the same device
+        # Workers that get no work; each keeps its lease, or its replacement would get the same device.
+        self._benched: list[int] = []
         self._faults: Counter[Joined] = Counter()
         self._failed_starts: dict[str, bool] = {}  # whether the user has been told of each
         self._deaths = 0  # of workers that were starting, since one last joined
@@ -106,11 +110,17 @@ class Crew:
         self._short_since = None
 
     def note_fault(self, worker: Worker) -> None:
-        """A new process cures many faults. If the next one in that seat is faulty too, the seat is given up."""
+        """Counts a fault against the worker's seat: its host and device.
+
+        A new process cures many faults, but if the next one in that seat is faulty too, the seat is given up.
+        """
         self._faults[worker.seat] += 1
 
     def note_shortage(self, worker: Worker, message: str) -> None:
-        """Its GPU ran out of memory. Whatever else holds that may end, so a new worker tries after a growing pause."""
+        """Notes that the worker's GPU ran out of memory.
+
+        Whatever else holds the memory may end, so a new worker tries after a growing pause.
+        """
         self._short_since = self.now if self._short_since is None else self._short_since
         lasted, host = self.now - self._short_since, worker.seat.host
         if lasted > self._wait and not any(each.proven for each in self.workers.values() if each is not worker):
@@ -177,6 +187,7 @@ class Crew:
                 self.dismiss(worker)
 
     def _check_hope(self) -> None:
+        """While there is no worker, raises MppilabError once it is clear that none will come."""
         waited, has_room = self.now - self._staffed, self.supply.slots > len(self._benched)
         if self._failed_starts and not self._anyone_joined:
             everywhere = self.supply.elastic and len(self._failed_starts) >= _FAILED_STARTS

@@ -17,7 +17,7 @@ from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded, Los
 _BLOCK_SECONDS = 1.0  # what a worker's death can lose
 _BLOCKS_A_SECOND = 100  # a large cluster gets longer blocks, so that one driver keeps up
 _POLL_SECONDS = 0.1
-_LOOKS_A_SECOND = 500  # at workers
+_LOOKS_A_SECOND = 500  # workers checked each second, at most
 # A block is given to a second worker once it has taken this much longer than it should.
 _LATE_FACTOR, _LATE_SECONDS, _UNTIMED_SECONDS = 3, 3.0, 30.0
 _RENTED_SECONDS = 60.0  # of work, for a new node to be worth its start
@@ -44,7 +44,10 @@ class Listener(Protocol):
 
 
 class Dispatcher:
-    """`settings` has an entry for each point that the plan numbers."""
+    """Runs a plan's blocks on a crew, and reports to a listener.
+
+    `settings` has an entry for each point that the plan numbers.
+    """
 
     def __init__(
         self,
@@ -79,7 +82,10 @@ class Dispatcher:
         crew.dismiss_all_but_idle()
 
     def _look(self) -> Activity:
-        """All that takes a pass over the workers."""
+        """Does the periodic work that passes over all workers.
+
+        It checks time limits, adjusts the crew, and retries blocks.
+        """
         crew, plan = self._crew, self._plan
         for worker in list(crew.workers.values()):
             if worker.jobs and crew.now - worker.since > self._patience.shortest:
@@ -115,7 +121,7 @@ class Dispatcher:
                         self._start(block, worker)
 
     def _is_nearly_free(self, worker: Worker, seconds: float) -> bool:
-        """A block that waits behind a short one hides the round trip."""
+        """Whether the worker's block is short enough to queue another behind it, which hides the round trip."""
         expected = self._plan.expected_seconds(worker.jobs[0].block)
         return worker.proven and not worker.compiling and expected is not None and expected <= 2 * seconds
 
@@ -184,7 +190,10 @@ class Dispatcher:
                 self._dismiss(faulty)
 
     def _full_seconds(self, block: Block, result: Computed) -> float:
-        """A few slow trials are taken at full length. One that fell at once says little of the next."""
+        """The block's seconds, scaled to full-length episodes where trials are slow.
+
+        One that ended at once says little of the next.
+        """
         workload = self._workload(block.points[0])
         if not workload.untimed_seconds or workload.most_steps == 1 or "steps" not in result.arrays:
             return result.seconds
@@ -203,7 +212,7 @@ class Dispatcher:
             self._dismiss(worker)
 
     def _leave(self, block: Block, worker: Worker) -> bool:
-        """Whether that leaves the block unfinished, and with no worker."""
+        """Takes the worker off the block. Returns whether that leaves the block unfinished, and with no worker."""
         if (holders := self._flights.get(block)) is None:
             return False
         holders.remove(worker)

@@ -1,5 +1,8 @@
-"""How long to wait for a block. Nothing tells an endless trial from a slow one, so the wait has three stages:
-the point is named, then it makes way for the others, and only much later is it given up."""
+"""How long to wait for a block.
+
+Nothing tells an endless trial from a slow one, so the wait has three stages. First a warning names the point, then it
+makes way for the others, and only much later is it given up.
+"""
 
 from typing import NamedTuple
 
@@ -15,12 +18,16 @@ _LATE, _ENDLESS = 3, 20  # times what is expected, or the longest that has retur
 
 
 class Limits(NamedTuple):
+    """The seconds after which a block's point is named, makes way for others, and is given up."""
+
     name: float
     make_way: float
     give_up: float
 
 
 class Patience:
+    """Sets each block's time limits, from its workload and the longest times seen so far."""
+
     def __init__(self, timeout: float | None = None) -> None:
         self._timeout = timeout
         self._longest_trial = self._longest_compile = 0.0
@@ -34,7 +41,10 @@ class Patience:
         self._longest_compile = max(self._longest_compile, seconds)
 
     def double(self) -> None:
-        """After each interruption, so that little is wasted where everything is slow."""
+        """Doubles the time before a block must make way.
+
+        It follows each interruption, so that little is wasted where everything is slow.
+        """
         self._factor *= 2
 
     def for_compile(self, workload: Workload) -> Limits:

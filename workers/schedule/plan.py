@@ -1,5 +1,7 @@
-"""The work that is left, handed out in blocks. A trial's bits do not depend on its block, so blocks are
-sized by the clock."""
+"""The work that is left, handed out in blocks.
+
+A trial's bits do not depend on its block, so blocks are sized by the clock.
+"""
 
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -68,7 +70,7 @@ class Plan:
         self.extend(groups, missing)
 
     def extend(self, groups: Sequence[Group], missing: Mapping[int, Ranges]) -> None:
-        """Takes on points with new numbers, also while it is being run."""
+        """Adds points with new numbers to the plan, which may already be running."""
         for group in groups:
             self._group_of |= dict.fromkeys(group.points, len(self._groups))
             self._missing |= {point: deque() for point in group.points}
@@ -92,7 +94,10 @@ class Plan:
         self._changed(point, -dropped)
 
     def set_aside(self, block: Block) -> None:
-        """For a block that has not returned: its points go after all others, and its program after other programs."""
+        """Moves a block that has not returned to the back.
+
+        Its points go after all others, and its program after other programs.
+        """
         self._doubtful.add(block.program)
         for point in block.points:
             # Alone in the block, it is the cause. In company it may be innocent.
@@ -111,7 +116,7 @@ class Plan:
                 return
             del self._aside[point]
             self._changed(point, 0)
-        if block.count * 4 >= self._of_group.get(group, timing).trials:  # a scrap says little
+        if block.count * 4 >= self._of_group.get(group, timing).trials:  # a very small block says little about the time
             self._of_group[group] = self._of_program[block.program] = timing
 
     def _timing(self, point: int) -> Timing | None:
@@ -127,17 +132,23 @@ class Plan:
         return scant * timing.seconds * max(block.size, timing.fewest)
 
     def seconds_left(self, guess: float) -> float:
-        """Of one worker's time. A trial of a program that has not been timed is taken to need `guess`."""
+        """The work that is left, in seconds of one worker.
+
+        A trial of a program that has not been timed is taken to need `guess`.
+        """
         timings = self._of_program
         return sum(n * (timings[each].seconds if each in timings else guess) for each, n in self._waiting_in.items())
 
     def has_others(self, block: Block, compiling: bool) -> bool:
-        """Whether work waits that need not share this block's fate: other points, or else other programs."""
+        """Whether other work is waiting: other points, or other programs if the block is still `compiling`."""
         own = sum(ranges.count(list(self._missing[point])) for point in block.points)
         return self.waiting > (self._waiting_in[block.program] if compiling else own)
 
     def next_block(self, seconds: float, workers: int, warm: int | None = None) -> Block | None:
-        """About `seconds` of work, and less towards the end. `warm` is a program that the worker has compiled."""
+        """Hands out about `seconds` of work, and less towards the end.
+
+        `warm` is a program that the worker has compiled.
+        """
         heads = {point: self._missing[point][0] for point in self._next_points(warm)}
         if not heads:
             return None

@@ -25,7 +25,7 @@ class Computed(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """Of a block or, in place of `Joined`, of the worker's set-up. The worker lives on."""
+    """A block failed, or in place of `Joined`, the worker's set-up did. The worker lives on."""
 
     message: str
     endless: bool = False  # the user's code was stopped because it did not return
@@ -52,7 +52,10 @@ class Supply(NamedTuple):
 
 
 class Pool(Protocol):
-    """A worker answers each request once, and in order. It runs any settings that use the pool's files."""
+    """A source of workers.
+
+    Each answers every request once, and in order, and runs any settings that use the pool's files.
+    """
 
     on_gpus: bool
 
@@ -67,6 +70,6 @@ class Pool(Protocol):
     def load(self, worker: int, points: Sequence[Settings]) -> None: ...
 
     def run(self, worker: int, first: int, count: int) -> None:
-        """Trials of the points that the worker loaded last."""
+        """Asks the worker for `count` trials from `first`, of the points that it loaded last."""
 
     def replies(self, timeout: float) -> list[tuple[int, Reply]]: ...

@@ -1,1 +1,1 @@
-"""Studies as Ray jobs. The public function `jobs` has the obvious name."""
+"""Studies as Ray jobs. The folder is not called `jobs`, since the public function is."""

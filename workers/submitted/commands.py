@@ -55,9 +55,31 @@ def submit(
     wait: float | None = None,
     timeout: float | None = None,
 ) -> str:
-    """Starts the study on a cluster, and returns the job's id once the job has opened its store.
+    """Starts a study as a job on a Ray cluster, as `mppilab submit` does. The job outlives this process.
 
-    `store` is on S3 or on the cluster's head. With `spec=None`, the job resumes that store.
+    It returns once the job has opened its store, or after two minutes.
+
+    Args:
+        spec: The path of a spec, a bundled study's name, or a mapping. With None, the job resumes the store.
+        store: s3://bucket/prefix, or an absolute path on the cluster's head.
+        address: The URL of the cluster's Ray dashboard, such as "http://127.0.0.1:8265". The default is
+            $MPPILAB_ADDRESS.
+        trials: The number of trials at each point, in place of the spec's or the store's.
+        overrides: Changes to the spec: a mapping of dotted keys to values, or a list of "KEY=VALUE" texts.
+        trust_code: Allow the Python code that the store holds to run, when there is no `spec`.
+        workers: The most workers to use. The default is all that fit.
+        device: What the workers compute on: "cpu", "gpu", or "auto" for a GPU if there is one that the study can use.
+        gpu_fraction: The share of a GPU, and of its memory, for each worker, from 0.01 to 1.
+        wait: The seconds for which a cluster may have no worker. The default is 900.
+        timeout: The seconds that one trial may take. The default is 120 or more, by the trial's size.
+
+    Returns:
+        The job's id, for `logs` and `stop`.
+
+    Raises:
+        InputError: If the spec, the store, the address or the token is wrong, or the cluster has another version of
+            Ray.
+        MppilabError: If the cluster cannot be reached, or the job fails as it starts.
     """
     options = dataclasses.asdict(Options(workers, device, gpu_fraction, None, wait, timeout))
     del options["address"]
@@ -94,7 +116,10 @@ def submit(
 
 
 def _copy_code(folder: Path) -> None:
-    """The submitter's own mppilab, which then comes before the cluster's on every worker's path."""
+    """Copies the submitter's own mppilab into the job's folder.
+
+    It then comes before the cluster's on every worker's path.
+    """
     source = Path(__file__).parents[2]
     for package in ("control", "study", "analysis", "workers"):
         shutil.copytree(source / package, folder / "mppilab" / package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -120,7 +145,19 @@ def _await_start(client: Any, job: str) -> None:
 
 
 def jobs(address: str | None = None) -> "pd.DataFrame":
-    """The cluster's mppilab jobs, oldest first."""
+    """Lists a cluster's mppilab jobs, as `mppilab jobs` does.
+
+    Args:
+        address: The URL of the cluster's Ray dashboard, such as "http://127.0.0.1:8265". The default is
+            $MPPILAB_ADDRESS.
+
+    Returns:
+        A row for each job, oldest first, with its id as `job`, its `status`, its `study` and its `store`.
+
+    Raises:
+        InputError: If the address or the token is wrong.
+        MppilabError: If the cluster cannot be reached.
+    """
     import pandas as pd
 
     with jobs_client(address) as client:
@@ -139,7 +176,20 @@ def _known(job: str) -> str:
 
 
 def logs(job: str, address: str | None = None) -> str:
-    """What the job has printed so far."""
+    """Fetches what a job has printed so far, as `mppilab logs` does.
+
+    Args:
+        job: The id that `submit` returned.
+        address: The URL of the cluster's Ray dashboard, such as "http://127.0.0.1:8265". The default is
+            $MPPILAB_ADDRESS.
+
+    Returns:
+        The job's output, without Ray's own lines.
+
+    Raises:
+        InputError: If the address or the token is wrong, or there is no such job.
+        MppilabError: If the cluster cannot be reached.
+    """
     with jobs_client(address) as client:
         return "".join(_own_lines(client, _known(job)))
 
@@ -161,7 +211,20 @@ def follow(job: str, address: str | None, show: Callable[[str], object]) -> None
 
 
 def stop(job: str, address: str | None = None) -> str:
-    """Stops the job, which keeps what is finished, and returns its last status."""
+    """Stops a job and waits for it to end, as `mppilab stop` does. What it has finished is kept.
+
+    Args:
+        job: The id that `submit` returned.
+        address: The URL of the cluster's Ray dashboard, such as "http://127.0.0.1:8265". The default is
+            $MPPILAB_ADDRESS.
+
+    Returns:
+        The job's last status, such as "stopped" or "succeeded".
+
+    Raises:
+        InputError: If the address or the token is wrong, or there is no such job.
+        MppilabError: If the cluster cannot be reached.
+    """
     deadline = time.monotonic() + _STOP_SECONDS
     with jobs_client(address) as client:
         client.stop_job(_known(job))

@@ -22,7 +22,7 @@ def versions() -> dict[str, str]:
 
 
 def check_lasting(store: str) -> None:
-    """The job's own folder, and all else in Ray's session folder, goes when the job or the cluster does."""
+    """Raises InputError for a store inside Ray's session folder, which goes when the job or the cluster does."""
     here = Path.cwd().resolve()
     session = next((folder for folder in here.parents if folder.name.startswith("session_")), here)
     if not is_s3(store) and folder_of(store).resolve().is_relative_to(session):

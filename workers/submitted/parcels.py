@@ -1,5 +1,7 @@
-"""A study's files on their way to a job. They stay out of its working folder, which Ray copies to every node and
-whose upload may have 100 MiB."""
+"""Uploads a study's files to a job.
+
+They stay out of its working folder, which Ray copies to every node, and whose upload may have only 100 MiB.
+"""
 
 import io
 import secrets
@@ -13,7 +15,7 @@ _PARCEL_BYTES = 32 << 20
 
 
 def send_files(client: Any, files: HeldFiles) -> dict[str, Any]:
-    """Puts them in the head's memory, and returns what `collect_files` needs."""
+    """Puts the files in the head's memory, and returns what `collect_files` needs."""
     content, names = b"".join(files.values()), []
     for start in range(0, len(content), _PARCEL_BYTES):
         names.append(f"_ray_pkg_mppilab{secrets.token_hex(16)}.zip")  # Ray takes only names of this form

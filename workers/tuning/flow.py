@@ -28,7 +28,7 @@ _PROGRAMS_A_WORKER = 2  # under way at once: enough to fill the gaps between rou
 
 
 class TuningFlow(Flow):
-    """In its plan, a point is one candidate in one round."""
+    """Feeds the searches' candidates to a dispatcher. In its plan, a point is one candidate in one round."""
 
     def __init__(
         self, writer: Writer, numbers: Sequence[int], later_trials: int, display: Display, interrupts: Interrupts
@@ -123,7 +123,10 @@ class TuningFlow(Flow):
         return f"{self._study.describe(self._points[number])}, while tuning with {values}"
 
     def failed(self, point: int, block: Block, message: str) -> None:
-        """The candidate loses, and the search goes on. The dispatcher has made sure that no worker is to blame."""
+        """Makes the failed candidate lose, and the search goes on.
+
+        The dispatcher has made sure that no worker is to blame.
+        """
         number, candidate = self._owners[point]
         if (trials := self._awaited.get(number, {}).get(point)) is None:
             return

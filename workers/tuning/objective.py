@@ -28,7 +28,7 @@ def has_failed(rows: np.ndarray) -> bool:
 
 
 def _rates_differ(failures: np.ndarray) -> bool:
-    """Cochran's Q test, on (candidates, trials)."""
+    """Whether the candidates' failure rates differ, by Cochran's Q test on (candidates, trials)."""
     size, by_candidate, by_trial = len(failures), failures.sum(axis=1), failures.sum(axis=0)
     if not (discord := np.sum(by_trial * (size - by_trial))):
         return False
@@ -51,7 +51,10 @@ def _completed(values: np.ndarray) -> np.ndarray:
 
 
 class Objective:
-    """Its methods take a journal's rows. Those of several candidates are for the same trials."""
+    """Judges candidates by the tuned metric.
+
+    Its methods take a journal's rows, and those of several candidates are for the same trials.
+    """
 
     def __init__(self, study: Study, settings: Settings) -> None:
         self._gauge, self._direction = Gauge(study, settings), settings.tuning.direction
@@ -72,7 +75,7 @@ class Objective:
         return rows
 
     def _values(self, rows: np.ndarray) -> np.ndarray:
-        """NaN for a trial that does not count. A time that never comes does count, as ∞."""
+        """The rows' values, with NaN for a trial that does not count. A time that never comes does count, as ∞."""
         values = rows["value"]
         return values if self._metric.scale == "time" else np.where(np.isfinite(values), values, np.nan)
 
@@ -95,7 +98,9 @@ class Objective:
         return self._sign * estimate, int(np.isinf(values).sum())
 
     def best_first(self, candidates: Sequence[np.ndarray]) -> list[int]:
-        """Their positions. Those that really fail more often go last, and the metric orders the rest.
+        """The candidates' positions, best first.
+
+        Those that really fail more often go last, and the metric orders the rest.
 
         A tie goes to the earlier one.
         """

@@ -54,12 +54,18 @@ def _quietly() -> Iterator[None]:
 
 
 def _distribution(of: Range) -> BaseDistribution:
-    """Over its places, so that Optuna sees neither units nor the spec's types."""
+    """Optuna's distribution for a range.
+
+    It is over places from 0 to 1, so that Optuna sees neither units nor the spec's types.
+    """
     return FloatDistribution(0, 1) if of.is_ordered else CategoricalDistribution(list(map(of.place, of.values)))
 
 
 def promising(ranges: Sequence[Range], best_first: Sequence[Values], count: int, seed: Sequence[int]) -> list[Values]:
-    """TPE needs only the order of what was tried. It is built anew, so that a resumed search goes the same way."""
+    """Proposes `count` new candidates by TPE, which needs only the order of what was tried.
+
+    It is built anew each time, so that a resumed search goes the same way.
+    """
     distributions = {each.key: _distribution(each) for each in ranges}
     with _quietly():
         sampler = optuna.samplers.TPESampler(

@@ -29,7 +29,7 @@ Round = tuple[list[int], int]  # candidates, and the trials that each must have
 
 
 def field_sizes(candidates: int) -> list[int]:
-    """How many are left in each round after the first look at all."""
+    """How many candidates are left in each round after the first look at all."""
     sizes = [max(math.ceil(candidates / _THINNING), 2)]
     return sizes if sizes[0] == 2 else sizes + field_sizes(sizes[0])
 
@@ -55,7 +55,10 @@ class Search:
         self.journal.trials[candidate][first : first + count] = self._objective.of_trials(results, count)
 
     def fail(self, candidate: int) -> None:
-        """Its code failed. All its trials of this round count as lost, whichever of them had come back."""
+        """Records that the candidate's code failed.
+
+        All its trials of this round count as lost, whichever of them had come back.
+        """
         self.journal.trials[candidate][self._settled[candidate] :] = True, CODE_FAILED, False
 
     def wanted(self) -> dict[int, Ranges]:
@@ -87,17 +90,23 @@ class Search:
         return [each for each in candidates if not has_failed(self.journal.trials[each][: self._asked[each]])]
 
     def _rows(self, candidates: Sequence[int]) -> list[np.ndarray]:
-        """Of the trials that all of them have."""
+        """Each candidate's rows of the journal, for the trials that all of them have."""
         count = min(self._asked[each] for each in candidates)
         return [self.journal.trials[each][:count] for each in candidates]
 
     def _best_first(self, candidates: Iterable[int]) -> list[int]:
-        """Without those that failed. A tie goes to the earlier one, and the spec's own values are the earliest."""
+        """The candidates in order, without those that failed.
+
+        A tie goes to the earlier one, and the spec's own values are the earliest.
+        """
         sound = self._sound(sorted(candidates))
         return [sound[place] for place in self._objective.best_first(self._rows(sound))] if sound else []
 
     def _going_on(self, entrants: Sequence[int], size: int) -> list[int]:
-        """The best, and one that fails least: more trials may yet show that all the best fail more often than it."""
+        """The candidates for the next round: the best `size`, and the one that fails least.
+
+        More trials may yet show that all the best fail more often than that one.
+        """
         order = self._best_first(entrants) or self._best_first(range(len(self.candidates)))
         if not order:
             return []
@@ -120,7 +129,10 @@ class Search:
         }
 
     def _is_slope(self, chosen: int, probe: int | None) -> bool:
-        """Also where the probe has too few trials to tell."""
+        """Whether the chosen candidate is clearly better than its probe further in.
+
+        It is also true if the probe has too few trials to tell.
+        """
         if probe is None or not self._sound([probe]) or self._asked[probe] < _FEWEST_PROBING:
             return True
         return self._objective.is_clearly_better(*self._rows([chosen, probe]))
