@@ -58,7 +58,7 @@ def _profile(axes: Axes, name: str, profile: Profile, ruled: Range | None) -> No
         axes.fill_between(x, low, high, **_BAND)  # type: ignore[arg-type]
         axes.plot(x, mean, ".-", color=COLOURS[0], linewidth=1.2, markersize=4)
     if profile.words:
-        axes.set_xticks(x, [_short(each, 12) for each in profile.words], rotation=30 * (len(x) > 3))
+        axes.set_xticks(x, [_short(each, 12) for each in profile.words], rotation=30 if len(x) > 3 else 0)
     elif x[0] > 0 and x[-1] > _LOG_RATIO * x[0] and np.median(x) < x[-1] / 4:
         axes.set_xscale("log")
         plain_log_ticks(axes.xaxis)

@@ -83,7 +83,8 @@ def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
         [described({dim: row[dim] for dim in dims}, 16 if is_narrow() else 34) for row in frame.to_dict("records")],
     )
     axes.set(
-        ylim=(len(frame) - 0.5, -0.5 - 0.2 * is_narrow()), xlabel=titled(figure, frame, "estimates with {} intervals")
+        ylim=(len(frame) - 0.5, -0.7 if is_narrow() else -0.5),
+        xlabel=titled(figure, frame, "estimates with {} intervals"),
     )
     axes.grid(axis="x", alpha=0.3)
     return figure
@@ -151,7 +152,7 @@ def heat_map(frame: pd.DataFrame, across: str, up: str, others: Sequence[str]) -
     widest = max(len(line) for record in frame.to_dict("records") for line in _cell_text(record))
     needed, room = len(columns) * (widest + 1) * _LETTER * _CELL_FONT, 2.5 if is_narrow() else _WIDEST_MAP
     written = max(len(rows), len(columns)) <= _MOST_WRITTEN and needed <= room
-    width = room if is_narrow() else max(needed * written, 3.2)
+    width = room if is_narrow() else max(needed if written else 0, 3.2)
     figure, every = panels(len(parts), (width + 1.6, 3.8), 3 if width < 4 else 2)
     for axes, (labels, part) in zip(every, parts, strict=True):
         grid = np.full((len(rows), len(columns)), np.nan)

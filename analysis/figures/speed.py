@@ -33,7 +33,8 @@ def speed_figure(frame: pd.DataFrame, panel_dims: Sequence[str]) -> Figure:
     for axes, (about, part) in zip(every_axes, parts, strict=True):
         for labels, rows in groups(part, words):
             style = look(series.index(labels))
-            style["linestyle"] *= len(numbers) == 1
+            if len(numbers) != 1:  # a line joins the points only along a single numeric axis
+                style["linestyle"] = ""
             time, fastest, slowest = 1e6 * rows[["step_seconds", "step_low", "step_high"]].to_numpy().T
             estimate, low, high = drawable(rows)
             axes.vlines(time, low, high, style["color"], linewidth=1)

@@ -45,9 +45,10 @@ def scene_grid(
 ) -> Grid:
     """A grid of scenes whose height is `shape` times their width, with room for headings and a colour bar."""
     is_below = has_bar and bar_goes_below(count)
-    inner = (width - 0.5 - 0.75 * (has_bar and not is_below)) / columns - 0.12
+    bar_width = 0.75 if has_bar and not is_below else 0
+    inner = (width - 0.5 - bar_width) / columns - 0.12
     height = min(inner * min(max(shape, 0.2), 1.6), 4.2 if width < 6 else 3.5)
-    return Grid(count, columns, height + heading, 0.5 + 0.6 * is_below)
+    return Grid(count, columns, height + heading, 1.1 if is_below else 0.5)
 
 
 def bar_goes_below(scenes: int) -> bool:

@@ -83,6 +83,7 @@ def portable(content: bytes, root: str) -> bytes:
 
     def moved(found: re.Match[bytes]) -> bytes:
         quote, path = found[2][:1], found[2][1:].replace(b"\\", b"/")
-        return found[1] + quote + html.escape(root).encode() * path.startswith(b"/") + path
+        prefix = html.escape(root).encode() if path.startswith(b"/") else b""
+        return found[1] + quote + prefix + path
 
     return _PATH.sub(moved, _in_utf_8(content))

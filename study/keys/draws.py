@@ -62,12 +62,12 @@ def _choice(options: list[Any], usual: Any, key: Key, takes_anything: bool) -> D
 def _flaw(kind: str, first: np.ndarray, second: np.ndarray, *limits: np.ndarray) -> str:
     """The requirement that a law's numbers break, such as "with low below high", or "" if they are sound."""
     if kind == "normal":
-        return "with no negative std" * bool((second < 0).any())
+        return "with no negative std" if (second < 0).any() else ""
     low, high = limits or (first, second)
     if (low > high).any() or (low == high).all():
         return "with low below high"
     if kind == "log_uniform":
-        return "with low above 0" * bool((low <= 0).any())
+        return "with low above 0" if (low <= 0).any() else ""
     if limits and (second <= 0).any():
         return "with std above 0"
     if limits and (np.abs(np.clip(first, low, high) - first) > _FARTHEST_TAIL * second).any():

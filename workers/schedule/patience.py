@@ -60,6 +60,7 @@ class Patience:
             give_up = 2 * (self._timeout or max(workload.own_limit, _ENDLESS * longest)) + COMPILE_SECONDS
             return Limits(name, give_up, give_up)
         give_up = self._timeout or max(TRIAL_SECONDS, _ENDLESS_STEP_SECONDS * steps, _ENDLESS * longest)
-        give_up += _ENDLESS * expected * (trials > 1)
+        if trials > 1:
+            give_up += _ENDLESS * expected
         make_way = max(name, _SLOW_STEP_SECONDS * steps) * (self._factor if trials == 1 else 1)
         return Limits(min(name, give_up), make_way, give_up)

@@ -101,7 +101,9 @@ class Plan:
         self._doubtful.add(block.program)
         for point in block.points:
             # Alone in the block, it is the cause. In company it may be innocent.
-            unanswered = (self._aside[point].unanswered if point in self._aside else 0) + 2 * (len(block.points) == 1)
+            unanswered = self._aside[point].unanswered if point in self._aside else 0
+            if len(block.points) == 1:
+                unanswered += 2
             self._aside[point] = _Aside(block.stop, max(block.count // _NARROWING, 1), unanswered)
             self._changed(point, 0)
 

@@ -71,7 +71,8 @@ def files(layout: Layout, kept: Sequence[tuple[Point, Sequence[KeptPath]]]) -> I
     widest = np.max([(*each.state.shape, each.control.shape[1]) for each in every], axis=0).tolist()
     sizes, axes = dict(zip(_OWN_DIMS, (max(len(paths) for _, paths in kept), *widest), strict=True)), {}
     for axis in layout.study.axes:
-        dim, own = axis.dim + " (axis)" * (axis.dim in (*_OWN_DIMS, *_ARRAYS)), layout.coordinate_arrays[axis.dim]
+        dim = f"{axis.dim} (axis)" if axis.dim in (*_OWN_DIMS, *_ARRAYS) else axis.dim
+        own = layout.coordinate_arrays[axis.dim]
         members[dim] = array = ZarrArray(dim, own.dtype, (dim,), own.shape, own.shape, ".", own.attributes)
         axes[dim], labels = len(axis.labels), array.blank()
         labels[:] = axis.labels
