@@ -7,7 +7,7 @@ from scipy import stats
 
 from mppilab.analysis.explaining.effects import at_point, corrected
 from mppilab.analysis.explaining.inputs import Cases, Input
-from mppilab.analysis.stats.shares import first_order_share
+from mppilab.analysis.stats.variance_shares import first_order_share
 from mppilab.study.metrics.spec import MetricSpec
 
 SIZES = (100, 1000)

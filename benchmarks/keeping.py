@@ -12,7 +12,7 @@ from timing import heading, row
 
 from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner, program_for
 from mppilab.study.kinds.kept import keeping, kept_count
-from mppilab.study.kinds.plain.drawn import draws_of
+from mppilab.study.kinds.plain.parameter_draws import draws_of
 from mppilab.study.machine.devices import Device, start_jax
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend

@@ -11,7 +11,7 @@ from mppilab.analysis.explaining.inputs import Cases, Input, cases_of
 from mppilab.analysis.explaining.rules import Failure, Rule, failure_of, find_rule
 from mppilab.analysis.stats.means import Interval, mean_interval, rate_interval
 from mppilab.analysis.stats.paired import holm
-from mppilab.analysis.stats.shares import FEWEST_TRIALS, Share, binned, first_order_share
+from mppilab.analysis.stats.variance_shares import FEWEST_TRIALS, Share, binned, first_order_share
 from mppilab.study.description import Point, Study
 from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.store.reader import Store

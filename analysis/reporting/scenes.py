@@ -11,10 +11,10 @@ import numpy as np
 from mppilab.analysis.figures.style import point_names
 from mppilab.analysis.reporting.pictures import Picture, picture
 from mppilab.analysis.reporting.wording import listed, sentence, setting, subject
-from mppilab.analysis.scenes.choice import chosen_trial, outcomes
 from mppilab.analysis.scenes.many_trials import tally
 from mppilab.analysis.scenes.one_trial import trial_picture
 from mppilab.analysis.scenes.replays import stored_at_each, story, title_of
+from mppilab.analysis.scenes.trial_choice import chosen_trial, outcomes
 from mppilab.analysis.scenes.trial_paths import USUAL_TRIALS, batch_of, figure_of_paths, kept_batches, samples_of
 from mppilab.analysis.scenes.trials import Trial, Worlds, episode_of, with_paths
 from mppilab.analysis.text.progress import showing_progress

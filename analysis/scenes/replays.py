@@ -7,12 +7,12 @@ import xarray as xr
 from mppilab.analysis.figures.style import COLOURS, PICTURES, described, point_names, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.scenes.animation import film, frame_rate
-from mppilab.analysis.scenes.calls import called_again
-from mppilab.analysis.scenes.choice import chosen_trial
 from mppilab.analysis.scenes.datasets import as_dataset
+from mppilab.analysis.scenes.function_replay import called_again
 from mppilab.analysis.scenes.one_trial import trial_picture
 from mppilab.analysis.scenes.rendered import filming, save_film, save_rendered
 from mppilab.analysis.scenes.series import find_states
+from mppilab.analysis.scenes.trial_choice import chosen_trial
 from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, lacking_scenes, stored_trials, with_paths, with_plans
 from mppilab.analysis.selection import Where, label_counts, select
 from mppilab.analysis.text.progress import showing_progress

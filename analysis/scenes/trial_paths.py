@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from mppilab.analysis.figures.style import MOST_PANELS, PICTURES, described, point_names, save, styled
 from mppilab.analysis.output_files import Out, suffix_of
 from mppilab.analysis.samples import PointData
-from mppilab.analysis.scenes.choice import outcomes
 from mppilab.analysis.scenes.datasets import as_dataset
 from mppilab.analysis.scenes.many_trials import Sample, has_own_worlds, paths_figure, tally
 from mppilab.analysis.scenes.series import find_states
+from mppilab.analysis.scenes.trial_choice import outcomes
 from mppilab.analysis.scenes.trials import Stored, Trial, Worlds, episode_of, lacking_scenes, stored_trials, with_paths
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.text.progress import showing_progress

@@ -9,8 +9,8 @@ from mppilab.study.description import Variable
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.base import CalledAgain, Pace, Runner, SpecReader, Stopwatch, Workload
 from mppilab.study.kinds.plain import results
-from mppilab.study.kinds.plain.drawn import draw_variables
 from mppilab.study.kinds.plain.kind import PlainResults
+from mppilab.study.kinds.plain.parameter_draws import draw_variables
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, SECTION, SELECTOR, FunctionSettings
 from mppilab.study.machine.devices import Device
 from mppilab.study.variables import joined
@@ -69,16 +69,16 @@ class Function(PlainResults[FunctionSettings]):
         return FunctionRunner(points[0], files, device.kind == "gpu", timeout)
 
     def call_again(self, settings: FunctionSettings, files: HeldFiles, trial: int) -> CalledAgain:
-        from mppilab.study.kinds.plain.again import call_again
+        from mppilab.study.kinds.plain.replay_and_timing import call_again
 
         return call_again(settings, files, trial)
 
     def pace(self, points: Sequence[FunctionSettings], files: HeldFiles) -> Pace:
-        from mppilab.study.kinds.plain.again import trial_seconds
+        from mppilab.study.kinds.plain.replay_and_timing import trial_seconds
 
         return Pace(float(np.mean([trial_seconds(each, files) for each in points])), 0.0)
 
     def step_times(self, settings: FunctionSettings, files: HeldFiles) -> Stopwatch:
-        from mppilab.study.kinds.plain.again import stopwatch
+        from mppilab.study.kinds.plain.replay_and_timing import stopwatch
 
         return stopwatch(settings, files)

@@ -12,7 +12,7 @@ from plain_studies import run_here, written
 from mppilab.analysis import explain, report
 from mppilab.analysis.explaining.effects import at_point, corrected, sentences
 from mppilab.analysis.explaining.inputs import Cases, Input
-from mppilab.analysis.stats.shares import first_order_share
+from mppilab.analysis.stats.variance_shares import first_order_share
 from mppilab.study import InputError
 from mppilab.study.store.manifest import Manifest
 

@@ -56,8 +56,8 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
     import ray
 
     from mppilab.workers.cluster.autoscaler import cluster_supply
+    from mppilab.workers.cluster.failed_nodes import SetUps
     from mppilab.workers.cluster.pool import RayPool
-    from mppilab.workers.cluster.set_ups import SetUps
 
     class Binding:
         """Binds once in a process, as CUDA does."""
@@ -93,7 +93,7 @@ def test_leases_and_bound_gpus_agree_after_a_stall_and_a_kill(cluster, monkeypat
     def tick(_):
         assert time.monotonic() < deadline
 
-    monkeypatch.setattr("mppilab.workers.schedule.patience._NAME_TRIAL_SECONDS", 5)
+    monkeypatch.setattr("mppilab.workers.schedule.time_limits._NAME_TRIAL_SECONDS", 5)
     cluster.add(num_cpus=0, num_gpus=gpus)
     device, ends, deadline = Device("gpu", fraction), [1000], time.monotonic() + 200
     plan = Plan([Group(0, (0,))], {0: [(0, 1000)]}, 50)

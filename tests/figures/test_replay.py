@@ -14,7 +14,7 @@ import reference
 from helpers import COMMAND, ROOT, SMALL, ignoring_kept_paths, mppilab, run_inline, simulate
 
 from mppilab.analysis import paths, replay
-from mppilab.analysis.scenes.choice import chosen_trial
+from mppilab.analysis.scenes.trial_choice import chosen_trial
 from mppilab.analysis.selection import select
 from mppilab.analysis.text.progress import silently
 from mppilab.control.protocols.recorder import Recorder

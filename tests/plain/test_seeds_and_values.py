@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mppilab.control.host.seeding import drawn, trial_seeds
-from mppilab.study.kinds.plain.returned import result_of
+from mppilab.study.kinds.plain.return_values import result_of
 
 
 def test_seeds_are_distinct_unrelated_and_do_not_depend_on_their_company():

@@ -11,7 +11,7 @@ from simulated_pool import World, whole
 from mppilab.study import MppilabError
 from mppilab.study.files.imports import needed_packages
 from mppilab.study.held_files import HeldFiles
-from mppilab.workers.cluster.set_ups import SetUps
+from mppilab.workers.cluster.failed_nodes import SetUps
 from mppilab.workers.schedule.pool import Supply
 from mppilab.workers.submitted.commands import follow
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import ray
 
 from mppilab.study.machine.devices import Device
+from mppilab.workers.cluster.failed_nodes import SetUps, log_end
 from mppilab.workers.cluster.ray_internals import cluster_status, first_generation_status, logs_folder
-from mppilab.workers.cluster.set_ups import SetUps, log_end
 from mppilab.workers.schedule.pool import Supply
 
 _ANSWER_SECONDS = 60.0

@@ -156,7 +156,7 @@ class Connection(contextlib.ExitStack):
             device = choose_device(options, present, lambda _: False)
             return RayPool(device, lambda: Supply(device.slots(present)))
         from mppilab.workers.cluster.autoscaler import can_add, cluster_supply
-        from mppilab.workers.cluster.set_ups import SetUps
+        from mppilab.workers.cluster.failed_nodes import SetUps
 
         device = choose_device(options, present, functools.partial(can_add, tick=tick))
         return RayPool(device, functools.partial(cluster_supply, device, SetUps()))

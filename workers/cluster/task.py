@@ -12,8 +12,8 @@ from mppilab.study.kinds.base import Runner
 from mppilab.study.kinds.registry import KINDS
 from mppilab.study.machine.devices import Device, is_out_of_memory
 from mppilab.workers.endless_code import EndlessCode, endless_code_stopped
-from mppilab.workers.schedule.patience import COMPILE_SECONDS, TRIAL_SECONDS
 from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded
+from mppilab.workers.schedule.time_limits import COMPILE_SECONDS, TRIAL_SECONDS
 
 
 class TrialRunner:

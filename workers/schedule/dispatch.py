@@ -8,11 +8,11 @@ from weakref import WeakSet
 
 from mppilab.study.description import Settings
 from mppilab.study.kinds.base import Workload
-from mppilab.workers.schedule.blame import Blame
 from mppilab.workers.schedule.crew import Crew, Job, Worker
-from mppilab.workers.schedule.patience import Limits, Patience
+from mppilab.workers.schedule.failed_blocks import Blame
 from mppilab.workers.schedule.plan import Block, Plan
 from mppilab.workers.schedule.pool import Computed, Failure, Joined, Loaded, Lost, Reply
+from mppilab.workers.schedule.time_limits import Limits, Patience
 
 _BLOCK_SECONDS = 1.0  # what a worker's death can lose
 _BLOCKS_A_SECOND = 100  # a large cluster gets longer blocks, so that one driver keeps up

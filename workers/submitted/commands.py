@@ -23,7 +23,7 @@ from mppilab.workers.cluster.ray_internals import UPLOAD_LOGGERS
 from mppilab.workers.options import Options
 from mppilab.workers.submitted.client import check_ray_version, jobs_client
 from mppilab.workers.submitted.entry_point import REQUEST, versions
-from mppilab.workers.submitted.parcels import send_files
+from mppilab.workers.submitted.file_upload import send_files
 
 if TYPE_CHECKING:
     import pandas as pd

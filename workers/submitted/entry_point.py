@@ -12,7 +12,7 @@ from mppilab.study.errors import InputError, MppilabError, MppilabWarning, show_
 from mppilab.study.store.backends.local import folder_of
 from mppilab.study.store.backends.locations import is_s3
 from mppilab.workers.options import Options
-from mppilab.workers.submitted.parcels import collect_files
+from mppilab.workers.submitted.file_upload import collect_files
 
 REQUEST = "request.json"
 

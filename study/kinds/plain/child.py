@@ -29,7 +29,7 @@ from mppilab.control.host.values import arguments_for
 from mppilab.study.errors import suggestion
 from mppilab.study.keys.data import is_data, plain
 from mppilab.study.kinds.plain.results import Result
-from mppilab.study.kinds.plain.returned import result_of
+from mppilab.study.kinds.plain.return_values import result_of
 from mppilab.study.machine.timed import timed
 
 _LONGEST_TRACEBACK = 3000  # characters

@@ -9,7 +9,7 @@ from mppilab.control.host.seeding import drawn, trial_seeds
 from mppilab.study.files.copies import with_paths
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.plain.child import Call
-from mppilab.study.kinds.plain.drawn import draws_of
+from mppilab.study.kinds.plain.parameter_draws import draws_of
 from mppilab.study.kinds.plain.process import FunctionProcess
 from mppilab.study.kinds.plain.results import TRACEBACK, TRIAL_SEED, Result, as_arrays
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, FunctionSettings

@@ -10,9 +10,9 @@ from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.layout import Layout
-from mppilab.study.store.paths import labelled
+from mppilab.study.store.paths import zarr_copy
 from mppilab.study.store.paths.held import FOLDER, encoded, key_of, read_held
-from mppilab.study.store.paths.labelled import Labelled
+from mppilab.study.store.paths.zarr_copy import Labelled
 from mppilab.study.store.reader import Store
 
 
@@ -99,17 +99,17 @@ class PathWriter:
         points = [point for point in layout.study.points if key_of(point) in stored]
         held = backend.each(lambda point: read_held(backend, key_of(point)), points)
         kept = [(point, paths) for point, paths in zip(points, held, strict=True) if paths]
-        files = dict(labelled.files(layout, kept)) if kept else {}
-        stale = [key for key in stored - files.keys() if key.startswith(f"{labelled.GROUP}/")]
+        files = dict(zarr_copy.files(layout, kept)) if kept else {}
+        stale = [key for key in stored - files.keys() if key.startswith(f"{zarr_copy.GROUP}/")]
         found = backend.each(backend.get, files)
         wrong = [key for key, content in zip(files, found, strict=True) if content != files[key]]
         if not (stale or wrong):
             return
-        backend.delete(labelled.ROOT)
+        backend.delete(zarr_copy.ROOT)
         backend.sync()
         backend.each(backend.delete, stale)
-        backend.each(lambda key: backend.put(key, files[key]), [key for key in wrong if key != labelled.ROOT])
+        backend.each(lambda key: backend.put(key, files[key]), [key for key in wrong if key != zarr_copy.ROOT])
         backend.sync()
         if files:
-            backend.put(labelled.ROOT, files[labelled.ROOT])
+            backend.put(zarr_copy.ROOT, files[zarr_copy.ROOT])
             backend.sync()
