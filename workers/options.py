@@ -13,7 +13,7 @@ class Options:
     device: str = "auto"
     gpu_fraction: float = 1.0
     address: str | None = None
-    wait: float | None = None  # for a first worker, or after the last is lost
+    wait: float | None = None  # seconds to wait for a first worker, or after the last is lost
     timeout: float | None = None  # for one trial; by default it follows from the trial's size
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from mppilab.study.store.writer import Writer
 # Each write rewrites its unfinished chunks, so the pause between writes doubles up to this.
 _PAUSE_SECONDS = 2.0
 _BACKLOG_BYTES = 128 << 20
-_BYTES_AN_ARRAY = 300  # of Python's own
+_BYTES_AN_ARRAY = 300  # Python's overhead for each array
 
 
 class Recorder:

@@ -105,7 +105,7 @@ def resume(
 
     Args:
         store: The store's folder, or s3://bucket/prefix.
-        trials: The number of trials to reach at each point. The default is what the store was last asked for.
+        trials: The number of trials to reach at each point. The default is the most that the store was asked for.
         trust_code: Allow the Python code that the store holds to run. Give it only for a store that you trust.
         workers: The most workers to use. The default is all that fit.
         device: What the workers compute on: "cpu", "gpu", or "auto" for a GPU if there is one that the study can use.

@@ -19,7 +19,7 @@ from mppilab.study.text import counted
 
 MOST_PROFILES = 3
 
-_RULES_PART = 0.2  # of the chance of a false finding; the shares have the rest
+_RULES_PART = 0.2  # the rules' part of the chance of a false finding; the shares have the rest
 _PROFILE_BINS = 4, 24
 _MOST_NAMED = 5
 _FEW_EVENTS = 30

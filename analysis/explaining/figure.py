@@ -29,7 +29,7 @@ from mppilab.study.text import one_line
 MOST_POINTS = 6
 
 _MOST_BARS = 8
-_LOG_RATIO = 30  # of a draw's largest and smallest values
+_LOG_RATIO = 30  # a draw's largest value over its smallest, from which it may get a log scale
 _BAND = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0}
 _RULE = {"color": COLOURS[1], "alpha": 0.15, "linewidth": 0}
 _IDLE = "0.7"

@@ -31,7 +31,7 @@ class Failure(NamedTuple):
 
 class Rule(NamedTuple):
     text: str
-    ranges: dict[str, Range]  # by draw, of those that are numbers
+    ranges: dict[str, Range]  # the range of each draw that is a number
     draws: list[str]
     precision: Interval  # the share of the trials within it that fail
     recall: Interval  # the share of all failures that lie within it

@@ -19,7 +19,7 @@ from mppilab.study.tuning.space import Range, ranges_of
 MOST_POINTS = 8
 
 _ACROSS = 5  # panels
-_LOG_RATIO = 10  # of the estimates, from which they get a log scale
+_LOG_RATIO = 10  # the largest estimate over the smallest, from which they get a log scale
 _MARKS: dict[str, dict[str, Any]] = {
     "a candidate, larger for more trials": {"marker": "o", "color": COLOURS[0], "alpha": 0.5, "linewidth": 0},
     "some trials had no value": {"marker": "o", "color": COLOURS[0], "facecolor": "none", "linewidth": 0.7},

@@ -13,7 +13,7 @@ from mppilab.control.estimators import theory
 from mppilab.study.kinds.closed_loop import assumptions
 from mppilab.study.kinds.closed_loop.paper_conditions import Design
 
-_LEAST_EXPLAINED = 0.1  # of the curve's variance
+_LEAST_EXPLAINED = 0.1  # the share of the curve's variance that 1 / √k must explain to count as a fit
 
 
 @dataclass(frozen=True)

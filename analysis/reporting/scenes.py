@@ -25,8 +25,8 @@ from mppilab.study.labels import spelled
 from mppilab.study.store.reader import Store
 
 _MOST_POINTS = 6  # each may take its own compiling
-_SECONDS = 10  # of computing paths
-_MULTIPLES = 4  # of each point
+_SECONDS = 10  # the time allowed for computing paths
+_MULTIPLES = 4  # panels for each point, where each trial has its own world
 _MOST_BANDS = 30  # panels
 _GOAL = OUTCOMES.index("goal")
 
@@ -43,7 +43,7 @@ class Scenes(NamedTuple):
 class _Failure(NamedTuple):
     points: list[Point]  # the one that fails, and perhaps one that does not
     trial: int
-    alike: int  # of the first point's trials that end so; 0 if none fails
+    alike: int  # how many of the first point's trials end so; 0 if none fails
     total: int
     why: str = ""
 
@@ -73,7 +73,7 @@ def _failure(store: Store, worlds: Worlds, contests: Sequence[Sequence[Point]]) 
     contest = max(contests, key=interest)
     point = max(reversed(contest), key=lambda each: share(each, contest))
     (trials, codes), counts = ended[point.index], failures(point, contest)
-    if not counts.any() and worlds.of(point).has_goal:  # which no trial reaches
+    if not counts.any() and worlds.of(point).has_goal:  # there is a goal, and no trial reaches it
         counts = np.bincount(codes[codes != _GOAL], minlength=len(OUTCOMES))
     if not counts.any():
         number, why = chosen_trial(store, [point], "worst")

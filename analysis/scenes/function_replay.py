@@ -29,7 +29,7 @@ def _shown(name: str, value: np.ndarray) -> str:
 
 
 def called_again(store: Store, point: Point, trial: int, why: str) -> xr.Dataset:
-    names = [each.name for each in store.study.variables if each.name != "traceback"]  # it may hold an address
+    names = [each.name for each in store.study.variables if each.name != "traceback"]  # that may hold a memory address
     rows = (each for each in store.rows(point, names) if trial in each.trials)
     if (found := next(rows, None)) is None:
         raise InputError(f"trial {trial} is not stored: it is unfinished, damaged, or outside 0 to {point.trials - 1}.")

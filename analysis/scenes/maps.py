@@ -15,11 +15,11 @@ FINE, COARSE = 320, 96  # places along a side
 _LEVELS = 48  # along a third coordinate
 _HALVINGS = 8
 _MARGIN = 0.025
-_ZOOM_BELOW = 0.25  # of the arena
+_ZOOM_BELOW = 0.25  # paths within this share of the arena get a closer view, if there is no goal
 _SEARCH, _SEARCHES = 9, 9  # a grid's side, and how often it shrinks around its best place
 _DIRECTIONS = 32
 
-Test = Callable[[np.ndarray], Any]  # of places, (..., 2)
+Test = Callable[[np.ndarray], Any]  # takes places, (..., 2), and says which are inside
 
 
 class View(NamedTuple):

@@ -125,6 +125,8 @@ def reference_of(trial: Trial) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 class Stage:
+    """Draws the scenes of one figure, and collects their legend and their noise fields."""
+
     def __init__(self) -> None:
         self.legend: dict[str, Any] = {}
         self._fields: list[tuple[Axes, np.ndarray, tuple[float, float, float, float]]] = []

@@ -62,7 +62,7 @@ class Trial:
         return float(times[np.argmax(collides)])
 
     def moment(self, row: int) -> tuple[np.ndarray, float]:
-        """A state and its time."""
+        """The state in that row and its time, which for a collision is that of the contact."""
         row = min(row, self.last)
         touches = self.path.outcome == "collision" and row == self.last and self.world.map_coordinates
         return self.path.states[row], self._contact_time if touches else float(self.times[row])

@@ -55,7 +55,7 @@ def gaps_from_leads(leads_of: Callable[[int], np.ndarray], order: Sequence[int])
     """
     beaten, contenders = np.zeros(len(order), bool), {}
     for point in order:
-        if not beaten[point]:  # which spares most of the k² pairs
+        if not beaten[point]:  # skipping beaten points spares most of the k² pairs
             leads = leads_of(point)
             beaten |= leads[1] > 0
             if leads[2].min() >= 0:

@@ -14,7 +14,7 @@ MOST_INPUTS = 3
 
 _CUTS = 200  # tried along an input, at quantiles of the events
 _SWEEPS = 2  # over a box's inputs, each time one is added
-_ROUNDED_SHARE = 0.01  # of a box's trials, that a shorter number may move across its side
+_ROUNDED_SHARE = 0.01  # the share of a box's trials that rounding may move across a side
 
 
 class Range(NamedTuple):
@@ -48,7 +48,7 @@ def _fit(hits: np.ndarray | int, size: np.ndarray | int) -> np.ndarray:
 class _Search:
     def __init__(self, inputs: Sequence[np.ndarray], events: np.ndarray) -> None:
         self._inputs, self._events, self._hits = inputs, events, int(events.sum())
-        self._price = math.log(2 * len(inputs)) + math.log(len(events)) / 2  # of a side: which, and where
+        self._price = math.log(2 * len(inputs)) + math.log(len(events)) / 2  # the penalty for each side of a box
 
     def _gain(self, hits: np.ndarray, size: np.ndarray) -> np.ndarray:
         """The gain in log-likelihood from giving a box a higher rate than the rest, or 0 if its rate is not higher."""

@@ -51,7 +51,7 @@ def _inverse_mean(values: np.ndarray, confidence: float) -> Interval:
 def methods_for(
     statistic: str, level: float, scale: str = "real", bounds: Bounds = (-math.inf, math.inf), is_paired: bool = True
 ) -> tuple[Callable, Callable]:
-    """An interval of one sample, and a test of two. The first four arguments are a MetricSpec's."""
+    """Two functions: the interval for one sample, and the test for two. The first four arguments are a MetricSpec's."""
     bind, known = functools.partial, bounds if scale in ("rate", "bounded", "score") else None
     resampled = bind(_resampled, resampled_difference if is_paired else unpaired.unpaired_statistic)
     if statistic in ("median", "q") or scale == "time":

@@ -21,7 +21,7 @@ class Traits(NamedTuple):
     module: str  # the MuJoCo module that it needs
     backend: str  # our module and class
     runs_on_gpus: bool
-    step_seconds: float  # for one degree of freedom: several times what robots with contacts take on a CPU
+    step_seconds: float  # a generous guess at one step's time on a CPU, for each degree of freedom
     compile_seconds: float = 0.0  # the time to allow for compiling, if that is unusually long
     package: str = ""  # the package that gives its version, if that is not MuJoCo's
 

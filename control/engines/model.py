@@ -28,6 +28,8 @@ _MOST_LISTED = 30
 
 
 class Model:
+    """A loaded model: MuJoCo's `compiled` one, its `initial` data at the keyframe, and its `start` state."""
+
     def __init__(self, path: Path, compiled: Any, keyframe: str | int | None, is_uncorrected: bool) -> None:
         self.path, self.compiled, self.is_uncorrected = path, compiled, is_uncorrected
         self.initial = mujoco.MjData(compiled)  # it also places the mocap bodies

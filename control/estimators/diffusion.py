@@ -58,6 +58,7 @@ def diffusion(
         edge_weight: The weight a₀ of the constant and Gaussian kernels, in units of 1 / cells.
         length_scale: The range of the Gaussian kernel, in the arena's units.
         visit_probabilities: The share p of the steps that is spent in each cell, (cells,). None means equal shares.
+            In a study, `estimator.visits` sets them.
 
     Returns:
         The estimator.

@@ -28,7 +28,7 @@ _WRITES: dict[str, Callable[[Array, Array], Array]] = {
     "scatter-min": jnp.minimum,
     "scatter-max": jnp.maximum,
 }
-_UNROLLED_OPERATIONS = 1500  # of one loop, over all its turns
+_UNROLLED_OPERATIONS = 1500  # a loop is unrolled up to this many operations, over all its turns
 _SMALL = 4096  # elements
 
 Rewrite = Callable[..., list[Any]]  # takes what `bind` does

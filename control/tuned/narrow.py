@@ -23,7 +23,7 @@ class Log(NamedTuple):
     An entry only copies what one step hands to the next, so that the step's arithmetic compiles as it does without.
     """
 
-    entry: Callable[[Any, Any], Array]  # of a protocol and its state
+    entry: Callable[[Any, Any], Array]  # (protocol, state) -> one row
     rows: int
     span: Array
 

@@ -23,9 +23,9 @@ from mppilab.control.tuned.movement import Window, dtype_of, positions, shape_of
 from mppilab.control.tuned.reach import REDUCTIONS, Reach, is_elementwise, operation
 
 _LONGEST_UNROLLED = 48  # terms of a reduction
-_MOST_PRODUCTS = 512  # of a matrix product that is written out
+_MOST_PRODUCTS = 512  # multiplications in a matrix product that is written out
 _SHORT = 16  # elements
-_MOST_LOOPS = 8  # for the results of one long reduction
+_MOST_LOOPS = 8  # a long reduction is split only if it has at most this many results
 _MOST_NODES = 20_000
 _DEEPEST = 100  # far within Python's own limit, so that the caller's depth cannot change the form
 _POLYNOMIAL_SIZE = 20

@@ -93,7 +93,7 @@ def _module(name: str, files: HeldFiles) -> types.ModuleType:
 
 
 def _user_line(error: BaseException, files: HeldFiles) -> str | None:
-    """`robot.py:12`, with the text of that line, for the innermost frame in the user's code."""
+    """The innermost place in the user's code, as `robot.py:12` with the text of that line, or None."""
     if isinstance(error, SyntaxError) and error.filename in files:
         return f"{error.filename}:{error.lineno}: `{(error.text or '').strip()}`"
     frames = [(frame.filename, frame.lineno or 0) for frame in traceback.extract_tb(error.__traceback__)]

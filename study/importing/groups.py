@@ -22,7 +22,7 @@ _MOST_NAMED = 5
 class Groups:
     axes: tuple[Axis, ...]
     rows: dict[Index, dict[int, int]]  # for each group, the file's row of each trial
-    trial_names: list[str]  # of paired runs
+    trial_names: list[str]  # each trial as the file names it; empty if the runs are unpaired
     lacking: dict[Index, list[int]]  # for each group, the trials that it lacks and the groups paired with it have
 
     def describe(self, index: Index) -> str:

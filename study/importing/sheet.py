@@ -25,7 +25,7 @@ class Column(NamedTuple):
 class Sheet:
     name: str
     columns: list[Column]
-    lines: Sequence[int]  # of each row
+    lines: Sequence[int]  # each row's line in the file
     decimal_mark: str = "."
     is_text: bool = True
     skipped_lines: list[int] = field(default_factory=list)

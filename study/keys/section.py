@@ -23,7 +23,7 @@ class Section(BaseModel):
         extra="forbid", allow_inf_nan=False, validate_default=True, coerce_numbers_to_str=True, protected_namespaces=()
     )
     may_be_empty: ClassVar[bool] = False  # `none` then gives it its defaults
-    other_keys: ClassVar[tuple[str, ...]] = ()  # which are checked elsewhere
+    other_keys: ClassVar[tuple[str, ...]] = ()  # further keys of the section, which are checked elsewhere
 
     @field_validator("*", mode="before")
     @classmethod

@@ -140,7 +140,7 @@ class Luck(NamedTuple):
     """Something random that all of a point's trials share, and that another seed draws anew."""
 
     plural: str
-    caution: str  # for a comparison that rests on one
+    caution: str  # the warning for a comparison that rests on a single one
 
 
 class Usual(NamedTuple):

@@ -18,7 +18,7 @@ from mppilab.study.variables import joined
 if TYPE_CHECKING:
     from mppilab.study.files.attachments import Attachments
 
-_SLOW_SECONDS = 600.0  # that a first trial may take before it is named as late
+_SLOW_SECONDS = 600.0  # how long a first trial may take before a warning names it
 _LAST = {each.name: each for each in (results.FAILED, results.TRACEBACK)}
 
 

@@ -10,7 +10,7 @@ from mppilab.study.description import Settings, Study
 KEPT = "_kept"  # among a runner's results: a KeptPath for each trial that may be chosen, and else None
 
 _USUAL_COUNT = 5
-_MOST_POINTS = 1000  # that keep paths unasked
+_MOST_POINTS = 1000  # a study with more points keeps no paths by default
 
 
 class KeptPath(NamedTuple):
@@ -22,7 +22,7 @@ class KeptPath(NamedTuple):
     score: float
     state: np.ndarray
     control: np.ndarray  # the one chosen in that state, so NaN in the last
-    effective_samples: np.ndarray  # likewise
+    effective_samples: np.ndarray  # of the decision in that state, so also NaN in the last
     facts: Mapping[str, Any]  # of its system, for a reader who cannot build it; `state_names` and `control_names` too
 
 

@@ -22,7 +22,7 @@ BUNDLED_STUDIES = Path(__file__).parents[1] / "bundled"
 class Source(NamedTuple):
     text: str
     shown_as: str
-    folder: Path  # that its files are relative to
+    folder: Path  # the folder to which its files' names are relative
     default_name: str
 
 

@@ -29,7 +29,7 @@ class Assignment(NamedTuple):
 @dataclass
 class WrittenAxis:
     key: str
-    values: list[Any]  # or the names of the cases
+    values: list[Any]  # the swept values, or the names of the cases
     choices: list[list[Assignment]]
     written: list[Key]
     cases: bool = False

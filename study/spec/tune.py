@@ -181,7 +181,7 @@ class TuneReader:
                 if not self._applies(key, candidate, given):
                     continue
                 over[key] = point.range(key, given[key])
-            self._used.add(key)  # or refused
+            self._used.add(key)  # a refused key counts as used too
         with found.collecting(("tune", "over")):
             point.check_together(over)
         with found.collecting(("tune", "metric")):

@@ -26,7 +26,7 @@ TRIAL = np.dtype([("done", "?"), ("value", "<f8"), ("crashed", "?")])
 @dataclass
 class Journal:
     generations: list[list[Values]] = field(default_factory=list)  # the candidates, as they were proposed
-    trials: list[np.ndarray] = field(default_factory=list)  # of TRIAL, for each candidate
+    trials: list[np.ndarray] = field(default_factory=list)  # an array of TRIAL records for each candidate
 
     def encoded(self) -> bytes:
         content, about = io.BytesIO(), json.dumps([self.generations, list(map(len, self.trials))])

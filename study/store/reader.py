@@ -14,7 +14,7 @@ from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.read_ahead import ReadAhead
 from mppilab.study.store.manifest import Manifest
 
-_CHUNKS_KEPT = 96  # of at most 2 MB: those of a few neighbouring points
+_CHUNKS_KEPT = 96  # each has at most 2 MB; enough for a few neighbouring points
 _LOOK_AHEAD = 2000  # places, in search of chunks to fetch
 
 

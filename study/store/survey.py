@@ -28,7 +28,10 @@ class Survey:
 
 
 def survey(store: Store, check_data: bool = False) -> Survey:
-    """From the done marks alone, or with `check_data` after reading every chunk that they vouch for."""
+    """Finds each point's finished trials from the done marks.
+
+    With `check_data`, it also reads every chunk that they vouch for, and leaves out what is damaged.
+    """
     layout, axes = store.layout, len(store.study.axes)
     found, size = Survey([]), layout.done.chunk_shape[axes]
     for number, point in enumerate(store.study.points):

@@ -10,9 +10,9 @@ from mppilab.study.description import Settings
 
 Values = Mapping[str, Any]  # by dotted key
 
-_STEPS = 300  # of a range, at least, after its values are rounded
-_EDGE = 0.1  # of a range
-_INWARDS = 0.2  # of a range
+_STEPS = 300  # rounding leaves a range at least this many values
+_EDGE = 0.1  # the share of a range that counts as its end
+_INWARDS = 0.2  # how far in a probe moves from an end, as a share of the range
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ LOOPBACK = {
 # Left over from a cluster that the user works with, or is inside.
 OTHER_CLUSTERS = dict.fromkeys(("RAY_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR", "RAY_RUNTIME_ENV_HOOK"))
 _TUNING = {
-    "RAY_worker_niceness": "0",  # at Ray's 15, any other busy process starves them
+    "RAY_worker_niceness": "0",  # at Ray's default of 15, any other busy process starves the workers
     "RAY_enable_worker_prestart": "1",
     "RAY_prestart_worker_first_driver": "0",
     "RAY_enable_pipe_based_agent_to_parent_health_check": "1",

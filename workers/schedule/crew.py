@@ -16,7 +16,7 @@ _ARRIVAL_SECONDS = 60.0  # for a worker to start where there is room for it
 _START_SECONDS = 300.0
 _LONGEST_STEP_SECONDS = 2.0
 _FAULTS_A_SEAT = 2
-_FAILED_STARTS = 3  # of different messages or by death, before any worker has started
+_FAILED_STARTS = 3  # distinct errors, or deaths for each slot, that end a run in which no worker has started
 _DEATH_FIX = "Check that its node has memory to spare, and can import jax."
 
 

@@ -20,14 +20,14 @@ _POLL_SECONDS = 0.1
 _LOOKS_A_SECOND = 500  # workers checked each second, at most
 # A block is given to a second worker once it has taken this much longer than it should.
 _LATE_FACTOR, _LATE_SECONDS, _UNTIMED_SECONDS = 3, 3.0, 30.0
-_RENTED_SECONDS = 60.0  # of work, for a new node to be worth its start
+_RENTED_SECONDS = 60.0  # the work that a new node needs to be worth its start
 _GUESSED_CPU_SECONDS, _GUESSED_GPU_SECONDS = 0.03, 3e-4  # for a trial that has not been timed
 
 
 class Activity(NamedTuple):
     workers: int
     compiling: int
-    awaited: str  # if there is no worker
+    awaited: str  # what the run is waiting for, if there is no worker
 
 
 class Listener(Protocol):
@@ -179,7 +179,7 @@ class Dispatcher:
         count = next((array.shape[1] for array in result.arrays.values()), block.count)
         self._patience.saw_trial(result.seconds / (len(block.points) * count))
         if self._flights.pop(block, None) is None:
-            return  # its twin came first
+            return  # another worker finished this block first
         self._plan.timed(block, self._full_seconds(block, result) * block.count / count, result.fewest)
         if count < block.count:  # its trials were slow, and the worker did not keep them waiting
             self._plan.give_back(replace(block, first=block.first + count, count=block.count - count))

@@ -49,11 +49,13 @@ class _Aside:
 
     until: int
     most: int
-    unanswered: int  # of its blocks, since one last returned
+    unanswered: int  # how many of its blocks have not returned since one last did
     timing: Timing | None = None
 
 
 class Plan:
+    """The trials that each point still needs. `next_block` hands them out, and `timed` learns how long they take."""
+
     def __init__(self, groups: Sequence[Group], missing: Mapping[int, Ranges], trial_bytes: int) -> None:
         self._trial_bytes = trial_bytes
         self._groups: list[Group] = []

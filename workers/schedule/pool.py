@@ -10,7 +10,7 @@ class Joined(NamedTuple):
     """The worker is set up, and holds its device from now on."""
 
     host: str
-    device: str = ""  # which of the host's
+    device: str = ""  # which of the host's GPUs, if any
 
 
 class Loaded(NamedTuple):

@@ -70,7 +70,7 @@ class Objective:
         rows["done"], rows["value"] = True, np.where(is_sound, values, BROKE_DOWN)
         if "outcome" in results:
             rows["crashed"] = np.isin(results["outcome"], CRASHES).reshape(count, -1).any(axis=1)
-        if "traceback" in results:  # or failing would be a way to avoid collisions
+        if "traceback" in results:  # a failed call has no value, or failing would be a way to avoid collisions
             rows["value"][results["failed"] == 1] = np.nan
         return rows
 

@@ -35,6 +35,11 @@ def field_sizes(candidates: int) -> list[int]:
 
 
 class Search:
+    """One point's search.
+
+    Call `wanted` for the trials to run and `receive` with their results, until there is a `choice`.
+    """
+
     def __init__(self, study: Study, settings: Settings, journal: Journal) -> None:
         self.settings, self.journal = settings, journal
         self.candidates: list[Values] = []
@@ -43,7 +48,7 @@ class Search:
         self._rounds = self._all_rounds()
         self._round: Round = [], 0
         self._asked: Counter[int] = Counter()  # trials of each candidate so far. A resumed journal has later ones too
-        self._settled: Counter[int] = Counter()  # and before this round
+        self._settled: Counter[int] = Counter()  # the same, before this round
 
     @property
     def trials_left(self) -> int:

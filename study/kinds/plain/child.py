@@ -41,7 +41,7 @@ class Source(NamedTuple):
 
     module: str
     path: str  # of the study's copy, or empty for a module of an installed package
-    root: str  # of all the copies
+    root: str  # the folder that holds the copies of all the study's code
     search_path: list[str]
 
 

@@ -7,7 +7,7 @@ from mppilab.control.keys import PER_TRIAL
 from mppilab.study.description import Settings
 
 SECTION, SELECTOR = "function", "base"
-FIRST_TRIAL_SECONDS = 3600.0  # that a trial gets while nothing is known of how long they take
+FIRST_TRIAL_SECONDS = 3600.0  # a trial's time limit while none has finished yet
 
 
 class FunctionSettings(Settings):
