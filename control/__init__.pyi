@@ -35,6 +35,7 @@ from .systems.drone import drone as drone
 from .systems.forest import forest as forest
 from .systems.gusty import gusty as gusty
 from .systems.hopper import hopper as hopper
+from .systems.penalty import step_penalty as step_penalty
 from .systems.pendulum import pendulum as pendulum
 from .systems.pusher import pusher as pusher
 from .systems.quadrotor import quadrotor as quadrotor

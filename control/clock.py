@@ -9,10 +9,18 @@ from typing import Any, NamedTuple
 from jax.typing import ArrayLike
 
 
+class Smoothing(NamedTuple):
+    """How a planner that follows gradients rounds off each `step_penalty`."""
+
+    width: ArrayLike
+    scale: ArrayLike  # of the step's height
+
+
 class Moment(NamedTuple):
     t: ArrayLike = 0.0
     rollout: str = "auto"  # the form that `rollout_costs` takes
     first_control: Any = None  # at which a plan begins, if not at the nominal control
+    smoothing: Smoothing | None = None  # while a planner that follows gradients is traced
 
 
 _MOMENT: ContextVar[Moment | None] = ContextVar("moment", default=None)

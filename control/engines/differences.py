@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mppilab.control.linalg import product, solve
 
 STATE_NUDGE = 0.01
+_READING_NUDGE = 0.001
 _CONTROL_SHARE = 0.05  # of a control's range: the size of a disturbance, so that a contact's kink is averaged over
 _RIDGE = 1e-5
 
@@ -25,6 +26,15 @@ def value_and_slope(
     """At zero, from one batch of evaluations."""
     values = jax.vmap(function)(jnp.concatenate([jnp.zeros((1, len(nudges))), jnp.diag(nudges)]))
     return values[0], jax.vmap(difference, (0, None), 1)(values[1:], values[0]) / nudges
+
+
+def with_slope(function: Callable[[Array, Array], Array], x: Array, u: Array) -> Array:
+    """function(x, u), which JAX differentiates as if it were linear there, with a slope from finite differences."""
+    both = jnp.append(x, u)
+    here = lax.stop_gradient(both)
+    nudges = jnp.full(len(both), _READING_NUDGE)
+    value, slope = value_and_slope(lambda change: function(*jnp.split(here + change, [len(x)])), nudges)
+    return value + jnp.sum(slope * (both - here), axis=1)
 
 
 def explaining_change(gain: Array, effect: Array) -> Array:

@@ -1,6 +1,7 @@
 """The `s` that a MuJoCo system's functions get in place of a state vector."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -9,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control.clock import state_time
+from mppilab.control.clock import now, state_time
 from mppilab.control.engines.base import Engine, Inner, Reading
+from mppilab.control.engines.differences import with_slope
 
 _ACTING: ContextVar[Array | None] = ContextVar("acting", default=None)
 
@@ -67,7 +69,12 @@ class OfView:
         x, u = jnp.asarray(arguments[self.position], jnp.float32), _ACTING.get()
         if u is None:
             u = jnp.asarray(arguments[1] if self.takes_control else self.engine.resting, jnp.float32)
-        return self.given(lambda reading: self.engine.read(x, u, (reading,), state_time()), *arguments, **time)
+        return self.given(lambda reading: self._read(reading, x, u), *arguments, **time)
+
+    def _read(self, reading: Reading, x: Array, u: Array) -> Array:
+        read = functools.partial(self.engine.read, wanted=(reading,), t=state_time())
+        # Only a planner that follows gradients smooths, and only it needs a reading's slope.
+        return read(x, u) if now().smoothing is None else with_slope(read, x, u)
 
     def given(self, read: Callable[[Reading], Array], *arguments: Any, **time: Any) -> Any:
         view = View(self.engine.model, arguments[self.position], read)

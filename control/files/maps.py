@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mppilab.control.files.building import is_uncorrected, note_maps
+from mppilab.control.files.look_up import look_up
 from mppilab.control.files.text import decode
 
 # Along a cell's side. A part's diagonal is then under half a cell, and no distance varies by more within it.
@@ -37,7 +38,7 @@ class OccupancyMaps:
         cosine, sine, (_, rows, columns) = jnp.cos(yaw) / side, jnp.sin(yaw) / side, self.distances.shape
         x, y = position[0] - left, position[1] - bottom
         row, column = jnp.clip(cosine * y - sine * x, 0, rows - 1), jnp.clip(cosine * x + sine * y, 0, columns - 1)
-        return jnp.asarray(self.distances)[which, row.astype(jnp.int32), column.astype(jnp.int32)]
+        return look_up(self.distances, [which], row, column)
 
 
 def _description(path: Path) -> dict[str, Any]:

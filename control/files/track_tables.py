@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mppilab.control.files.look_up import look_up
+
 _REACH = 2.5  # of the greatest width: how far a stretch's grid goes from its middle, and its part of the line
 _MOST_CELLS = 8_000_000  # in all the stretches' grids
 _PLACES_A_WIDTH = 8  # at which the line is compared with itself
@@ -38,14 +40,14 @@ class Tables(NamedTuple):
     clearances: np.ndarray
     lap: float = 0.0  # the length that the stretches share evenly
 
-    def look_up(self, table: np.ndarray, position: Array, progress: Array | None) -> Array:
+    def look_up(self, table: np.ndarray, position: Array, progress: Array | None, period: float | None = None) -> Array:
         corner, stretch = self.corners.tolist(), []
         if self.lap and progress is not None:
             laps = progress * (1 / self.lap)
             stretch = [jnp.clip((laps - jnp.floor(laps)) * len(table), 0, len(table) - 1).astype(jnp.int32)]
             corner = [jnp.asarray(self.corners[:, i], jnp.float32)[stretch[0]] for i in range(2)]
         cells = [jnp.clip((position[i] - corner[i]) * (1 / self.cell), 0, table.shape[i - 2] - 1) for i in range(2)]
-        return jnp.asarray(table)[*stretch, cells[0].astype(jnp.int32), cells[1].astype(jnp.int32)]
+        return look_up(table, stretch, cells[0], cells[1], period)
 
     def joined(self, stretches: "Tables") -> "Tables":
         """With the clearance of whichever stretch gives a place the most, since the nearest may be the narrower."""

@@ -56,12 +56,14 @@ class Track:
         return cls.around(values, half_width)
 
     def _look_up(self, table: str, position: Array, progress: Array | None) -> Array:
-        anywhere, stretches = self._whole.look_up(getattr(self._whole, table), position, None), self._stretches
+        period, stretches = self.length if table == "along" else None, self._stretches
+        anywhere = self._whole.look_up(getattr(self._whole, table), position, None, period)
         if stretches is None or progress is None:
             return anywhere
         # With no progress yet, a car may stand anywhere on the track.
         starts_elsewhere = (progress == 0) & (stretches.look_up(stretches.clearances, position, progress) < 0)
-        return jnp.where(starts_elsewhere, anywhere, stretches.look_up(getattr(stretches, table), position, progress))
+        here = stretches.look_up(getattr(stretches, table), position, progress, period)
+        return jnp.where(starts_elsewhere, anywhere, here)
 
     def clearance(self, position: Array, progress: Array | None = None) -> Array:
         """The distance from (x, y) to the nearer edge, negative off the track.

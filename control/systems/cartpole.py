@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control import NonNegative, Positive, System
+from mppilab.control import NonNegative, Positive, System, step_penalty
 
 
 def cartpole(
@@ -32,7 +32,7 @@ def cartpole(
 
     def cost(x: Array, u: Array) -> Array:
         droop = 1 - jnp.cos(x[1])
-        return 10 * droop + x[0] ** 2 + 0.1 * (x[2] ** 2 + x[3] ** 2) + jnp.where(clearance(x) < 0, 1000, 0)
+        return 10 * droop + x[0] ** 2 + 0.1 * (x[2] ** 2 + x[3] ** 2) + step_penalty(clearance(x), 1000)
 
     def draw(axes: Any, x: Array) -> None:
         length, reach = 2 * half_length, track + 2 * half_length

@@ -7,9 +7,12 @@ from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from typing_extensions import TypedDict
 
+from mppilab.control.clock import now
 from mppilab.control.linalg import total
+from mppilab.control.systems.penalty import step_penalty
 from mppilab.control.tuned.lanes import any_negative
 
 _TOUCH = 1e-12
@@ -84,6 +87,20 @@ class Course:
                 reach = self.body_radius + _TOUCH  # or a point inside a box would have a slack of zero
             slacks.append(sum((offset**2 for offset in offsets), -(reach**2)))
         return any_negative(slacks)
+
+    def penalty(self, x: Array, height: ArrayLike) -> Array:
+        """A `step_penalty` on the clearance. For a sampler it takes no square roots.
+
+        Args:
+            x: A state, (n,), which begins with the position.
+            height: The cost of a state that collides.
+
+        Returns:
+            The term to add to a cost.
+        """
+        if now().smoothing is None:
+            return jnp.where(self.collides(x), height, 0)
+        return step_penalty(self.clearance(x), height)
 
     @staticmethod
     def _squared_distance(x: Array, disc: Sequence[float]) -> Array:

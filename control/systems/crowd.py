@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control import NonNegative, Positive, Random, System
+from mppilab.control import NonNegative, Positive, Random, System, step_penalty
 
 _WHIMS = 2  # components of the disturbance that change people's velocities
 
@@ -58,7 +58,7 @@ def crowd(
     names = ("x [m]", "y [m]", "vx [m/s]", "vy [m/s]")
     return System(
         dynamics=dynamics,
-        cost=lambda x, u: 10 * distance(x) + jnp.where(clearance(x) < margin, 300 - 1000 * clearance(x), 0),
+        cost=lambda x, u: 10 * distance(x) + step_penalty(clearance(x), 300, margin, slope=1000),
         dt=dt,
         disturbance=gain,
         to_control=jnp.eye(2, 2 + _WHIMS),

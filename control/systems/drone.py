@@ -32,7 +32,7 @@ def drone(
         return jnp.sum((x[:3] - jnp.asarray(goal)) ** 2)
 
     def cost(x: Array, u: Array) -> Array:
-        return squared_distance(x) + 0.3 * jnp.sum(x[3:] ** 2) + jnp.where(planned.collides(x), 1000, 0)
+        return squared_distance(x) + 0.3 * jnp.sum(x[3:] ** 2) + planned.penalty(x, 1000)
 
     gusts = [[0.40, 0.25, 0.10], [0.25, 0.40, -0.05], [0.10, -0.05, 0.20]]
     return System(

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control import NonNegative, Positive, Random, System, read_maps
+from mppilab.control import NonNegative, Positive, Random, System, read_maps, step_penalty
 
 
 def forest(
@@ -43,7 +43,7 @@ def forest(
 
     return System(
         dynamics=dynamics,
-        cost=lambda x, u: 10 * distance(x) + jnp.where(clearance(x) < margin, 1000, 0),
+        cost=lambda x, u: 10 * distance(x) + step_penalty(clearance(x), 1000, margin),
         dt=dt,
         cell_coordinates=(0, 1),
         angles=(2,),

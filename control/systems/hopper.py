@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mppilab.control import Metric, NonNegative, Positive, System, mujoco_system
+from mppilab.control import Metric, NonNegative, Positive, System, mujoco_system, step_penalty
 
 _LOWEST, _STEEPEST = 0.35, 1.0  # of the trunk, in metres and radians
 
@@ -26,7 +26,8 @@ def hopper(
 
     def cost(s: Any, u: Array) -> Array:
         posture = height_weight * (s.site("top")[2] - height) ** 2 + pitch_weight * s.qpos[2] ** 2
-        return speed_weight * (s.qvel[0] - speed) ** 2 + posture + 20 * fallen(s) + 0.05 * jnp.sum(u**2)
+        falling = step_penalty(jnp.minimum(s.qpos[1] - _LOWEST, _STEEPEST - jnp.abs(s.qpos[2])), 20)
+        return speed_weight * (s.qvel[0] - speed) ** 2 + posture + falling + 0.05 * jnp.sum(u**2)
 
     return mujoco_system(
         Path(__file__).with_suffix(".xml"),

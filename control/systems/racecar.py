@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mppilab.control import Metric, NonNegative, Positive, System, Track
+from mppilab.control import Metric, NonNegative, Positive, System, Track, step_penalty
 
 _FRONT, _REAR, _INERTIA = 0.16, 0.17, 0.03  # metres to the axles, and yaw inertia over mass
 _STIFFNESS, _SHAPE = 5.0, 1.5  # Pacejka's B and C
@@ -53,7 +53,7 @@ def racecar(
     steering = dt * most * _STIFFNESS * _SHAPE  # a disturbance acts as the controls do on a straight
     return System(
         dynamics=dynamics,
-        cost=lambda x, u: -5 * x[6] + 5 * x[4] ** 2 + jnp.where(clearance(x) < margin, 300 - 300 * clearance(x), 0),
+        cost=lambda x, u: -5 * x[6] + 5 * x[4] ** 2 + step_penalty(clearance(x), 300, margin, slope=300),
         dt=dt,
         disturbance=[[0, 0]] * 3 + [[dt, 0], [0, steering], [0, steering * _FRONT / _INERTIA], [0, 0]],
         cell_coordinates=(0, 1),

@@ -43,7 +43,7 @@ def uav(
         return jnp.sum((x[:2] - jnp.asarray(goal)) ** 2)
 
     def cost(x: Array, u: Array) -> Array:
-        return q_p * squared_distance(x) + q_v * jnp.sum(x[2:] ** 2) + jnp.where(course.collides(x), q_c, 0)
+        return q_p * squared_distance(x) + q_v * jnp.sum(x[2:] ** 2) + course.penalty(x, q_c)
 
     return System(
         dynamics=dynamics,

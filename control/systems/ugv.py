@@ -40,7 +40,7 @@ def ugv(
         return (x[0] - goal[0]) ** 2 + (x[1] - goal[1]) ** 2
 
     def cost(x: Array, u: Array) -> Array:
-        return q_p * squared_distance(x) + q_v * x[2] ** 2 + jnp.where(course.collides(x), q_c, 0)
+        return q_p * squared_distance(x) + q_v * x[2] ** 2 + course.penalty(x, q_c)
 
     def steer(x: Array, offset: Array, speed: Array) -> Array:
         cosine, sine = jnp.cos(x[3]), jnp.sin(x[3])
