@@ -5,6 +5,7 @@ from .controllers.base import sample_controls as sample_controls
 from .controllers.cem import cem as cem
 from .controllers.dial import dial as dial
 from .controllers.icem import icem as icem
+from .controllers.ilqr import ilqr as ilqr
 from .controllers.log_mppi import log_mppi as log_mppi
 from .controllers.lqr import lqr as lqr
 from .controllers.mppi import mppi as mppi

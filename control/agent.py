@@ -1,6 +1,7 @@
 """A controller and an estimator for your own loop, one step at a time."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +12,18 @@ from jax.typing import ArrayLike
 
 from mppilab.control.bundled import DEFAULTS, bundled_builder
 from mppilab.control.controllers.base import Controller
+from mppilab.control.controllers.gradients.blind_spots import FLAT, JUMPS
 from mppilab.control.controllers.mismatch.delay import predicted
 from mppilab.control.estimators.base import Estimator, estimated_field
+from mppilab.control.keys import FLAT_WARNING, JUMP_WARNING
 from mppilab.control.policy import COVARIANCES, Policy
 from mppilab.control.stream import normal_pairs, stream_key, unpaired
 from mppilab.control.system import System
 from mppilab.control.tuned.compiling import as_one_kernel
 from mppilab.control.tuned.trees import packed
 from mppilab.control.words import Purpose, seed_words
+
+_FLAT_STEPS = 10  # from the start, after which a cost without any slope is reported
 
 
 class _Carry(NamedTuple):
@@ -27,6 +32,7 @@ class _Carry(NamedTuple):
     estimate: Any
     k: Array
     sent: Array | None  # with a delay, (delay + 1, m): the latest commands, newest first
+    blindness: Array  # the steps in which a cost jumped, and those in which it was flat
 
 
 class Agent:
@@ -64,10 +70,13 @@ class Agent:
         )
         self._seed, self._sizes, self._dt = seed_words(seed), (system.state_size, system.control_size), float(system.dt)
         self._code: Any = None
+        self._watches = False  # for a cost without a useful gradient
         self._steps, self._delay = 0, int(delay)
         sent = jnp.zeros((delay + 1, system.control_size)) if delay else None
         last = jnp.zeros(sum(self._sizes) + 1)
-        carry = _Carry(last, self._policy.controller.init(), self._policy.estimator.init(), jnp.int32(0), sent)
+        carry = _Carry(
+            last, self._policy.controller.init(), self._policy.estimator.init(), jnp.int32(0), sent, jnp.zeros(2)
+        )
         # Each array that goes in or out of a compiled call costs microseconds.
         self._packed, self._unpack = packed(carry)
 
@@ -95,7 +104,15 @@ class Agent:
         if not math.isfinite(sum(control.tolist())):
             raise FloatingPointError(f"no rollout from {x} has a finite cost; check the dynamics and the cost")
         self._packed, self._steps = after, self._steps + 1
+        if self._watches:
+            self._warn_if_blind()
         return control
+
+    def _warn_if_blind(self) -> None:
+        jumps, flat = np.asarray(self._packed[0])[-2:]  # the last floats of the carry
+        if jumps or flat == self._steps == _FLAT_STEPS:
+            self._watches = False
+            warnings.warn(JUMP_WARNING if jumps else FLAT_WARNING, stacklevel=3)
 
     @property
     def estimate(self) -> np.ndarray:
@@ -126,4 +143,8 @@ class Agent:
             memory = lax.cond(goes_on > 0, lambda: carry.memory, lambda: policy.begin(x))
         decision = policy.act(memory, ahead, later, covariance, unpaired(noise, math.prod(rows)).reshape(shape))
         sent = None if sent is None else jnp.concatenate([decision.control[None], sent[:-1]])
-        return _Carry(jnp.concatenate([x, decision.control, t[None]]), decision.memory, estimate, k + 1, sent)
+        self._watches = JUMPS in decision.metrics
+        blindness = carry.blindness + jnp.array([decision.metrics.get(name, 0) for name in (JUMPS, FLAT)])
+        return _Carry(
+            jnp.concatenate([x, decision.control, t[None]]), decision.memory, estimate, k + 1, sent, blindness
+        )

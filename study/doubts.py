@@ -8,7 +8,7 @@ from mppilab.study.description import Study
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.text import some_of
 
-# By a point's index: for each sentence, 0, or 1 + the state coordinate concerned.
+# By a point's index: for each sentence, 0, or 1 + the state coordinate concerned. The last sentences may be left out.
 Doubts = Mapping[tuple[int, ...], tuple[int, ...]]
 
 
@@ -24,7 +24,7 @@ def with_found(doubts: Doubts, found: Iterable[tuple[tuple[int, ...], np.ndarray
 def doubt_sentences(study: Study, doubts: Doubts) -> list[str]:
     sentences = []
     for i, sentence in enumerate(kind_of(study).doubts):
-        if points := [point for point in study.points if point.index in doubts and doubts[point.index][i]]:
+        if points := [point for point in study.points if point.index in doubts and any(doubts[point.index][i : i + 1])]:
             where = f"at {some_of([study.describe(point) for point in points])}"
             sentences.append(f"{where}, {sentence.format(doubts[points[0].index][i] - 1)}")
     return sentences

@@ -27,6 +27,12 @@ def turned(q: Array, change: Array) -> Array:
     return result / _length(result)
 
 
+def turned_slightly(q: Array, change: Array) -> Array:
+    """Equals `turned` to second order, and unlike it has second derivatives at zero."""
+    result = _product(q, jnp.append(1, change[1:] / 2))
+    return result / _length(result)
+
+
 def at_quaternions(
     firsts: Sequence[int], elsewhere: Array, combine: Callable[[Array, Array], Array], left: Array, right: Array
 ) -> Array:

@@ -19,7 +19,7 @@ from mppilab.control.keys import DRAWN, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.parameters import build_from, random_parameters
-from mppilab.control.plant import Plant, PlantState
+from mppilab.control.plant import Plant
 from mppilab.control.system import System
 from mppilab.control.words import Purpose
 
@@ -125,9 +125,13 @@ class Protocol(abc.ABC):
     def summary(self, state: Any) -> dict[str, Array]:
         """The results of the finished trial."""
 
-    def plant_results(self, plant: PlantState) -> dict[str, Array]:
+    def doubts(self, state: Any) -> Array:
+        """A number for each sign that the trial's results are not what its author meant, 0 where there is none."""
+        return state.plant.watch.doubts()
+
+    def plant_results(self, state: Any) -> dict[str, Array]:
         """No variables of a store: the state is for replay, and the doubts become warnings."""
-        return {"state": plant.x, "_doubts": plant.watch.doubts()}
+        return {"state": state.plant.x, "_doubts": self.doubts(state)}
 
     def count_visit(self, visits: Any, cell: Array) -> Array:
         return visits + (jnp.arange(self.cells.size) == cell)

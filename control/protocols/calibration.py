@@ -102,5 +102,5 @@ class Calibration(Protocol):
         lost = ~jnp.all(jnp.isfinite(state.plant.x))
         return {
             **self.field_results(self._field(state), state.visits, state.k, lost),
-            **self.plant_results(state.plant),
+            **self.plant_results(state),
         }

@@ -9,6 +9,7 @@ from jax import Array
 
 from mppilab.control.clock import called
 from mppilab.control.controllers.base import Decision
+from mppilab.control.controllers.gradients.blind_spots import FLAT, JUMPS
 from mppilab.control.controllers.mismatch.delay import predicted
 from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import frobenius, total
@@ -26,6 +27,7 @@ GOAL, COLLISION, TIMEOUT, DIVERGED = range(4)
 # By outcome. A diverged trial costs as much as a collision, so that it can never improve a mean.
 TERMINAL_COSTS = (-100.0, 100.0, 0.0, 100.0)
 
+_ALL_STEPS = 0.999  # as a share, which a division may round
 _SATURATED = 0.99  # of the way from the middle of a control's range to its limit
 
 _REDUCTIONS = {
@@ -180,9 +182,16 @@ class Episode(Protocol):
             **self.tally.results(state.totals, state.step),
         }
 
+    def doubts(self, state: State) -> Array:
+        """After the plant's, those of a controller that follows gradients: a cost that jumps, and one that is flat."""
+        if JUMPS not in self.tally.reductions or FLAT not in self.tally.reductions:
+            return super().doubts(state)
+        shares = self.tally.results(state.totals, state.step)
+        return jnp.append(super().doubts(state), jnp.array([shares[JUMPS] > 0, shares[FLAT] > _ALL_STEPS]))
+
     def record(self, state: State) -> dict[str, Array]:
         return {}
 
     def summary(self, state: State) -> dict[str, Array]:
         final_error = jnp.mean(self.cell_errors(state))
-        return {**self.episode_results(state), "final_error": final_error, **self.plant_results(state.plant)}
+        return {**self.episode_results(state), "final_error": final_error, **self.plant_results(state)}

@@ -49,5 +49,5 @@ class Learning(Episode):
         field = self.policy.believed_field(state.estimate, self.truth.in_cells(state.k))
         return {
             **self.field_results(field, state.visits, state.k, state.outcome == DIVERGED),
-            **self.plant_results(state.plant),
+            **self.plant_results(state),
         }

@@ -35,11 +35,14 @@ class State(NamedTuple):
 
 
 def held_plan(protocol: Episode, memory: Any) -> dict[str, Array]:
-    """The memory, or its field `plan` or `mean`, if it is shaped like one of the sampled sequences."""
+    """The memory, or its field `plan` or `mean`, if it is shaped like a sampled sequence or nothing is sampled."""
     if "delay" in protocol.settings:  # it begins at a predicted state, which no path holds
         return {}
     plan, shape = getattr(memory, "plan", getattr(memory, "mean", None)), protocol.controller.noise_shape[-3:-1]
-    plan = memory if isinstance(memory, Array) else plan
+    if isinstance(memory, Array):
+        plan = memory
+    elif isinstance(plan, Array) and plan.ndim == 2 and protocol.controller.noise_shape == (1, 1):
+        shape = plan.shape
     if not isinstance(plan, Array) or len(shape) < 2 or plan.shape != (shape[0], protocol.system.control_size):
         return {}
     return {"plan": plan} | ({"origin": memory.nominal_state} if hasattr(memory, "nominal_state") else {})

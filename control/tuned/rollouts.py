@@ -73,6 +73,15 @@ def _controlled_states(reach: Reach, state: Array, control: Array) -> np.ndarray
     return controlled
 
 
+def controlled_states(step: Callable[[Array, Array, Array], Array], states: int, controls: int) -> np.ndarray:
+    """Which state variables the controls of step(x, u, t) can ever change. All, where its operations do not show it."""
+    x, u, t = jnp.zeros(states), jnp.zeros(controls), jnp.float32(0)
+    try:
+        return _controlled_states(_reach_of(lambda x, u, _, t: step(x, u, t), x, u, u, t), x, u)
+    except TooLarge:
+        return np.ones(states, bool)
+
+
 def _steps_together(horizon: int, step_size: int) -> int:
     """In one turn of a GPU's loop. Between them the state stays in registers, and no kernel is launched."""
     most = max(_LARGEST_UNROLLED // max(step_size, 1), 1)

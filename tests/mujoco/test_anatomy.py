@@ -86,7 +86,7 @@ SERVOS = f"""
 
 
 @pytest.mark.parametrize("knots", [None, 3])
-@pytest.mark.parametrize("kind", sorted(set(BUNDLED["controller"]) - {"lqr"}))
+@pytest.mark.parametrize("kind", sorted(set(BUNDLED["controller"]) - {"lqr", "ilqr"}))
 def test_servos_get_all_the_way_under_every_sampling_controller(tmp_path, kind, knots):
     system = mujoco_system(saved(tmp_path, SERVOS), lambda s, u: 100 * jnp.sum((s.qpos - 1) ** 2), substeps=4)
     controller = bundled_builder("controller", kind)(system, rollouts=32, horizon=8, knots=knots)

@@ -8,8 +8,9 @@ import mujoco
 import numpy as np
 import pytest
 from mujoco_models import SLED, TUMBLER, plain_loop, protocol_of, saved, sled_spec, state_of
+from scipy import linalg
 
-from mppilab.control import Agent, lqr, mujoco_system, rollout_costs
+from mppilab.control import Agent, ilqr, lqr, mujoco_system, rollout_costs
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.engines.library import ModelError
 from mppilab.study import MppilabWarning
@@ -209,7 +210,7 @@ def test_slopes_are_mujocos_own_finite_differences_and_nothing_differentiates_it
         lqr(system).init()
 
 
-@pytest.mark.parametrize("kind", sorted(set(BUNDLED["controller"]) - {"lqr"}))
+@pytest.mark.parametrize("kind", sorted(set(BUNDLED["controller"]) - {"lqr", "ilqr"}))
 def test_every_sampling_controller_drives_it(tmp_path, kind):
     system = mujoco_system(saved(tmp_path, SLED), lambda s, u: 100 * (s.site("skin")[0] - 0.5) ** 2, substeps=4)
     controller = bundled_builder("controller", kind)(system, rollouts=32, horizon=8, knots=3)
@@ -221,3 +222,18 @@ def test_every_sampling_controller_drives_it(tmp_path, kind):
         data.ctrl = agent.act(state_of(data))
         mujoco.mj_step(system.engine.model.compiled, data, 4)
     assert data.qpos[0] == pytest.approx(0.5, abs=0.1)
+
+
+def test_ilqr_by_finite_differences_is_the_riccati_solution_for_a_cost_on_a_site(tmp_path):
+    slider = """<mujoco><option timestep="0.02"/>
+        <worldbody><body><joint name="x" type="slide" axis="1 0 0" damping="1"/>
+        <geom size="0.1" mass="2"/><site name="tip" pos="0.3 0 0"/></body></worldbody>
+        <actuator><motor joint="x" ctrlrange="-20 20"/></actuator></mujoco>"""
+    system = mujoco_system(
+        saved(tmp_path, slider), lambda s, u: 50 * (s.site("tip")[0] - 0.3) ** 2 + s.qvel[0] ** 2 + 0.1 * u[0] ** 2
+    )
+    model, a, b = system.engine.model.compiled, np.zeros((2, 2)), np.zeros((2, 1))
+    mujoco.mjd_transitionFD(model, mujoco.MjData(model), 1e-6, True, a, b, None, None)
+    value, x = linalg.solve_discrete_are(a, b, np.diag([50, 1]), 0.1), np.array([0.4, -0.2])
+    control = Agent(system, ilqr(system, horizon=120, iterations=3), covariance="fixed").act(x)
+    np.testing.assert_allclose(control, -np.linalg.solve(0.1 + b.T @ value @ b, b.T @ value @ a @ x), rtol=3e-3)

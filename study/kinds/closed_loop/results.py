@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mppilab.control.keys import FLAT_WARNING, JUMP_WARNING
 from mppilab.study.description import TERMINAL_COST_RANGE, Variable
 from mppilab.study.metrics.outcomes import flag_rate, rates
 from mppilab.study.metrics.spec import ANY, SHARE, SIZE, MetricSpec
@@ -53,7 +54,7 @@ RESERVED_NAMES = COMMON_NAMES | (
     | {"goal_rate", "collision_rate", "timeout_rate", "diverged_rate"}
 )
 
-# In the order of `control/protocols/doubts.py`.
+# In the order of `Protocol.doubts`.
 DOUBTS = (
     "x[{0}] jumps by about 2π in a step, so path lengths and the estimator's residuals count a whole turn. If it is "
     "an angle, give System angles=[{0}].",
@@ -61,6 +62,8 @@ DOUBTS = (
     "the disturbance vanished for part of some trials, because its default G, ∂dynamics/∂u, lost rank, as it does "
     "where a limit binds inside the dynamics. Give System a `disturbance` matrix.",
     "the default G, ∂dynamics/∂u, turned NaN in some trials, which then diverged. Give System a `disturbance` matrix.",
+    JUMP_WARNING,
+    FLAT_WARNING,
 )
 
 
