@@ -21,6 +21,7 @@ class Moment(NamedTuple):
     rollout: str = "auto"  # the form that `rollout_costs` takes
     first_control: Any = None  # at which a plan begins, if not at the nominal control
     smoothing: Smoothing | None = None  # while a planner that follows gradients is traced
+    models: Any = None  # on which `rollout_costs` scores each sample, if not on its system alone
 
 
 _MOMENT: ContextVar[Moment | None] = ContextVar("moment", default=None)

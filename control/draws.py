@@ -121,14 +121,16 @@ def from_normal(law: Mapping[str, Any], z: Array) -> Array:
     return first + (second - first) * special.ndtr(z) if kind == "uniform" else first + second * z
 
 
-def with_draws(section: Mapping[str, Any], seed: Array, trial: Array, purpose: Purpose) -> dict[str, Any]:
+def with_draws(
+    section: Mapping[str, Any], seed: Array, trial: Array, purpose: Purpose, episode: ArrayLike = 0
+) -> dict[str, Any]:
     """The section with this trial's value at each key that the spec draws. A draw depends on its key alone."""
     drawn = {key: value for key, value in section.items() if key != PER_TRIAL}
     for key, law in section.get(PER_TRIAL, {}).items():
 
         def draw(usual: Any, key: str = key, law: Mapping[str, Any] = law) -> Any:
             shape = jnp.shape(jnp.asarray(usual))
-            z = normals(stream_key(seed, trial, purpose), _step(key), math.prod(shape)).reshape(shape)
+            z = normals(stream_key(seed, trial, purpose, episode), _step(key), math.prod(shape)).reshape(shape)
             value = from_normal(law, z)
             return (
                 jax.tree.unflatten(jax.tree.structure(usual), list(value.ravel())) if isinstance(usual, list) else value

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from mppilab.control.clock import Moment, planning_at
 from mppilab.control.controllers.base import Controller, Decision
+from mppilab.control.controllers.mismatch.models import Models
 from mppilab.control.estimators.base import Estimator, estimated_field
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.system import System
@@ -40,6 +41,7 @@ class Policy:
     fixed_std: Any  # one number, or one for each control
     exploration: Mapping[str, Any]
     rollout: str = "auto"
+    models: Models | None = None
 
     @property
     def truth(self) -> NoiseField:
@@ -80,8 +82,13 @@ class Policy:
             return self.controller.init()
 
     def act(self, memory: Any, x: Array, t: ArrayLike, covariance: Array, noise: Array) -> Decision:
-        with planning_at(Moment(t, self.rollout)):
+        with planning_at(Moment(t, self.rollout, models=self.models)):
             decision = self.controller.step(memory, x, covariance, noise)
+        if self.models and not self.models.was_used:
+            raise ValueError(
+                "controller.models scores samples on several models, and this controller scores none with "
+                "rollout_costs. Remove the key for it, or choose a sampler"
+            )
         limits = self.system.limits
         return decision._replace(control=computed_once(jnp.clip(decision.control, limits[:, 0], limits[:, 1])))
 

@@ -24,6 +24,7 @@ class Purpose(enum.IntEnum):
     MODEL = 7
     SEED = 8  # for code with generators of its own
     PARAMETER = 9  # the draws of such code's parameters
+    PLANNER = 10  # the planner's own models. A model's number stands in the episode's place
 
 
 def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:

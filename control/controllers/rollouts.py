@@ -43,7 +43,24 @@ def rollout_costs(
     every control, where `planned` is that step's row of `plan` (horizon, controls). `t` is the time of `state`:
     by default that of the controller's step.
     """
-    start, form = now().t if t is None else t, now().rollout
+    start = now().t if t is None else t
+    if (models := now().models) is None:
+        return _costs_on(system, state, controls, extra_cost, plan, start)
+    return models.scores(
+        system, lambda model: _costs_on(model, state, controls, extra_cost, plan, start), controls.shape[-1]
+    )
+
+
+def _costs_on(
+    system: System,
+    state: Array,
+    controls: Array,
+    extra_cost: Callable[[Array, Array], Array] | None,
+    plan: Array | None,
+    start: ArrayLike,
+) -> Array:
+    """The same as `rollout_costs` for one model, in the form that suits it."""
+    form = now().rollout
 
     def stage(x: Array, u: Array, planned: Array, t: Array) -> tuple[Array, Array]:
         reached = system.step(x, u, t)

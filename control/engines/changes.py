@@ -12,8 +12,7 @@ from jax.scipy.special import ndtr
 
 from mppilab.control.draws import from_normal
 from mppilab.control.engines.base import Changes
-from mppilab.control.stream import normals, stream_key
-from mppilab.control.words import Purpose
+from mppilab.control.stream import Words, normals
 
 SCALES = ("mass_scale", "friction_scale", "gain_scale")  # keys of a spec's `plant`
 EVERY = "*"
@@ -57,9 +56,9 @@ def names_for(model: Any, key: str) -> list[tuple[str, ...]]:
     return [(name, "" if owner in geoms else owner, EVERY) for name, owner in zip(geoms, owners, strict=True)]
 
 
-def drawn_factors(slots: Mapping[str, Any], seed: Array, trial: Array) -> Array:
+def drawn_factors(slots: Mapping[str, Any], key: Words) -> Array:
     """A factor's draw depends on its name alone."""
-    key, (is_uniform, first, second) = stream_key(seed, trial, Purpose.MODEL), jnp.asarray(slots["laws"]).T
+    is_uniform, first, second = jnp.asarray(slots["laws"]).T
     z = jax.vmap(lambda code: normals(key, code, 1)[0, 0])(slots["codes"])
     factors = jnp.maximum(jnp.where(is_uniform > 0, first + (second - first) * ndtr(z), first + second * z), 0)
     for slot, law in slots.get("other_laws", {}).items():
@@ -67,8 +66,8 @@ def drawn_factors(slots: Mapping[str, Any], seed: Array, trial: Array) -> Array:
     return factors
 
 
-def drawn_changes(model: Any, slots: Mapping[str, Any], finer: Any, seed: Array, trial: Array) -> Changes:
-    factors = drawn_factors(slots, seed, trial)
+def drawn_changes(model: Any, slots: Mapping[str, Any], finer: Any, key: Words) -> Changes:
+    factors = drawn_factors(slots, key)
 
     def of_each(scale: str) -> Array:
         codes = np.array([[_code(scale, name) for name in names] for names in names_for(model, scale)], np.uint32)

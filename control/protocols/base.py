@@ -6,20 +6,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mppilab.control.controllers.base import Controller
+from mppilab.control.controllers.mismatch.models import Models
 from mppilab.control.draws import Random, with_draws
+from mppilab.control.engines.base import Changes
 from mppilab.control.engines.changes import drawn_changes
 from mppilab.control.engines.choice import in_order_of, on_engine
 from mppilab.control.estimators.base import Estimator
 from mppilab.control.files.building import building
-from mppilab.control.keys import DRAWN, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
+from mppilab.control.keys import DRAWN, PER_TRIAL, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.parameters import build_from, random_parameters
 from mppilab.control.plant import Plant
+from mppilab.control.stream import stream_key
 from mppilab.control.system import System
 from mppilab.control.words import Purpose
 
@@ -79,6 +83,7 @@ class Protocol(abc.ABC):
     def __post_init__(self) -> None:
         self.seed = self.settings["seed"]
         environment = with_draws(self.settings["environment"], self.seed, self.trial, Purpose.ENVIRONMENT)
+        self.environment = environment
         self.system = build_system(self.builders.system, environment, self.seed, self.trial)
         self.cells, size = self.system.cells, self.system.disturbance_size
         self.estimator = build_from(self.builders.estimator, self.settings["estimator"], self.cells, size)
@@ -87,7 +92,8 @@ class Protocol(abc.ABC):
         actual = environment | with_draws(plant["parameters"], self.seed, self.trial, Purpose.PLANT)
         world, finer = self._world(actual), None
         if (engine := world.engine) and "factors" in plant:
-            changes = drawn_changes(engine.model, plant["factors"], plant["substeps"], self.seed, self.trial)
+            key = stream_key(self.seed, self.trial, Purpose.MODEL)
+            changes = drawn_changes(engine.model, plant["factors"], plant["substeps"], key)
             world = on_engine(world, engine.name, changes)
         elif "substeps" in plant:
             finer = self._world(actual | {"dt": actual["dt"] / plant["substeps"]})
@@ -98,6 +104,23 @@ class Protocol(abc.ABC):
         shared = {key: getattr(self.system, key) for key in system_keys(self.builders.system)}
         world = in_order_of(as_built(self.builders.system, parameters, self.seed, self.trial), self.system)
         return replace(world, **shared, cell_coordinates=self.system.cell_coordinates)
+
+    def planners_models(self, models: Mapping[str, Any]) -> Models:
+        """What `controller.models` asks for. They are drawn as the plant is, from numbers that it never sees."""
+        parameters, engine = models["parameters"], self.system.engine
+
+        def draw(number: Array) -> tuple[dict[str, Any], Changes | None]:
+            drawn = with_draws(parameters, self.seed, self.trial, Purpose.PLANNER, number)
+            key = stream_key(self.seed, self.trial, Purpose.PLANNER, number)
+            changes = drawn_changes(engine.model, models["factors"], 1, key) if engine and "factors" in models else None
+            return {name: drawn[name] for name in parameters[PER_TRIAL]}, changes
+
+        def build(row: tuple[dict[str, Any], Changes | None]) -> System:
+            model = self._world(self.environment | parameters | row[0])
+            return on_engine(model, engine.name, row[1]) if engine else model
+
+        draws = jax.vmap(draw)(jnp.arange(models["count"]))
+        return Models(self.system, models["count"], models["risk"], draws, build)
 
     @property
     @abc.abstractmethod

@@ -71,6 +71,7 @@ class Episode(Protocol):
             settings["fixed_std"],
             settings["exploration"],
             settings["rollout"] if isinstance(settings["rollout"], str) else "auto",  # a plug-in may own that name
+            self.planners_models(self.settings["models"]) if "models" in self.settings else None,
         )
         self.own_metrics = self.plant.system.named_metrics
         reductions = {name: each.reduce for name, each in self.own_metrics.items()}

@@ -1,5 +1,5 @@
 name: leaderboard
-description: Every sampling controller on four tasks, at 96 rollouts a step and with the same tuning budget.
+description: Every sampler at 96 rollouts a step, and ilqr, on four tasks and with the same tuning budget.
 trials: 500
 # Without a control cost, all of them minimise the task's own cost.
 controller: {covariance: fixed, horizon: 30, control_cost: none}
@@ -18,6 +18,9 @@ tune:
     controller.elite_fraction: {log: [0.03, 0.6]}
     controller.noise_exponent: {linear: [0, 5]}
     controller.momentum: {linear: [0, 0.9]}
+    controller.smoothing: {log: [0.005, 0.5]}
+    controller.penalty_scale: {log: [0.001, 3]}
+    controller.control_weight: {log: [0.0001, 3]}
 sweep:
   task:
     forest: {environment: forest, controller.fixed_std: [0.5, 1], tune.metric: goal_rate}
@@ -37,4 +40,5 @@ sweep:
       tune.over.controller.temperature: {log: [0.001, 1]}
     cem: {controller: {kind: cem, rollouts: 32, iterations: 3}}
     icem: {controller: {kind: icem, rollouts: 32, iterations: 3}}
+    ilqr: {controller: {kind: ilqr, iterations: 2}, tune.over.controller.exploration.scale: null}
   seed: [0, 1, 2, 3, 4]  # five searches, since each is partly luck

@@ -169,7 +169,7 @@ def test_a_cost_without_a_useful_gradient_is_reported_by_the_run_and_by_every_re
     with pytest.warns(MppilabWarning, match="the cost jumps"):
         store = run_inline(spec | {"sweep": {"environment.form": ["step", "smooth", "sparse"]}}, tmp_path / "store")
     with pytest.warns(MppilabWarning) as caught:
-        rows = table(store, metric="collision_rate").set_index("form")
+        rows = table(store, metrics=["collision_rate"]).set_index("form")
     said = sorted(str(each.message).partition(" cost ")[0::2] for each in caught if "ilqr" in str(each.message))
     assert [(where, what.split()[0]) for where, what in said] == [
         ("at form=sparse, the", "has"),

@@ -44,6 +44,8 @@ def of_the_controller(settings: LoopSettings) -> Iterator[str]:
     controller = settings.controller
     if controller.kind != "mppi":
         yield f"the controller is {controller.kind}, not the paper's MPPI"
+    if controller.keys.get("models"):
+        yield "samples are scored on several models (controller.models)"
     exploration = controller.exploration
     if exploration["scale"] != 1 or exploration["floor_std"] or exploration["obstacle_std"]:
         yield "the samples are wider than the estimate (controller.exploration)"

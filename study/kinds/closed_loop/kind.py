@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _COLLAPSED_SHARE, _UNIFORM_SHARE = 0.05, 0.9  # of the rollouts
 _SATURATED_SHARE = 0.2
+_ROLLOUTS_LIKE_ILQR = 128  # whose time one of its iterations takes, roughly
 _PLAIN_STEP_SECONDS = 0.1  # that a plain Python controller may well take
 _CPU_ONLY = "MuJoCo's C engine runs on CPUs. Use --device cpu, or for a GPU set environment.engine: mjx in a new store."
 
@@ -147,7 +148,12 @@ class ClosedLoop(TrialKind[LoopSettings]):
                 _PLAIN_STEP_SECONDS * most,
                 cpu_only="a plain Python controller runs on CPUs. Use --device cpu.",
             )
-        sizes = (settings.controller.keys.get(key) for key in ("rollouts", "horizon", "iterations"))
+        keys = settings.controller.keys
+        sizes = [keys.get(key) for key in ("rollouts", "horizon", "iterations")]
+        if isinstance(keys.get("models"), dict):
+            sizes.append(keys["models"].get("count"))
+        if settings.controller.kind == "ilqr":
+            sizes.append(_ROLLOUTS_LIKE_ILQR)
         most = settings.most_steps
         planned = most * math.prod(size for size in sizes if isinstance(size, int) and size > 0)
         if (engine := settings.system.engine) is None:

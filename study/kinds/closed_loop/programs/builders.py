@@ -1,5 +1,6 @@
 """The functions that a point names: bundled ones, or the user's."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,11 @@ from mppilab.study.kinds.closed_loop.settings import LoopSettings
 
 def find_builder(section: str, reference: str, files: HeldFiles) -> Callable[..., Any]:
     return user_function(reference, files) if ":" in reference else bundled_builder(section, reference)
+
+
+def has_own_key(build: Callable[..., Any] | None, name: str) -> bool:
+    """Whether a controller has a parameter named like a shared key. The key is then that parameter, and only that."""
+    return build is not None and name in inspect.signature(build).parameters
 
 
 def builders_of(settings: LoopSettings, files: HeldFiles) -> Builders:

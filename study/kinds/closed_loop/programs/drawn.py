@@ -13,6 +13,7 @@ from mppilab.control.draws import NotingRandom, with_draws
 from mppilab.control.engines.changes import drawn_factors, factors_of
 from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import build_from, random_parameters
+from mppilab.control.stream import stream_key
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join, split
 from mppilab.control.words import Purpose
@@ -39,7 +40,9 @@ def _draws(build: Callable[..., System], outline: Hashable, operands: Operands, 
     parameters = with_draws(plant["parameters"], seed, trial, Purpose.PLANT)
     found = _values(environment, model.get(PER_TRIAL, ()), "environment")
     found |= _values(parameters, plant["parameters"][PER_TRIAL], "plant.parameters")
-    found |= {key: drawn_factors(plant["factors"], seed, trial)[slot] for key, slot in settings["slots"].items()}
+    if settings["slots"]:
+        factors = drawn_factors(plant["factors"], stream_key(seed, trial, Purpose.MODEL))
+        found |= {key: factors[slot] for key, slot in settings["slots"].items()}
     if takers := random_parameters(build):
         random = NotingRandom(seed, trial)
         build_from(build, environment | parameters | dict.fromkeys(takers, random))

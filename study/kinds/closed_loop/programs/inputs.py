@@ -3,14 +3,13 @@
 Whatever need not shape the program becomes a float or an array, so that sweeping it compiles nothing.
 """
 
-import inspect
 import typing
 from typing import Any
 
 import numpy as np
 
 from mppilab.control.bundled import BUNDLED, bundled_builder
-from mppilab.control.engines.changes import SCALES, as_slots
+from mppilab.control.engines.changes import SCALES, as_slots, factors_of
 from mppilab.control.keys import DRAWN, PER_TRIAL, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.parameters import BY_POSITION, annotations_of
 from mppilab.control.policy import COVARIANCES
@@ -19,7 +18,7 @@ from mppilab.control.words import seed_words
 from mppilab.study.files.copies import with_paths
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.kinds.closed_loop.programs.builders import find_builder
+from mppilab.study.kinds.closed_loop.programs.builders import find_builder, has_own_key
 from mppilab.study.kinds.closed_loop.settings import NEVER, PLUG_INS, Keys, LoopSettings, SystemFacts, fed
 
 _FEWEST_COMMANDS_KEPT = 8  # so that the usual delays share a program with none
@@ -47,12 +46,23 @@ def _commands_kept(delay: int) -> int:
     return max(1 << delay.bit_length(), _FEWEST_COMMANDS_KEPT)
 
 
-def _predicted_steps(settings: LoopSettings, files: HeldFiles) -> int:
-    """`controller.delay`, unless the controller has a parameter of that name, which keeps its own meaning."""
-    if not (delay := settings.controller.keys["delay"]):
-        return 0
-    build = find_builder("controller", settings.controller.kind, files)
-    return 0 if "delay" in inspect.signature(build).parameters else delay
+def _shared_key(settings: LoopSettings, files: HeldFiles, name: str) -> Any:
+    """`controller.delay` or `controller.models`, or None where it is unset or the controller's own parameter."""
+    if not (value := settings.controller.keys.get(name)):
+        return None
+    return None if has_own_key(find_builder("controller", settings.controller.kind, files), name) else value
+
+
+def _with_laws_apart(parameters: Keys, model: Keys) -> dict[str, Any]:
+    """The parameters as `with_draws` takes them: the planner's value in each draw's place, and the laws beside."""
+    laws = {key: law for key, law in parameters.items() if isinstance(law, dict) and not isinstance(model[key], dict)}
+    return {**parameters, **{key: model[key] for key in laws}, PER_TRIAL: laws}
+
+
+def _models(models: Keys, settings: LoopSettings) -> dict[str, Any]:
+    parameters = _with_laws_apart(models["parameters"], settings.environment.keys)
+    ready = {"count": models["count"], "risk": models["risk"], "parameters": parameters}
+    return ready | {"factors": as_slots(models)} if factors_of(models) else ready
 
 
 def _plant(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
@@ -60,11 +70,8 @@ def _plant(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
     plant, model = settings.plant, settings.environment.keys
     drawn = (key.partition(".")[0] for key in settings.environment.draws)
     others = ("base", PER_TRIAL, *SYSTEM_KEYS, *YIELDING_KEYS, *drawn)
-    draws = {
-        key: law for key, law in plant.parameters.items() if isinstance(law, dict) and not isinstance(model[key], dict)
-    }
-    parameters = {key: value for key, value in model.items() if key not in others} | dict(plant.parameters)
-    parameters |= {key: model[key] for key in draws} | {PER_TRIAL: draws}
+    parameters = {key: value for key, value in model.items() if key not in others}
+    parameters |= _with_laws_apart(plant.parameters, model)
     ready = {key: value for key, value in fed(plant.keys, "delay", "substeps").items() if key not in SCALES}
     if settings.system.engine:
         ready["factors"] = as_slots(plant.keys)
@@ -115,12 +122,15 @@ def prepared(
         if settings.system.plain_python:
             keys = {key: keys[key] for key in ("kind", "fixed_std", "exploration")} | {"rollout": "plain"}
         ready["controller"] = _plug_in("controller", keys, files) | {"covariance": source}
-        if delay := _predicted_steps(settings, files):
+        if delay := _shared_key(settings, files, "delay"):
             ready["controller"].pop("delay", None)
             ready["delay"], ready["plant"]["commands_kept"] = (
                 np.int32(delay),
                 _commands_kept(max(delay, settings.plant.delay)),
             )
+        if models := _shared_key(settings, files, "models"):
+            ready["controller"].pop("models", None)
+            ready["models"] = _models(models, settings)
     if settings.system.engine:
         # A residual is one more copy of the engine to compile, and a GPU would run it for every lane.
         ready["adapts"] = settings.controller.covariance == "adaptive"

@@ -88,15 +88,17 @@ def _check_name(model: Any, scale: str, name: str, key: Key) -> None:
         raise Invalid(Problem(key, "can scale only motors, position and velocity servos, and muscles. Name those."))
 
 
-def plant_scales(written: Mapping[str, Any], system: System) -> tuple[dict[str, Any], list[Problem]]:
+def checked_scales(written: Mapping[str, Any], place: Key, system: System) -> tuple[dict[str, Any], list[Problem]]:
     """A factor of 1 is no setting, so that a robustness sweep can include the stored case."""
     scales: dict[str, Any] = {}
     problems: list[Problem] = []
     for scale in (each for each in SCALES if written.get(each) is not None):
         if not system.engine:
-            problems.append(Problem(("plant", scale), "is for a MuJoCo system. For this one, use plant.parameters."))
+            problems.append(
+                Problem((*place, scale), "is for a MuJoCo system. For this one, name its own `parameters`.")
+            )
             continue
-        for name, value, key in _by_name(written[scale], ("plant", scale)):
+        for name, value, key in _by_name(written[scale], (*place, scale)):
             try:
                 _check_name(system.engine.model, scale, name, key)
                 if (factor := _factor(scale, value, key)) != 1:
@@ -117,21 +119,21 @@ def _listed(model: Any, geoms: np.ndarray) -> str:
     return some_of([repr(name) for name in dict.fromkeys(names[i] for i in np.flatnonzero(geoms))], 4, ", ")
 
 
-def friction_cautions(plant: Mapping[str, Any], system: System) -> Iterator[Problem]:
+def friction_cautions(scales: Mapping[str, Any], place: Key, system: System) -> Iterator[Problem]:
     """A contact takes the larger friction of its two geoms, so a slippery floor alone usually changes nothing."""
-    if not system.engine or not (factors := plant.get("friction_scale")):
+    if not system.engine or not (factors := scales.get("friction_scale")):
         return
     from mppilab.control.engines.anatomy.contacts import possible_contacts  # it imports MuJoCo
 
     model, compiled = system.engine.model, system.engine.model.compiled
     reached = {name: _reached(model, "friction_scale", name) for name in factors}
-    scales = np.prod([np.where(reached[name], _lowest(law), 1) for name, law in factors.items()], axis=0)
-    friction, priority = compiled.geom_friction[:, 0] * scales, compiled.geom_priority
+    lowest = np.prod([np.where(reached[name], _lowest(law), 1) for name, law in factors.items()], axis=0)
+    friction, priority = compiled.geom_friction[:, 0] * lowest, compiled.geom_priority
     # Rows are the scaled geoms, and columns what they may touch.
     possible, is_rougher = possible_contacts(compiled), friction > friction[:, None]
     hides = possible & np.where(priority == priority[:, None], is_rougher, priority > priority[:, None])
     for name, geoms in reached.items():
-        key = ("plant", "friction_scale", *([] if name == EVERY else [name]))
+        key = (*place, "friction_scale", *([] if name == EVERY else [name]))
         is_scaled_alike = np.any([reached[other] for other in factors if factors[other] == factors[name]], axis=0)
         if (hiders := hides[geoms].any(axis=0) & ~is_scaled_alike).any():
             yield Problem(

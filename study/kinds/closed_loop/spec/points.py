@@ -6,14 +6,12 @@ import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mppilab.control.bundled import bundled_builder
 from mppilab.control.engines.choice import in_order_of, on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
 from mppilab.control.host.loop import passing_on
 from mppilab.control.host.marking import is_plain_python
-from mppilab.control.keys import PER_TRIAL, YIELDING_KEYS
+from mppilab.control.keys import YIELDING_KEYS
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import as_built, system_keys
 from mppilab.control.system import System
@@ -22,18 +20,19 @@ from mppilab.study.description import flatten
 from mppilab.study.errors import InputError
 from mppilab.study.files.attachments import Attachments
 from mppilab.study.files.copies import with_paths
-from mppilab.study.keys.draws import check_drawable, is_draw, read_draw
+from mppilab.study.keys.draws import is_draw
 from mppilab.study.keys.problems import Problem
 from mppilab.study.keys.section import Seed
-from mppilab.study.keys.validation import names_of, unknown_key, validated
+from mppilab.study.keys.validation import validated
 from mppilab.study.kinds.base import Candidate, TrialKind
-from mppilab.study.kinds.closed_loop.programs.builders import builders_of
+from mppilab.study.kinds.closed_loop.programs.builders import builders_of, has_own_key
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared, prepared_environment
 from mppilab.study.kinds.closed_loop.settings import PLUG_INS, EngineFacts, Keys, LoopSettings, SystemFacts
 from mppilab.study.kinds.closed_loop.spec import schema
 from mppilab.study.kinds.closed_loop.spec.consistency import point_cautions, point_problems
-from mppilab.study.kinds.closed_loop.spec.engine_keys import friction_cautions, plant_scales
-from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, bundled_keys, own_model
+from mppilab.study.kinds.closed_loop.spec.engine_keys import checked_scales, friction_cautions
+from mppilab.study.kinds.closed_loop.spec.other_systems import MODELS_KEY, checked_models, checked_parameters
+from mppilab.study.kinds.closed_loop.spec.sections import Resolved, Resolver, bundled_keys
 from mppilab.study.kinds.closed_loop.spec.start import check_start
 from mppilab.study.kinds.closed_loop.spec.tracing import (
     Traced,
@@ -110,11 +109,19 @@ class LoopReader(TunableKeys):
             return candidate
         assert environment.build is not None and environment.system is not None
         system = world = environment.system
-        plant = self._plant(sections["plant"].values, environment, whole)
+        plant = sections["plant"].values
+        plant = plant | {
+            "parameters": checked_parameters(
+                plant["parameters"], ("plant", "parameters"), environment, self.resolver, whole
+            )
+        }
         with whole.collecting(("plant", "parameters")):
             world = system if whole.problems else self._world(plant, environment)
-        scales, problems = plant_scales(written.get("plant", {}), world)
+        scales, problems = checked_scales(written.get("plant", {}), ("plant",), world)
         whole.problems += problems
+        controller, models = sections["controller"], {}
+        if "models" in controller.values and not has_own_key(controller.build, "models"):
+            models = checked_models(controller.values["models"], environment, self.resolver, whole)
         data = {
             "protocol": self.kind.name,
             **whole.values,
@@ -123,7 +130,7 @@ class LoopReader(TunableKeys):
             "files": {name: digest for part in (*sections.values(), whole) for name, digest in part.digests.items()},
             "system": _facts(environment).keys,
         }
-        settings = self.kind.record(data)
+        settings = self.kind.record(data | {"controller": controller.values | {"models": models}} if models else data)
         if settings.is_steered and is_plain_python(sections["controller"].build):
             settings = settings.with_values({"system.plain_python": True})
         whole.problems = whole.problems or list(point_problems(settings, system, (1, 1)))
@@ -134,7 +141,8 @@ class LoopReader(TunableKeys):
             started = self._check_start(environment)
             whole.problems += started.problems
             candidate.cautions = [*environment.cautions, *started.cautions, *point_cautions(settings)]
-            candidate.cautions += friction_cautions(scales, world)
+            candidate.cautions += friction_cautions(scales, ("plant",), world)
+            candidate.cautions += friction_cautions(models, MODELS_KEY, system)
             with whole.collecting(("controller",)), explained(self.resolver.attachments.files):
                 whole.problems += point_problems(settings, system, self._noise_shape(sections["controller"], system))
                 traced = traced if whole.problems else self._trace(settings, system)
@@ -163,38 +171,6 @@ class LoopReader(TunableKeys):
         values = {f"environment.{key}": each for key, each in earlier.values.items() if each != environment.values[key]}
         return values | {"system.cell_coordinates": list(earlier.system.cell_coordinates)}
 
-    def _plant(self, plant: dict[str, Any], environment: Resolved, whole: Resolved) -> dict[str, Any]:
-        """The plant section, with its parameters checked against the system's."""
-        if not plant["parameters"]:
-            return plant
-        assert environment.build is not None
-        model = own_model("environment", environment.build)
-        own = {name: environment.values[name] for name in names_of(model)}
-        parameters: dict[str, Any] = {}
-        for name, value in plant["parameters"].items():
-            key = ("plant", "parameters", name)
-            with whole.collecting(key):
-                if name not in own:
-                    whole.problems.append(Problem(key, unknown_key(name, list(own))))
-                elif is_draw(value, own[name]) and own[name] is not None:
-                    check_drawable(environment.build, name, key)
-                    draw = read_draw(value, own[name], key)
-                    for end in draw.ends:
-                        validated(model, own | {name: end}, key[:2])
-                    if np.shape(draw.middle) != np.shape(own[name]):
-                        whole.problems.append(Problem(key, f"must be drawn in the shape of the model's, {own[name]}."))
-                    parameters[name] = draw.law
-                else:
-                    checked = validated(model, own | {name: value}, key[:2])[name]
-                    is_file = own[name] in list(environment.digests)
-                    parameters[name] = self.resolver.attached(environment.build, name, checked, whole, is_file)
-        # One that equals the model's is no setting, so a robustness sweep can include the stored case.
-        drawn = {key.partition(".")[0] for key in environment.values.get(PER_TRIAL, ())}
-        return {
-            **plant,
-            "parameters": {name: each for name, each in parameters.items() if each != own[name] or name in drawn},
-        }
-
     def _world(self, plant: dict[str, Any], environment: Resolved) -> System:
         """Whose names the plant's factors use: `plant.parameters` may give it another model than the planner's."""
         assert environment.build is not None and environment.system is not None
@@ -214,7 +190,8 @@ class LoopReader(TunableKeys):
 
     def _trace(self, settings: LoopSettings, system: System) -> Traced:
         """A bundled system that is its own plant is known to be sound, so a run does not wait for its trace."""
-        if not (self._thorough or settings.has_files or settings.plant.parameters):
+        has_models = "models" in settings.controller.keys
+        if not (self._thorough or settings.has_files or settings.plant.parameters or has_models):
             return Traced(lacks=lacking(system), controller_metrics=self._bundled(settings, system))
         files = self.resolver.attachments.files
         environment = _on_quick_engine(settings.environment.keys, settings.system)
@@ -223,7 +200,7 @@ class LoopReader(TunableKeys):
             self._traced[outline] = traced = Traced()
             own = [name for name, key in PLUG_INS.items() if ":" in settings.at(f"{name}.{key}")]
             with traced.collecting((own[0],) if len(own) == 1 else ()), explained(files), _LEFT_TO_THE_RUN:
-                with_step = self._thorough or not settings.is_steered
+                with_step = self._thorough or has_models or not settings.is_steered
                 builders = builders_of(settings, files)
                 if is_plain_python(builders.controller):
                     builders = builders._replace(controller=passing_on)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from mppilab.control.controllers.mismatch.models import RISKS
 from mppilab.control.engines.changes import SCALES
 from mppilab.control.parameters import Count, Fraction, NonNegative, Positive
 from mppilab.control.stream import MAX_EPISODES
@@ -182,6 +183,30 @@ class Exploration(Section):
     )
 
 
+class Models(Section):
+    """The models on which a sampler scores each sample. They are new in each trial, and independent of the plant."""
+
+    count: Annotated[int, Field(ge=1, le=10_000)] = Field(default=8, description="How many models are drawn.")
+    risk: Literal[RISKS] = Field(  # type: ignore[valid-type]
+        default="mean", description="A sample's score: its mean cost, its highest, or the mean of its highest tenth."
+    )
+    parameters: dict[str, Any] = Field(
+        default={},
+        description="The system's own keys, each a number or a draw as in `plant.parameters`. A MuJoCo system also "
+        "takes `mass_scale`, `friction_scale` and `gain_scale` here.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_factors_as_a_plant_has_them(cls, written: Any) -> Any:
+        if not isinstance(written, dict) or not isinstance(parameters := written.get("parameters", {}), dict):
+            return written
+        factors = {name: written[name] for name in SCALES if name in written}
+        return {name: each for name, each in written.items() if name not in factors} | {
+            "parameters": parameters | factors
+        }
+
+
 class Controller(Section):
     """The planner. These keys hold for every kind, and each kind adds its own."""
 
@@ -208,6 +233,7 @@ class Controller(Section):
         default=0,
         description="Plans from the state that the model predicts after this many commands that are already sent.",
     )
+    models: Models | None = Field(default=None, description="Scores each sample on several drawn models.")
 
 
 class Estimator(Section):

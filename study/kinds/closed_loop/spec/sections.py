@@ -57,7 +57,11 @@ class Resolved(Findings):
 def own_model(section: str, build: Callable[..., Any]) -> type[Section]:
     """A plug-in that has a parameter named like one of the yielding keys keeps it."""
     taken = (
-        *(name for name in names_of(schema.SECTIONS[section]) if name not in (*YIELDING_KEYS, "rollout", "delay")),
+        *(
+            name
+            for name in names_of(schema.SECTIONS[section])
+            if name not in (*YIELDING_KEYS, "rollout", "delay", "models")
+        ),
         "visit_probabilities",
         *(["seed"] if is_plain_python(build) else []),
     )
@@ -131,7 +135,10 @@ class Resolver:
             engine = {key: written[key] for key in written.keys() & {"engine"}}
             self._environment(reference, given, own, engine, draws, resolved)
         else:
-            resolved.values = validated(shared, given | {selector: reference}, (section,)) | own
+            resolved.values = validated(shared, given | {selector: reference}, (section,))
+            if resolved.values.get("models", ...) is None:  # no setting, so that older stores' points are the same
+                del resolved.values["models"]
+            resolved.values |= own
 
     def _without_draws(
         self, written: dict[str, Any], model: type[Section], resolved: Resolved, draws: dict[str, Draw]
