@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 class Smoothing(NamedTuple):
     """How a planner that follows gradients rounds off each `step_penalty`."""
 
-    width: ArrayLike
-    scale: ArrayLike  # of the step's height
+    width: float
+    scale: float  # of the step's height
 
 
 class Moment(NamedTuple):

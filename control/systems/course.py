@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 from typing_extensions import TypedDict
 
 from mppilab.control.clock import now
@@ -88,7 +87,7 @@ class Course:
             slacks.append(sum((offset**2 for offset in offsets), -(reach**2)))
         return any_negative(slacks)
 
-    def penalty(self, x: Array, height: ArrayLike) -> Array:
+    def penalty(self, x: Array, height: Array | float) -> Array:
         """A `step_penalty` on the clearance. For a sampler it takes no square roots.
 
         Args:

@@ -3,13 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from mppilab.control.clock import now
 
 
 def step_penalty(
-    clearance: ArrayLike, height: ArrayLike, margin: ArrayLike = 0.0, slope: ArrayLike | None = None
+    clearance: Array, height: Array | float, margin: Array | float = 0.0, slope: Array | float | None = None
 ) -> Array:
     """A term of a cost: `height` where the clearance is below the margin, and zero elsewhere.
 

@@ -29,7 +29,8 @@ def has_jump(cost: Callable[[Array], Array], first: Array, last: Array) -> Array
         ends = tuple(jnp.where(is_left, *both) for both in zip(left, right, strict=True))
         return ends, jnp.abs(ends[3] - ends[2])
 
-    rises = lax.scan(halve, (jnp.float32(0), jnp.float32(1), first, last), length=_HALVINGS)[1]
+    whole: tuple[Array, ...] = jnp.float32(0), jnp.float32(1), first, last
+    rises = lax.scan(halve, whole, length=_HALVINGS)[1]
     return (rises[-1] > rises[-5] / 2) & (rises[-1] > _LEAST_JUMP * jnp.maximum(jnp.abs(first), jnp.abs(last)))
 
 

@@ -36,6 +36,6 @@ def box_qp(hessian: Array, gradient: Array, low: Array, high: Array) -> tuple[Ar
         return moved, now_free, steps + 1, is_done | (steps == _MOST_STEPS)
 
     zero = jnp.zeros_like(gradient)
-    start = zero, free_at(zero), jnp.int32(1), jnp.array(False)
+    start: tuple[Array, ...] = zero, free_at(zero), jnp.int32(1), jnp.array(False)
     x, is_free, _, _ = lax.while_loop(lambda carry: ~carry[3], newton_step, start)
     return x, is_free

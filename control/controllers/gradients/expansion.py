@@ -74,7 +74,7 @@ class LocalModel:
 
     def __init__(self, system: System, coordinates: np.ndarray, control_weight: float, horizon: int) -> None:
         self.system, self._coordinates, self._control_weight = system, coordinates, control_weight
-        self.times = now().t + system.dt * jnp.arange(horizon, dtype=jnp.float32)  # at which each step begins
+        self.times = jnp.asarray(now().t + system.dt * jnp.arange(horizon), jnp.float32)  # at which each step begins
 
     def change(self, x: Array, origin: Array) -> Array:
         """(n,), from two whole states."""
@@ -106,7 +106,8 @@ class LocalModel:
             reached = self.system.step(x, u, t)
             return reached, (reached, u)
 
-        last, (reached, applied) = lax.scan(advance, jnp.asarray(x, jnp.float32), (states, controls, gains, self.times))
+        stages: tuple[Array, ...] = states, controls, gains, self.times
+        last, (reached, applied) = lax.scan(advance, jnp.asarray(x, jnp.float32), stages)
         costs = jnp.append(jax.vmap(self.stage_cost)(reached, applied, self.times), self.final_cost(last))
         return Path(jnp.vstack([x, reached]), applied, costs)
 
