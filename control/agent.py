@@ -36,10 +36,33 @@ class _Carry(NamedTuple):
 
 
 class Agent:
-    """Call `act` with each state as it is measured, and apply the control it returns.
+    """A controller and an estimator for your own control loop.
 
-    The controller defaults to `mppi(system)` and the estimator to the paper's. `covariance`, `fixed_std`,
-    `exploration` and `delay` are the spec's keys of the same names.
+    Call `act` with each state as it is measured, and apply the control that it returns. The first call compiles.
+
+    Args:
+        system: The planner's model, with n states, m controls and d components of the disturbance.
+        controller: A controller built for `system`. The default is `mppi(system)`.
+        estimator: An estimator of the disturbance covariance. The default is the paper's, with its default settings.
+        covariance: Where the controller's sampling covariance comes from: "adaptive" for the estimate, "fixed" for
+            `fixed_std`, or "oracle" for the true field in `system.noise`.
+        fixed_std: The sampling standard deviation under "fixed", in the controls' units: one number, or (m,).
+        exploration: Widens the sampling covariance, with the keys of the spec's `controller.exploration`: `scale`,
+            `floor_std`, `obstacle_std` and `obstacle_range`.
+        seed: Seeds the sampling noise. Equal seeds and equal states give equal controls.
+        delay: How many steps late a command acts. The controller plans from the state that it predicts for then.
+
+    Raises:
+        ValueError: If `covariance` is unknown, `fixed_std` has the wrong shape, or `delay` is no whole number from 0
+            up.
+
+    Example:
+        >>> from mppilab.control import Agent, pendulum
+        >>> system = pendulum()
+        >>> agent = Agent(system, covariance="fixed", fixed_std=1.0)
+        >>> control = agent.act([3.0, 0.0])
+        >>> control.shape, bool(abs(control[0]) <= 2)
+        ((1,), True)
     """
 
     def __init__(
@@ -88,8 +111,17 @@ class Agent:
     def act(self, state: ArrayLike, applied: ArrayLike | None = None, t: float | None = None) -> np.ndarray:
         """Learns from the step that led to `state`, then returns the next control.
 
-        Give `applied` if the control that really acted was not the one that was due, and `t` if the seconds
-        since the episode began are not the system's `dt` for each step.
+        Args:
+            state: The measured state, (n,).
+            applied: The control that really acted in the last step, (m,). Give it if it was not the one that was due.
+            t: The seconds since the episode began. The default is the system's `dt` for each earlier call.
+
+        Returns:
+            The control, (m,) float32, within the system's limits.
+
+        Raises:
+            ValueError: If `state` is not n finite numbers.
+            FloatingPointError: If no rollout has a finite cost. The agent is then left as it was before the call.
         """
         x, (size, controls) = np.asarray(state, np.float32), self._sizes
         if x.shape != (size,) or not math.isfinite(sum(numbers := x.tolist())):

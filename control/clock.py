@@ -17,9 +17,11 @@ class Smoothing(NamedTuple):
 
 
 class Moment(NamedTuple):
+    """What a controller's rollouts need to know, and its `step` has no argument for."""
+
     t: ArrayLike = 0.0
     rollout: str = "auto"  # the form that `rollout_costs` takes
-    first_control: Any = None  # at which a plan begins, if not at the nominal control
+    first_control: Any = None  # the control that fills the first plan; None for the nominal one
     smoothing: Smoothing | None = None  # while a planner that follows gradients is traced
     models: Any = None  # on which `rollout_costs` scores each sample, if not on its system alone
 
@@ -34,7 +36,7 @@ def now() -> Moment:
 
 @contextlib.contextmanager
 def planning_at(moment: Moment) -> Iterator[None]:
-    """A controller's `step` has no argument for the time, so its rollouts learn it here while it is traced."""
+    """Makes `now()` return `moment` inside the block, where a controller's `step` is traced."""
     token = _MOMENT.set(moment)
     try:
         yield
@@ -43,7 +45,10 @@ def planning_at(moment: Moment) -> Iterator[None]:
 
 
 def takes_time(function: Callable[..., Any], arguments: int) -> bool:
-    """One of the usual arguments may be called t, for a torque, and is not the time."""
+    """Whether the function has a parameter `t` for the time, after its first `arguments` parameters.
+
+    One of those first parameters may be called t, for a torque, and is not the time.
+    """
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -60,6 +65,7 @@ def state_time() -> ArrayLike:
 
 
 def called(function: Callable[..., Any], *arguments: Any, t: ArrayLike | None) -> Any:
+    """Calls one of a system's functions, and passes it the time `t` if it takes one."""
     token = _STATE_TIME.set(state_time() if t is None else t)
     try:
         if takes_time(function, len(arguments)):

@@ -1,4 +1,4 @@
-"""Numbers that are new in each trial and alike at every point: a map, a goal, a crowd, a mass."""
+"""Random numbers that are new in each trial and the same at every point: a map, a goal, a crowd, a mass."""
 
 import functools
 import math
@@ -35,9 +35,22 @@ def _words(seed: ArrayLike, trial: ArrayLike, step: ArrayLike, shape: tuple[int,
 
 
 class Random:
-    """What a `build` function gets for a parameter of this type. Each draw has a name, so adding one changes no other.
+    """The random numbers of one trial's world, such as its obstacles or its goal.
 
-    A draw with more rows keeps the earlier ones. `Random(seed, trial)` gives the world of that trial of a study.
+    A system's `build` function gets one for each parameter of this type. The numbers are new in each trial, and the
+    same at every point of a study, so comparisons stay paired. Each draw has a name, so adding one changes no other. A
+    draw with more rows keeps the earlier ones.
+
+    Args:
+        seed: The study's seed.
+        trial: The trial's number. `Random(seed, trial)` gives the world of that trial of a study.
+
+    Example:
+        >>> from mppilab.control import Random
+        >>> trees = Random(seed=0, trial=7).uniform("trees", -4, 4, shape=(30, 2))
+        >>> fewer = Random(seed=0, trial=7).uniform("trees", -4, 4, shape=(10, 2))
+        >>> bool((trees[:10] == fewer).all())
+        True
     """
 
     def __init__(self, seed: Any = 0, trial: ArrayLike = 0) -> None:
@@ -46,6 +59,7 @@ class Random:
         self._names: set[str] = set()
 
     def _given(self, name: str, value: Array) -> Array:
+        """Returns the value. It is the hook through which `NotingRandom` sees every draw."""
         return value
 
     def _draw(self, name: str, shape: Shape, *parameters: ArrayLike) -> Words:
@@ -61,16 +75,56 @@ class Random:
         return _words(self._seed, self._trial, _step(name), tuple(sizes))
 
     def uniform(self, name: str, low: Any = 0.0, high: Any = 1.0, shape: Shape = None) -> Array:
-        """Between `low` and `high`, which may be arrays. By default the result has their shape."""
+        """Draws numbers uniformly between `low` and `high`.
+
+        Args:
+            name: The draw's name, on which its numbers depend. Use each name once.
+            low: The lower end: a number or an array.
+            high: The upper end: a number or an array.
+            shape: The result's shape. The default is that of `low` and `high`, broadcast together.
+
+        Returns:
+            A float32 array.
+
+        Raises:
+            ValueError: If `name` was drawn before.
+        """
         low, high = jnp.asarray(low, jnp.float32), jnp.asarray(high, jnp.float32)
         return self._given(name, low + (high - low) * ((self._draw(name, shape, low, high)[0] >> 8) * 2.0**-24))
 
     def normal(self, name: str, mean: Any = 0.0, std: Any = 1.0, shape: Shape = None) -> Array:
+        """Draws normally distributed numbers.
+
+        Args:
+            name: The draw's name, on which its numbers depend. Use each name once.
+            mean: The mean: a number or an array.
+            std: The standard deviation: a number or an array.
+            shape: The result's shape. The default is that of `mean` and `std`, broadcast together.
+
+        Returns:
+            A float32 array.
+
+        Raises:
+            ValueError: If `name` was drawn before.
+        """
         mean, std = jnp.asarray(mean, jnp.float32), jnp.asarray(std, jnp.float32)
         return self._given(name, mean + std * jax.jit(box_muller)(self._draw(name, shape, mean, std))[0])
 
     def choice(self, name: str, options: Any, shape: Shape = None) -> Array:
-        """One of `options` along their first axis, or for a count, an index below it. Several may repeat."""
+        """Draws from equally likely options, with replacement.
+
+        Args:
+            name: The draw's name, on which its numbers depend. Use each name once.
+            options: Numbers, or arrays of one shape, along the first axis. A count stands for the indices below it.
+            shape: The shape of the choices. The default is a single one.
+
+        Returns:
+            The chosen options, (*shape, *an option's shape), or int32 indices for a count.
+
+        Raises:
+            ValueError: If there are no options, or `name` was drawn before.
+            TypeError: If the options are not numbers or arrays of one shape.
+        """
         is_count = isinstance(options, int | np.integer)
         if not (count := options if is_count else len(options)) > 0:
             raise ValueError(f"{name!r} has nothing to choose from")
@@ -83,12 +137,15 @@ class Random:
             raise TypeError(
                 f"the options of {name!r} must be numbers, or arrays of one shape. Load them first"
             ) from None
-        self._given(name, chosen if chosen.shape == index.shape else index)  # an array goes by its position
+        self._given(name, chosen if chosen.shape == index.shape else index)  # for an array, its index is recorded
         return chosen
 
 
 class NotingRandom(Random):
-    """It keeps what it gave. A draw made inside the user's own `vmap` or loop cannot leave it, and is passed over."""
+    """A `Random` that records each draw in `given`, by name.
+
+    A draw made inside the user's own `vmap` or loop is not recorded, since its traced value cannot leave there.
+    """
 
     def __init__(self, seed: Any, trial: ArrayLike) -> None:
         super().__init__(seed, trial)
@@ -107,7 +164,10 @@ def _replaced(section: Mapping[str, Any], path: Sequence[str], draw: Any) -> dic
 
 
 def from_normal(law: Mapping[str, Any], z: Array) -> Array:
-    """The law's value at the same quantile as the standard normal z. Options that are lists go by z's first number."""
+    """Maps the standard normal z to the law's value at the same quantile.
+
+    A choice among lists uses z's first number alone.
+    """
     ((kind, given),) = law.items()
     if kind == "choice":
         options = jnp.asarray(given)

@@ -31,7 +31,7 @@ class PlantState(NamedTuple):
     commands: Array  # (some, m): the latest ones, newest first
     steps: Array  # since the episode began
     watch: Watch
-    inner: Inner | None = None  # of an engine
+    inner: Inner | None = None  # what a physics engine keeps between steps
 
 
 class PlantNoise(NamedTuple):
@@ -77,7 +77,7 @@ class Plant:
 
     @property
     def period(self) -> ArrayLike:
-        """The controller's dt, which is the clock's."""
+        """The seconds in one control step: the planner's dt, which the clock follows."""
         return self.planned.dt
 
     def time(self, state: PlantState) -> Array:
@@ -133,7 +133,10 @@ class Plant:
     def _move(
         self, state: PlantState, u: Array, w: Array, by_substeps: bool
     ) -> tuple[Array, Inner | None, Array | None, Passage | None]:
-        """The next state, what an engine keeps of it, G where there is one, and what the substeps met."""
+        """Moves the plant one step. Returns the next state, the engine's `Inner`, G and the substeps' `Passage`.
+
+        Each of the last three is None where it does not apply.
+        """
         system, gain, push = self.system, None, None
         if system.disturbs_controls:
             u = u + w
@@ -153,7 +156,10 @@ class Plant:
         return lax.fori_loop(0, count, lambda i, x: finer.step(x, u, t + i * self.period / count), x), None
 
     def _by_substeps(self, state: PlantState, u: Array, push: Array | None) -> tuple[Array, Inner | None, Passage]:
-        """As `_whole`, with a test after each substep. Those see the disturbance's `push` grow evenly."""
+        """As `_whole`, with a test for collision after each substep.
+
+        The tests see the disturbance's `push` grow evenly over the step.
+        """
         system, engine, start = self.system, self.system.engine, self.time(state)
         count = engine.steps_per_control if engine else self.settings["substeps"]
         dt, parts = jnp.float32(self.period / count), engine.substeps if engine else 1

@@ -32,7 +32,10 @@ def explore(covariance: Array, clearance: ArrayLike, exploration: Mapping[str, A
 
 @dataclass(frozen=True)
 class Policy:
-    """`source` is a position in COVARIANCES. It is data, so that all three share one compiled program."""
+    """A controller, an estimator, and the source of the sampling covariance.
+
+    `source` is a position in COVARIANCES. It is data, so that all three sources share one compiled program.
+    """
 
     system: System
     controller: Controller
@@ -48,7 +51,10 @@ class Policy:
         return NoiseField(self.system.noise, self.system.cells, self.system.disturbance_size)
 
     def _fixed(self, size: int) -> Array:
-        """For a disturbance of another size than the controls, their mean variance stands in."""
+        """The fixed covariance, (size, size).
+
+        If `fixed_std` has another length, its mean variance is used throughout.
+        """
         variances = jnp.asarray(self.fixed_std, jnp.float32) ** 2
         return (variances if variances.shape == (size,) else jnp.mean(variances)) * jnp.eye(size)
 
@@ -61,11 +67,14 @@ class Policy:
         return self._believed(self.estimator.covariance(estimate, self.system.cells.cell(x)), true)
 
     def believed_field(self, estimate: Any, true: Array) -> Array:
-        """The same for every cell, (d, d, cells)."""
+        """As `believed_covariance`, for every cell: (d, d, cells)."""
         return self._believed(estimated_field(self.estimator, estimate, true.shape[-1]), true)
 
     def sampling_covariance(self, believed: Array, x: Array, t: ArrayLike) -> Array:
-        """Σ_ε, (m, m). A fixed controller's `fixed_std` is already in the controls' units."""
+        """Σ_ε, (m, m): the believed covariance, mapped to the controls and widened by the exploration.
+
+        A fixed controller's `fixed_std` is already in the controls' units, and is not mapped.
+        """
         system = self.system
         covariance = system.control_covariance(x, believed, t)
         if covariance is not believed:
@@ -93,7 +102,10 @@ class Policy:
         return decision._replace(control=computed_once(jnp.clip(decision.control, limits[:, 0], limits[:, 1])))
 
     def learn(self, estimate: Any, k: Array, x: Array, t: ArrayLike, u: Array, reached: Array) -> Any:
-        """Updates the cell of the old state. Only the adaptive controller spends time on it."""
+        """The estimate after the step from x to `reached`, which updates x's cell.
+
+        Only the adaptive source spends time on it.
+        """
 
         def update(estimate: Any) -> Any:
             return self.estimator.update(estimate, self.system.cells.cell(x), self.system.residual(x, u, reached, t), k)

@@ -31,7 +31,10 @@ def _word(value: ArrayLike) -> Array:
 
 
 def _in_one_loop(words: Words) -> Words:
-    """The same words. XLA would compile the rounds again for each of the two, and for each of their uses."""
+    """Returns the words unchanged, but makes XLA compute them once.
+
+    It would otherwise compile the rounds again for each of the two, and for each of their uses.
+    """
     both = computed_once(jnp.where(lax.broadcasted_iota(int, (2, *words[0].shape), 0) == 0, *words))
     return both[0], both[1]
 
@@ -42,7 +45,7 @@ def stream_key(seed: ArrayLike, trial: ArrayLike, purpose: ArrayLike, episode: A
 
 
 def random_words(key: Words, step: ArrayLike, pairs: int, columns: int) -> Words:
-    """Two arrays of shape (pairs, columns)."""
+    """The stream's random 32-bit words at one step, as two arrays of shape (pairs, columns)."""
     pair, column = (lax.broadcasted_iota(jnp.uint32, (pairs, columns), axis) for axis in (0, 1))
     return _threefry(key, (_word(step), pair << 20 | column))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 # Burn-ins take their trial numbers from here up, so they share nothing with a stored trial.
 FIRST_BURN_IN_TRIAL = 1 << 31
-FIRST_TUNING_TRIAL = 3 << 30  # and so does tuning, from here
+FIRST_TUNING_TRIAL = 3 << 30  # tuning's trial numbers start here, for the same reason
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

@@ -1,4 +1,4 @@
-"""What trials noticed of themselves that makes their numbers doubtful. A store keeps it, and every reader warns."""
+"""Signs of a modelling mistake that trials reported. A store keeps them, and every reader warns of them."""
 
 from collections.abc import Iterable, Mapping
 
@@ -8,12 +8,16 @@ from mppilab.study.description import Study
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.text import some_of
 
-# By a point's index: for each sentence, 0, or 1 + the state coordinate concerned. The last sentences may be left out.
+# By a point's index, a number for each of the kind's `doubts`: 0 if not seen, or 1 + the state coordinate concerned.
+# The last sentences may be left out.
 Doubts = Mapping[tuple[int, ...], tuple[int, ...]]
 
 
 def with_found(doubts: Doubts, found: Iterable[tuple[tuple[int, ...], np.ndarray]]) -> Doubts:
-    """`found` gives a point's index and its trials' doubts. The order that they come in changes nothing."""
+    """The doubts, merged with those of new trials. The order in which trials arrive changes nothing.
+
+    `found` gives pairs of a point's index and an array with a row of doubts for each trial.
+    """
     joined = dict(doubts)
     for index, rows in found:
         if rows.any():
@@ -22,6 +26,7 @@ def with_found(doubts: Doubts, found: Iterable[tuple[tuple[int, ...], np.ndarray
 
 
 def doubt_sentences(study: Study, doubts: Doubts) -> list[str]:
+    """A warning for each kind of doubt, which names the points where it was seen."""
     sentences = []
     for i, sentence in enumerate(kind_of(study).doubts):
         if points := [point for point in study.points if point.index in doubts and any(doubts[point.index][i : i + 1])]:

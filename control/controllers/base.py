@@ -23,9 +23,17 @@ class _Decided(NamedTuple):
 
 
 class Decision(_Decided):
-    """One step's result. A control that is not finite ends the trial as diverged.
+    """What a controller's `step` returns.
 
-    `metrics` are the controller's own numbers, each stored as its mean over the steps. They are no part of the tuple.
+    It unpacks as a tuple of its first four fields. `metrics` is no part of the tuple.
+
+    Attributes:
+        control: The control to apply, (m,). It is clipped to the system's limits. One that is not finite ends the trial
+            as diverged.
+        memory: Whatever the next step needs, such as the shifted plan: a tree of arrays, shaped like that of `init`.
+        effective_samples: The effective number of rollouts behind the control, or NaN if that has no meaning.
+        nonfinite_rollouts: How many of this step's rollouts had a cost that was not finite.
+        metrics: The controller's own scalars, by name. Each is stored as its mean over the episode's steps.
     """
 
     metrics: Mapping[str, ArrayLike] = MappingProxyType({})
@@ -57,10 +65,28 @@ jax.tree_util.register_pytree_node(Decision, _parts, lambda _, parts: Decision(*
 
 
 class Controller(NamedTuple):
-    """Two pure functions. `noise` holds standard normals of `noise_shape`, whose last axis is rollouts."""
+    """A controller, as two pure JAX functions and the shape of the noise that it needs.
 
-    init: Callable[[], Any]  # () -> memory
-    step: Callable[[Any, Array, Array, Array], Decision]  # (memory, x, covariance (m, m), noise)
+    Attributes:
+        init: `init()` returns the memory with which an episode begins: any tree of arrays.
+        step: `step(memory, x, covariance, noise)` returns a `Decision`. `x` is the state, (n,). `covariance` is the
+            sampling covariance, (m, m), in the controls' units squared. `noise` holds fresh standard normals.
+        noise_shape: The shape of `noise`. Its last axis counts the rollouts, as in (horizon, m, rollouts).
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from mppilab.control import Controller, Decision
+        >>> def proportional(system, gain=2.0):
+        ...     def step(memory, x, covariance, noise):
+        ...         return Decision(-gain * x[:1], memory)
+        ...
+        ...     return Controller(init=lambda: (), step=step)
+        >>> proportional(None).step((), jnp.array([0.5, 0.0]), None, None).control.tolist()
+        [-1.0]
+    """
+
+    init: Callable[[], Any]
+    step: Callable[[Any, Array, Array, Array], Decision]
     noise_shape: tuple[int, ...] = (1, 1)
 
 
@@ -72,7 +98,17 @@ def clip_controls(system: System, controls: Array) -> Array:
 
 
 def sample_controls(system: System, plan: Array, covariance: Array, noise: Array) -> Array:
-    """v = clip(U + A ζ) with A Aᵀ = Σ. The plan is (horizon, m); noise and result are (horizon, m, rollouts)."""
+    """Samples control sequences around a plan: v = clip(U + A ζ), with A Aᵀ = Σ.
+
+    Args:
+        system: The system, whose control limits clip the samples.
+        plan: The planned controls U, (horizon, m).
+        covariance: The sampling covariance Σ, (m, m), in the controls' units squared.
+        noise: Standard normals ζ, (horizon, m, rollouts).
+
+    Returns:
+        The sampled controls, (horizon, m, rollouts).
+    """
     factor = cholesky(covariance)
     if suits_one_pass(noise):
         spreads = [total(weight * noise[:, k] for k, weight in enumerate(row)) for row in factor]
@@ -93,7 +129,7 @@ def weighted_plan(weights: Array, controls: Array) -> Array:
 
 
 def cheapest(costs: Array, controls: Array) -> Array:
-    """The first of the cheapest sequences, (horizon, m). Not finite if no cost is."""
+    """The sequence with the lowest cost, (horizon, m), and the first of any ties. It is NaN if no cost is finite."""
     order = jnp.arange(len(costs))
     best = jnp.min(jnp.where(costs == jnp.min(costs), order, len(costs)))
     return weighted_plan(jnp.where((order == best) & jnp.isfinite(costs), 1.0, 0.0), controls)

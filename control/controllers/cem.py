@@ -31,7 +31,27 @@ def cem(
     knots: Horizon | None = None,
     interpolation: Interpolation = "linear",
 ) -> Controller:
-    """Refits a diagonal Gaussian to the elite samples. Each iteration draws `rollouts` sequences."""
+    """Refits a diagonal Gaussian to the elite samples. Each iteration draws `rollouts` sequences.
+
+    This is the cross-entropy method (Rubinstein 1999). Each step starts from the sampling covariance's diagonal, and
+    applies the first control of the last mean.
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each iteration.
+        horizon: The length of a sequence, in control steps.
+        iterations: How many times the plan is sampled and improved in each step.
+        elite_fraction: The share of the samples, cheapest first, to which the Gaussian is fitted.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     spline, elites = Spline(system, horizon, knots, interpolation), elite_count(elite_fraction, rollouts)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:

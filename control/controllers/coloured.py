@@ -12,7 +12,7 @@ def correlated(previous: Array, fresh: Array, correlation: ArrayLike) -> Array:
 
 
 def coloured(noise: Array, correlation: float) -> Array:
-    """Standard normals whose rows t and t + j, along the first axis, have correlation^j."""
+    """Correlates standard normals along the first axis, so that rows j apart have the correlation `correlation`ʲ."""
 
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         current = correlated(previous, *row)
@@ -23,7 +23,10 @@ def coloured(noise: Array, correlation: float) -> Array:
 
 
 def power_law(size: int, exponent: float) -> Array:
-    """The matrix that gives white noise the spectrum 1/f^exponent at unit variance. f = 0 is as strong as the next."""
+    """The matrix that gives white noise the spectrum 1/f^exponent, at unit variance.
+
+    Frequency 0 gets the power of frequency 1.
+    """
     index = np.arange(size)
     angles = 2 * np.pi * np.outer(index, index) / size
     amplitudes = jnp.exp(-exponent / 2 * np.log(np.maximum(np.minimum(index, size - index), 1)))

@@ -15,7 +15,7 @@ from mppilab.control.system import System
 
 
 def standardised(costs: Array) -> Array:
-    """The costs above their least, over the standard deviation of the finite ones."""
+    """The costs minus the lowest, divided by the standard deviation of the finite ones."""
     finite, above = jnp.isfinite(costs), costs - jnp.min(costs)
     span = jnp.max(jnp.where(finite, above, 0))
     scaled = above / jnp.where(span > 0, span, 1)  # or a large cost's square would overflow
@@ -33,7 +33,29 @@ def dial(
     knots: Horizon | None = None,
     interpolation: Interpolation = "linear",
 ) -> Controller:
-    """Anneals the noise over iterations, and towards the plan's start. Rollout 0 of each is the plan itself."""
+    """Anneals the noise over iterations, and towards the plan's start. Rollout 0 of each is the plan itself.
+
+    This is DIAL-MPC (Xue et al.).
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each iteration.
+        horizon: The length of a sequence, in control steps.
+        temperature: λ, in standard deviations of the iteration's costs. A lower one is greedier.
+        iterations: How many times the plan is sampled and improved in each step.
+        iteration_decay: The factor on the noise's standard deviation from each iteration to the next.
+        horizon_decay: The factor on the noise's standard deviation from each step (or knot) to the one before it. The
+            last has the full noise.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     spline = Spline(system, horizon, knots, interpolation)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:

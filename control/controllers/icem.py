@@ -33,7 +33,29 @@ def icem(
     knots: Horizon | None = None,
     interpolation: Interpolation = "linear",
 ) -> Controller:
-    """CEM with 1/f^β noise, momentum, and some elites kept between iterations and steps. Applies the best sample."""
+    """CEM with 1/f^β noise, momentum, and some elites kept between iterations and steps. Applies the best sample.
+
+    This is iCEM (Pinneri et al.).
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each iteration.
+        horizon: The length of a sequence, in control steps.
+        iterations: How many times the plan is sampled and improved in each step.
+        elite_fraction: The share of the samples, cheapest first, to which the Gaussian is fitted.
+        noise_exponent: β of the noise's spectrum along the horizon. 0 is white noise, and more is smoother.
+        kept_fraction: The share of the elites that are tried again in the next iteration, in place of new samples.
+        momentum: The share of the old mean and standard deviation that each refit keeps.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     spline, elites = Spline(system, horizon, knots, interpolation), elite_count(elite_fraction, rollouts)
     kept = jnp.round(kept_fraction * elites).astype(jnp.int32)
 

@@ -16,13 +16,16 @@ Interpolation = Literal["hold", "linear", "cubic"]
 
 
 def along_horizon(matrix: Array | np.ndarray, values: Array) -> Array:
-    """The matrix times the first axis."""
+    """Multiplies `values` by the matrix along their first axis."""
     rows = computed_once(jnp.asarray(values)).reshape(len(values), -1)
     return product(jnp.asarray(matrix, jnp.float32), rows).reshape(len(matrix), *values.shape[1:])
 
 
 def _matrices(horizon: int, knots: int, interpolation: str) -> tuple[np.ndarray, np.ndarray]:
-    """W of u = W θ, and the matrix that takes θ one step later, with controls counted from the nominal one."""
+    """Two matrices for the knots θ: W, which gives the controls u = W θ, and one that shifts θ a step later.
+
+    Controls are measured from the nominal one.
+    """
     steps, each, is_held = np.arange(horizon), np.eye(knots), interpolation == "hold" or knots == 1
     spacing = horizon / knots if is_held else (horizon - 1) / (knots - 1)
     # A knot moves towards the next, and the last towards the nominal control. For a line that is reading it one
@@ -43,7 +46,10 @@ def _matrices(horizon: int, knots: int, interpolation: str) -> tuple[np.ndarray,
 
 
 class Spline:
-    """Plans are (size, m), and samples (size, m, rollouts). Without `knots`, every step is one."""
+    """Turns a plan's knots into a control for each step, and shifts them in time.
+
+    Plans are (knots, m), and samples (knots, m, rollouts). With `knots=None`, every step is a knot.
+    """
 
     def __init__(self, system: System, horizon: int, knots: int | None, interpolation: Interpolation) -> None:
         if knots is not None and not 1 <= knots <= horizon:
@@ -65,7 +71,10 @@ class Spline:
         return clip_controls(self._system, controls).reshape(-1, *values.shape[1:])
 
     def shifted(self, values: Array, padding: Array | None = None) -> Array:
-        """A plan or samples one step later. The default padding is the nominal control, or a setpoint's own end."""
+        """A plan or samples, moved one step later, with `padding` as the new last control.
+
+        By default that is the nominal control. A setpoint is padded with the mean of its later half instead.
+        """
         row = self._system.nominal if padding is None else padding
         last = jnp.broadcast_to(row.reshape(1, -1, *[1] * (values.ndim - 2)), (1, *values.shape[1:]))
         if padding is None and len(self._system.setpoints):

@@ -27,7 +27,32 @@ def log_mppi(
     interpolation: Interpolation = "linear",
     log_std: NonNegative = 0.5,
 ) -> Controller:
-    """MPPI on samples with the same covariance and heavier tails."""
+    """MPPI on samples with the same covariance and heavier tails.
+
+    This is log-MPPI (Mohamed et al.). Each normal draw is multiplied by a log-normal one.
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each step.
+        horizon: The length of a sequence, in control steps.
+        temperature: λ, in units of cost. A sequence with cost J has the weight exp(−J/λ), so a lower one is greedier.
+        lambda0: λ₀, the weight of the quadratic control cost, which is λ₀/2 · vᵀ Σ⁻¹ v for the sampling covariance Σ.
+        control_cost: What a sampled control v adds to the cost: "quadratic" as above, "importance" for λ uᵀ Σ⁻¹ (v − u)
+            with the planned control u, or "none". Controls are measured from the nominal one. Both costs treat the
+            steps as independent, also where the samples' steps are not.
+        noise_correlation: The correlation between the noise of consecutive steps (or knots), from 0 to below 1. None
+            means independent noise.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+        log_std: The standard deviation of the factor's logarithm. 0 gives normal noise.
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     plain = mppi(system, rollouts, horizon, temperature, lambda0, control_cost, noise_correlation, knots, interpolation)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:

@@ -29,7 +29,16 @@ def riccati_gain(a: Array, b: Array, q: Array, r: Array, cross: Array) -> Array:
 def lqr(system: System, control_weight: NonNegative = 0.01) -> Controller:
     """Linear feedback to the target, from the dynamics and cost expanded there at the nominal control.
 
-    `control_weight` · |u − nominal|² is added to the system's cost, which need not penalise control itself.
+    It draws no samples and ignores the sampling covariance. JAX must be able to differentiate the system, so it cannot
+    control a MuJoCo model.
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        control_weight: The weight of |u − nominal|², which is added to the system's cost. That cost therefore need not
+            penalise the control itself.
+
+    Returns:
+        The controller.
     """
     target, trim, free = system.target_state(), system.nominal, system.is_free
 

@@ -24,8 +24,8 @@ def coupled_cost(
 ) -> Callable[[Array, Array], Array] | None:
     """The cost of a sampled control v, given the planned one, under the coupling RᵀR = λ₀ Σ⁻¹.
 
-    It is counted from the nominal control. No position of a servo costs more than another, so a setpoint's is counted
-    from the plan.
+    Controls are measured from the nominal one. A setpoint is measured from the plan instead, since no position of a
+    servo costs more than another.
     """
     inverse, nominal = solve(covariance, jnp.eye(len(covariance))), system.nominal
 
@@ -70,7 +70,37 @@ def mppi(
     knots: Horizon | None = None,
     interpolation: Interpolation = "linear",
 ) -> Controller:
-    """Averages sampled control sequences by their exponentiated cost."""
+    """Averages sampled control sequences by their exponentiated cost.
+
+    This is model predictive path integral control (Williams, Aldrich and Theodorou 2017). It applies the first control
+    of the average, and the rest becomes the next step's plan.
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each step.
+        horizon: The length of a sequence, in control steps.
+        temperature: λ, in units of cost. A sequence with cost J has the weight exp(−J/λ), so a lower one is greedier.
+        lambda0: λ₀, the weight of the quadratic control cost, which is λ₀/2 · vᵀ Σ⁻¹ v for the sampling covariance Σ.
+        control_cost: What a sampled control v adds to the cost: "quadratic" as above, "importance" for λ uᵀ Σ⁻¹ (v − u)
+            with the planned control u, or "none". Controls are measured from the nominal one. Both costs treat the
+            steps as independent, also where the samples' steps are not.
+        noise_correlation: The correlation between the noise of consecutive steps (or knots), from 0 to below 1. None
+            means independent noise.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+
+    Example:
+        >>> from mppilab.control import mppi, pendulum
+        >>> mppi(pendulum(), rollouts=256, horizon=20).noise_shape
+        (20, 1, 256)
+    """
     spline = Spline(system, horizon, knots, interpolation)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:

@@ -17,7 +17,24 @@ def predictive_sampling(
     knots: Horizon | None = None,
     interpolation: Interpolation = "linear",
 ) -> Controller:
-    """Follows the cheapest sampled sequence. Rollout 0 is the current plan itself."""
+    """Follows the cheapest sampled sequence. Rollout 0 is the current plan itself.
+
+    This is predictive sampling (Howell et al. 2022).
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each step.
+        horizon: The length of a sequence, in control steps.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     spline = Spline(system, horizon, knots, interpolation)
 
     def step(plan: Array, x: Array, covariance: Array, noise: Array) -> Decision:

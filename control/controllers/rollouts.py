@@ -18,6 +18,8 @@ from mppilab.control.tuned.scalars import TooLarge
 def plain_costs(
     stage: Stage, final_cost: Callable[[Array], Array] | None, state: Array, controls: Array, plan: Array, times: Array
 ) -> Array:
+    """Each sequence's cost, (rollouts,), by `vmap` and `scan`. Tests compare `tuned_costs` with it."""
+
     def path_cost(sequence: Array) -> Array:
         def add_step(carry: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
             reached, cost = stage(carry[0], *given)
@@ -37,11 +39,22 @@ def rollout_costs(
     plan: Array | None = None,
     t: ArrayLike | None = None,
 ) -> Array:
-    """Rolls each sequence out without noise and sums its cost.
+    """Rolls each control sequence out through the model, without noise, and sums its cost.
 
-    `controls` is (horizon, controls, rollouts) and the result (rollouts,). `extra_cost(u, planned)` is added for
-    every control, where `planned` is that step's row of `plan` (horizon, controls). `t` is the time of `state`:
-    by default that of the controller's step.
+    The sum is of the system's `cost` at every state reached, and its `final_cost` at the last. Under a spec's
+    `controller.models`, each sequence is rolled out on every model, and its cost is their `risk`.
+
+    Args:
+        system: The planner's model.
+        state: The state from which every rollout starts, (n,).
+        controls: The sequences, (horizon, m, rollouts).
+        extra_cost: `extra_cost(u, planned)` returns a scalar that is added for every control u, (m,). `planned` is that
+            step's row of `plan`.
+        plan: The planned controls, (horizon, m). The default is the nominal control at every step.
+        t: The time of `state`, in seconds since the episode began. The default is that of the controller's step.
+
+    Returns:
+        The cost of each sequence, (rollouts,). It may be NaN or infinite, as for a rollout that turned unstable.
     """
     start = now().t if t is None else t
     if (models := now().models) is None:

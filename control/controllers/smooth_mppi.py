@@ -37,7 +37,32 @@ def smooth_mppi(
     smoothness_weight: NonNegative = 1.0,
     rate_scale: Positive = 0.5,
 ) -> Controller:
-    """MPPI whose noise is in the change from each step to the next, with a cost on that change."""
+    """MPPI whose noise is in the change from each step to the next, with a cost on that change.
+
+    This is Smooth MPPI (Kim et al.).
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each step.
+        horizon: The length of a sequence, in control steps.
+        temperature: λ, in units of cost. A sequence with cost J has the weight exp(−J/λ), so a lower one is greedier.
+        lambda0: λ₀, the weight of the quadratic control cost, which is λ₀/2 · vᵀ Σ⁻¹ v for the sampling covariance Σ.
+        control_cost: What a sampled control v adds to the cost: "quadratic" as above, "importance" for λ uᵀ Σ⁻¹ (v − u)
+            with the planned control u, or "none". Controls are measured from the nominal one. Both costs treat the
+            steps as independent, also where the samples' steps are not.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+        smoothness_weight: The weight of Σ ‖uₜ − uₜ₋₁‖² in a sequence's cost.
+        rate_scale: The standard deviation of the change from each step (or knot) to the next, as a multiple of the
+            sampling one.
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     spline = Spline(system, horizon, knots, interpolation)
 
     def step(memory: Memory, x: Array, covariance: Array, noise: Array) -> Decision:

@@ -35,7 +35,10 @@ def tracking_gain(a: Array, b: Array, weight: float, steps: int) -> Array:
 
 
 def steered(a: Array, b: Array, known: Array) -> Array:
-    """Adds the variables that a control moves, directly or through a known one. No feedback can track the rest."""
+    """Extends the mask `known` to the state variables that a control moves, directly or through a known one.
+
+    Feedback cannot track the other variables.
+    """
     known = (known > 0) | jnp.any(b != 0, axis=1)
     return jnp.where(known | jnp.any((a != 0) & known, axis=1), 1.0, 0.0)
 
@@ -52,7 +55,32 @@ def tube_mppi(
     reset_threshold: NonNegative = 2.0,
     tracking_weight: NonNegative = 10.0,
 ) -> Controller:
-    """Plans from a nominal state, which feedback tracks. Each sample is rolled out from it and from the real state."""
+    """Plans from a nominal state, which feedback tracks. Each sample is rolled out from it and from the real state.
+
+    This is Tube-MPPI (Williams et al.). It records the metrics `tube_resets` and `tube_distance`.
+
+    Args:
+        system: The planner's model. In a study, mppilab passes it.
+        rollouts: How many control sequences are sampled in each step.
+        horizon: The length of a sequence, in control steps.
+        temperature: λ, in units of cost. A sequence with cost J has the weight exp(−J/λ), so a lower one is greedier.
+        lambda0: λ₀, the weight of the quadratic control cost, which is λ₀/2 · vᵀ Σ⁻¹ v for the sampling covariance Σ.
+        control_cost: What a sampled control v adds to the cost: "quadratic" as above, "importance" for λ uᵀ Σ⁻¹ (v − u)
+            with the planned control u, or "none". Controls are measured from the nominal one. Both costs treat the
+            steps as independent, also where the samples' steps are not.
+        knots: How many values hold the plan, from 1 to `horizon`, with a spline between them. None means one for each
+            step.
+        interpolation: The spline between the knots: "hold", "linear" or "cubic".
+        reset_threshold: In units of cost. The nominal state is reset to the real one when the cheapest rollout from
+            there costs at most this much more.
+        tracking_weight: The feedback's weight on the squared tracking error, against 1 on the squared control.
+
+    Returns:
+        The controller.
+
+    Raises:
+        ValueError: If `knots` is not from 1 to `horizon`, or `interpolation` is unknown.
+    """
     spline = Spline(system, horizon, knots, interpolation)
 
     def step(memory: Memory, x: Array, covariance: Array, noise: Array) -> Decision:

@@ -1,4 +1,4 @@
-"""A plant whose masses, friction and actuator gains are the model's times factors, by name and drawn for each trial."""
+"""Scales a plant's masses, friction and actuator gains, by factors that are given by name and drawn for each trial."""
 
 import zlib
 from collections.abc import Mapping
@@ -18,9 +18,9 @@ SCALES = ("mass_scale", "friction_scale", "gain_scale")  # keys of a spec's `pla
 EVERY = "*"
 
 _FEWEST_SLOTS = 8  # so that the usual sweeps share a program with the unchanged plant
-_LEAST_MASS = 1e-3  # of the model's, where a normal draw reaches zero
+_LEAST_MASS = 1e-3  # the smallest mass factor, since a normal draw may reach zero
 _LEAST_ACCELERATION = 1e-15  # MuJoCo's mjMINVAL
-_FIXED_OR_AFFINE, _MUSCLE = (0, 1), 2  # of mjtGain; mjtBias has none, affine and muscle in the same places
+_FIXED_OR_AFFINE, _MUSCLE = (0, 1), 2  # values of mjtGain; mjtBias uses the same for none, affine and muscle
 
 
 def _code(key: str, name: str) -> int:
@@ -33,7 +33,7 @@ def factors_of(plant: Mapping[str, Any]) -> list[tuple[str, str, Any]]:
 
 
 def as_slots(plant: Mapping[str, Any]) -> dict[str, Any]:
-    """The factors as arrays of numbers, so that other names, and uniform and normal laws, compile nothing."""
+    """Encodes the factors as arrays, so that other names, or other uniform and normal laws, need no new program."""
     given, others = factors_of(plant), {}
     count = max(1 << (len(given) - 1).bit_length(), _FEWEST_SLOTS)
     codes, laws = np.zeros(count, np.uint32), np.tile(np.array([0, 1, 0], np.float32), (count, 1))
@@ -48,7 +48,10 @@ def as_slots(plant: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def names_for(model: Any, key: str) -> list[tuple[str, ...]]:
-    """For each body, geom or actuator, the names that reach it. A body's stands for its geoms, unless a geom has it."""
+    """For each body, geom or actuator, the three names under which a spec can scale it.
+
+    They are its own, its body's and "*". A body's name applies only to geoms, and only if no geom has that name.
+    """
     if key != "friction_scale":
         return [(name, "", EVERY) for name in model.names("body" if key == "mass_scale" else "actuator")]
     geoms, bodies = model.names("geom"), model.names("body")
@@ -57,7 +60,7 @@ def names_for(model: Any, key: str) -> list[tuple[str, ...]]:
 
 
 def drawn_factors(slots: Mapping[str, Any], key: Words) -> Array:
-    """A factor's draw depends on its name alone."""
+    """This trial's value of the factor in each slot. A factor's draw does not depend on the other factors."""
     is_uniform, first, second = jnp.asarray(slots["laws"]).T
     z = jax.vmap(lambda code: normals(key, code, 1)[0, 0])(slots["codes"])
     factors = jnp.maximum(jnp.where(is_uniform > 0, first + (second - first) * ndtr(z), first + second * z), 0)
@@ -91,7 +94,10 @@ def has_plain_gain(compiled: Any) -> np.ndarray:
 
 
 def _with_own_strength(compiled: Any, part: str) -> np.ndarray:
-    """A muscle without a `force` takes it from the masses that it moves. Here it keeps that of the model's."""
+    """The actuators' gain or bias parameters, with every muscle's `force` filled in from the unchanged model.
+
+    MuJoCo derives a missing `force` from the masses, so a heavier plant would get stronger muscles.
+    """
     parameters = getattr(compiled, f"actuator_{part}prm").copy()
     follows_mass = (getattr(compiled, f"actuator_{part}type") == _MUSCLE) & (parameters[:, 2] < 0)
     accelerations = compiled.actuator_acc0[compiled.actuator_outadr[follows_mass]]
@@ -100,7 +106,7 @@ def _with_own_strength(compiled: Any, part: str) -> np.ndarray:
 
 
 def changed_fields(model: Any, changes: Changes, numbers: Any) -> dict[str, Any]:
-    """The fields of MuJoCo's model that differ. `numbers` is NumPy or jax.numpy."""
+    """The new value of each field of MuJoCo's model that `changes` scales. `numbers` is NumPy or jax.numpy."""
     compiled = model.compiled
     mass, friction, gain = changes.mass, changes.friction, changes.gain[:, None]
     one, other = friction[compiled.pair_geom1], friction[compiled.pair_geom2]
@@ -119,7 +125,7 @@ def changed_fields(model: Any, changes: Changes, numbers: Any) -> dict[str, Any]
     own = {name: getattr(compiled, name) for name in factors}
     if not model.is_uncorrected:
         own |= {f"actuator_{part}prm": _with_own_strength(compiled, part) for part in ("gain", "bias")}
-        # Gravity compensation is a share of the weight, and knows only the model's.
+        # Gravity compensation is a share of the weight. Dividing by the factor keeps its force that of the model.
         own["body_gravcomp"], factors["body_gravcomp"] = compiled.body_gravcomp, 1 / mass
     fields = {name: numbers.asarray(own[name]) * factor for name, factor in factors.items()}
     return fields | {"opt.timestep": compiled.opt.timestep / changes.finer}

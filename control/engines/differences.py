@@ -1,4 +1,4 @@
-"""Slopes by finite differences. An engine's own are missing or NaN at a contact."""
+"""Derivatives by finite differences. An engine's own are missing, or NaN at a contact."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,10 @@ _RIDGE = 1e-5
 
 
 def control_nudges(u: Array, limits: Array) -> Array:
-    """Towards the middle, since MuJoCo clamps a control to its range."""
+    """The finite-difference step for each control.
+
+    It points towards the middle of the range, since MuJoCo clamps a control to its range.
+    """
     span = limits[:, 1] - limits[:, 0]
     return jnp.where(u > limits.mean(axis=1), -1, 1) * jnp.where(span > 0, _CONTROL_SHARE * span, STATE_NUDGE)
 
@@ -23,7 +26,7 @@ def control_nudges(u: Array, limits: Array) -> Array:
 def value_and_slope(
     function: Callable[[Array], Array], nudges: Array, difference: Callable[[Array, Array], Array] = jnp.subtract
 ) -> tuple[Array, Array]:
-    """At zero, from one batch of evaluations."""
+    """The function's value and Jacobian at zero, by forward differences of `nudges`, in one batch."""
     values = jax.vmap(function)(jnp.concatenate([jnp.zeros((1, len(nudges))), jnp.diag(nudges)]))
     return values[0], jax.vmap(difference, (0, None), 1)(values[1:], values[0]) / nudges
 
@@ -38,7 +41,10 @@ def with_slope(function: Callable[[Array, Array], Array], x: Array, u: Array) ->
 
 
 def explaining_change(gain: Array, effect: Array) -> Array:
-    """G⁺ effect, where columns may be zero or alike: a servo at its force limit, or two motors on a joint."""
+    """The change of control that best explains `effect`: G⁺ effect, by ridge regression.
+
+    Columns of G may be zero or alike, as for a servo at its force limit, or two motors on one joint.
+    """
     lengths = jnp.sqrt(jnp.sum(gain**2, axis=0))
     scales = jnp.where(lengths > 0, 1 / lengths, 0)
     unit = gain * scales

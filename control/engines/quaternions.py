@@ -15,7 +15,7 @@ def _length(vector: Array) -> Array:
 
 
 def turn_between(q: Array, origin: Array) -> Array:
-    """The shortest, so that q and −q are one attitude."""
+    """The shortest rotation from `origin` to q, as (0, rotation vector). It treats q and −q as one attitude."""
     turn = _product(origin * jnp.array([1, -1, -1, -1]), q)
     angle = 2 * jnp.arctan2(_length(turn[1:]), jnp.abs(turn[0]))
     return jnp.append(0, turn[1:] * jnp.where(turn[0] < 0, -angle, angle) / _length(turn[1:]))
@@ -36,7 +36,10 @@ def turned_slightly(q: Array, change: Array) -> Array:
 def at_quaternions(
     firsts: Sequence[int], elsewhere: Array, combine: Callable[[Array, Array], Array], left: Array, right: Array
 ) -> Array:
-    """`elsewhere`, with each quaternion's four numbers combined from those of `left` and `right`."""
+    """A copy of `elsewhere` in which each quaternion is `combine` of those in `left` and `right`.
+
+    `firsts` are the indices at which the quaternions begin.
+    """
     for first in firsts:
         four = slice(first, first + 4)
         elsewhere = jnp.asarray(elsewhere).at[four].set(combine(left[four], right[four]))

@@ -1,4 +1,4 @@
-"""Path costs through an engine: it rolls the whole batch out, and JAX then prices every state at once."""
+"""Path costs through an engine: it rolls the whole batch out, and JAX then computes every state's cost at once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +24,7 @@ def _priced(function: Callable[..., Any], read: Read, *arguments: Array, t: Arra
 
 
 def _readings_of(system: System, x: Array, u: Array, t: Array) -> tuple[Reading, ...]:
-    """What the costs look at, so that the engine works out and hands over nothing else."""
+    """The readings that the system's costs use, so that the engine computes and returns no others."""
     found: set[Reading] = set()
 
     def note(reading: Reading) -> Array:

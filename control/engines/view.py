@@ -19,7 +19,10 @@ _ACTING: ContextVar[Array | None] = ContextVar("acting", default=None)
 
 @contextlib.contextmanager
 def sensing(inner: Inner | None) -> Iterator[None]:
-    """`collides(s)` has no argument for the control, on which a force depends, so it learns the plant's here."""
+    """Makes views inside the block read forces under the control that last acted on the plant.
+
+    A force depends on the control, and a function such as `collides(s)` has no argument for it.
+    """
     token = _ACTING.set(None if inner is None else inner.control)
     try:
         yield
@@ -28,7 +31,7 @@ def sensing(inner: Inner | None) -> Iterator[None]:
 
 
 class View:
-    """Everything in it describes one state: nothing lags a step behind, as it does after `mj_step`."""
+    """One state of a MuJoCo model, by name. No value lags a step behind, as some do after `mj_step`."""
 
     def __init__(self, model: Any, x: Array, read: Callable[[Reading], Array]) -> None:
         self._model, self._read = model, read
@@ -37,11 +40,11 @@ class View:
         self.act = x[positions + velocities : positions + velocities + activations]
 
     def site(self, name: str) -> Array:
-        """Its position in the world, (3,)."""
+        """The site's position in the world, (3,)."""
         return self._read(self._model.reading("site", name))
 
     def body(self, name: str) -> Array:
-        """The position of its frame in the world, (3,)."""
+        """The position of the body's frame in the world, (3,)."""
         return self._read(self._model.reading("body", name))
 
     def rotation(self, body: str) -> Array:
@@ -49,7 +52,7 @@ class View:
         return self._read(self._model.reading("rotation", body)).reshape(3, 3)
 
     def sensor(self, name: str) -> Array:
-        """Its values, as a vector even if there is one."""
+        """The sensor's values, as a vector even if there is only one."""
         return self._read(self._model.reading("sensor", name))
 
     def __getitem__(self, _: Any) -> Array:
@@ -58,11 +61,11 @@ class View:
 
 @dataclass(frozen=True, eq=False)
 class OfView:
-    """A user's function of a view, as a function of the state vector. It keeps its signature, and so its `t`."""
+    """Wraps a user's function of a view as a function of the state vector. It keeps the signature, and so any `t`."""
 
     __wrapped__: Callable[..., Any]
     engine: Engine
-    position: int = 0  # of the state among the arguments
+    position: int = 0  # which argument is the state
     takes_control: bool = False
 
     def __call__(self, *arguments: Any, **time: Any) -> Any:
@@ -82,7 +85,7 @@ class OfView:
 
 
 class NumberOfView(OfView):
-    """A sensor of one value gives (1,), and so does what is computed from it."""
+    """An `OfView` that turns a result of shape (1,) into a scalar, since a sensor of one value gives that shape."""
 
     def given(self, read: Callable[[Reading], Array], *arguments: Any, **time: Any) -> Any:
         result = super().given(read, *arguments, **time)

@@ -14,7 +14,7 @@ from mppilab.control.files.building import is_uncorrected, note_maps
 from mppilab.control.files.look_up import look_up
 from mppilab.control.files.text import decode
 
-# Along a cell's side. A part's diagonal is then under half a cell, and no distance varies by more within it.
+# Each cell's side is split into this many parts, so that a distance varies by under half a cell within a part.
 _PARTS = 3
 _DEPTH = 16  # cells beyond the free ones that are kept, so that a cost can still tell deep from shallow
 _UNKNOWN = 0.196  # the occupancy of the grey that ROS gives unknown cells, and its usual `free_thresh`
@@ -22,18 +22,37 @@ _UNKNOWN = 0.196  # the occupancy of the grey that ROS gives unknown cells, and 
 
 @dataclass(frozen=True)
 class OccupancyMaps:
-    """One map or several. Unknown cells, and all beyond a map's edge, count as obstacles."""
+    """One occupancy map or several, as distances to the nearest obstacle. `read_maps` makes them.
 
-    distances: np.ndarray  # (maps, rows, columns) in metres, negative inside; row 0 has the lowest y
-    frames: np.ndarray  # (maps, 4): the x, y and yaw of the grid's corner, and the side of its squares
-    arena: list[list[float]]  # [low, high] of x and of y, around them all
+    Unknown cells, and everything beyond a map's edge, count as obstacles. `len(maps)` is the number of maps.
+
+    Attributes:
+        distances: (maps, rows, columns) in metres, and negative inside an obstacle. Row 0 has the lowest y.
+        frames: (maps, 4): the x and y of each grid's corner in metres, its yaw in radians, and the side of its squares
+            in metres.
+        arena: [low, high] of x and of y, in metres, around all the maps.
+        cautions: Warnings about the files, such as grey cells that are read as free.
+    """
+
+    distances: np.ndarray
+    frames: np.ndarray
+    arena: list[list[float]]
     cautions: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.distances)
 
     def clearance(self, position: Array, which: ArrayLike = 0) -> Array:
-        """From (x, y) to the nearest blocked cell of map number `which`: never more, and at most half a cell less."""
+        """Looks up the distance from a position to the nearest blocked cell.
+
+        Args:
+            position: x and y in metres. Further entries are ignored, so a state that begins with them will do.
+            which: The map's number, from 0.
+
+        Returns:
+            The distance in metres, negative inside an obstacle. In free space it is never more than the true one, and
+            at most half a cell less.
+        """
         left, bottom, yaw, side = jnp.asarray(self.frames)[which]
         cosine, sine, (_, rows, columns) = jnp.cos(yaw) / side, jnp.sin(yaw) / side, self.distances.shape
         x, y = position[0] - left, position[1] - bottom
@@ -69,7 +88,10 @@ def _description(path: Path) -> dict[str, Any]:
 
 
 def _occupancy(path: Path, about: dict[str, Any]) -> np.ndarray:
-    """Of each cell, from 0 for a free one. A transparent pixel is blocked."""
+    """The occupancy of each cell of the map's image: 0 for a free one, and more for a blocked one.
+
+    A transparent pixel is blocked.
+    """
     from PIL import Image
 
     places = (path.parent / Path(about["image"]).name, path.parent / about["image"])
@@ -97,7 +119,10 @@ def _grey_cautions(path: Path, about: dict[str, Any], occupancy: np.ndarray) -> 
 
 
 def _from_centres(free: np.ndarray) -> np.ndarray:
-    """From each cell's centre to the nearest cell of the other kind, in cells, and negative in a blocked one."""
+    """The distance from each cell's centre to the nearest cell of the other kind, in cells.
+
+    It is negative in a blocked cell.
+    """
     from scipy import ndimage
 
     between_centres = ndimage.distance_transform_edt(free) - ndimage.distance_transform_edt(~free)
@@ -123,7 +148,10 @@ def _from_parts(free: np.ndarray) -> np.ndarray:
 
 
 def _near_free_cells(free: np.ndarray) -> tuple[complex, np.ndarray]:
-    """The first column and row that are kept, and the cells from there. Most of a SLAM map is unknown."""
+    """Crops the map to near its free cells, since most of a SLAM map is unknown.
+
+    Returns the crop's corner, as column + row · 1j, and its cells.
+    """
     rows, columns = (np.flatnonzero(free.any(axis=axis)) for axis in (1, 0))
     if not len(rows):
         return 0j, free
@@ -153,7 +181,18 @@ def _read(paths: tuple[Path, ...], uncorrected: bool, _: tuple[float, ...]) -> O
 
 
 def read_maps(path: Path) -> OccupancyMaps:
-    """A map's YAML file, or every one in a folder, in the order of their names."""
+    """Reads occupancy maps in the format of ROS's map server.
+
+    Args:
+        path: A map's YAML file, or a folder. Every YAML file in a folder is read, in the order of their names.
+
+    Returns:
+        The maps.
+
+    Raises:
+        ValueError: If a file is no ROS map, its image is missing or unreadable, or the folder holds no map.
+        OSError: If `path` does not exist or cannot be read.
+    """
     path = Path(path)
     paths = (
         sorted(each for each in path.rglob("*") if each.suffix.lower() in (".yaml", ".yml"))

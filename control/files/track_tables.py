@@ -9,9 +9,9 @@ from jax import Array
 
 from mppilab.control.files.look_up import look_up
 
-_REACH = 2.5  # of the greatest width: how far a stretch's grid goes from its middle, and its part of the line
+_REACH = 2.5  # in track widths: how far a stretch's grid, and its part of the line, reach from its middle
 _MOST_CELLS = 8_000_000  # in all the stretches' grids
-_PLACES_A_WIDTH = 8  # at which the line is compared with itself
+_PLACES_A_WIDTH = 8  # points for each track width of length, when the line is searched for crossings
 
 
 class Line(NamedTuple):
@@ -38,7 +38,7 @@ class Tables(NamedTuple):
     cell: float
     along: np.ndarray
     clearances: np.ndarray
-    lap: float = 0.0  # the length that the stretches share evenly
+    lap: float = 0.0  # the lap's length, which the stretches divide evenly; 0 for a single grid
 
     def look_up(self, table: np.ndarray, position: Array, progress: Array | None, period: float | None = None) -> Array:
         corner, stretch = self.corners.tolist(), []
@@ -50,7 +50,10 @@ class Tables(NamedTuple):
         return look_up(table, stretch, cells[0], cells[1], period)
 
     def joined(self, stretches: "Tables") -> "Tables":
-        """With the clearance of whichever stretch gives a place the most, since the nearest may be the narrower."""
+        """This grid, with each clearance raised to the largest that any stretch gives the place.
+
+        Where two stretches overlap, the nearer may be the narrower.
+        """
         clearances, size = self.clearances.copy(), stretches.clearances.shape[1]
         for corner, own in zip(stretches.corners, stretches.clearances, strict=True):
             centres = [self.corners[i] + self.cell * (np.arange(clearances.shape[i]) + 0.5) for i in range(2)]
@@ -80,7 +83,7 @@ def whole(line: Line, low: np.ndarray, high: np.ndarray, cell: float) -> Tables:
 
 
 def _apart(along: np.ndarray, other: np.ndarray | float, length: float) -> np.ndarray:
-    """The shorter way round the lap."""
+    """The distance between places on the lap, the shorter way round."""
     return np.abs((along - other + length / 2) % length - length / 2)
 
 
@@ -94,7 +97,10 @@ def meets_itself(line: Line, length: float) -> bool:
 
 
 def by_stretches(line: Line, length: float, cell: float) -> Tables:
-    """Each stretch is about as long as the track is wide, and its grid knows only the line just before and after."""
+    """Makes a grid for each stretch of the lap.
+
+    A stretch is about as long as the track is wide, and its grid knows only the line just before and after it.
+    """
     count, reach = math.ceil(length / line.width), _REACH * line.width
     cell = max(cell, 2 * reach * math.sqrt(count / _MOST_CELLS))
     side, corners, grids = 2 * math.ceil(reach / cell) + 2, [], []

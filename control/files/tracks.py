@@ -13,23 +13,51 @@ from mppilab.control.files.building import is_uncorrected
 from mppilab.control.files.tables import read_table
 from mppilab.control.files.track_tables import Line, Tables, by_stretches, meets_itself, whole
 
-_CELLS_ACROSS = 100  # the narrowest part of the track
+_CELLS_ACROSS = 100  # across the narrowest part of the track
 _MOST_CELLS = 2000  # along a side of the grid
 
 
 @dataclass(frozen=True)
 class Track:
-    """Driven in the order of its points. Positions are looked up in a fine grid, whatever the count of points."""
+    """A closed race track, driven in the order of its centre line's points. Make one with `around` or `read`.
+
+    Positions are looked up in a fine grid, so the count of points does not slow a rollout. Lengths are in the points'
+    units.
+
+    Attributes:
+        length: The length of one lap, along the centre line.
+        start: x, y and the heading in radians, at the first point.
+        arena: [low, high] of x and of y, around the whole track.
+
+    Example:
+        >>> from mppilab.control import Track
+        >>> track = Track.around([[0, 0], [10, 0], [10, 10], [0, 10]], half_width=1.0)
+        >>> track.length, round(float(track.clearance([5.0, 0.5])), 1)
+        (40.0, 0.5)
+    """
 
     length: float
-    start: tuple[float, ...]  # x, y and heading at the first point
+    start: tuple[float, ...]
     arena: list[list[float]]
     _whole: Tables
     _stretches: Tables | None  # for a track that crosses itself or comes close
 
     @classmethod
     def around(cls, points: ArrayLike, half_width: float = 1.0) -> "Track":
-        """Each row is x and y, and may go on with the width, or with the widths to the right and to the left."""
+        """Makes a track around the points of a centre line.
+
+        Args:
+            points: (points, 2, 3 or 4). Each row is x and y, and may go on with the width, or with the widths to the
+                right and to the left. The last point joins the first.
+            half_width: The distance to each edge, for points that give no width.
+
+        Returns:
+            The track.
+
+        Raises:
+            ValueError: If there are under three different points, a width is not positive, the columns are wrong, or
+                the line ends far from its start.
+        """
         rows = np.asarray(points, float)
         if rows.ndim != 2 or rows.shape[1] not in (2, 3, 4):
             raise ValueError(
@@ -41,7 +69,19 @@ class Track:
 
     @classmethod
     def read(cls, path: Path, half_width: float = 1.0) -> "Track":
-        """From a CSV file. With a header, its columns may stand in any order and among others."""
+        """Reads a track's centre line from a CSV file.
+
+        Args:
+            path: The file. Its columns are headed x, y, and optionally width, or right and left, in any order and among
+                others. Without a header they are x and y, or x, y, right and left.
+            half_width: The distance to each edge, for a file that gives no width.
+
+        Returns:
+            The track.
+
+        Raises:
+            ValueError: If the file cannot be read, its columns cannot be told apart, or its points make no track.
+        """
         values, names = read_table(path)
         words = [set("".join(each if each.isalpha() else " " for each in name.lower()).split()) for name in names]
         found = {
@@ -66,14 +106,28 @@ class Track:
         return jnp.where(starts_elsewhere, anywhere, here)
 
     def clearance(self, position: Array, progress: Array | None = None) -> Array:
-        """The distance from (x, y) to the nearer edge, negative off the track.
+        """Looks up the distance from a position to the nearer edge of the track.
 
-        With the `progress` so far, only that part of the lap counts as the track, also where another crosses it.
+        Args:
+            position: x and y. Further entries are ignored.
+            progress: The distance driven so far. With it, only that part of the lap counts as the track, also where
+                another part crosses it.
+
+        Returns:
+            The distance, which is negative off the track.
         """
         return self._look_up("clearances", position, progress)
 
     def progress(self, position: Array, before: Array) -> Array:
-        """The distance along the centre line since the start, laps included, given that of a moment before."""
+        """Looks up the distance along the centre line since the start, laps included.
+
+        Args:
+            position: x and y. Further entries are ignored.
+            before: The progress a moment earlier, which must be less than half a lap away. It is 0 at the start.
+
+        Returns:
+            The progress at `position`.
+        """
         gain = self._look_up("along", position, before) - before
         return before + gain - self.length * jnp.round(gain * (1 / self.length))
 

@@ -43,7 +43,7 @@ class HostPoint(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    """All that a step needs goes round with the state, since each array of a call costs microseconds."""
+    """Everything that a step needs. It is packed into a few arrays, since each array of a call costs microseconds."""
 
     seen: Array  # the state as the controller sees it, the time, and 1 while the episode goes on
     state: Any
@@ -54,11 +54,14 @@ class _Carry(NamedTuple):
 
 
 class ControllerError(RuntimeError):
-    """Its text names the cause and the fix."""
+    """A plain Python controller broke its contract. The message names the cause and the fix."""
 
 
 class HostLoop:
-    """It serves as a `Program`, for `HostPoint`s in the place of operands."""
+    """Runs trials with a plain Python controller.
+
+    It has the methods of `Program`, and takes `HostPoint`s in place of operands.
+    """
 
     capacity, longest_logged = 1, LONGEST_LOGGED
 
@@ -115,7 +118,7 @@ class HostLoop:
         return as_one_kernel(self._next_step, self._example, np.zeros(self._sizes[1], np.float32))
 
     def compile(self) -> None:
-        """It steps a real trial, since an engine may refuse a blank one."""
+        """Compiles the step by running it on a real trial, since an engine may refuse a blank state."""
         arrays = self._start(self._operands, np.uint32(0), np.bool_(False))
         self._step(self._begin(arrays, np.int32(0)), np.zeros(self._sizes[1], np.float32))
 
@@ -134,7 +137,7 @@ class HostLoop:
         return act
 
     def episode(self, point: HostPoint, trial: int, leg: int, arrays: list[Array]) -> Iterator[list[Array]]:
-        """The packed state once the controller is built, and then after each step."""
+        """Runs one episode. Yields the packed state once the controller is built, and then after each step."""
         arrays, size = self._begin(arrays, np.int32(leg)), self._sizes[0]
         seen = np.asarray(arrays[0])[: size + 2].astype(float)
         system = NumpySystem(self._system, (point.operands, np.uint32(trial)), point.dt)
@@ -168,13 +171,16 @@ class HostLoop:
         return jax.tree.map(np.asarray, self._summary(arrays)) | _stacked(records)
 
     def run(self, points: Sequence[HostPoint], first: int, count: int) -> dict[str, np.ndarray]:
-        """Each result as (points, count, ...)."""
+        """Runs `count` trials of each point from trial `first`, and returns each result as (points, count, ...)."""
         return _stacked([_stacked([self._results(each, first + i) for i in range(count)]) for each in points])
 
     def calls(
         self, points: Sequence[HostPoint], first: int, count: int, logged_steps: int = 0, without: str = ""
     ) -> Iterator[tuple[Results, LogOf]]:
-        """One for each trial. It holds on to the packed states, and unpacks only those that are asked for."""
+        """As `Program.calls`, with one call for each trial.
+
+        It keeps the packed states, and unpacks only those that are asked for.
+        """
         for trial in range(first, first + count):
             passed: list[list[Any]] = [[] for _ in points]
 

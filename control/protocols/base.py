@@ -45,7 +45,7 @@ def system_keys(build: Callable[..., System]) -> tuple[str, ...]:
 
 
 def as_built(build: Callable[..., System], parameters: Mapping[str, Any], seed: Any, trial: Any) -> System:
-    """Before the spec's keys replace its defaults."""
+    """The system as `build` returns it for this trial, before the spec's keys replace its defaults."""
     with building(uncorrected=UNCORRECTED in parameters):
         system = build_from(build, {**parameters, **dict.fromkeys(random_parameters(build), Random(seed, trial))})
     if isinstance(system, System) and system.engine and "engine" in parameters:
@@ -60,7 +60,10 @@ def _setting(given: Any, own: Any) -> Any:
 
 
 def build_system(build: Callable[..., System], environment: Mapping[str, Any], seed: Any, trial: Any) -> System:
-    """`environment` has this trial's draws in it."""
+    """Builds the system, and replaces its defaults with the spec's keys.
+
+    `environment` already holds this trial's draws.
+    """
     system = as_built(build, environment, seed, trial)
     system = replace(system, **{key: _setting(environment[key], getattr(system, key)) for key in system_keys(build)})
     return replace(system, nominal_control=system.nominal).fitting_its_arena()
@@ -100,7 +103,7 @@ class Protocol(abc.ABC):
         self.plant = Plant(world, plant, self.system, finer, UNCORRECTED not in environment)
 
     def _world(self, parameters: Mapping[str, Any]) -> System:
-        """The plant's own functions, with the planner's start, limits and noise."""
+        """Builds the plant's system: its own functions, with the planner's start, limits and noise."""
         shared = {key: getattr(self.system, key) for key in system_keys(self.builders.system)}
         world = in_order_of(as_built(self.builders.system, parameters, self.seed, self.trial), self.system)
         return replace(world, **shared, cell_coordinates=self.system.cell_coordinates)
@@ -153,14 +156,17 @@ class Protocol(abc.ABC):
         return state.plant.watch.doubts()
 
     def plant_results(self, state: Any) -> dict[str, Array]:
-        """No variables of a store: the state is for replay, and the doubts become warnings."""
+        """Two results that are no variables of a store.
+
+        The last state is for replay, and the `Watch`'s signs become warnings.
+        """
         return {"state": state.plant.x, "_doubts": self.doubts(state)}
 
     def count_visit(self, visits: Any, cell: Array) -> Array:
         return visits + (jnp.arange(self.cells.size) == cell)
 
     def field_results(self, field: Array, visits: Any, k: Array, diverged: Array) -> dict[str, Array]:
-        """What a trial leaves of its estimated field, (d, d, cells), after k steps."""
+        """A trial's results about its estimated `field`, (d, d, cells), after k steps."""
         error = jnp.mean(frobenius(field - self.truth.in_cells(k)))
         return {
             "final_error": error,

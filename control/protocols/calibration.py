@@ -31,6 +31,8 @@ class State(NamedTuple):
 
 @dataclass
 class Calibration(Protocol):
+    """One trial as a route that the plant follows without a controller, while the estimator learns."""
+
     slots = 1  # a step draws too few numbers for sharing them to pay
 
     def __post_init__(self) -> None:

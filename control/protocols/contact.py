@@ -9,7 +9,7 @@ from mppilab.control.tuned.rollouts import on_lanes
 
 _SAMPLES, _SAMPLES_WITHOUT_CLEARANCE = 32, 256
 _FEWEST_SAMPLES = 4
-_FINEST = 2.0**-13  # of the move
+_FINEST = 2.0**-13  # the shortest stride, as a share of the move
 
 
 def first_contact(system: System, before: Array, after: Array, t: Array, dt: Array, parts: int = 1) -> Array:
@@ -28,11 +28,14 @@ def first_contact(system: System, before: Array, after: Array, t: Array, dt: Arr
         clearance = system.clearance_at(x, then)
         return jnp.where(system.has_collided(x, then), -1, jnp.where(clearance > 0, clearance, 0))
 
-    rooms, length = on_lanes(room, shares), jnp.linalg.norm(move)  # of the whole state, so at least the position's
+    rooms, length = on_lanes(room, shares), jnp.linalg.norm(move)  # never less than the position's move
 
     def look_closely() -> Array:
         def stride(walk: tuple[Array, Array]) -> tuple[Array, Array]:
-            """It always advances: XLA may compute the room twice, and at an edge round it to both signs."""
+            """Walks on by the clearance, and always by a little.
+
+            XLA may compute the room twice, and at an edge round it to both signs.
+            """
             share, left = walk[0], room(walk[0])
             return share + jnp.maximum(left / length, _FINEST), jnp.where(left < 0, share, jnp.inf)
 

@@ -1,4 +1,4 @@
-"""Signs, gathered at every step, that a trial's numbers are not what its author meant."""
+"""Watches every step for signs of a modelling mistake, such as an undeclared angle."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,9 +10,9 @@ from mppilab.control.linalg import cholesky, product
 from mppilab.control.system import System
 
 LARGE_COORDINATE = 1e4  # where float32's spacing reaches a thousandth
-_COARSE = 1e-3  # of the largest move
-_VANISHED = 1e-6  # of a component's largest squared effect
-_NOTICED_SHARE = 0.02  # of the steps
+_COARSE = 1e-3  # float32's spacing is too coarse above this share of the largest move
+_VANISHED = 1e-6  # a component has vanished below this share of its largest squared effect
+_NOTICED_SHARE = 0.02  # G must lose rank in more than this share of the steps
 
 
 def too_coarse(size: Any, move: Any) -> Any:
@@ -21,10 +21,12 @@ def too_coarse(size: Any, move: Any) -> Any:
 
 
 class Watch(NamedTuple):
+    """The running extremes and counts from which `doubts` tells a mistake."""
+
     largest: Array  # (3, n): each coordinate's size, its move, and its move modulo a turn
-    # These follow the default G alone, since a given one is constant and was checked.
+    # These two are kept only for the default G, since a given one is constant and was checked.
     effects: Array | None  # (d,): each component's largest squared effect
-    counts: Array | None  # of all steps, of those where G had lost rank, and of those where it was NaN
+    counts: Array | None  # (3,): all steps, those where G had lost rank, and those where it was NaN
 
     @classmethod
     def begin(cls, system: System) -> "Watch":
@@ -45,7 +47,11 @@ class Watch(NamedTuple):
         return Watch(largest, effects, self.counts + jnp.array([True, lost, undefined]))
 
     def doubts(self) -> Array:
-        """Of a wrapping angle, float32, a vanished G and an undefined G: 0 for none, or 1 + its coordinate."""
+        """Four flags, each 0 if all is well.
+
+        They are for an angle that wraps, float32 that is too coarse, a G that lost rank, and a G that was NaN. The
+        first two hold 1 + the index of the coordinate at fault.
+        """
         size, move, wrapped = self.largest
         jumps = (move > math.pi) & (wrapped < 1) & (jnp.maximum(size, move) < math.tau + 1)
         steps, lost, undefined = jnp.zeros(3) if self.counts is None else self.counts

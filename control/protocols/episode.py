@@ -59,6 +59,8 @@ class State(NamedTuple):
 
 @dataclass
 class Episode(Protocol):
+    """One trial as a single episode, in which the controller steers the plant and the estimator learns."""
+
     def __post_init__(self) -> None:
         super().__post_init__()
         settings = self.settings["controller"]

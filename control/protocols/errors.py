@@ -1,4 +1,4 @@
-"""The three estimator errors that the curves of a study hold."""
+"""The three measures of the estimator's error that a study stores as curves."""
 
 import jax.numpy as jnp
 from jax import Array

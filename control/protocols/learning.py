@@ -26,7 +26,10 @@ class Learning(Episode):
         return super().start()._replace(visits=jnp.zeros(self.cells.size, jnp.int32))
 
     def begin(self, state: State, leg: Array) -> State:
-        """After a diverged episode the estimate may be spoilt, so the later ones count as diverged too."""
+        """Starts the next episode.
+
+        After a diverged one the estimate may be spoilt, so the later ones count as diverged too.
+        """
         fresh = self._fresh(leg, state.estimate, state.k)._replace(visits=state.visits)
         fresh = fresh._replace(plant=fresh.plant._replace(watch=state.plant.watch))
         goes_on = fresh.running & (state.outcome != DIVERGED)

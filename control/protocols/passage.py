@@ -1,4 +1,4 @@
-"""What a control step meets on its way, and not only at its end."""
+"""Tests a control step for collisions along its whole way, and not only at its end."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from mppilab.control.tuned.trees import choose
 
 
 class Passage(NamedTuple):
-    """A step ends where it first collides."""
+    """Where and when a step ends, and whether it collided. A step that collides ends at the collision."""
 
     x: Array
     t: Array
@@ -23,11 +23,15 @@ class Passage(NamedTuple):
         return cls(x, t, jnp.array(False), jnp.float32(jnp.inf))
 
     def then(self, later: "Passage") -> "Passage":
+        """This passage followed by a later one, which is ignored if this one collided."""
         return choose(self.collided, self, later._replace(clearance=jnp.minimum(self.clearance, later.clearance)))
 
 
 def straight(world: System, before: Array, after: Array, t: Array, then: Array, dt: Array, parts: int = 1) -> Passage:
-    """One move, from the time `t` to `then`. A swept one that passes through an obstacle ends in it."""
+    """The passage of one straight move, from the time `t` to `then`.
+
+    With swept collisions, a move that passes through an obstacle ends in it.
+    """
     collided = world.has_collided(after, then)
     if world.collisions == "swept":
         share = first_contact(world, before, after, t, dt, parts)

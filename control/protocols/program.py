@@ -33,7 +33,8 @@ _LOG_SHARE = 1 / 16  # of a GPU's memory, at most
 LONGEST_LOGGED = 4095  # steps of an episode
 
 Results = dict[str, np.ndarray]
-LogOf = Callable[[int, int], np.ndarray]  # of a point's and a trial's position: a `brief_entry` for each step, or more
+# (point, trial), by position in the call -> a `brief_entry` for each step, perhaps with spare rows.
+LogOf = Callable[[int, int], np.ndarray]
 
 
 class Sizes(NamedTuple):
@@ -58,11 +59,14 @@ def _first_rows(results: dict[str, Array], rows: int) -> dict[str, Array]:
 
 
 class Program:
-    """Every shape follows from the outline and the device, never from the points or trials asked for.
+    """The compiled trials of one outline.
 
-    `device_bytes` chooses the wide layout and fits it to that much memory; None is the narrow one. `cache` is
-    given the function that compiles, and may answer in its place. Episodes are logged whether or not anyone reads
-    them, so that a trial has one machine code. Without `logs`, it is that of the releases before the log.
+    Its shapes follow from the outline and the device, never from the points or trials asked for.
+
+    `device_bytes` chooses the wide layout and fits it to that much memory; None chooses the narrow one. `cache` is
+    given the function that compiles, and may return a stored program in its place. Episodes are logged whether or not
+    anyone reads them, so that a trial always runs the same machine code. `logs=False` gives the machine code of the
+    releases that had no log.
     """
 
     def __init__(
@@ -83,7 +87,7 @@ class Program:
 
     @functools.cached_property
     def sizes(self) -> Sizes:
-        """Those of the wide layout are known only once it is compiled."""
+        """The program's sizes. In the wide layout, asking for them compiles it."""
         if self._device_bytes is None:
             return self.first_sizes()
         self.compile()
@@ -91,11 +95,14 @@ class Program:
 
     @functools.cached_property
     def _bytes(self) -> list[int]:
-        """Of one trial: a step's noise, the state, the results, and an engine's simulations."""
+        """The bytes that one trial takes for a step's noise, its state, its results, and an engine's simulations."""
         return list(map(size_in_bytes, jax.eval_shape(self._shapes, self._example, np.uint32(0))))
 
     def first_sizes(self) -> Sizes:
-        """From mppilab's own arrays. What a system computes on the way may need much more."""
+        """A first guess at the sizes, from mppilab's own arrays.
+
+        What a system computes on the way may need much more.
+        """
         noise, state, results, engine = self._bytes
         if self._device_bytes is None:
             capacity = int(np.clip(_RESULT_BYTES // (self.slots * results), 1, 256))
@@ -113,11 +120,14 @@ class Program:
         return self.sizes.capacity
 
     def trials_a_call(self, points: int) -> int:
-        """Of each of that many points."""
+        """How many trials of each point fit in one call, when that many points run together."""
         return self.capacity if self._device_bytes is None else self.capacity // points
 
     def rows_copied(self, jobs: int) -> int:
-        """From a GPU, for that many trials. Each length compiles its own slice, so it is rounded up, by under 1/8."""
+        """How many rows of results to copy from a GPU for that many jobs.
+
+        Each length compiles its own slice, so the count is rounded up, by under 1/8.
+        """
         unit = _power_of_two(jobs // 8)
         return min(math.ceil(jobs / unit) * unit, self.capacity)
 
@@ -138,7 +148,10 @@ class Program:
 
     @property
     def longest_logged(self) -> int:
-        """In steps. It is less only on a device of a few megabytes."""
+        """The most steps that the log holds of one episode.
+
+        It is under LONGEST_LOGGED only on a device of a few megabytes.
+        """
         return min(LONGEST_LOGGED, self._log_rows(self.capacity) // self.slots - 1)
 
     def _build(self, operands: Operands, trial: Array) -> Protocol:
@@ -176,7 +189,10 @@ class Program:
         return jax.jit(trials)
 
     def _make(self, compiled: Callable[..., Any] = compiling.compiled) -> tuple[Any, tuple[Sizes, list[Array]]]:
-        """The wide layout loses lanes until XLA's plan fits the memory, or only one is left."""
+        """Compiles the program, and returns its code, sizes and tables.
+
+        The wide layout drops lanes until XLA's plan fits the memory, or only one is left.
+        """
         sizes, budget = self.first_sizes(), self._device_bytes
         while True:
             code, tables = compiled(self.function(sizes), *self.arguments([self._example], 0, 1))
@@ -187,7 +203,7 @@ class Program:
             sizes = self._with_lanes(sizes.width * budget // planned)
 
     def compile_for(self, device: Any) -> Any:
-        """For a device that need not be there. It settles `sizes`, and the code can be inspected but not run."""
+        """Compiles for a device that need not be present, and sets `sizes`. The code can be inspected but not run."""
         code, (self.sizes, _) = self._make(functools.partial(compiling.compiled_for, device))
         return code
 
@@ -230,7 +246,10 @@ class Program:
             yield self._on_host(results, points, size), log_of
 
     def run(self, operands: Sequence[Operands], first: int, count: int) -> Results:
-        """Each result as (points, count, ...), for at most `slots` points with the same seed."""
+        """Runs `count` trials from `first` of at most `slots` points with one seed.
+
+        Each result is (points, count, ...).
+        """
         return end_to_end([results for results, _ in self.calls(operands, first, count)])
 
 

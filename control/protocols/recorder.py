@@ -41,7 +41,7 @@ class _Shapes(NamedTuple):
 
 
 class Recorder:
-    """`device_bytes` and `cache` are as a `Program` takes them."""
+    """Runs chosen trials and returns every step of them. `device_bytes` and `cache` are as for a `Program`."""
 
     def __init__(
         self,
@@ -91,14 +91,20 @@ class Recorder:
         return code, (shapes, tables)
 
     def _arguments(self, jobs: Sequence[Job], bookmarks: Sequence[Bookmark], forgets: bool) -> tuple[Any, ...]:
-        """The layouts see one point, whose trials are the jobs. Its number is data, as in the study's program."""
+        """The program's arguments for these jobs, padded to its capacity.
+
+        The layouts see one point, whose trials are the jobs. The count of points is data, as in the study's program.
+        """
         rows = [(job.operands, np.uint32(job.trial), each) for job, each in zip(jobs, bookmarks, strict=True)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows, *rows[:1] * (self._shapes.jobs - len(rows)))
         points = Operands(np.zeros((2, 1), np.float32), np.zeros((2, 1), np.uint32))
         return stacked, np.bool_(forgets), points, np.int32(1), np.uint32(0), np.int32(len(rows))
 
     def run(self, jobs: Sequence[Job], advanced: Callable[[int], None], forgets: bool = False) -> list[Recorded]:
-        """At most `capacity` jobs. `advanced` is told of the steps that each stretch took."""
+        """Runs at most `capacity` jobs to their end.
+
+        `advanced` is called with the count of steps that each stretch took.
+        """
         bookmarks, done = dict.fromkeys(range(len(jobs)), self._shapes.blank), dict[int, Recorded]()
         logs, legs, ends = ([list[Any]() for _ in jobs] for _ in range(3))
         while waiting := list(bookmarks):

@@ -36,7 +36,7 @@ class State(NamedTuple):
 
 def held_plan(protocol: Episode, memory: Any) -> dict[str, Array]:
     """The memory, or its field `plan` or `mean`, if it is shaped like a sampled sequence or nothing is sampled."""
-    if "delay" in protocol.settings:  # it begins at a predicted state, which no path holds
+    if "delay" in protocol.settings:  # the plan begins at a predicted state, which no path holds
         return {}
     plan, shape = getattr(memory, "plan", getattr(memory, "mean", None)), protocol.controller.noise_shape[-3:-1]
     if isinstance(memory, Array):
@@ -49,7 +49,7 @@ def held_plan(protocol: Episode, memory: Any) -> dict[str, Array]:
 
 
 def entry(protocol: Protocol, state: Any, leg: Array) -> dict[str, Array]:
-    """A state, with the control and the measurements of the step that led to it."""
+    """One row of the log: a state, with the control and the measurements of the step that led to it."""
     found = {"leg": leg, "state": state.plant.x, "control": state.plant.commands[0]}
     if isinstance(protocol, Episode):
         found |= {"totals": state.totals, **held_plan(protocol, state.memory)}
@@ -63,9 +63,10 @@ def brief_entry(protocol: Episode, state: Any) -> Array:
 
 
 class Recording:
-    """At most `length` steps on from the bookmark. Its leg j is the j-th inner leg from there.
+    """A protocol that runs `inner` for at most `length` steps from the bookmark, and logs them.
 
-    With `forgets`, an episode's totals hold one step alone. Nothing else depends on them, so the path is the same.
+    Its leg j is the j-th inner leg from there. With `forgets`, an episode's totals hold the latest step alone. Nothing
+    else depends on the totals, so the path is the same.
     """
 
     def __init__(self, inner: Protocol, bookmark: Bookmark, length: int, forgets: Array) -> None:
@@ -114,4 +115,5 @@ class Recording:
 
 
 def unopened(protocol: Protocol) -> Bookmark:
+    """The bookmark of a trial that has not begun."""
     return Bookmark(blank(jax.eval_shape(protocol.start)), jnp.int32(NOT_BEGUN))

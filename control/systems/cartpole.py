@@ -17,7 +17,22 @@ def cartpole(
     track: Positive = 2.4,
     dt: Positive = 0.04,
 ) -> System:
-    """Swing-up of a pole on a cart that must stay on its track."""
+    """Swing-up of a pole on a cart that must stay on its track.
+
+    The state is the cart's position, the pole's angle (0 is upright) and their two rates. The control is a force on the
+    cart, within ±10 N.
+
+    Args:
+        cart_mass: The cart's mass, in kg.
+        pole_mass: The pole's mass, in kg.
+        half_length: Half the pole's length, in metres.
+        gravity: The acceleration of gravity, in m/s².
+        track: How far the cart may go from the middle before it collides, in metres.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+    """
     mass = cart_mass + pole_mass
 
     def dynamics(x: Array, u: Array) -> Array:

@@ -48,7 +48,27 @@ Obstacle = Annotated[_Shape, _Checked()]
 
 @dataclass(frozen=True)
 class Course:
-    """Positions are the first coordinates of the state. `walls` is an arena, or None for open space."""
+    """Obstacles and walls for a round body, in two or three dimensions.
+
+    The body's position is the first coordinates of the state. Give a `System` the methods `clearance` and `collides`.
+
+    Attributes:
+        obstacles: Each is {"disc": [x, y, radius]} or {"box": [[low, high], [low, high]]}, with a third coordinate in
+            three dimensions.
+        walls: [low, high] for each coordinate, between which the body must stay, or None for open space.
+        body_radius: The body's radius, in the position's units.
+        coordinates: The number of dimensions.
+
+    Raises:
+        ValueError: If an obstacle has the wrong number of coordinates.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from mppilab.control import Course
+        >>> course = Course([{"disc": [0, 0, 1]}], body_radius=0.5)
+        >>> float(course.clearance(jnp.array([3.0, 4.0])))
+        3.5
+    """
 
     obstacles: Sequence[Obstacle]
     walls: Any = None
@@ -61,7 +81,14 @@ class Course:
                 raise ValueError(f"each of the obstacles needs {self.coordinates} coordinates, unlike {obstacle}")
 
     def clearance(self, x: Array) -> Array:
-        """The distance from the body to the nearest obstacle or wall; negative where they overlap."""
+        """Measures the distance from the body to the nearest obstacle or wall.
+
+        Args:
+            x: The state, (n,), which begins with the position.
+
+        Returns:
+            The distance, which is negative where they overlap, and ∞ on an empty course.
+        """
         distances = [-gap for gap in self._box_gaps(x, self.walls or ())]
         for obstacle in self.obstacles:
             if "disc" in obstacle:
@@ -73,7 +100,16 @@ class Course:
         return functools.reduce(jnp.minimum, distances, jnp.array(jnp.inf)) - self.body_radius
 
     def collides(self, x: Array) -> Array:
-        """Whether the clearance is negative, without its square roots: every rollout step asks."""
+        """Tests whether the body overlaps an obstacle or a wall.
+
+        It is quicker than `clearance`, since it takes no square roots. In a cost, use `penalty`.
+
+        Args:
+            x: The state, (n,), which begins with the position.
+
+        Returns:
+            A boolean scalar.
+        """
         slacks = []
         for axis, (low, high) in enumerate(self.walls or ()):
             slacks += [x[axis] - (low + self.body_radius), (high - self.body_radius) - x[axis]]

@@ -22,7 +22,27 @@ def crowd(
     margin: NonNegative = 0.15,
     dt: Positive = 0.1,
 ) -> System:
-    """A robot among pedestrians, whom it predicts to walk straight on, and who change their minds."""
+    """A robot among pedestrians, whom it predicts to walk straight on, and who change their minds.
+
+    The state is the robot's position and velocity, and then each person's. The control is its acceleration, within ±2
+    m/s² along each axis.
+
+    Args:
+        random: The trial's random numbers. In a study, mppilab passes them.
+        people: The number of people.
+        pace: A factor on their speeds, which are drawn from 0.5 to 1.3 m/s.
+        whim: How strongly the disturbance changes their velocities. 0 makes them predictable.
+        swerve: The standard deviation of their steady rates of turning, in rad/s. Give it to the plant alone to make
+            the planner's prediction wrong.
+        goal: The goal's x and y, in metres.
+        goal_radius: An episode reaches the goal within this distance of it, in metres.
+        body_radius: The radius of the robot's round body, in metres.
+        margin: The clearance below which the planner's cost counts a collision, in metres.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+    """
     places = random.uniform("places", [-3.5, -7], [4.0, 7], shape=(people, 2))
     speeds = pace * random.uniform("speeds", 0.5, 1.3, shape=people)
     headings = random.normal("headings", 0, 0.3, shape=people) - jnp.sign(places[:, 1]) * jnp.pi / 2

@@ -21,7 +21,26 @@ def drone(
     drag: NonNegative = 0.3,
     dt: Positive = 0.1,
 ) -> System:
-    """A 3-D point mass among balls, in a wind whose gusts are correlated between the axes."""
+    """A 3-D point mass among balls, in a wind whose gusts are correlated between the axes.
+
+    The state is its position and velocity. The control is the force beyond hovering, within ±3 N along each axis.
+
+    Args:
+        goal: The goal's x, y and z, in metres.
+        goal_radius: An episode reaches the goal within this distance of it, in metres.
+        obstacles: Balls as {"disc": [x, y, z, radius]}, and boxes as {"box": [[low, high], ...]}, in metres.
+        arena: [low, high] of x, y and z, in metres. Its edges are walls.
+        margin: The clearance below which the planner's cost counts a collision, in metres.
+        mass: The mass, in kg.
+        drag: The force of drag for each unit of speed, in N s/m.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If an obstacle has the wrong number of coordinates.
+    """
     course = Course(obstacles, arena, coordinates=3)
     planned = Course(obstacles, arena, margin, coordinates=3)  # the planner keeps clear by a margin
 

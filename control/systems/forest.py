@@ -19,7 +19,28 @@ def forest(
     margin: NonNegative = 0.08,
     dt: Positive = 0.1,
 ) -> System:
-    """A differential-drive robot crossing a new forest in each trial, or a ROS map, or one of a folder of them."""
+    """A differential-drive robot crossing a new forest in each trial, or a ROS map, or one of a folder of them.
+
+    The state is x, y and the heading. The controls are the speed, from −0.3 to 1.5 m/s, and the turn rate, within ±2
+    rad/s.
+
+    Args:
+        random: The trial's random numbers. In a study, mppilab passes them.
+        trees: The number of trees.
+        tree_radius: Each tree's radius, in metres.
+        map: A ROS map's YAML file, which replaces the trees. From a folder of maps, each trial draws one.
+        goal: The goal's x and y, in metres.
+        goal_radius: An episode reaches the goal within this distance of it, in metres.
+        body_radius: The radius of the robot's round body, in metres.
+        margin: The clearance below which the planner's cost counts a collision, in metres.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If `map` is no ROS map.
+    """
     if map is None:
         arena = [[-7.0, 7.0], [-4.0, 4.0]]
         centres = random.uniform("trees", [-4.5, -4], [4.5, 4], shape=(trees, 2))

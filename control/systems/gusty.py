@@ -26,7 +26,20 @@ def gusty(
     gust_std: NonNegative = 2.0,
     body_radius: NonNegative = 0.2,
 ) -> System:
-    """One of the paper's vehicles, among discs and patches of strong noise that are new in each trial."""
+    """One of the paper's vehicles, among discs and patches of strong noise that are new in each trial.
+
+    Args:
+        random: The trial's random numbers. In a study, mppilab passes them.
+        vehicle: "uav" or "ugv", whose state and controls it has.
+        discs: The number of round obstacles.
+        gusts: The number of patches of noise.
+        gust_std: The largest standard deviation at a patch's centre, in the disturbance's units. Each patch draws from
+            0.2 to 1 times this, for each component.
+        body_radius: The radius of the robot's round body, in metres.
+
+    Returns:
+        The system.
+    """
     # Along and across the line from the start to the goal, which keeps both clear.
     along, across, radii = random.uniform("discs", [-3.6, -3.5, 0.4], [2.9, 3.5, 0.8], shape=(discs, 3)).T
     placed = jnp.stack([(along - across) / math.sqrt(2), (along + across) / math.sqrt(2), radii], axis=1)

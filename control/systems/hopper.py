@@ -19,7 +19,24 @@ def hopper(
     height_weight: NonNegative = 20.0,
     pitch_weight: NonNegative = 5.0,
 ) -> System:
-    """A one-legged robot that hops along a course without falling, in MuJoCo."""
+    """A one-legged robot that hops along a course without falling, in MuJoCo.
+
+    A fall counts as a collision. It records the metric `forward_speed`.
+
+    Args:
+        speed: The forward speed to aim for, in m/s.
+        height: The height to aim for, of the top of the trunk, in metres.
+        course: The distance to the goal, in metres.
+        speed_weight: The cost's weight on the squared error of speed.
+        height_weight: The cost's weight on the squared error of height.
+        pitch_weight: The cost's weight on the trunk's squared pitch.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If the `mujoco` extra is not installed.
+    """
 
     def fallen(s: Any) -> Array:
         return (s.qpos[1] < _LOWEST) | (jnp.abs(s.qpos[2]) > _STEEPEST)

@@ -16,7 +16,21 @@ def pendulum(
     max_speed: Positive = 8.0,
     dt: Positive = 0.05,
 ) -> System:
-    """Swing-up of a uniform rod with one weak motor, with the physics of Gymnasium's Pendulum-v1."""
+    """Swing-up of a uniform rod with one weak motor, with the physics of Gymnasium's Pendulum-v1.
+
+    The state is the angle (0 is upright) and its rate. The control is a torque, within ±2 N m. It records the metric
+    `peak_speed`.
+
+    Args:
+        mass: The rod's mass, in kg.
+        length: The rod's length, in metres.
+        gravity: The acceleration of gravity, in m/s².
+        max_speed: The limit on the angle's rate, in rad/s.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+    """
 
     def dynamics(x: Array, u: Array) -> Array:
         acceleration = 1.5 * gravity / length * jnp.sin(x[0]) + 3 / (mass * length**2) * u[0]

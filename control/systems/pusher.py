@@ -13,7 +13,21 @@ _BEHIND = 0.07  # from the box's centre to where a finger pushes it
 
 
 def pusher(tolerance: Positive = 0.03, box_weight: NonNegative = 20.0, finger_weight: NonNegative = 5.0) -> System:
-    """A round finger that must get behind a box and push it onto a mark, in MuJoCo."""
+    """A round finger that must get behind a box and push it onto a mark, in MuJoCo.
+
+    A box that leaves the table counts as a collision. It records the metric `final_distance`.
+
+    Args:
+        tolerance: The box must come to rest within this distance of the mark, in metres.
+        box_weight: The cost's weight on the distance from the box to the mark.
+        finger_weight: The cost's weight on the distance from the finger to its place behind the box.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If the `mujoco` extra is not installed.
+    """
 
     def offset(s: Any) -> Array:
         return (s.body("box") - s.site("goal"))[:2]

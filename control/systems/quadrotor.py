@@ -17,7 +17,23 @@ def quadrotor(
     size: NonNegative = 1.5,
     dt: Positive = 0.03,
 ) -> System:
-    """A quadrotor that flies a figure-eight in wind, by its thrust in newtons and the body rates that it asks for."""
+    """A quadrotor that flies a figure-eight in wind, by its thrust in newtons and the body rates that it asks for.
+
+    The state is its position, velocity, attitude as a quaternion, and body rates. It has no goal, and touching the
+    ground is a collision. It records the metric `largest_error`.
+
+    Args:
+        mass: The mass, in kg.
+        wind: The steady wind along x, y and z, in m/s.
+        drag: The force of drag for each unit of airspeed, in N s/m.
+        rate_lag: The time constant with which the body rates follow their commands, in seconds.
+        period: The seconds for one figure-eight.
+        size: Half the figure's length, in metres.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+    """
     pace = 2 * jnp.pi / period
 
     def reference(t: Array) -> tuple[Array, Array]:

@@ -25,7 +25,25 @@ def racecar(
     margin: NonNegative = 0.15,
     dt: Positive = 0.04,
 ) -> System:
-    """A race car that can slide, for one timed lap of a closed track, which may come from a centre-line CSV."""
+    """A race car that can slide, for one timed lap of a closed track, which may come from a centre-line CSV.
+
+    The state is x, y, the heading, the forward and sideways speeds, the spin, and the progress along the lap. The
+    controls are the acceleration and the steering angle. It records the metric `lap_time`.
+
+    Args:
+        track: A CSV file of the centre line, in metres, as `Track.read` takes it. The default is a built-in circuit.
+        grip: The tyres' coefficient of friction.
+        drag: The deceleration for each unit of forward speed, in 1/s.
+        body_radius: The radius of the robot's round body, in metres.
+        margin: The clearance below which the planner's cost counts a collision, in metres.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If `track` cannot be read as a centre line.
+    """
     circuit = Track.around(_CIRCUIT) if track is None else Track.read(track)
     most = grip * 9.81 / 2  # acceleration from one axle
 

@@ -33,7 +33,28 @@ def uav(
     q_c: NonNegative = 1000.0,
     dt: Positive = 0.1,
 ) -> System:
-    """The paper's double integrator, among discs in a wind that differs by quadrant."""
+    """The paper's double integrator, among discs in a wind that differs by quadrant.
+
+    The state is x, y and their two velocities. The control is the acceleration, within ±3 m/s² along each axis.
+
+    Args:
+        goal: The goal's x and y, in metres.
+        goal_radius: An episode reaches the goal within this distance of it, in metres.
+        obstacles: Discs as {"disc": [x, y, radius]}, and boxes as {"box": [[low, high], [low, high]]}, in metres.
+        arena: [low, high] of x and of y, in metres.
+        walls: Whether the arena's edges are obstacles.
+        body_radius: The radius of the robot's round body, in metres.
+        q_p: The cost's weight on the squared distance to the goal.
+        q_v: The cost's weight on the squared speed.
+        q_c: The cost of each step in collision.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If an obstacle has the wrong number of coordinates.
+    """
     course = Course(obstacles, arena if walls else None, body_radius)
 
     def dynamics(x: Array, u: Array) -> Array:

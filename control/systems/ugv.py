@@ -28,7 +28,30 @@ def ugv(
     wheelbase: Positive = 1.0,
     dt: Positive = 0.1,
 ) -> System:
-    """The paper's kinematic bicycle, which must cross a rough narrow passage."""
+    """The paper's kinematic bicycle, which must cross a rough narrow passage.
+
+    The state is x, y, the speed and the heading. The controls are the acceleration, within ±3 m/s², and the steering
+    angle, within ±0.6 rad.
+
+    Args:
+        goal: The goal's x and y, in metres.
+        goal_radius: An episode reaches the goal within this distance of it, in metres.
+        obstacles: Discs as {"disc": [x, y, radius]}, and boxes as {"box": [[low, high], [low, high]]}, in metres.
+        arena: [low, high] of x and of y, in metres.
+        walls: Whether the arena's edges are obstacles.
+        body_radius: The radius of the robot's round body, in metres.
+        q_p: The cost's weight on the squared distance to the goal.
+        q_v: The cost's weight on the squared speed.
+        q_c: The cost of each step in collision.
+        wheelbase: The distance between the axles, in metres.
+        dt: The seconds in one control step.
+
+    Returns:
+        The system.
+
+    Raises:
+        ValueError: If an obstacle has the wrong number of coordinates.
+    """
     course = Course(obstacles, arena if walls else None, body_radius)
 
     def dynamics(x: Array, u: Array) -> Array:

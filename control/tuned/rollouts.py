@@ -22,7 +22,7 @@ from mppilab.control.tuned.scalars import Scalars, TooLarge
 # In instructions. A step costs about a millisecond of compiling for each.
 _LARGEST_STEP = 6000
 _LARGEST_UNROLLED_STEP, _LARGEST_UNROLLED = 100, 2000  # a whole rollout as one loop, with its state in registers
-_MOST_STATES = 64  # that the controls reach
+_MOST_STATES = 64  # state coordinates that the controls may influence
 _MOST_SHARED = 1 << 22  # numbers that are computed ahead for the whole horizon
 
 Stage = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # (x, u, planned, t) -> reached, cost
@@ -52,7 +52,7 @@ class _Rewritten:
         self.shared_size = sum(map(size_of, self._changing))
 
     def shared(self, *arguments: Array) -> list[Array]:
-        """What the rollouts share, from the arguments of any one of them."""
+        """Computes the values that all rollouts share, from the arguments of any one of them."""
         values = self.reach.evaluate(
             self._changing, self._fixed | dict(zip(self.reach.jaxpr.invars, arguments, strict=True))
         )
@@ -65,6 +65,7 @@ class _Rewritten:
 
 
 def _controlled_states(reach: Reach, state: Array, control: Array) -> np.ndarray:
+    """A mask of the state coordinates that the controls influence, after any number of steps."""
     controlled, every = np.zeros(len(state), bool), np.ones(len(control), bool)
     while (reach.spread([controlled, every, ~every, np.array(False)])[0] & ~controlled).any():
         controlled = controlled | reach.full_mask(reach.jaxpr.outvars[0])
@@ -83,7 +84,10 @@ def controlled_states(step: Callable[[Array, Array, Array], Array], states: int,
 
 
 def _steps_together(horizon: int, step_size: int) -> int:
-    """In one turn of a GPU's loop. Between them the state stays in registers, and no kernel is launched."""
+    """How many steps to unroll in one turn of a GPU's loop.
+
+    Between them the state stays in registers, and no kernel is launched.
+    """
     most = max(_LARGEST_UNROLLED // max(step_size, 1), 1)
     return max(count for count in range(1, most + 1) if horizon % count == 0)
 
@@ -97,7 +101,10 @@ def tuned_costs(
     times: Array,
     whatever_the_size: bool,
 ) -> Array:
-    """Raises TooLarge for a system that is better left to `vmap`."""
+    """The same costs as `plain_costs`, (rollouts,), faster.
+
+    Raises TooLarge for a system that is better left to `vmap`.
+    """
     horizon, size, lanes = controls.shape
     budget = np.inf if whatever_the_size else _LARGEST_STEP
     reach = _reach_of(stage, state, plan[0], plan[0], times[0])

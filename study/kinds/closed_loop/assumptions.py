@@ -1,4 +1,4 @@
-"""Why the paper's theorems may say nothing about a point, whatever its conditions come to."""
+"""The assumptions of the paper's theorems, and which of them a point breaks."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,7 +24,10 @@ def _differs(value: Any, ideal: Any) -> bool:
 
 
 def of_the_plant(settings: LoopSettings) -> Iterator[str]:
-    """The paper takes x' = f(x, u) + w, with f known, x observed, and w Gaussian, white and of zero mean."""
+    """Yields each way in which the plant departs from the paper's.
+
+    The paper takes x' = f(x, u) + w, with f known, x observed, and w Gaussian, white and of zero mean.
+    """
     plant, environment = settings.plant, settings.environment
     for key, (ideal, broken) in _IDEAL_PLANT.items():
         if _differs(plant.keys[key], ideal):
@@ -40,7 +43,7 @@ def of_the_plant(settings: LoopSettings) -> Iterator[str]:
 
 
 def of_the_controller(settings: LoopSettings) -> Iterator[str]:
-    """The stability bounds are for MPPI that samples with the estimate itself."""
+    """Yields each way in which the controller departs from the paper's: MPPI that samples with the estimate itself."""
     controller = settings.controller
     if controller.kind != "mppi":
         yield f"the controller is {controller.kind}, not the paper's MPPI"
@@ -52,7 +55,10 @@ def of_the_controller(settings: LoopSettings) -> Iterator[str]:
 
 
 def of_the_route(visits: np.ndarray, assumed: np.ndarray) -> Iterator[str]:
-    """`visits` are a store's steps in each cell, and `assumed` the design's probabilities."""
+    """Yields a sentence if the trials visit some cells far less often than the design assumes.
+
+    `visits` are a store's steps in each cell, and `assumed` the design's probabilities.
+    """
     expected = assumed * visits.sum()
     if unseen := int(np.sum(visits == 0)):
         yield f"the store's trials never visit {unseen} of the {len(visits)} cells"

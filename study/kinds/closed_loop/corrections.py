@@ -6,7 +6,7 @@ _MAP_IMAGES = (".pgm", ".png", ".bmp")
 
 
 def uncorrected_fault(settings: LoopSettings) -> str:
-    """What may be wrong in the results of a point in an older store, or nothing."""
+    """A note on what may be wrong in the results of a point in an older store, or "" if no correction affects it."""
     if not settings.system.uncorrected:
         return ""
     if settings.system.engine:

@@ -1,4 +1,4 @@
-"""What `episode`, `calibration` and `learning` answer alike."""
+"""The base class of `episode`, `calibration` and `learning`."""
 
 import math
 import os
@@ -22,15 +22,15 @@ if TYPE_CHECKING:
     from mppilab.study.files.attachments import Attachments
     from mppilab.study.machine.gpu_targets import Card
 
-_COLLAPSED_SHARE, _UNIFORM_SHARE = 0.05, 0.9  # of the rollouts
+_COLLAPSED_SHARE, _UNIFORM_SHARE = 0.05, 0.9  # effective samples, as shares of the rollouts
 _SATURATED_SHARE = 0.2
 _ROLLOUTS_LIKE_ILQR = 128  # whose time one of its iterations takes, roughly
-_PLAIN_STEP_SECONDS = 0.1  # that a plain Python controller may well take
+_PLAIN_STEP_SECONDS = 0.1  # a generous guess at one step of a plain Python controller
 _CPU_ONLY = "MuJoCo's C engine runs on CPUs. Use --device cpu, or for a GPU set environment.engine: mjx in a new store."
 
 
 def episode_variables(points: Sequence[LoopSettings], own_metrics: Sequence[Variable]) -> tuple[Variable, ...]:
-    """With the systems' own metrics, and then the controllers'."""
+    """The variables of an episode, followed by the systems' own metrics and then the controllers'."""
     names = dict.fromkeys(name for each in points for name in each.system.controller_metrics)
     return joined(results.OF_AN_EPISODE, own_metrics, (scalar(name, "1", name) for name in names))
 

@@ -21,7 +21,7 @@ _ROUNDING = 1e-6  # the field is float32
 
 
 class Condition(NamedTuple):
-    """`value relation limit`, and what follows if not."""
+    """One of the paper's conditions, `value relation limit`, and the consequence if it fails."""
 
     name: str
     formula: str
@@ -76,7 +76,7 @@ class Design:
 
     @functools.cached_property
     def lipschitz(self) -> float:
-        """A drifting field is steepest at one end of the horizon."""
+        """L_σ of the true field. A drifting field is steepest at one end of the horizon, so both ends are tried."""
         return max(theory.lipschitz_constant(self.truth.grid, self.truth.at(k)) for k in (0, self.horizon))
 
     @property
@@ -85,7 +85,7 @@ class Design:
 
     @property
     def drift_allowance(self) -> float:
-        """C_v ε_v T."""
+        """C_v ε_v T: the error that the theorem allows for the field's drift."""
         rate, estimator = self.truth.drift_rate(self.horizon), self.settings.estimator.keys
         return rate and self.diffusion.drift_constant(estimator["alpha0"], estimator["k0"]) * rate * self.horizon
 
@@ -98,7 +98,7 @@ class Design:
 
     @property
     def margin(self) -> float:
-        """Δ_fix − B_sm − C_v ε_v T."""
+        """Δ_fix − B_sm − C_v ε_v T: the fixed covariance's error, less the bias and the drift allowance."""
         return float(self.fixed_mismatches.min()) - self.bias_bound - self.drift_allowance
 
     def conditions(self) -> Iterator[Condition]:
@@ -134,7 +134,10 @@ def _identity(settings: Settings) -> tuple[int, str]:
 
 
 def failed_conditions(study: Study) -> list[str]:
-    """One sentence for each kind of failure. A point with a burn-in is taken at even visits here."""
+    """A warning for each condition that fails at some point.
+
+    A point with a burn-in is judged as if its visits were even.
+    """
     designs = {_identity(point.settings): point for point in reversed(study.points) if uses_diffusion(point.settings)}
     points = sorted(designs.values(), key=lambda point: point.index)
     failures: dict[str, list[tuple[str, Condition]]] = {}

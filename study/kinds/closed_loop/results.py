@@ -72,7 +72,7 @@ def is_metric_name(name: str) -> bool:
 
 
 def with_field(curves: tuple[Variable, ...], dim: str, cell_axes: int) -> tuple[Variable, ...]:
-    """The curves along `dim`, and what a trial leaves of its estimated field."""
+    """The variables of a trial that stores its estimated field: the curves along `dim`, and the field's final state."""
     cells = CELL_DIMS[: max(cell_axes, 2)]
     return (
         *(replace(each, dims=(dim,)) for each in curves),
@@ -83,7 +83,7 @@ def with_field(curves: tuple[Variable, ...], dim: str, cell_axes: int) -> tuple[
     )
 
 
-# Where a stored number is not a size, of which less is better.
+# A stored number is by default a non-negative size, of which less is better. These are the exceptions.
 _UNUSUAL: dict[str, dict[str, Any]] = {
     "terminal_cost": {
         "scale": "score",

@@ -30,6 +30,8 @@ Keys = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Record:
+    """A typed view of one section of the settings."""
+
     keys: Keys  # all of the section, with those that only a plug-in's own function knows
 
     @classmethod
@@ -98,7 +100,7 @@ class SystemFacts(Record):
     drawn_noise: Sequence[str] = ()  # the keys of the noise that the system draws
     controller_metrics: Sequence[str] = ()
     lacks: Sequence[str] = ()  # "goal" if the plant has none, and then "obstacles" if it cannot collide either
-    plain_python: bool = False  # of the controller
+    plain_python: bool = False  # whether the controller is plain Python
     uncorrected: bool = False  # in a store of format 1 or 2; see corrections.py
 
     @property
@@ -107,9 +109,12 @@ class SystemFacts(Record):
 
 
 class LoopSettings(Settings, abc.ABC):
-    """Each protocol extends it with its own sections, and says how its trials differ."""
+    """A closed-loop point's settings.
 
-    is_steered: ClassVar[bool] = True  # by the controller, and not along a route
+    Each protocol extends it with its own sections, and says how its trials differ.
+    """
+
+    is_steered: ClassVar[bool] = True  # a controller steers its trials, and they follow no route
     keeps_field: ClassVar[bool] = True  # its trials store the estimate, to be scored against one true field
     length_key: ClassVar[str] = "environment"  # the section that sets how long a trial is
 
@@ -127,7 +132,10 @@ class LoopSettings(Settings, abc.ABC):
 
     @functools.cached_property
     def plant(self) -> Plant:
-        """`held` lists the spec's value of each parameter that tuning changes in the planner's model."""
+        """The plant's section.
+
+        Its parameters include `held`: the spec's value of each that tuning changes in the planner's model.
+        """
         keys = dict(self.data["plant"])
         keys["parameters"] = dict(keys.pop("held", ())) | keys["parameters"]
         return Plant.of(keys)
@@ -162,11 +170,11 @@ class LoopSettings(Settings, abc.ABC):
         return []
 
     def badness(self, results: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """What orders trials from best to worst, as `replay` does: a severity, and within it a score."""
+        """Two arrays that order trials from best to worst, as `replay` does: a severity, and within it a score."""
         return np.take(SEVERITIES, results["outcome"]), np.nan_to_num(results["tracking_error"], nan=np.inf)
 
     def own_inputs(self) -> dict[str, Any]:
-        """Its own sections, as a compiled trial takes them."""
+        """The protocol's own sections, in the form that a compiled trial takes."""
         return {}
 
     @abc.abstractmethod
@@ -175,18 +183,18 @@ class LoopSettings(Settings, abc.ABC):
 
     @abc.abstractmethod
     def counting_visits(self) -> "LoopSettings":
-        """Settings whose trials go where these go, and store their visits to each cell."""
+        """Settings for a burn-in: their trials go where these go, and store their visits to each cell."""
 
 
 def closed_loop(settings: Settings) -> LoopSettings:
-    """For the commands that only a closed loop can serve."""
+    """Returns the settings, or raises InputError unless they are a closed loop's."""
     if not isinstance(settings, LoopSettings):
         raise InputError(f"this needs a system and an estimator, and a {settings.protocol} study has neither.")
     return settings
 
 
 def noise_fields(noise: Keys) -> dict[tuple[str, ...], Keys]:
-    """The field, and any that it drifts to, each by its key."""
+    """The noise field, and any that it drifts to, each by its key in the spec."""
     key = ("environment", "noise")
     return {key: noise} | ({(*key, "drift", "to"): noise["drift"]["to"]} if noise["drift"] else {})
 
@@ -196,5 +204,8 @@ def noise_files(noise: Keys) -> dict[tuple[str, ...], str]:
 
 
 def fed(section: Keys, *names: str) -> dict[str, Any]:
-    """Marks whole numbers that shape no array, so that sweeping them compiles nothing."""
+    """The section with the named whole numbers as NumPy integers.
+
+    These are fed to the program and not compiled in, so sweeping them compiles nothing.
+    """
     return {**section, **{name: np.int32(section[name]) for name in names}}

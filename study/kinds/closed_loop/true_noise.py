@@ -20,7 +20,7 @@ from mppilab.study.machine.cpu_only import on_the_cpu
 
 @dataclass(frozen=True)
 class Truth:
-    """Fields are (cells, d, d). Without drift, `last` is `first`."""
+    """The true noise field before and after its drift, each (cells, d, d). Without drift, `last` is `first`."""
 
     grid: Grid
     first: np.ndarray
@@ -65,7 +65,7 @@ def _field_program(outline: Hashable) -> Callable[[Operands], tuple[jax.Array, .
 
 @on_the_cpu()
 def truth_of(settings: Settings, files: HeldFiles, shape: tuple[int, ...] | None = None) -> Truth:
-    """On the point's own cells, or on a finer grid for drawing."""
+    """A point's true field: on its own cells, or on a grid of another `shape` for drawing."""
     environment, system = closed_loop(settings).environment, closed_loop(settings).system
     grid = Grid(tuple(system.cell_coordinates), environment.arena, shape or tuple(environment.grid))
     size = system.disturbance_size

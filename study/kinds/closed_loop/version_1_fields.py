@@ -36,7 +36,10 @@ def as_it_was_read(name: str, content: bytes, coordinates: int) -> bytes:
 
 
 def _table(name: str, text: str) -> np.ndarray:
-    """Titles, headers and row labels are passed over. With semicolons or tabs, 0,5 is a half."""
+    """Parses the CSV as version 1 did.
+
+    Titles, headers and row labels are passed over. With semicolons or tabs, 0,5 is a half.
+    """
     lines = {i: line for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"') and line[0] != "#"}
     numeric = [line for line in reversed(lines.values()) if re.search(r"\d[\s\";,|]*$", line)][:2]
     separator = next((mark for line in numeric for mark in ";\t|," if mark in line), " ")

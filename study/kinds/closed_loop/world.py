@@ -1,4 +1,4 @@
-"""What a point's system says about states that no trial met. It runs the system's own code."""
+"""Asks a point's system about any state, for drawing its scene. It runs the system's own code."""
 
 import contextlib
 import functools
@@ -53,7 +53,7 @@ class Facts(NamedTuple):
 
 
 class _Traits(NamedTuple):
-    """Of all the systems that differ only in their numbers."""
+    """What all the systems that differ only in their numbers have in common."""
 
     state_names: Any
     control_names: Any
@@ -65,12 +65,12 @@ class _Traits(NamedTuple):
 
 
 def unit_of(name: str) -> str:
-    """The m of "x [m]"."""
+    """The unit at the end of a name, such as the m of "x [m]", or "" if it has none."""
     return found[1] if (found := re.search(r"\s[\[(]([^\[(]+)[\])]$", name)) else ""
 
 
 class _Programs:
-    """For all the worlds that differ only in their numbers."""
+    """The compiled queries, which all the worlds that differ only in their numbers share."""
 
     def __init__(self, build: Callable[..., System], outline: Hashable) -> None:
         self._build, self._outline = build, outline
@@ -98,7 +98,10 @@ class _Programs:
         return without_controller(self._build, join(self._outline, operands), trial)
 
     def unscaled(self, operands: Operands, trial: Any) -> Protocol:
-        """Without the plant's factors, which no picture shows and which take seconds to draw outside a program."""
+        """As `built`, without the plant's factors.
+
+        No picture shows them, and they take seconds to draw outside a program.
+        """
         settings = join(self._outline, operands)
         plant = {key: value for key, value in settings["plant"].items() if key not in ("factors", "substeps")}
         return without_controller(self._build, settings | {"plant": plant}, trial)
@@ -141,9 +144,12 @@ def plan_shape(settings: Settings, rows: int) -> tuple[int, int | None, str] | N
 
 
 class World:
-    """Points that differ only in their controller or estimator have the same one."""
+    """A point's system and plant, as figures query them.
 
-    unbuilt = ""  # why it is known by its facts alone
+    Points that differ only in their controller or estimator have the same one.
+    """
+
+    unbuilt = ""  # in an UnbuiltWorld, why the system's code was not run
 
     def __init__(self, settings: Settings, files: HeldFiles) -> None:
         self._settings, self._files = (settings := closed_loop(settings)), files
@@ -223,22 +229,28 @@ class World:
             return [np.concatenate(each)[:count] for each in zip(*pieces, strict=True)]
 
     def probe(self, trial: int, states: np.ndarray, times: np.ndarray | float) -> Probed:
-        """`states` is (..., n), and each result has its leading shape."""
+        """Tests states, (..., n), for collision, arrival, clearance and distance.
+
+        Each result has their leading shape.
+        """
         shape = states.shape[:-1]
         columns = states.reshape(-1, states.shape[-1]), np.broadcast_to(times, shape).ravel()
         return Probed(*(each.reshape(shape) for each in self._in_batches(self._programs.probe, trial, *columns)))
 
     def costs(self, trial: int, states: np.ndarray, controls: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Of each state, with the control that led to it."""
+        """The cost of each state, with the control that led to it."""
         return self._in_batches(self._programs.cost, trial, states, controls, times)[0]
 
     def roll_out(self, trial: int, spline: tuple[Any, ...], *decision: Any) -> list[np.ndarray]:
-        """The states and controls of a plan in the planner's model, from a state, its control, the memory and time."""
+        """Rolls a plan out in the planner's model, and returns its states and controls.
+
+        `decision` is the state, its control, the controller's memory and the time.
+        """
         with self._running():
             return list(map(np.asarray, self._programs.roll_out(self._operands, np.uint32(trial), spline, *decision)))
 
     def system(self, trial: int) -> System:
-        """The plant's, outside any compiled program."""
+        """The plant's system in that trial, built outside any compiled program."""
         if trial not in self._systems:
             with self._running():
                 operands = Operands(*map(jnp.asarray, self._operands))
@@ -256,7 +268,7 @@ class World:
             raise InputError(f"the system's `draw` failed: {describe_failure(error, self._files)}") from None
 
     def noise_std(self, trial: int, step: int) -> np.ndarray:
-        """The root of the mean variance, on a fine grid over the arena."""
+        """The root of the noise's mean variance, on a fine grid over the arena."""
         if (key := trial if self.draws_noise else None) not in self._truths:
             noise, count = dict(self._settings.environment.noise), len(self.arena)
             own = self.system(trial).noise if self.draws_noise else {}

@@ -35,7 +35,10 @@ def chosen_engine(written: Mapping[str, Any], system: System) -> dict[str, str]:
 
 
 def check_held(system: System) -> None:
-    """A model that the system finds by itself would be missing from the store, and edits to it would go unnoticed."""
+    """Raises InputError unless the system's model is one of the study's files, or a bundled one.
+
+    A model that the system finds by itself would be missing from the store, and edits to it would go unnoticed.
+    """
     assert system.engine
     path = system.engine.model.path
     if not is_copy(path) and not path.is_relative_to(Path(__file__).absolute().parents[4] / "control"):
@@ -46,7 +49,10 @@ def check_held(system: System) -> None:
 
 
 def _by_name(written: Any, key: Key, name: str = "") -> Iterator[tuple[str, Any, Key]]:
-    """A name with dots in it has been split like a dotted key."""
+    """Yields the name, the value and the key of each factor.
+
+    A name with dots in it was split like a dotted key, and is joined again.
+    """
     if isinstance(written, dict) and not is_draw(written):
         for part, value in written.items():
             yield from _by_name(value, (*key, part), f"{name}.{part}" if name else str(part))
@@ -55,7 +61,7 @@ def _by_name(written: Any, key: Key, name: str = "") -> Iterator[tuple[str, Any,
 
 
 def _factor(scale: str, written: Any, key: Key) -> Any:
-    """A number, or the law of a draw."""
+    """Checks one factor, and returns it as a number or as the law of a draw."""
     if is_draw(written):
         law, middle, ends = read_draw(written, 1.0, key)
         lowest = min(ends)
@@ -120,7 +126,10 @@ def _listed(model: Any, geoms: np.ndarray) -> str:
 
 
 def friction_cautions(scales: Mapping[str, Any], place: Key, system: System) -> Iterator[Problem]:
-    """A contact takes the larger friction of its two geoms, so a slippery floor alone usually changes nothing."""
+    """Yields a warning for each friction factor that has little or no effect.
+
+    A contact takes the larger friction of its two geoms, so a slippery floor alone usually changes nothing.
+    """
     if not system.engine or not (factors := scales.get("friction_scale")):
         return
     from mppilab.control.engines.anatomy.contacts import possible_contacts  # it imports MuJoCo

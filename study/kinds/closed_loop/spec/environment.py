@@ -1,4 +1,4 @@
-"""The `environment` section over its system's own defaults."""
+"""Merges the `environment` section with its system's own defaults."""
 
 import inspect
 from collections.abc import Callable
@@ -28,7 +28,10 @@ DRAWABLE = ("start", "start_spread", "nominal_control", "noise")
 
 
 def _noise_over(default: dict[str, Any], written: Any) -> Any:
-    """A field that gives its own level stands alone, in the same steady wind. Otherwise it changes the default."""
+    """Merges the spec's noise with the system's default.
+
+    Noise that gives its own level replaces all of the default but its mean. Otherwise it changes single keys.
+    """
     written = {"std": written} if type(written) in (int, float) else written
     if not isinstance(written, dict):
         return written
@@ -42,7 +45,7 @@ def _noise_over(default: dict[str, Any], written: Any) -> Any:
 
 
 def _check_shared_parameters(build: Callable[..., Any], defaults: dict[str, Any]) -> None:
-    """A parameter named like a key of every environment gets that key's value, so it must mean the same."""
+    """Raises InputError if a parameter of `build` has the name of a shared key, and another meaning."""
     for name, parameter in inspect.signature(build).parameters.items():
         if name in defaults and (name not in _PASSED_ON or plain(parameter.default) != defaults[name]):
             raise InputError(f"`{name}` is a key of every environment, so rename that parameter of {build.__name__}")
@@ -69,7 +72,7 @@ def over_defaults(system: System, build: Callable[..., Any], given: dict[str, An
 
 
 def in_one_form(values: dict[str, Any], system: System, build: Callable[..., Any]) -> None:
-    """So that equal meanings are equal settings."""
+    """Rewrites shorthands in `values` to their full form, so that equal meanings are equal settings."""
 
     def for_each(value: Any, count: int) -> list[Any]:
         return value if isinstance(value, list) else [value] * count

@@ -1,4 +1,4 @@
-"""What the maps that a system reads say about its task."""
+"""Checks a system's goal against the occupancy maps that it reads."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +13,7 @@ from mppilab.study.keys.problems import Problem
 
 
 def _is_goal_blocked(system: System, maps: OccupancyMaps) -> np.ndarray:
-    """On each of the maps, for a system whose goal is at its target."""
+    """For each map, whether the system's target lies in a blocked cell. All false unless the goal is at the target."""
     if system.target is None or not system.at_goal or len(system.cell_coordinates) < 2:
         return np.zeros(len(maps), bool)
     target, coordinates = system.target_state(), np.array(system.cell_coordinates[:2])
@@ -25,7 +25,7 @@ def _is_goal_blocked(system: System, maps: OccupancyMaps) -> np.ndarray:
 
 
 def map_cautions(system: System, read: Sequence[OccupancyMaps]) -> Iterator[Problem]:
-    """Raises InputError for a goal that is blocked on every map."""
+    """Yields warnings about the maps, and about a goal that some of them block. Raises InputError if all do."""
     for maps in read:
         if maps.cautions:
             others = f" {len(maps.cautions) - 1} more of the maps have such cells." if maps.cautions[1:] else ""

@@ -1,4 +1,4 @@
-"""One section of one point, as written, to its settings with every default filled in."""
+"""Turns one section of one point, as written, into its settings with every default filled in."""
 
 import contextlib
 import inspect
@@ -55,7 +55,10 @@ class Resolved(Findings):
 
 
 def own_model(section: str, build: Callable[..., Any]) -> type[Section]:
-    """A plug-in that has a parameter named like one of the yielding keys keeps it."""
+    """The pydantic model of a plug-in's own parameters.
+
+    It leaves out the keys that the whole section has, except those that a plug-in may take over, such as `collisions`.
+    """
     taken = (
         *(
             name
@@ -75,7 +78,7 @@ def bundled_keys(section: str) -> set[str]:
 
 
 def _with_cells_for(system: System, given: dict[str, Any]) -> System:
-    """A model's cells take as many coordinates as the spec's arena, grid or noise has, where they can."""
+    """The MuJoCo system with as many cell coordinates as the spec's arena, grid or noise has, if it can."""
     noise = given.get("noise")
     layers = (each for key in ("regions", "bumps") for each in noise.get(key) or ()) if isinstance(noise, dict) else ()
     places = [each.get("box", each.get("centre")) for each in layers if isinstance(each, dict)]
@@ -87,7 +90,7 @@ def _with_cells_for(system: System, given: dict[str, Any]) -> System:
 
 @dataclass
 class Resolver:
-    """Remembers its answers, since the points of a sweep share most of their sections."""
+    """Resolves sections, and remembers its answers, since the points of a sweep share most of their sections."""
 
     kind: TrialKind[LoopSettings]
     attachments: Attachments
@@ -195,7 +198,10 @@ class Resolver:
 
     @contextlib.contextmanager
     def hinted(self) -> Iterator[None]:
-        """MuJoCo sees only the study's copies, and so cannot tell which files lie beside a missing one."""
+        """Adds a hint about a missing file to any InputError in the block.
+
+        MuJoCo sees only the study's copies, and so cannot tell which files lie beside the missing one.
+        """
         try:
             yield
         except InputError as error:
@@ -239,7 +245,7 @@ class Resolver:
             resolved.problems += environment_problems(values, system, build, files)
         values |= {PER_TRIAL: laws} if laws else {}
         if not self.kind.record.is_steered and "collisions" not in own:
-            values["collisions"] = "at_steps"  # it has none, so this is no part of its meaning
+            values["collisions"] = "at_steps"  # a route has no collisions, so the key must not tell points apart
         own_laws = {key: law for key, law in laws.items() if key.partition(".")[0] in own}
         if own_laws or random_parameters(build):
             with explained(files):

@@ -77,7 +77,7 @@ def _check_metrics(system: System, build: Callable[..., Any]) -> None:
 
 
 def check_system(system: Any, build: Callable[..., Any]) -> None:
-    """The parts of a System that are data."""
+    """Checks the fields of a System that are data and not functions. Raises InputError at the line of `build`."""
     _check_type(system, System, build)
     if isinstance(system.start, Mapping) and (set(system.start) != {"low", "high"} or np.any(system.start_spread)):
         raise mistake_at(build, "a random `start` is {'low': [...], 'high': [...]}, without a `start_spread`")
@@ -187,8 +187,11 @@ def _trace_step(trial: Protocol, zero: jax.Array) -> None:
 
 
 def trace_point(builders: Builders, outline: Hashable, operands: Operands, with_step: bool, found: Traced) -> None:
-    """Calls every function of the planner's system, the plant, the controller and the estimator on traced values,
-    and checks the shapes of the results. `with_step` then traces a whole step as a worker will, which takes longer."""
+    """Calls all of a point's functions on traced values, checks the shapes of their results, and fills in `found`.
+
+    Those are the functions of the planner's system, the plant, the controller and the estimator. `with_step` then
+    traces a whole step as a worker will, which takes longer.
+    """
 
     def trace(operands: Operands, zero: jax.Array) -> None:
         settings = join(outline, operands)
@@ -216,7 +219,7 @@ def trace_point(builders: Builders, outline: Hashable, operands: Operands, with_
 
 
 def first_step(settings: LoopSettings, files: HeldFiles) -> None:
-    """A plain Python controller cannot be traced, so it takes one real step."""
+    """Checks a plain Python controller, which cannot be traced, by taking one real step."""
     with explained(files):
         loop, points = host_loop_for([settings], files, halt=1)
         loop.run(points, 0, 1)

@@ -31,7 +31,10 @@ class TunableKeys:
             raise InputError("sets the task, and only a system's own keys can be tuned. Sweep it.")
 
     def is_tuned_here(self, key: str, settings: LoopSettings, over: Mapping[str, Any]) -> bool:
-        """`fixed_std` and the estimator each serve only some covariances."""
+        """Whether tuning `key` can affect this point.
+
+        `fixed_std` and the estimator each matter under only some covariances.
+        """
         if "controller.covariance" in over:
             return True
         if key == "controller.fixed_std":
@@ -40,9 +43,10 @@ class TunableKeys:
         return settings.adapts or not key.startswith("estimator.")
 
     def held_while_tuning(self, settings: LoopSettings, variant: LoopSettings) -> dict[str, Any]:
-        """The plant scores the trials, so it keeps the spec's value of a system's key, and only the planner's changes.
+        """Pins the plant at the spec's value of a system's key, so that tuning changes only the planner's model.
 
-        A plant's own parameter is left out of the settings where it equals the model's.
+        The plant scores the trials, and so must not change. Its own parameter is left out of the settings where that
+        equals the model's.
         """
         own = {**variant.at("plant.parameters"), **settings.at("plant.parameters")}
         model, tried = settings.environment.keys, variant.environment.keys
