@@ -25,9 +25,9 @@ def total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array, most_written_out: int = _TERMS_WRITTEN_OUT) -> Array:
     """A matrix product in full float32 on any device: GPUs would round a `dot` to TF32."""
-    if len(right) > _TERMS_WRITTEN_OUT:
+    if len(right) > most_written_out:
         return jnp.sum(left[:, :, None] * right[None], axis=1)
     return total(left[:, k, None] * right[None, k] for k in range(len(right)))
 

@@ -20,6 +20,7 @@ from mppilab.control.tuned.trees import take
 _STEP_SIZES = (1, 0.5, 0.25, 0.1, 0.04, 0.015, 0.005, 0)  # α of the line search
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-3, 10.0, 4.0
 _ROUNDING = 1e-6  # of a path's cost in float32
+_WRITTEN_OUT = 64  # terms of a matrix product. XLA's own sum takes three times as long
 
 
 class Memory(NamedTuple):
@@ -37,7 +38,7 @@ def backward_pass(local: Expansion, path: Path, limits: Array, damping: Array) -
     def earlier(value: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
         (v_x, v_xx), (f, l_z, l_zz, u) = value, stage
         q_z = apply(f.T, l_z + jnp.pad(v_x, (0, len(u))))
-        q_zz = product(f.T, product(l_zz + jnp.pad(v_xx, (0, len(u))), f))
+        q_zz = product(f.T, product(l_zz + jnp.pad(v_xx, (0, len(u))), f, _WRITTEN_OUT), _WRITTEN_OUT)
         q_x, q_u, q_xx, q_ux, q_uu = q_z[:n], q_z[n:], q_zz[:n, :n], q_zz[n:, :n], q_zz[n:, n:]
         # μ has no unit: it prices a change over a control's whole range, in what the cost varies by.
         variation = jnp.ptp(path.costs[:-1]) + jnp.sum(jnp.abs(q_u) * span) / 100
