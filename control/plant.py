@@ -15,7 +15,7 @@ from mppilab.control.engines.base import Inner
 from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import apply, cholesky
 from mppilab.control.protocols.doubts import Watch
-from mppilab.control.protocols.passage import Passage, straight
+from mppilab.control.protocols.step_collisions import Passage, straight
 from mppilab.control.stream import Words, normals, stream_key
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import computed_once

@@ -12,7 +12,7 @@ from mppilab.control.estimators.base import estimated_field
 from mppilab.control.linalg import frobenius
 from mppilab.control.plant import PlantNoise, PlantState
 from mppilab.control.protocols.base import Protocol
-from mppilab.control.protocols.errors import error_curves
+from mppilab.control.protocols.error_curves import error_curves
 from mppilab.control.protocols.routes import default_waypoints, lawnmower_order, patrol_control
 from mppilab.control.protocols.schedule import route_steps
 

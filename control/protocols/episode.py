@@ -17,7 +17,7 @@ from mppilab.control.parameters import build_from
 from mppilab.control.plant import PlantNoise, PlantState
 from mppilab.control.policy import Policy
 from mppilab.control.protocols.base import Protocol
-from mppilab.control.protocols.passage import Passage
+from mppilab.control.protocols.step_collisions import Passage
 from mppilab.control.protocols.tally import Tally
 from mppilab.control.stream import normal_pairs, stream_key, unpaired
 from mppilab.control.tuned.lanes import computed_once

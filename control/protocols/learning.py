@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mppilab.control.protocols.episode import DIVERGED, Episode, State
-from mppilab.control.protocols.errors import error_curves
+from mppilab.control.protocols.error_curves import error_curves
 from mppilab.control.tuned.trees import choose
 
 

@@ -10,8 +10,8 @@ from jax.extend.core import JaxprEqn
 
 from mppilab.control.tuned.lanes import computed_once
 from mppilab.control.tuned.movement import dtype_of, shape_of
-from mppilab.control.tuned.reach import is_elementwise, operation
 from mppilab.control.tuned.scalars import COMBINE, Node
+from mppilab.control.tuned.varying_elements import is_elementwise, operation
 
 _LARGEST_LOOP = 1500  # instructions; XLA's time to fuse a loop grows much faster than its size
 _ROWS_SIZE = 160  # instructions in one turn of a loop over rows

@@ -16,8 +16,8 @@ from mppilab.control.tuned.emission import Emitter, Values, kept_in_memory, need
 from mppilab.control.tuned.inlining import flattened, operation_count
 from mppilab.control.tuned.lanes import computed_once, for_a_gpu, lane_rows
 from mppilab.control.tuned.movement import size_of
-from mppilab.control.tuned.reach import Reach
 from mppilab.control.tuned.scalars import Scalars, TooLarge
+from mppilab.control.tuned.varying_elements import Reach
 
 # In instructions. A step costs about a millisecond of compiling for each.
 _LARGEST_STEP = 6000

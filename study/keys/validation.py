@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError, create_m
 
 from mppilab.control.parameters import annotations_of, is_array_typed, is_path_typed
 from mppilab.study.errors import suggestion
-from mppilab.study.keys.data import is_data, plain
+from mppilab.study.keys.json_data import is_data, plain
 from mppilab.study.keys.problems import Invalid, Key, Problem
 from mppilab.study.keys.section import Section
 

@@ -23,7 +23,7 @@ from mppilab.study.description import Settings
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles
-from mppilab.study.keys.data import plain
+from mppilab.study.keys.json_data import plain
 from mppilab.study.kinds.closed_loop.programs.builders import find_builder, without_controller
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared_world
 from mppilab.study.kinds.closed_loop.settings import closed_loop

@@ -27,7 +27,7 @@ import psutil
 from mppilab.control.host.seeding import seed_globals
 from mppilab.control.host.values import arguments_for
 from mppilab.study.errors import suggestion
-from mppilab.study.keys.data import is_data, plain
+from mppilab.study.keys.json_data import is_data, plain
 from mppilab.study.kinds.plain.results import Result
 from mppilab.study.kinds.plain.return_values import result_of
 from mppilab.study.machine.timed import timed

@@ -12,11 +12,11 @@ from mppilab.control.draws import with_draws
 from mppilab.control.keys import DRAWN, PER_TRIAL
 from mppilab.control.protocols.base import as_built, system_keys
 from mppilab.control.system import System
-from mppilab.control.tuned.reach import Reach
+from mppilab.control.tuned.varying_elements import Reach
 from mppilab.control.words import Purpose, seed_words
 from mppilab.study.errors import InputError
 from mppilab.study.files.copies import tidy
-from mppilab.study.keys.data import plain
+from mppilab.study.keys.json_data import plain
 from mppilab.study.keys.problems import Invalid, Problem
 from mppilab.study.keys.validation import validated
 from mppilab.study.kinds.closed_loop.spec import schema
