@@ -9,6 +9,7 @@ from .paper.certificate import fixed_point as fixed_point
 from .paper.reproduction import reproduce as reproduce
 from .ranking import rank as rank
 from .reporting.page import report as report
+from .requiring import require as require
 from .scenes.replays import replay as replay
 from .scenes.trial_paths import paths as paths
 from .speed.timings import timing as timing

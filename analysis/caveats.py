@@ -1,14 +1,15 @@
 """What a reader of an estimate should know about the trials behind it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mppilab.analysis.samples import Gauge, PointData
-from mppilab.analysis.stats.means import Interval, unseen_shift
+from mppilab.analysis.samples import Gauge, PointData, joint_rare_bounds
+from mppilab.analysis.stats.means import TOO_SKEWED, Interval, notes, single_notes, unseen_shift
 from mppilab.analysis.stats.paired import Difference, paired_bounded
+from mppilab.analysis.stats.sequences import NEVER_VARIED, T_MIXTURE
 from mppilab.analysis.stats.unpaired import unpaired_rates
 from mppilab.study.description import CRASHES, OUTCOMES, Point
 from mppilab.study.kinds.registry import is_paired, kind_of
@@ -65,13 +66,50 @@ class Survival(NamedTuple):
     note: str = ""
 
 
-def _gain_from_failing(metric: MetricSpec, first: PointData, second: PointData, sign: float, count: int) -> float:
+def _gain_from_failing(differences: np.ndarray, sign: float, count: int) -> float:
     """How much of a mean difference of that sign rests on the `count` trials that favour it most."""
-    a, b = first.sample(metric), second.sample(metric)
-    _, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
-    both = np.isfinite(a.values[in_a]) & np.isfinite(b.values[in_b])
-    leads = np.sort(sign * (a.values[in_a][both] - b.values[in_b][both]))
+    leads = np.sort(sign * differences[np.isfinite(differences)])
     return float(leads.mean() - leads[:-count].mean()) if len(leads) > count else np.inf
+
+
+def _survival(
+    failed: Sequence[np.ndarray],
+    p_value: Callable[[], float],
+    differences: np.ndarray | None,
+    names: Sequence[str],
+    result: Difference,
+    direction: str | None,
+) -> Survival:
+    """`p_value` tests the two sides' `failed` for equal rates. Only a paired mean has `differences`."""
+    rates = [each.mean() for each in failed if len(each)]
+    if len(rates) < 2 or not (excess := rates[0] - rates[1]):
+        return Survival()
+    rates_differ = p_value() < _FAILURES_LEVEL
+    # The sign of a difference that favours the side that fails more.
+    sign = np.sign(excess) * {"max": 1, "min": -1, None: 0}[direction]
+    flatters = rates_differ and sign * result.estimate > 0
+    if (
+        differences is not None
+        and not rates_differ
+        and sign
+        and (least := min(sign * result.low, sign * result.high)) > 0
+    ):
+        flatters = least <= _gain_from_failing(differences, sign, max(round(abs(excess) * len(failed[0])), 1))
+    if not (rates_differ or flatters):
+        return Survival()
+    (fewer, safer), (more, riskier) = sorted(zip(rates, names, strict=True))
+    note = f"{riskier} fails in {100 * more:.3g}% of the trials and {safer} in {100 * fewer:.3g}%"
+    return Survival(rates_differ, flatters, f"{note}, and this can flatter the one that fails more")
+
+
+def _paired(a: Sample, b: Sample) -> tuple[Sample, Sample]:
+    trials, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
+    return Sample(trials, a.values[in_a]), Sample(trials, b.values[in_b])
+
+
+def _minus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return first - second
 
 
 def survival(
@@ -82,23 +120,41 @@ def survival(
     a, b = (data.uncounted_failures(metric, direction) for data in sides)
     if not (a.values.any() or b.values.any()):
         return Survival()
-    if paired := is_paired(first.study):
-        trials, in_a, in_b = np.intersect1d(a.trials, b.trials, assume_unique=True, return_indices=True)
-        a, b = Sample(trials, a.values[in_a]), Sample(trials, b.values[in_b])
-    if not (len(a.values) and len(b.values) and (excess := a.values.mean() - b.values.mean())):
-        return Survival()
-    test = functools.partial(paired_bounded, bounds=SHARE) if paired else unpaired_rates
-    rates_differ = test(first.independent(a), second.independent(b), confidence=0.95).p_value < _FAILURES_LEVEL
-    # The sign of a difference that favours the side that fails more.
-    sign = np.sign(excess) * {"max": 1, "min": -1, None: 0}[direction]
-    flatters = rates_differ and sign * result.estimate > 0
-    if paired and metric.is_mean and not rates_differ and (least := min(sign * result.low, sign * result.high)) > 0:
-        flatters = least <= _gain_from_failing(metric, first, second, sign, max(round(abs(excess) * len(trials)), 1))
-    if not (rates_differ or flatters):
-        return Survival()
-    (fewer, safer), (more, riskier) = sorted(zip((a.values.mean(), b.values.mean()), names, strict=True))
-    note = f"{riskier} fails in {100 * more:.3g}% of the trials and {safer} in {100 * fewer:.3g}%"
-    return Survival(rates_differ, flatters, f"{note}, and this can flatter the one that fails more")
+    test: Callable[..., Difference] = unpaired_rates
+    differences = None
+    if is_paired(first.study):
+        (a, b), test = _paired(a, b), functools.partial(paired_bounded, bounds=SHARE)
+        if metric.is_mean:
+            differences = _minus(*(each.values for each in _paired(first.sample(metric), second.sample(metric))))
+
+    def p_value() -> float:
+        return test(first.independent(a), second.independent(b), confidence=0.95).p_value
+
+    return _survival((a.values, b.values), p_value, differences, names, result, direction)
+
+
+def survival_of_pairs(
+    first: Sequence[np.ndarray],
+    second: Sequence[np.ndarray],
+    names: Sequence[str],
+    result: Difference,
+    direction: str | None,
+) -> Survival:
+    """The same as `survival` for a paired mean. Each side is its trials' values, and whether each one failed."""
+    values, failed = zip(first, second, strict=True)
+
+    def p_value() -> float:
+        return paired_bounded(failed[0], failed[1], SHARE).p_value
+
+    return _survival(failed, p_value, _minus(*values), names, result, direction)
+
+
+def assumed_of(result: Interval | Difference) -> str:
+    """For a mean without bounds that a run may have stopped on: what its interval takes for granted."""
+    if result.method != T_MIXTURE or not result.n:
+        return ""
+    doubts = (note for note in single_notes(result.note) if note in (TOO_SKEWED, NEVER_VARIED))
+    return notes(*doubts, "assumes that the trials have not missed a rare, much larger value")
 
 
 def _like_for_like(name: str, *outcomes: np.ndarray) -> str:
@@ -132,8 +188,8 @@ def outcomes_differ(metric: MetricSpec, first: PointData, second: PointData) -> 
 def rare_values(metric: MetricSpec, data: PointData, half_width: float, confidence: float) -> str:
     """For a mean: whether values that its trials have not met could put the truth outside its interval."""
     values = data.independent(data.sample(metric))
-    if ends := [bounds for member in data.members if (bounds := member.rare_bounds(metric))]:
-        is_open = unseen_shift(values, (np.min(ends), np.max(ends)), confidence) > half_width > 0
+    if bounds := joint_rare_bounds(metric, data.members):
+        is_open = unseen_shift(values, bounds, confidence) > half_width > 0
         return "too few trials to rule out a rare episode of a very different length" if is_open else ""
     if len(values) and not metric.is_bounded and any(_stopped_on(metric, member) for member in data.members):
         rarest = len(values) / -np.log(1 - confidence)

@@ -3,13 +3,14 @@
 import functools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mppilab.analysis import caveats
-from mppilab.analysis.samples import PointData
+from mppilab.analysis.samples import PointData, joint_rare_bounds
 from mppilab.analysis.stats import paired
 from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.crossovers import paired_crossovers
@@ -21,9 +22,11 @@ from mppilab.analysis.stats.means import (
     pooled_mean_interval,
 )
 from mppilab.analysis.stats.paired import Difference
-from mppilab.analysis.stats.repeats import over_repeats
+from mppilab.analysis.stats.repeats import Result, over_repeats
+from mppilab.analysis.stats.sequences import difference_sequence, mean_sequence, quantile_sequence
 from mppilab.study.kinds.registry import is_paired
 from mppilab.study.metrics.spec import SIZE, MetricSpec, Sample
+from mppilab.study.store.stops import most_looks
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,39 @@ def _unpaired_difference(metric: MetricSpec, first: PointData, second: PointData
     return result._replace(note=notes(given, result.note, caveats.outcomes_differ(metric, first, second)))
 
 
-def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
+def _at_every_look(method: Callable[..., Result], looks: int) -> Callable[..., Result]:
+    """A method for a fixed number of trials, with its risk shared among the counts at which a run could stop."""
+    if looks == 1:
+        return method
+
+    def widened(*samples: Any, confidence: float, **options: Any) -> Result:
+        result = method(*samples, confidence=1 - (1 - confidence) / looks, **options)
+        result = result._replace(method=f"{result.method}, over {looks} looks")
+        if isinstance(result, Difference):
+            return result._replace(p_value=float(np.minimum(result.p_value * looks, 1)))
+        return result
+
+    return widened
+
+
+def _methods_at(metric: MetricSpec, clustered: bool, sides: Sequence[PointData]) -> tuple[Callable, Callable]:
+    """An interval of one sample, and a paired test of two. Under a question, they hold wherever the run stopped."""
     interval, test = methods_for(metric.statistic, metric.level, metric.scale, metric.bounds)
-    if clustered and metric.is_bounded and metric.is_mean:
-        interval = functools.partial(pooled_mean_interval, bounds=metric.bounds)
-        test = functools.partial(paired.paired_bounded, bounds=metric.bounds)
+    study, bind = sides[0].study, functools.partial
+    if study.question is None:
+        if clustered and metric.is_bounded and metric.is_mean:
+            return bind(pooled_mean_interval, bounds=metric.bounds), bind(paired.paired_bounded, bounds=metric.bounds)
+        return interval, test
+    if metric.is_mean:
+        rare_bounds = joint_rare_bounds(metric, [member for data in sides for member in data.members])
+        known: dict[str, Any] = {"bounds": metric.bounds if metric.is_bounded else None, "rare_bounds": rare_bounds}
+        return bind(mean_sequence, **known), bind(difference_sequence, **known)
+    if metric.statistic in ("median", "q") or metric.scale == "time":
+        return bind(quantile_sequence, level=metric.level), _at_every_look(test, most_looks(study))
+    return _at_every_look(interval, most_looks(study)), _at_every_look(test, most_looks(study))
+
+
+def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
     is_mean, bounds = metric.is_mean, SIZE if metric.statistic == "std" else metric.bounds
     is_time, if_reached = metric.scale == "time", metric.name.startswith("time_to_goal_if_reached")
     is_recorded = is_time and metric.threshold is not None
@@ -80,10 +111,13 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
         return notes(finite_sample(values)[1], *(part for part in note.split("; ") if "not finite" not in part))
 
     def rare_values(data: PointData, result: Interval | Difference, confidence: float) -> str:
+        if data.study.question:
+            return caveats.assumed_of(result)
         return caveats.rare_values(metric, data, (result.high - result.low) / 2, confidence) if is_mean else ""
 
     def estimate(data: PointData, confidence: float) -> Interval:
         values = data.independent(data.sample(metric))
+        interval, _ = _methods_at(metric, clustered, [data])
         result = interval(values, confidence=confidence)
         by_label = data.values_by_label(data.sample(metric))
         if by_label.any() and not by_label.all():  # leaving a label out would reward failing at all of its trials
@@ -114,6 +148,7 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
         pair = np.array([a.values[in_a], b.values[in_b]], float)
         if is_mean:  # a value without a partner must not enter its side's pooled mean
             pair[:, ~np.isfinite(pair).all(axis=0)] = np.nan
+        _, test = _methods_at(metric, clustered, sides)
         result = test(*(first.independent(Sample(trials, each)) for each in pair), confidence=confidence, **censoring)
         note = notes(
             f"only the trials in which both outcomes are {metric.given}" if metric.given else "",
@@ -133,13 +168,14 @@ def _of_mean_curve(metric: MetricSpec) -> Metric:
     is_sound = MetricSpec("", metric.variables, lambda curves: np.isfinite(curves).all(axis=1))
 
     def estimate(data: PointData, confidence: float) -> Interval:
-        return data.crossing(metric.name).interval(confidence)
+        return _at_every_look(data.crossing(metric.name).interval, most_looks(data.study))(confidence=confidence)
 
     def difference(first: PointData, second: PointData, confidence: float) -> Difference:
         *sides, resolution = _at_like_resolution(first, second)
         samples = [data.sample(is_sound) for data in sides]
         common = np.intersect1d(*(trials[finite == 1] for trials, finite in samples))
-        result = paired_crossovers([data.crossing(metric.name, common) for data in sides], confidence)
+        test = _at_every_look(paired_crossovers, most_looks(first.study))
+        result = test([data.crossing(metric.name, common) for data in sides], confidence=confidence)
         return result._replace(note=notes(resolution, result.note))
 
     return Metric(metric, estimate, difference, lambda data: data.horizon * data.step_length(metric.in_seconds))
@@ -153,6 +189,15 @@ def lucky_replicates(*sides: PointData) -> list[tuple[PointData, ...]]:
     return [parts for parts in by_seed if all(len(each.finished) for each in parts)]
 
 
+def _over_seeds(data: PointData, estimates: np.ndarray, of_trials: Result, confidence: float, plural: str) -> Result:
+    """Stopping at a verdict exaggerates each seed's estimate, so there the trials' own interval stays covered too."""
+    result = over_repeats(estimates, of_trials, confidence, plural)
+    if data.study.question is None or result is of_trials:
+        return result
+    low, high = min(result.low, of_trials.low), max(result.high, of_trials.high)
+    return result._replace(low=low, high=high, method=f"{result.method} and {of_trials.method}")
+
+
 def _with_shared_luck(metric: Metric) -> Metric:
     """Where a seed's trials share a search or the like, the seed is the independent unit, and not the trial."""
     bounds = SIZE if metric.spec.statistic == "std" else metric.spec.bounds
@@ -163,7 +208,7 @@ def _with_shared_luck(metric: Metric) -> Metric:
         if len(parts := lucky_replicates(data)) < 2 or not (luck := data.luck):
             return result
         estimates = np.array([metric.estimate(each, confidence).estimate for (each,) in parts])
-        result = over_repeats(estimates, result, confidence, luck.plural)
+        result = _over_seeds(data, estimates, result, confidence, luck.plural)
         return result._replace(low=max(result.low, bounds[0]), high=min(result.high, bounds[1]))
 
     def difference(first: PointData, second: PointData, confidence: float) -> Difference:
@@ -171,7 +216,7 @@ def _with_shared_luck(metric: Metric) -> Metric:
         if len(parts := lucky_replicates(first, second)) < 2 or not (luck := first.luck or second.luck):
             return result._replace(note=notes(result.note, caveats.one_draw(first, second)))
         estimates = np.array([metric.difference(a, b, confidence).estimate for a, b in parts])
-        result = over_repeats(estimates, result, confidence, luck.plural)
+        result = _over_seeds(first, estimates, result, confidence, luck.plural)
         return result._replace(low=max(result.low, -reach), high=min(result.high, reach))
 
     return replace(metric, estimate=estimate, difference=difference)

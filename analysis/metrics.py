@@ -15,7 +15,20 @@ Compared = Sequence[Sequence[Point]]  # the points of each group are compared wi
 
 def default_metrics(study: Study, points: Sequence[Point] = ()) -> list[str]:
     usual = usual_of(study, points)
-    return [*usual.table, *catalogue_of(study).own_names, f"{usual.failure}_rate"]
+    return [*usual.table, *catalogue_of(study).own_names, f"{usual.failure}_rate", *decided_metrics(study)]
+
+
+def decided_metrics(study: Study) -> list[str]:
+    """The names of those that the study's question asks about."""
+    return study.question.metrics if study.question else []
+
+
+def is_compared_by(study: Study, name: str) -> bool:
+    """Whether the study's question compares its points by this metric, in whatever order its suffixes come."""
+    if study.question is None or study.question.require:
+        return False
+    asked, decided = (replace(catalogue_of(study).find(each), name="") for each in (name, study.question.metric))
+    return asked == decided
 
 
 def comparable_name(study: Study, name: str, compared: Compared) -> str:
@@ -50,7 +63,7 @@ def usual_metrics(study: Study, names: Sequence[str], clustered: bool, compared:
 
 
 def better_direction(study: Study, name: str, told: str | None = None, points: Sequence[Point] = ()) -> str | None:
-    """Whether a metric's min or its max is better: as told, as the points were tuned for, or by its nature.
+    """Whether a metric's min or its max is better: as told, as decided or tuned for, or by its nature.
 
     None where that depends on the task, as it does for `steps`, or where the points were tuned both ways.
     """
@@ -58,6 +71,8 @@ def better_direction(study: Study, name: str, told: str | None = None, points: S
         if (direction := str(told).strip().lower()) not in ("min", "max"):
             raise InputError(f"the direction is min or max, not {told!r}.")
         return direction
+    if study.question and study.question.direction and is_compared_by(study, name):
+        return study.question.direction
     catalogue = catalogue_of(study)
 
     def in_steps(name: str) -> MetricSpec:

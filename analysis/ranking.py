@@ -1,6 +1,7 @@
 """`rank`: the points that could be the best, and each one's gap to it."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mppilab.analysis import caveats
+from mppilab.analysis.deciding.levels import pair_level
+from mppilab.analysis.deciding.wording import about_stopping
 from mppilab.analysis.methods import Metric, lucky_replicates
 from mppilab.analysis.metrics import Compared, better_direction, comparable_name, find_metrics
 from mppilab.analysis.pooling import Pooling
@@ -15,6 +18,7 @@ from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, find_axes, is_replication, select
 from mppilab.analysis.stats.best import Gaps, gaps_from_leads, gaps_to_best, pair_confidence
 from mppilab.analysis.stats.means import mean_interval, notes, tail
+from mppilab.analysis.stats.sequences import is_doubtful
 from mppilab.analysis.tables import (
     BY_CHANCE,
     TABLE_COLUMNS,
@@ -71,7 +75,9 @@ def _by_pairs(
     sides: Sequence[PointData], names: Sequence[str], metric: Metric, direction: str, confidence: float
 ) -> _Ranking:
     """Each pair is judged as `compare` judges it, so that the two agree."""
-    level, sign = pair_confidence(confidence, len(sides)), _SIGNS[direction]
+    study, level, sign = sides[0].study, pair_confidence(confidence, len(sides)), _SIGNS[direction]
+    if study.question:
+        level = pair_level(study, confidence, math.comb(len(sides), 2))
 
     @functools.cache
     def judged(i: int, j: int) -> tuple[np.ndarray, str, str]:
@@ -84,7 +90,7 @@ def _by_pairs(
         result = metric.difference(sides[i], sides[j], level)
         survival = caveats.survival(metric.spec, (sides[i], sides[j]), (names[i], names[j]), result, direction)
         low, high = sorted((sign * result.low, sign * result.high)) if result.n else (-np.inf, np.inf)
-        if survival.flatters or not result.p_value <= 1 - level:
+        if survival.flatters or not result.p_value <= 1 - level or (study.question and is_doubtful(result)):
             low, high = min(low, 0), max(high, 0)
         estimate = 0 if survival.flatters else sign * result.estimate
         return np.array([estimate, low, high]), notes(result.note, survival.note), result.method
@@ -120,7 +126,7 @@ def _add_gaps(
     sides, rows = [data for data, _ in entrants], [row for _, row in entrants]
     is_repeated = len(lucky_replicates(*(data for data in sides if len(data.finished)))) > 1
     leaves_out = spec.given or any(data.uncounted_failures(spec, direction).values.any() for data in sides)
-    if is_repeated or leaves_out or not is_paired(sides[0].study):
+    if is_repeated or leaves_out or sides[0].study.question or not is_paired(sides[0].study):
         names = [name_along(data.study, data.point, along) for data in sides]
         gaps, found, method = _by_pairs(sides, names, metric, direction, confidence)
     else:
@@ -195,7 +201,7 @@ def ranked(
     frame["note"] = [notes(BY_CHANCE if by_chance else "", note) for note in frame["note"]]
     frame.attrs.update(name=study.name, confidence=confidence, units={chosen.name: chosen.spec.units})
     frame.attrs.update(along=dims, direction=better, gap_method=method, pooled=pooling.dims, clustered=clustered)
-    frame.attrs.update(shown=shown_labels(study.axes))
+    frame.attrs.update(shown=shown_labels(study.axes), **about_stopping(study, confidence))
     return frame
 
 

@@ -13,6 +13,7 @@ from mppilab.study.kinds.base import Luck
 from mppilab.study.kinds.registry import catalogue_of, clock_of, kind_of, luck_of, ticks_of
 from mppilab.study.metrics.spec import Bounds, MetricSpec, Sample, per_trial
 from mppilab.study.store.reader import Rows, Store
+from mppilab.study.store.stops import first_rows, most_looks
 
 
 class Gauge:
@@ -83,6 +84,30 @@ class Gauge:
             values[counted.trials] = counted.values
         return values
 
+    def failed_in(self, metric: MetricSpec, direction: str | None, rows: Rows) -> np.ndarray:
+        """For each of the rows, what `PointData.uncounted_failures` gives for a stored trial."""
+        broke_down, values = self.of_each(self.breakdown_rate, rows), self.of_each(metric, rows)
+        return _flattering_failures(metric, direction, broke_down, values, rows.values.get("outcome"))
+
+
+def _flattering_failures(
+    metric: MetricSpec, direction: str | None, broke_down: np.ndarray, values: np.ndarray, outcomes: np.ndarray | None
+) -> np.ndarray:
+    """Each array has a row for each trial. Only a metric that is given an outcome needs the `outcomes`."""
+    crashed = np.zeros(len(values), bool)
+    if metric.given:
+        assert outcomes is not None
+        crashed = np.isin(outcomes, CRASHES)
+        values = np.where(OUTCOMES.index(metric.given) == outcomes.T, values, np.nan).T
+    failed = broke_down * (not metric.counts_breakdowns)
+    return np.maximum(failed, per_trial(metric.failures(values, crashed, direction)))
+
+
+def joint_rare_bounds(metric: MetricSpec, gauges: Sequence[Gauge]) -> Bounds | None:
+    """The span of the bounds at which these points' rare values lie, if the metric has any."""
+    ends = [bounds for gauge in gauges if (bounds := gauge.rare_bounds(metric))]
+    return (float(np.min(ends)), float(np.max(ends))) if ends else None
+
 
 class PointData(Gauge):
     def __init__(self, store: Store, point: Point, every: int = 1) -> None:
@@ -129,17 +154,12 @@ class PointData(Gauge):
 
     def _uncounted_failures(self, metric: MetricSpec, direction: str | None) -> Sample:
         trials, broke_down = self.failures
-        failed = broke_down * (not metric.counts_breakdowns)
         if metric.statistic == "crossing" or not len(trials):
-            return Sample(trials, failed)
+            return Sample(trials, broke_down * (not metric.counts_breakdowns))
         values, counted = np.full(len(trials), np.nan), self.sample(metric)
         values[np.isin(trials, counted.trials)] = counted.values[np.isin(counted.trials, trials)]
-        crashed = np.zeros(len(trials), bool)
-        if metric.given:
-            outcomes = self.outcomes.values["outcome"][np.isin(self.outcomes.trials, trials)]
-            crashed = np.isin(outcomes, CRASHES)
-            values = np.where(OUTCOMES.index(metric.given) == outcomes.T, values, np.nan).T
-        return Sample(trials, np.maximum(failed, per_trial(metric.failures(values, crashed, direction))))
+        outcomes = self.outcomes.values["outcome"][np.isin(self.outcomes.trials, trials)] if metric.given else None
+        return Sample(trials, _flattering_failures(metric, direction, broke_down, values, outcomes))
 
     def values_by_label(self, sample: Sample) -> np.ndarray:
         """How many finite values each pooled label has."""
@@ -155,7 +175,18 @@ class PointData(Gauge):
 
     @functools.cached_property
     def outcomes(self) -> Rows:
-        return self.store.read(self.point, ["outcome"])
+        return self._in_order(self.store.read(self.point, ["outcome"]))
+
+    @functools.cached_property
+    def _unbroken(self) -> int:
+        return len(first_rows(self.store, self.point, ["done"]).trials)
+
+    def _in_order(self, rows: Rows) -> Rows:
+        """Under a question, only the trials before the first gap. Those that finish out of turn are the quick ones."""
+        if self.study.question is None:
+            return rows
+        kept = rows.trials < self._unbroken
+        return Rows(rows.trials[kept], {name: each[kept] for name, each in rows.values.items()})
 
     def crossing(self, name: str = "crossover", only: np.ndarray | None = None) -> Crossing:
         metric = self.catalogue.find(name)
@@ -163,7 +194,9 @@ class PointData(Gauge):
         return Crossing(sums, self.steps, self.threshold(name), self.step_length(metric.in_seconds))
 
     def chunks(self, variables: Sequence[str]) -> Iterator[Rows]:
-        for trials, values in self.store.rows(self.point, variables):
+        for trials, values in map(self._in_order, self.store.rows(self.point, variables)):
+            if not len(trials):
+                return
             if self._every > 1:
                 values = {name: curves[:, self._read_steps] for name, curves in values.items()}
             yield Rows(trials, values)
@@ -190,6 +223,7 @@ class PointData(Gauge):
 
     def band(self, variable: str, confidence: float) -> Band:
         """Of a curve's mean. Where trials decide their curves' lengths, a short one must not be left out."""
+        confidence = 1 - (1 - confidence) / most_looks(self.study)
         if size := self.study.found_sizes.get(self.store.layout.variables[variable].dims[-1]):
             sums = UnevenSums(size)
             for trials, values in self.chunks([variable]):

@@ -7,14 +7,26 @@ import numpy as np
 import pandas as pd
 
 from mppilab.analysis import caveats
+from mppilab.analysis.deciding.comparisons import fair_verdict
+from mppilab.analysis.deciding.levels import pair_count, pair_level
+from mppilab.analysis.deciding.wording import about_stopping
 from mppilab.analysis.methods import Metric, lucky_replicates
-from mppilab.analysis.metrics import better_direction, comparable_name, default_metrics, find_metrics, usual_metrics
+from mppilab.analysis.metrics import (
+    better_direction,
+    comparable_name,
+    decided_metrics,
+    default_metrics,
+    find_metrics,
+    is_compared_by,
+    usual_metrics,
+)
 from mppilab.analysis.pooling import Pooling, pooling_note
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, find_axis, find_label, is_replication, select
 from mppilab.analysis.stats.arguments import as_number
 from mppilab.analysis.stats.means import notes, single_notes, tail
-from mppilab.analysis.stats.paired import holm, trials_to_settle, verdict
+from mppilab.analysis.stats.paired import Difference, holm, trials_to_settle
+from mppilab.analysis.stats.sequences import is_doubtful
 from mppilab.analysis.text.table_layout import label_in_words
 from mppilab.analysis.tuning import tuned_keys
 from mppilab.study.description import Point, Study
@@ -31,9 +43,11 @@ TABLE_COLUMNS = [*ESTIMATE_COLUMNS, "note", "censored_at"]
 BY_CHANCE = "seeds differ by chance alone"
 
 
-def _frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[str], **about: Any) -> pd.DataFrame:
+def labelled_frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[str], **about: Any) -> pd.DataFrame:
+    """The rows' labels and these columns. `about` goes into its attrs, and must hold the `confidence`."""
     frame = pd.DataFrame(rows, columns=[*(pooling.study.axes[position].dim for position in pooling.kept), *columns])
     frame.attrs.update(name=pooling.study.name, pooled=pooling.dims, shown=shown_labels(pooling.study.axes), **about)
+    frame.attrs.update(about_stopping(pooling.study, about["confidence"]))
     return frame
 
 
@@ -42,7 +56,8 @@ def with_room_for(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     return frame.rename(columns={name: f"{name} (axis)" for name in columns})
 
 
-def _about(data: PointData, pooled: int, prefix: str = "") -> str:
+def about_trials(data: PointData, pooled: int, prefix: str = "") -> str:
+    """The notes that hold for every metric of these trials. `pooled` is how many points they should stand for."""
     of_tuning = dict.fromkeys(each for member in data.members for each in cautions(data.store.study, member.point))
     found = (
         caveats.failures(data),
@@ -72,7 +87,7 @@ def check_not_pooled(pooling: Pooling, positions: Sequence[int]) -> None:
 
 def estimate_rows(data: PointData, metrics: Sequence[Metric], confidence: float, pooled: int) -> list[dict[str, Any]]:
     """Without labels. `pooled` is how many points the row should stand for."""
-    warning, rows = _about(data, pooled), []
+    warning, rows = about_trials(data, pooled), []
     for metric in metrics:
         interval = metric.estimate(data, confidence)
         row = {"metric": metric.name, **interval._asdict()}
@@ -110,11 +125,13 @@ def estimates(
         if (other := in_seconds.get(row["metric"], row["metric"])) != row["metric"]:
             row["note"] = notes(row["note"], f"steps differ in length between the points (see {other})")
     units = {metric.name: metric.spec.units for metric in chosen}
-    return _frame(pooling, rows, TABLE_COLUMNS + keys, confidence=confidence, units=units, clustered=clustered)
+    return labelled_frame(pooling, rows, TABLE_COLUMNS + keys, confidence=confidence, units=units, clustered=clustered)
 
 
 def main_metric(store: Store, points: Sequence[Point]) -> str:
     """The metric that a figure or a report leads with."""
+    if store.study.question and store.study.question.metric:
+        return store.study.question.metric
     *preferred, last = usual_of(store.study, points).leading
     for name in preferred:
         if any(PointData(store, point).sample(catalogue_of(store.study).find(name)).values.any() for point in points):
@@ -153,36 +170,44 @@ def _checked_margin(margin: float, metrics: Sequence[Metric], points: Sequence[P
     if (margin := as_number(margin, "the margin")) <= 0:
         raise InputError(f"the margin must be above 0, in the metric's units, not {margin:g}.")
     clocks = [clock_of(point.settings) for point in points]
-    for metric in (each.spec for each in metrics):
-        reach = metric.bounds[1] - metric.bounds[0]
-        if (metric.units == "step" or metric.in_seconds) and not metric.is_own:
-            reach = max(clock.most_steps * (clock.step_seconds if metric.in_seconds else 1) for clock in clocks)
-        if margin >= reach:
-            is_percent = reach == 1 and margin < 100
-            fix = f"For {margin:g} percentage points, write {margin / 100:g}" if is_percent else "Give a smaller one"
-            raise InputError(
-                f"{metric.name} cannot differ by more than {reach:g}, so a margin of {margin:g} would call anything "
-                f"equivalent. {fix}{', or choose another --metric' if len(metrics) > 1 else ''}."
-            )
+    for metric in metrics:
+        other_fix = ", or choose another --metric" if len(metrics) > 1 else ""
+        metric.spec.check_margin(margin, [(clock.most_steps, clock.step_seconds) for clock in clocks], other_fix)
     return margin
 
 
+def _margins(
+    study: Study, margin: float | None, metrics: Sequence[Metric], points: Sequence[Point]
+) -> dict[str, float]:
+    """Of each metric that gets a verdict: the one given, or else the run's for the metric that it decided by."""
+    if margin is not None:
+        return dict.fromkeys((metric.name for metric in metrics), _checked_margin(margin, metrics, points))
+    return {each.name: study.question.margin for each in metrics if study.question and is_compared_by(study, each.name)}
+
+
 def _add_verdicts(
-    frame: pd.DataFrame, margin: float, better: dict[str, str | None], survivals: Sequence[caveats.Survival]
+    frame: pd.DataFrame,
+    margins: dict[str, float],
+    better: dict[str, str | None],
+    judged: Sequence[tuple[Difference, caveats.Survival]],
+    is_sequential: bool,
 ) -> None:
     verdicts = []
-    for row, survival in zip(frame.to_dict("records"), survivals, strict=True):
-        is_significant = row["p_adjusted"] <= 1 - frame.attrs["confidence"]
-        found = verdict(row["low"], row["high"], margin, is_significant, better[row["metric"]])
-        is_unfair = survival.rates_differ if found == "equivalent" else survival.flatters
-        verdicts.append("undecided" if is_unfair else found)
+    for name, p_adjusted, (result, survival) in zip(frame["metric"], frame["p_adjusted"], judged, strict=True):
+        if name not in margins:
+            verdicts.append("")
+        elif is_sequential and is_doubtful(result):
+            verdicts.append("undecided")
+        else:
+            is_significant = p_adjusted <= 1 - frame.attrs["confidence"]
+            verdicts.append(fair_verdict(result, survival, margins[name], is_significant, better[name]))
     frame.insert(list(frame.columns).index("note"), "verdict", verdicts)
     frame.loc[frame["verdict"] == "equivalent", "trials_needed"] = np.nan
-    frame.attrs.update(margin=margin)
+    frame.attrs.update(margin=next(iter(margins.values())))
 
 
 def _usually_compared(study: Study, points: Sequence[Point]) -> list[str]:
-    return [*usual_of(study, points).compared, *catalogue_of(study).own_names]
+    return [*usual_of(study, points).compared, *catalogue_of(study).own_names, *decided_metrics(study)]
 
 
 def differences(
@@ -206,33 +231,43 @@ def differences(
     everyone = [point for group in compared for point in group] or list(points)
     usual = [] if metrics else _usually_compared(study, everyone)
     chosen = (find_metrics if metrics else usual_metrics)(study, metrics or usual, clustered, compared)
-    margin = None if margin is None else _checked_margin(margin, chosen, everyone)
+    margins = _margins(study, margin, chosen, everyone)
+    # Under a question the intervals hold all at once, as the run's did, so that the verdicts are the run's.
+    family = pair_count(study, len(pairs))
+    level = pair_level(study, confidence, len(pairs)) if study.question else confidence
     better = {metric.name: better_direction(study, metric.name, direction, everyone) for metric in chosen}
-    rows, results, survivals = [], [], []
+    rows, results, judged = [], [], []
     for pair, group in zip(pairs, compared, strict=True):
         first, second = sides = pooling.alike(store, pair)
         names = [name_along(study, data.point, [position]) for data in sides]
-        warning = notes(BY_CHANCE if by_chance else "", _about(first, pooled), _about(second, 0, "baseline: "))
+        warning = notes(
+            BY_CHANCE if by_chance else "", about_trials(first, pooled), about_trials(second, 0, "baseline: ")
+        )
         # More trials settle nothing between seeds, nor where the seed is the independent unit.
         trials_help = not by_chance and len(lucky_replicates(first, second)) < 2
         for metric in _usual_at(chosen, usual, _usually_compared(study, group)):
-            result = metric.difference(first, second, confidence)
+            result = metric.difference(first, second, level)
             results.append(result if trials_help else None)
-            survivals.append(survival := caveats.survival(metric.spec, sides, names, result, better[metric.name]))
+            survival = caveats.survival(metric.spec, sides, names, result, better[metric.name])
+            judged.append((result, survival))
             row = {**pooling.labels(first.point), "metric": metric.name, **result._asdict()}
             rows.append(row | {"note": notes(warning, result.note, survival.note)})
     columns = [*ESTIMATE_COLUMNS, "p_value", "p_adjusted", "trials_needed", "note"]
     units = {metric.name: metric.spec.units for metric in chosen}
-    frame = _frame(pooling, rows, columns, confidence=confidence, units=units, clustered=clustered)
+    frame = labelled_frame(pooling, rows, columns, confidence=confidence, units=units, clustered=clustered)
     frame.attrs.update(along=axis.dim, baseline=axis.labels[base], paired=is_paired(study))
-    frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)
-    tests = frame["metric"].value_counts()
+    if study.question:
+        frame["p_adjusted"], tests = np.minimum(frame["p_value"] * family, 1), dict.fromkeys(frame["metric"], 1)
+        frame.attrs.update(simultaneous=family)
+    else:
+        frame["p_adjusted"] = frame.groupby("metric")["p_value"].transform(holm)
+        tests = frame["metric"].value_counts().to_dict()
     frame["trials_needed"] = [
-        trials_to_settle(result, confidence, tests[name]) if result and adjusted > 1 - confidence else np.nan
+        trials_to_settle(result, level, tests[name]) if result and adjusted > 1 - confidence else np.nan
         for result, name, adjusted in zip(results, frame["metric"], frame["p_adjusted"], strict=True)
     ]
-    if margin is not None:
-        _add_verdicts(frame, margin, better, survivals)
+    if margins:
+        _add_verdicts(frame, margins, better, judged, study.question is not None)
     return frame
 
 

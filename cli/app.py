@@ -21,6 +21,7 @@ COMMANDS = {
         "table",
         "compare",
         "rank",
+        "require",
         "explain",
         "timing",
         "plot",

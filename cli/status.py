@@ -15,15 +15,15 @@ def _remarks(store: "Store") -> list[str]:
     from mppilab.study.store.failures import failure_texts, failures_in
 
     lines = "\n".join(failure_texts(store, failures_in(store, store.study.points))).splitlines()
-    if not any(store.study.precisions):
+    if not store.study.stops_early:
         return lines
-    from mppilab.analysis.caveats import precision_shortfalls  # scipy is slow to import
+    from mppilab.analysis.deciding.wording import shortfalls  # scipy is slow to import
 
-    return lines + precision_shortfalls(store)
+    return lines + shortfalls(store)
 
 
 def command(store: options.Store, format: options.Format = options.Formats.TEXT) -> None:
-    """Show a store's progress. The exit status is 1 while it is partial."""
+    """Show a store's progress, and under `decide` why each point stopped. The exit status is 1 while it is partial."""
     from mppilab.study import status
     from mppilab.study.store.results import reading
 

@@ -6,7 +6,18 @@ from collections.abc import Callable
 from typing import Any
 
 from mppilab.control.keys import PER_TRIAL
-from mppilab.study.description import Axis, Choice, Point, Precision, Study, Tried, Variable, flatten
+from mppilab.study.description import (
+    Axis,
+    Choice,
+    Point,
+    Precision,
+    Question,
+    Requirement,
+    Study,
+    Tried,
+    Variable,
+    flatten,
+)
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.registry import KINDS, SECTIONS
 
@@ -47,11 +58,17 @@ def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
     }
     if choices := [[number, point.choice] for number, point in enumerate(study.points) if point.choice]:
         data["choices"] = choices
+    if study.question:
+        data["question"] = dataclasses.asdict(study.question)
     return json.loads(json.dumps(data))
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+
+
+def _question(fields: dict[str, Any]) -> Question:
+    return Question(**_with_tuples(fields | {"require": [Requirement(*each) for each in fields["require"]]}))
 
 
 def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
@@ -71,6 +88,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
         variables=tuple(Variable(**_with_tuples(variable)) for variable in data["variables"]),
         draws=tuple(Variable(**_with_tuples(draw)) for draw in data.get("draws", ())),
         kept_paths=data.get("kept_paths"),
+        question=_question(data["question"]) if "question" in data else None,
         points=tuple(
             Point(
                 tuple(index),
@@ -99,11 +117,25 @@ def _as_written(name: str, section: Any) -> Any:
     return kept | draws
 
 
+def _question_as_written(study: Study, question: Question) -> dict[str, Any]:
+    if question.require:
+        return {"require": list(map(str, question.require)), "confidence": question.confidence}
+    axes = [study.axes[position] for position in question.positions(study)]
+    section = {
+        "along": [axis.key for axis in axes],
+        "baseline": None if question.baseline is None else axes[0].labels[question.baseline],
+        **{key: getattr(question, key) for key in ("metric", "margin", "direction", "confidence")},
+    }
+    return {key: value for key, value in section.items() if value is not None}
+
+
 def resolved_spec(study: Study) -> dict[str, Any]:
     """For people to read: the settings that all points share, defaults included, and the sweep's labels."""
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if len(study.precisions) == 1 and (precision := study.precisions[0]):
         spec["precision"] = {key: getattr(precision, key) for key in ("metric", "half_width", "confidence")}
+    if study.question:
+        spec["decide"] = _question_as_written(study, study.question)
     if study.kept_paths is not None:
         spec["keep"] = {"paths": study.kept_paths}
     tuned = {key for point in study.points if point.settings.is_tuned for key in point.settings.tuning.over}

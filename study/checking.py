@@ -53,7 +53,7 @@ def check(
         name=study.name,
         protocol=study.protocol,
         axes={axis.dim: axis.labels for axis in study.axes},
-        capped=any(study.precisions),
+        capped=study.stops_early,
         programs=len({group.program for group in groups}),
         stored_bytes=stored_bytes(study),
         returns=[each.name for each in study.variables if each not in kind.variables([], [])]

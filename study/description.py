@@ -116,6 +116,66 @@ class Precision:
     rule: int = 2  # a store keeps the rule that it began with; 1 is that of format version 1
 
 
+class Requirement(NamedTuple):
+    """A limit on a metric, such as collision_rate <= 0.01."""
+
+    metric: str
+    relation: str  # <=, <, >= or >
+    limit: float
+
+    def __str__(self) -> str:
+        return f"{self.metric} {self.relation} {self.limit:.12g}"
+
+    @property
+    def direction(self) -> str:
+        """Whether the metric's min or its max is the safe side."""
+        return "min" if self.relation.startswith("<") else "max"
+
+    def holds_for(self, value: Any) -> Any:
+        """Whether a number satisfies it, or each number of an array does. NaN does not."""
+        compare = {"<=": operator.le, "<": operator.lt, ">=": operator.ge, ">": operator.gt}[self.relation]
+        return compare(value, self.limit)
+
+
+@dataclass(frozen=True)
+class Question:
+    """A spec's `decide` section. It has either requirements, or the axes and the metric of a comparison."""
+
+    along: tuple[str, ...] = ()  # the keys of the axes
+    metric: str = ""
+    margin: float = 0.0
+    baseline: int | None = None  # the position of its label; without one the comparison is a race
+    direction: str | None = None
+    require: tuple[Requirement, ...] = ()
+    confidence: float = 0.95
+
+    @property
+    def metrics(self) -> list[str]:
+        """The names of the metrics that it asks about."""
+        return [each.metric for each in self.require] or [self.metric]
+
+    def positions(self, study: "Study") -> list[int]:
+        """Where the axes of `along` lie among the study's."""
+        return [position for position, axis in enumerate(study.axes) if axis.key in self.along]
+
+    def contests(self, study: "Study") -> list[list[int]]:
+        """The numbers of the points that are judged together. Under requirements each point stands alone."""
+        along = self.positions(study)
+        found: dict[tuple[int, ...], list[int]] = {}
+        for number, point in enumerate(study.points):
+            others = tuple(label for position, label in enumerate(point.index) if position not in along)
+            found.setdefault(others, []).append(number)
+        return list(found.values())
+
+
+class Verdict(NamedTuple):
+    """What a run found for one point under `decide`."""
+
+    word: str  # better, worse, higher, lower, equivalent, baseline; best, tied, beaten; met, missed; or undecided
+    reason: str
+    warning: str = ""  # what the verdict assumes or leaves open
+
+
 @dataclass(frozen=True)
 class Point:
     """One combination of labels, and how many trials of it are wanted."""
@@ -178,6 +238,7 @@ class Study:
     written: tuple[str, ...] = field(default=(), compare=False, repr=False)
     draws: tuple[Variable, ...] = ()  # stored like its results. Each one's long name is the key that it is drawn for
     kept_paths: int | None = None  # of each outcome at each point; None leaves it to the default
+    question: Question | None = None  # with one, each point's `trials` is a cap
 
     @property
     def trials(self) -> int:
@@ -187,6 +248,11 @@ class Study:
     def precisions(self) -> list[Precision | None]:
         """Each that some point has. They differ where specs with different ones have grown a store."""
         return list(dict.fromkeys(point.precision for point in self.points))
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether a precision or a question may stop a point before its `trials`."""
+        return self.question is not None or any(self.precisions)
 
     @property
     def has_user_code(self) -> bool:

@@ -1,14 +1,17 @@
-"""How the axes of a sweep, their values and the draws are named."""
+"""How the axes of a sweep, their values and the draws are named, and found by their names."""
 
 import json
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from mppilab.study.description import Axis, Label, Study, Variable
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.kinds.registry import SELECTORS, kind_of
+from mppilab.study.text import number
 from mppilab.study.variables import draw_variable, joined
 
 _NAMING_CODE = {key for section, selector in SELECTORS.items() for key in (section, f"{section}.{selector}")}
@@ -44,6 +47,41 @@ def short_labels(axis: Axis) -> dict[str, str]:
             forms[label] = [module if function == "build" else function, f"{function} ({module})"]
     uses = Counter([*texts, *(form for each in forms.values() for form in each)])
     return {label: next((form for form in each if uses[form] == 1), label) for label, each in forms.items()}
+
+
+def find_axis(study: Study, name: str) -> int:
+    name = unicodedata.normalize("NFC", name.strip())
+    for position, axis in enumerate(study.axes):
+        if name in (axis.dim, axis.key):
+            return position
+    raise InputError(f"the study has no axis {name!r}. {suggestion(name, [axis.dim for axis in study.axes])}")
+
+
+def find_axes(study: Study, names: str | Sequence[str]) -> list[int]:
+    """One name, several, or several with commas between them."""
+    known = {name for axis in study.axes for name in (axis.dim, axis.key)}
+    listed = [names] if isinstance(names, str) else names
+    return sorted(
+        {find_axis(study, name) for each in listed for name in ([each] if each in known else each.split(","))}
+    )
+
+
+def label_position(axis: Axis, label: Any) -> int | None:
+    text = unicodedata.normalize("NFC", spelled(label.item() if hasattr(label, "item") else label).strip())
+    names = [spelled(each) for each in axis.labels]
+    for wanted in (text, spelled(number(text)) if number(text) is not None else text):
+        if wanted in names:
+            return names.index(wanted)
+    if full := [label for label, short in short_labels(axis).items() if short == text]:
+        return axis.labels.index(full[0])
+    loose = [i for i, name in enumerate(names) if name.lower().replace(" ", "") == text.lower().replace(" ", "")]
+    return loose[0] if len(loose) == 1 else None
+
+
+def find_label(axis: Axis, label: Any) -> int:
+    if (position := label_position(axis, label)) is None:
+        raise InputError(f"{axis.dim} has no label {label!r}. {suggestion(label, map(spelled, axis.labels[:40]))}")
+    return position
 
 
 def shown_labels(axes: Sequence[Axis]) -> dict[str, dict[str, str]]:

@@ -14,7 +14,7 @@ from mppilab.study.store.failures import failure_texts, failures_in
 from mppilab.study.store.growth import under_stored_rule
 from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
-from mppilab.study.text import counted
+from mppilab.study.text import counted, one_line
 from mppilab.study.trials.groups import sharing_groups
 from mppilab.study.tuning.cautions import doubtful_choices
 from mppilab.study.tuning.space import distinct_programs
@@ -50,16 +50,16 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
                 )
                 for number, each in zip(numbers, study.points, strict=True)
             }
-            demand = MissingTrials(writer.reader(), asked, found.done)
+            demand = MissingTrials(writer.reader(), asked, found.done, decides=study.question is not None)
             with Display(study.name, progress) as display:
                 if any(demand.missing.values()):
                     failures = _compute(writer, demand, options, display, interrupts, source)
                 else:
                     failures = []
                     display.say(f"{study.name}: nothing to compute; {backend.location} has every trial asked for")
-            if any(stored.precisions):
-                writer.record_stops(stored_stops(writer.reader()))
-                _warn_of_caps(writer)
+                if stored.stops_early:
+                    writer.record_stops(*stored_stops(writer.reader()))
+                    _tell_of_stops(writer, display)
             failures += _failed_trials(writer, numbers)
             warn(doubtful_choices(writer.manifest.study, numbers))
     except KeyboardInterrupt:
@@ -78,10 +78,13 @@ def _failed_trials(writer: Writer, numbers: list[int]) -> list[str]:
     return [f"{store.study.describe(point)}: every trial failed." for point in found.hopeless]
 
 
-def _warn_of_caps(writer: Writer) -> None:
-    from mppilab.analysis.caveats import precision_shortfalls
+def _tell_of_stops(writer: Writer, display: Display) -> None:
+    from mppilab.analysis.deciding.wording import shortfalls, verdict_sentences  # scipy is slow to import
 
-    warn(precision_shortfalls(writer.reader()))
+    store = writer.reader()
+    for sentence in verdict_sentences(store):
+        display.say(one_line(sentence))
+    warn(shortfalls(store))
 
 
 def _warn_of_tuned_designs(study: Study, numbers: list[int]) -> None:
@@ -113,7 +116,7 @@ def _compute(
         pool = source.pool(study, interrupts.check)
         interrupts.check()
         crew = Crew(pool, display.say, options.workers, DEFAULT_WAIT_SECONDS if options.wait is None else options.wait)
-        announced = f"{study.name}: {waiting:,} trials to compute{' at first' if any(study.precisions) else ''}"
+        announced = f"{study.name}: {waiting:,} trials to compute{' at first' if study.stops_early else ''}"
         done, failures = 0, []
         if untuned := [number for number in demand.missing if study.points[number].awaits_tuning]:
             from mppilab.workers.tuning.flow import TuningFlow  # Optuna is slow to import
@@ -127,14 +130,15 @@ def _compute(
         else:
             display.say(announced)
         settings = [keeping(point.settings, kept_count(study)) for point in study.points]
-        ready = [
-            number for number, trials in demand.missing.items() if trials and not study.points[number].awaits_tuning
-        ]
+        not_tuned = [number for number in demand.missing if study.points[number].awaits_tuning]
+        ready = [number for number in demand.missing if demand.may_need(number) and number not in not_tuned]
         groups = sharing_groups(((number, settings[number]) for number in ready), study.files)
         display.programs = len({group.program for group in groups})
         plan = Plan(groups, demand.missing, one_trial_bytes(study))
         with Recorder(writer) as recorder:
             flow = ResultFlow(writer, demand, plan, recorder, display, interrupts, done)
+            for number in not_tuned:
+                flow.take_on(demand.given_up(number))
             Dispatcher(plan, settings, kind_of(study).workload, crew, flow, options.timeout).run()
     display.finish(flow.done)
     return failures + flow.failures

@@ -2,10 +2,12 @@
 
 import abc
 import time
+from collections.abc import Mapping
 
 import numpy as np
 
 from mppilab.study import ranges
+from mppilab.study.ranges import Ranges
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import Writer
 from mppilab.workers.interrupts import Interrupts
@@ -65,21 +67,27 @@ class ResultFlow(Flow):
             # Copies, or results that wait for the disk would fill Ray's object store and stall the workers.
             values = {name: array[row].copy() for name, array in result.arrays.items()} | {"computed_by": platform}
             self.recorder.add(Piece(self._study.points[number], block.first, values))
-            further = self.demand.received(number, block.first, values)
-            self.plan.add(number, further)
-            self._total += ranges.count(further)
+            self.take_on(self.demand.received(number, block.first, values))
         self.done += block.size
+
+    def take_on(self, further: Mapping[int, Ranges]) -> None:
+        """Adds to the plan the trials that a stopping rule has asked for, by point."""
+        for number, trials in further.items():
+            self.plan.add(number, trials)
+            self._total += ranges.count(trials)
 
     def describe(self, point: int) -> str:
         return self._study.describe(self._study.points[point])
 
     def failed(self, point: int, block: Block, message: str) -> None:
         self.report_failure(f"{self.describe(point)}, trials {ranges.spelled([(block.first, block.stop)])}: {message}")
+        self.take_on(self.demand.given_up(point))
 
     def tick(self, activity: Activity) -> None:
         self.recorder.check()
-        if self.demand.stops and time.monotonic() - self._stops_recorded > _STOPS_SECONDS:
-            self.writer.record_stops({**self.writer.manifest.stops, **self.demand.stops})
+        if time.monotonic() - self._stops_recorded > _STOPS_SECONDS:
+            stored = self.writer.manifest
+            self.writer.record_stops({**stored.stops, **self.demand.stops}, {**stored.verdicts, **self.demand.verdicts})
             self._stops_recorded = time.monotonic()
         self.interrupts.check()
         self.display.update(self.done, self._total, activity)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from mppilab.analysis import caveats
-from mppilab.analysis.metrics import better_direction, comparable_name, find_metrics
+from mppilab.analysis.metrics import better_direction, comparable_name, find_metrics, is_compared_by
 from mppilab.analysis.pooling import Pooling
 from mppilab.analysis.ranking import ranked
 from mppilab.analysis.reporting import findings
@@ -33,7 +33,7 @@ class Answer(NamedTuple):
 
 def telling_metric(store: Store, points: Sequence[Point]) -> str:
     """The terminal cost counts arrivals and crashes, which are easier to picture."""
-    if (main := main_metric(store, points)) != "terminal_cost":
+    if (main := main_metric(store, points)) != "terminal_cost" or is_compared_by(store.study, main):
         return main
     arrives = any(
         (store.read(point, ["outcome"]).values["outcome"] == OUTCOMES.index("goal")).any() for point in points
@@ -117,7 +117,7 @@ def answers(
     confidence: float,
     pool: Sequence[str],
 ) -> list[Answer]:
-    """By the first of `metrics`. Without any, each point is judged by the metric that it was tuned for."""
+    """By the first of `metrics`. Without any, by the metric of the study's question, or that each was tuned for."""
     study, pooling = store.study, Pooling(store.study, pool)
     contests: dict[tuple[int, ...], list[Point]] = {}
     for point in points:
@@ -130,10 +130,11 @@ def answers(
         kind: find_metrics(study, metrics)[0].name if metrics else telling_metric(store, members)
         for kind, members in alike.items()
     }
+    is_told = bool(metrics or (study.question and study.question.metric))
     groups: dict[tuple[str, str | None], list[Point]] = {}
     for rivals in contests.values():
         # A point that has no key to tune is judged as its rivals are.
-        tuned = [point.settings.tuning.metric for point in rivals if point.settings.is_tuned and not metrics]
+        tuned = [point.settings.tuning.metric for point in rivals if point.settings.is_tuned and not is_told]
         metric = tuned[-1] if tuned else usual[usual_of(study, rivals)]
         groups.setdefault((metric, better_direction(study, metric, None, rivals)), []).extend(rivals)
     return [_answer(store, group, contrast, pooling, *aim, confidence) for aim, group in groups.items()]

@@ -11,7 +11,7 @@ import jinja2
 import pandas as pd
 from ruamel.yaml import YAML
 
-from mppilab.analysis.caveats import precision_shortfalls
+from mppilab.analysis.deciding.wording import question_in_words, shortfalls, verdict_sentences
 from mppilab.analysis.figures.plots import figure_of
 from mppilab.analysis.figures.style import for_readers, styled
 from mppilab.analysis.figures.tuning import MOST_POINTS, tuning_figure
@@ -86,10 +86,16 @@ def _tuning(study: Study, points: Sequence[Point]) -> dict[str, Any] | None:
 
 
 def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline: Any) -> tuple[int, int] | None:
-    """By default the last axis of words, against `fixed` if it has that label and else against its first."""
-    axes = store.study.axes
+    """By default the axis and baseline of the study's question.
+
+    Without one it is the last axis of words, against `fixed` if it has that label and else against its first.
+    """
+    axes, question = store.study.axes, store.study.question
+    decided = [i for i in question.positions(store.study) if label_counts(points)[i] > 1] if question else []
     if along is not None:
         position = find_axis(store.study, along)
+    elif decided:
+        position = decided[-1]
     else:
         varied = [i for i, count in enumerate(label_counts(points)) if count > 1]
         varied = [i for i in varied if i not in lucky_axes(store.study, points)]
@@ -100,8 +106,19 @@ def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline
         position = (worded or varied)[-1]
     if baseline is not None:
         return position, find_label(axes[position], baseline)
+    if question and question.baseline is not None and position in decided:
+        return position, question.baseline
     present = sorted({point.index[position] for point in points})
     return position, next((i for i in present if axes[position].labels[i] == "fixed"), present[0])
+
+
+def _verdicts(store: Store, points: Sequence[Point]) -> list[str]:
+    """The run's own answer to its question, as one sentence."""
+    if not (found := verdict_sentences(store, points)):
+        return []
+    assert store.study.question is not None
+    judged = f"judged the points {question_in_words(store.study)}, at {100 * store.study.question.confidence:g}%"
+    return [" ".join([f"The run {judged}.", *(f"{each[0].upper()}{each[1:]}." for each in found)])]
 
 
 def _provenance(store: Store, points: Sequence[Point]) -> pd.DataFrame:
@@ -143,7 +160,7 @@ def _page(
     compared = metrics and [comparable_name(study, name, [points]) for name in metrics]
     paired = differences(store, points, *contrast, compared, confidence, pool) if contrast else pd.DataFrame()
     content = {
-        "answer": [each for answer in found for each in answer.sentences],
+        "answer": _verdicts(store, points) + [each for answer in found for each in answer.sentences],
         "crossovers": findings.crossovers(study, table),
         "rankings": [sheet for answer in found if answer.ranking is not None for sheet in sheets_of(answer.ranking)],
         "figures": list(_figures(store, points, metrics, confidence, pool)),
@@ -166,7 +183,7 @@ def _page(
         alerts.append(f"These results are partial: {missing:,} trials are not finished.")
     if store.damage:
         alerts.append(f"{len(store.damage)} file(s) of the store are damaged, and their trials are left out.")
-    alerts += precision_shortfalls(store, points)
+    alerts += shortfalls(store, points)
     trials = table.groupby("metric")["n"].sum().max()
     extent = (
         f"{len(points):,} of {len(study.points):,} points and {trials:,} trials of the "
@@ -176,6 +193,8 @@ def _page(
     for rule in filter(None, rules):
         which = "Each point" if len(rules) == 1 else counted(rules[rule], "point")
         extent += f" {which} ran until {rule.metric} was known to ±{rule.half_width:g}, or to its cap."
+    if study.question:
+        extent += " Each point ran until its verdict or its cap, and the intervals hold wherever it stopped."
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mppilab.analysis.text.rounding import p_text, plain_number, with_interval
 from mppilab.study.labels import spelled
+from mppilab.study.text import counted
 
 
 @dataclass
@@ -74,7 +75,11 @@ def _methods(frame: pd.DataFrame) -> str:
         if frame.attrs.get("clustered", False)
         else ""
     )
-    return f"Brackets hold {100 * frame.attrs.get('confidence', 0.95):g}% intervals. {listed}.{pooled}{shared}"
+    brackets = f"{100 * frame.attrs.get('confidence', 0.95):g}% intervals"
+    if "bound_confidence" in frame.attrs:
+        brackets = f"a lower and an upper bound, each one-sided at {100 * frame.attrs['bound_confidence']:.6g}%"
+    stopping = f" {frame.attrs['stopping']}" if "stopping" in frame.attrs else ""
+    return f"Brackets hold {brackets}. {listed}.{pooled}{shared}{stopping}"
 
 
 def _estimates(frame: pd.DataFrame) -> Sheet:
@@ -101,8 +106,12 @@ def _subject(axes: list[str], along: str | None) -> int:
 
 def _differences(frame: pd.DataFrame) -> list[Sheet]:
     axes, footnotes, sheets = axis_columns(frame), _Footnotes(), []
-    verdict = ["verdict"] if "verdict" in frame else []
+    adjusted, correction = "Holm p", "Holm's correction is within each metric."
+    if family := frame.attrs.get("simultaneous"):
+        adjusted = "adjusted p"
+        correction = f"Within each metric, intervals and adjusted p allow for {counted(family, 'comparison')}."
     for metric, part in frame.groupby("metric", sort=False):
+        verdict = ["verdict"] if "verdict" in part and part["verdict"].any() else []
         needs = ["needs"] if part["trials_needed"].notna().any() else []
         rows = [
             [
@@ -116,13 +125,13 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
             ]
             for row in part.to_dict("records")
         ]
-        header = [*axes, "n", str(metric), *verdict, "p", "Holm p", *needs]
+        header = [*axes, "n", str(metric), *verdict, "p", adjusted, *needs]
         subject, seam = _subject(axes, frame.attrs.get("along")), len(axes) + 2 + len(verdict)
         sheets.append(Sheet(header, rows, len(axes) + 1, subject=subject, seam=seam))
     against = f"{frame.attrs.get('along', 'the axis')} = {label_text(frame.attrs.get('baseline', 'its baseline'))}"
     pairing = "paired by trial" if frame.attrs.get("paired", True) else "unpaired; n is the smaller side's"
     sheets[-1].captions = [
-        f"Each row minus {against}, {pairing}. Holm's correction is within each metric."
+        f"Each row minus {against}, {pairing}. {correction}"
         + (
             " Where a row is inconclusive, it needs about that many trials to settle a difference of that size."
             if frame["trials_needed"].notna().any()
@@ -130,8 +139,8 @@ def _differences(frame: pd.DataFrame) -> list[Sheet]:
         ),
         *(
             f"Equivalent means within ±{frame.attrs['margin']:g}, in each metric's own units."
-            for _ in verdict
-            if "margin" in frame.attrs
+            for name in frame.columns
+            if name == "verdict" and "margin" in frame.attrs
         ),
         _methods(frame),
         *footnotes.lines(),
@@ -165,6 +174,29 @@ def _ranking(frame: pd.DataFrame) -> Sheet:
     captions = [caption, _methods(frame), *footnotes.lines()]
     subject = _subject(axes, about.get("along", [None])[-1])
     return Sheet(header, rows, len(axes) + 1, captions, subject=subject, seam=len(axes) + 2)
+
+
+def _requirements(frame: pd.DataFrame) -> list[Sheet]:
+    axes, footnotes, sheets = axis_columns(frame), _Footnotes(), []
+    for requirement, part in frame.groupby("requirement", sort=False):
+        needs = ["needs"] if part["trials_needed"].notna().any() else []
+        rows = [
+            [
+                *(label_text(row[axis]) for axis in axes),
+                str(row["n"]),
+                with_interval(row["estimate"], row["low"], row["high"], row["censored_at"])
+                + footnotes.mark(row["note"]),
+                row["verdict"],
+                *("" if math.isnan(row["trials_needed"]) else f"{row['trials_needed']:.0f}" for _ in needs),
+            ]
+            for row in part.to_dict("records")
+        ]
+        header = [*axes, "n", str(requirement), "verdict", *needs]
+        sheets.append(Sheet(header, rows, len(axes) + 1, subject=len(axes) - 1 if axes else None))
+    sheets[-1].captions = [_methods(frame), *footnotes.lines()]
+    if frame["trials_needed"].notna().any():
+        sheets[-1].captions.insert(0, "An undecided row needs about that many trials in all, if they go on alike.")
+    return sheets
 
 
 def _timings(frame: pd.DataFrame) -> Sheet:
@@ -233,6 +265,8 @@ def sheets_of(frame: pd.DataFrame) -> list[Sheet]:
         return _differences(frame)
     if {"metric", "censored_at"} <= set(frame.columns):
         results = set(frame.columns) - set(axis_columns(frame))
+        if "requirement" in results:
+            return _requirements(frame)
         return [
             (_ranking if "could_be_best" in results else _timings if "step_seconds" in results else _estimates)(frame)
         ]

@@ -73,6 +73,10 @@ class Catalogue:
     def has_base_of(self, name: str) -> bool:
         return self._parts(name)[0] in self.bases
 
+    def base_of(self, name: str) -> MetricSpec:
+        """The metric without its suffixes. Ask `has_base_of` first."""
+        return self.bases[self._parts(name)[0]]
+
     def find(self, name: str, owner: str = "this study") -> MetricSpec:
         """A base gives its mean, or with a suffix its _std, _median, quantile (_q90) or tail mean (_cvar90).
 

@@ -1,13 +1,14 @@
 """One metric: where its values come from, which trials count, and how they are summed up."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mppilab.study.description import CRASHES, OUTCOMES
+from mppilab.study.errors import InputError
 from mppilab.study.held_files import HeldFiles
 
 Bounds = tuple[float, float]
@@ -87,6 +88,19 @@ class MetricSpec:
         if self.given == "timeout":  # reaching the goal is no failure
             return crashed & ~np.isfinite(values)
         return ~np.isfinite(values)
+
+    def check_margin(self, margin: float, clocks: Iterable[tuple[int, float]], other_fix: str = "") -> None:
+        """Refuses a margin that spans all its values. `clocks` has each point's most steps and a step's seconds."""
+        reach = self.bounds[1] - self.bounds[0]
+        if (self.units == "step" or self.in_seconds) and not self.is_own:
+            reach = max(steps * (seconds if self.in_seconds else 1) for steps, seconds in clocks)
+        if margin >= reach:
+            is_percent = reach == 1 and margin < 100
+            fix = f"For {margin:g} percentage points, write {margin / 100:g}" if is_percent else "Give a smaller one"
+            raise InputError(
+                f"{self.name} cannot differ by more than {reach:g}, so a margin of {margin:g} would call anything "
+                f"equivalent. {fix}{other_fix}."
+            )
 
     @property
     def stored(self) -> list[str]:

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mppilab.study import limits
@@ -17,6 +18,7 @@ from mppilab.study.kinds.base import Candidate, SpecReader, TrialKind
 from mppilab.study.kinds.registry import KINDS, SECTIONS, SELECTORS, catalogue, implied_kind
 from mppilab.study.labels import as_labels, is_usable_name, named, spelled, with_named_draws
 from mppilab.study.spec import schema
+from mppilab.study.spec.decide import read_question
 from mppilab.study.spec.document import Document
 from mppilab.study.spec.overrides import Overrides, narrow_axes, read_changes, with_axes_set
 from mppilab.study.spec.source import Spec, read_source
@@ -152,9 +154,20 @@ class _Loader:
         )
         draws = (draw for point in study.points for draw in kind.draws(point.settings, study.files))
         study = with_named_draws(study, dict.fromkeys(draws))
+        if header["decide"]:
+            study = self._with_question(study, header["decide"])
         check_size(study)
         _warn_of_cautions(study, list(candidates.values()))
         return study
+
+    def _with_question(self, study: Study, section: Mapping[str, Any]) -> Study:
+        found = Findings()
+        if any(study.precisions):
+            found.problems.append(Problem(("decide",), "and `precision` would both stop the points. Keep one of them."))
+        question = read_question(section, study, found)
+        self._report(found.problems, [])
+        self.document.report.raise_any()
+        return replace(study, question=question)
 
     def _header(self) -> dict[str, Any]:
         given = {key: self.written[key] for key in schema.Header.model_fields if key in self.written}

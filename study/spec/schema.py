@@ -16,6 +16,32 @@ class Precision(Section):
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
 
 
+class Decide(Section):
+    """Runs each point until a question is settled: a comparison along an axis, or requirements."""
+
+    along: str | list[str] | None = Field(
+        None, description="The axis whose labels are compared. A race may list several, to search a grid."
+    )
+    metric: str | None = Field(None, description="The rate or mean that the points are compared by.")
+    margin: Positive | None = Field(
+        None, description="The largest difference that would not matter, in the metric's own units."
+    )
+    baseline: Any = Field(
+        None, description="The label that each of the others is compared with. Without one, they race for the best."
+    )
+    direction: Literal["min", "max"] | None = Field(
+        None, description="Whether a lower or a higher metric is better, where that is not known."
+    )
+    require: str | list[str] | None = Field(
+        None,
+        description="In place of a comparison: a limit such as `collision_rate <= 0.01`, or a list of them. "
+        "A point stops once all are met, or one is missed.",
+    )
+    confidence: Annotated[float, Field(gt=0.5, lt=1)] = Field(
+        0.95, description="The probability that none of the study's verdicts is false."
+    )
+
+
 class Tune(Section):
     metric: str
     direction: Literal["min", "max"] | None = None
@@ -35,6 +61,9 @@ class Header(Section):
     protocol: Literal[tuple(name for name, kind in KINDS.items() if kind.is_computed)] = next(iter(KINDS))  # type: ignore[valid-type]
     trials: Annotated[int, Field(ge=1, le=limits.TRIALS)] = 1000
     precision: Precision | None = None
+    decide: Decide | None = Field(
+        None, description="Stops each point once this question is settled. `trials` becomes a cap."
+    )
     keep: Keep = Keep()
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from mppilab.study.description import Axis, Label, Point, Precision, Settings, Study
+from mppilab.study.description import Axis, Label, Point, Precision, Question, Settings, Study
 from mppilab.study.kinds.registry import SELECTORS, kind_of
 from mppilab.study.labels import as_labels, named, spelled, with_named_draws
 from mppilab.study.store.formats import first_rule
@@ -134,6 +134,27 @@ def under_stored_rule(precision: Precision | None, stored: Study) -> Precision |
     return precision
 
 
+def _question_after(stored: Study, asked: Study, axes: Sequence[Axis], fills_store: bool) -> Question | None:
+    """The question that the grown store answers, with its baseline among the joined `axes`.
+
+    Without a new one the stored question stays, since it chose how many trials the points have. It goes only with a
+    spec that `fills_store`, by running every stored point to its cap.
+    """
+    owner = asked if asked.question else stored
+    if (question := owner.question) is None:
+        return None
+    if any(asked.precisions):
+        fix = "Keep `decide`, or first run every point to its cap without either, or use a new --store."
+        raise refusal(["precision: the stored trials were stopped by `decide`"], fix)
+    if owner is stored and fills_store:
+        return None
+    if question.baseline is None:
+        return question
+    label = spelled(owner.axes[question.positions(owner)[0]].labels[question.baseline])
+    (axis,) = (each for each in axes if each.key in question.along)
+    return replace(question, baseline=list(map(spelled, axis.labels)).index(label))
+
+
 def grown(stored: Study, asked: Study) -> Growth:
     """The study that holds both. It has only the points that one of them asks for, and the stored one's choices."""
     growth = _grown(stored.as_asked(), asked.as_asked())
@@ -162,6 +183,9 @@ def _grown(stored: Study, asked: Study) -> Growth:
     if not points.keys() & set(new):
         moved = [replace(point, index=index) for index, point in zip(new, asked.points, strict=True)]
         check_neighbours(axes, list(points.values()), moved, {*stored.written, *asked.written})
+    asked_trials = {index: point.trials for index, point in zip(new, asked.points, strict=True)}
+    fills_store = all(asked_trials.get(index, 0) >= point.trials for index, point in points.items())
+    question = _question_after(stored, asked, axes, fills_store)
     for index, point in zip(new, asked.points, strict=True):
         before = points.get(index, point)
         if before.settings != point.settings:
@@ -169,6 +193,8 @@ def _grown(stored: Study, asked: Study) -> Growth:
         if point.trials >= before.trials:  # a short run does not change what a larger count of trials means
             precision = under_stored_rule(point.precision, stored)
             points[index] = Point(index, before.settings, point.trials, precision=precision)
+    if question:
+        points = {index: replace(point, precision=None) for index, point in points.items()}
 
     variables = joined(stored.variables, asked.variables)
     numbers = {index: number for number, index in enumerate(sorted(points))}
@@ -177,6 +203,7 @@ def _grown(stored: Study, asked: Study) -> Growth:
         axes=named(axes, {*kind_of(asked).reserved, *(each.name for each in variables)}),
         points=tuple(points[index] for index in numbers),
         variables=variables,
+        question=question,
         kept_paths=stored.kept_paths if asked.kept_paths is None else asked.kept_paths,
         files=stored.files.joined(asked.files),
         written=stored.written if len(points) == len(old) else tuple(sorted({*stored.written, *asked.written})),

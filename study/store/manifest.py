@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mppilab.study.as_json import from_data, resolved_spec, to_data
-from mppilab.study.description import Study
+from mppilab.study.description import Study, Verdict
 from mppilab.study.doubts import Doubts
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.held_files import PRIVATE, HeldFiles
@@ -36,6 +36,7 @@ class Manifest:
     retired: tuple[str, ...] = ()  # arrays that an earlier generation had
     foreign: Mapping[str, Any] = field(default_factory=dict)  # attributes that the user added
     stops: Mapping[int, int] = field(default_factory=dict)  # by point, the trials that the stopping rule settled on
+    verdicts: Mapping[int, Verdict] = field(default_factory=dict)  # of the points that a question has stopped
     doubts: Doubts = field(default_factory=dict)
     made_in: int = FORMAT_VERSION  # the format that it began in, whose defaults it keeps
     older_root: Mapping[str, Any] | None = None  # an earlier format's sealed attributes, until a write replaces them
@@ -61,6 +62,7 @@ class Manifest:
     @functools.cached_property
     def documents(self) -> dict[str, Any]:
         """Every JSON file of the store, by key. The root comes first."""
+        verdicts = [[number, *verdict] for number, verdict in sorted(self.verdicts.items())]
         sealed = self.older_root or {
             "format_version": FORMAT_VERSION,
             "spec": resolved_spec(self.study),
@@ -69,6 +71,7 @@ class Manifest:
                 "generation": self.generation,
                 "retired": list(self.retired),
                 "stops": [list(each) for each in sorted(self.stops.items())],
+                **({"verdicts": verdicts} if verdicts else {}),
                 "doubts": [[list(index), list(found)] for index, found in sorted(self.doubts.items())],
                 "made_in": self.made_in,
                 **to_data(self.study, as_stored=True),
@@ -117,6 +120,7 @@ def _manifest(backend: Backend, attributes: dict[str, Any]) -> Manifest:
         retired=tuple(data["retired"]),
         foreign={name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES},
         stops=dict(data["stops"]),
+        verdicts={number: Verdict(*words) for number, *words in data.get("verdicts", ())},
         doubts={tuple(index): tuple(found) for index, found in data["doubts"]},
         made_in=data["made_in"],
         older_root=older_root,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mppilab.study import errors, ranges
+from mppilab.study.description import Verdict
 from mppilab.study.doubts import doubt_sentences
 from mppilab.study.errors import DamageWarning, InputError, MppilabWarning, suggestion
 from mppilab.study.kinds.registry import kind_of
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Result = TypeVar("Result")
+
+_OPEN = Verdict("", "has not stopped")
 
 
 def resume_command(store: Store) -> str:
@@ -62,6 +65,9 @@ def progress(store: Store) -> pd.DataFrame:
         given = kind_of(study).given(point.settings)
         missing = given.trials - ranges.count(done) if given else ranges.count(ranges.gaps(done, 0, count))
         rows.append({**study.labels(point), "done": ranges.count(done), "missing": missing})
+        if study.question:
+            word, reason, _ = store.manifest.verdicts.get(number, _OPEN) if not missing else _OPEN
+            rows[-1].update(verdict=word, note=reason)
     frame = pd.DataFrame(rows)
     frame.attrs.update(name=study.name, protocol=study.protocol, resume=resume_command(store))
     frame.attrs.update(platforms=list(store.manifest.platforms), points=len(rows))
@@ -70,7 +76,10 @@ def progress(store: Store) -> pd.DataFrame:
 
 
 def status(store: Location) -> pd.DataFrame:
-    """A row for each point, with its labels and its `done` and `missing` trials. It reads only the marks."""
+    """A row for each point, with its labels and its `done` and `missing` trials. It reads only the marks.
+
+    Under `decide`, a point that has stopped also has its `verdict`, and a `note` that says why.
+    """
     return reading(store, progress, warn=False)
 
 

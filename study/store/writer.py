@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mppilab.study import ranges
-from mppilab.study.description import Choice, Study
+from mppilab.study.description import Choice, Study, Verdict
 from mppilab.study.doubts import doubt_sentences, with_found
 from mppilab.study.errors import InputError, MppilabWarning, warn
 from mppilab.study.kinds.kept import kept_count
@@ -121,14 +121,14 @@ class Writer:
     def _make_room(self, pieces: list[Piece]) -> None:
         """For a kind whose trials bring variables of their own, or longer curves."""
         with self._changing:
-            study, stops = self.manifest.study, self.manifest.stops
+            study, stops, verdicts = self.manifest.study, self.manifest.stops, self.manifest.verdicts
             variables = kind_of(study).with_found(study.variables, [piece.values for piece in pieces])
             if variables == study.variables:
                 return
             _check_room(wider := with_named_draws(replace(study, variables=variables), study.draws))
             numbers = list(range(len(study.points)))
             self._grow(Growth(wider, numbers, numbers))
-        self.record_stops(stops)
+        self.record_stops(stops, verdicts)
 
     def platform_number(self, platform: Mapping[str, str]) -> int:
         """Its position in the store's list, which gains it if it is new."""
@@ -148,8 +148,9 @@ class Writer:
             self._amend(platforms=(*platforms, platform))
         return self.manifest.platforms.index(platform)
 
-    def record_stops(self, stops: Mapping[int, int]) -> None:
-        self._amend(stops=dict(stops))
+    def record_stops(self, stops: Mapping[int, int], verdicts: Mapping[int, Verdict]) -> None:
+        """By the number of each point: the trials at which it stopped, and under a question, what was found."""
+        self._amend(stops=dict(stops), verdicts=dict(verdicts))
 
     def record_choices(self, choices: Mapping[int, Choice]) -> None:
         """By the number of each point. They must be durable before any of its trials is."""
@@ -236,7 +237,7 @@ class Writer:
             for point, number in zip(old.study.points, growth.stored, strict=True)
         }
         doubts = {moved[index]: found for index, found in self.manifest.doubts.items()}
-        new = replace(self.manifest, study=growth.study, stops={}, doubts=doubts)
+        new = replace(self.manifest, study=growth.study, stops={}, verdicts={}, doubts=doubts)
         if in_place := new.layout.holds_same_chunks(old.layout):
             blank = set(new.layout.done.chunks()) - set(old.layout.done.chunks())
         else:

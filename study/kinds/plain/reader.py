@@ -25,6 +25,7 @@ from mppilab.study.kinds.plain.results import Result, as_arrays, variables_in
 from mppilab.study.kinds.plain.runner import calls_of
 from mppilab.study.kinds.plain.settings import FIRST_TRIAL_SECONDS, SECTION, SELECTOR, FunctionSettings
 from mppilab.study.metrics.catalogue import Catalogue
+from mppilab.study.metrics.requirements import metric_named_in
 
 _MOST_TRIED = 30  # trials, in search of one that returns the metric to tune for or to stop on
 _HINTS = {
@@ -56,6 +57,21 @@ def _explained(traceback: str) -> str:
         else lines[-1]
     )
     return f"{place}: {error.rstrip('.')}. {_HINTS.get(error.partition(':')[0], '')}".strip(": ")
+
+
+def _decided_metrics(section: Any) -> list[str]:
+    """The metrics that a `decide` section names, as it is written."""
+    if not isinstance(section, dict):
+        return []
+    texts = section.get("require")
+    names = [section.get("metric"), *map(metric_named_in, texts if isinstance(texts, list) else [texts])]
+    return [str(name).strip() for name in names if name]
+
+
+def _has_only_nan(results: list[Result], catalogue: Catalogue, names: list[str]) -> bool:
+    """Whether one of these metrics is a result of the function's own that has been NaN in every trial."""
+    arrays, bases = as_arrays(results), (catalogue.base_of(name) for name in names)
+    return any(base.is_own and np.isnan(arrays[base.name]).all() for base in bases)
 
 
 def _stand_in(parameters: list[inspect.Parameter]) -> Any:
@@ -182,6 +198,7 @@ class FunctionReader:
         """What the function returns, where a check or a metric of the spec needs to know before the run."""
         asking = (written.get(key) for key in ("tune", "precision"))
         wanted = [str(each["metric"]).strip() for each in asking if isinstance(each, dict) and "metric" in each]
+        wanted += (decided := _decided_metrics(written.get("decide")))
         function = self._function(settings.at(f"{SECTION}.{SELECTOR}"))
         results = function.results
 
@@ -198,6 +215,11 @@ class FunctionReader:
         while len(results) < _MOST_TRIED and (
             lacks_a_metric() or (results and all(each.traceback for each in results))
         ):
+            results.append(self._call(function, settings, len(results)))
+        # NaN does not tell a rate from a mean, which a margin or a limit is checked against.
+        for _ in range(_MOST_TRIED):
+            if lacks_a_metric() or not _has_only_nan(results, Catalogue(self._kind.metrics(variables())), decided):
+                break
             results.append(self._call(function, settings, len(results)))
         if results and all(each.traceback for each in results):
             raise InputError(f"its first {len(results)} trials all fail. {_explained(results[0].traceback)}")

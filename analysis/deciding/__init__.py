@@ -1,0 +1,1 @@
+"""Stopping once a question is answered: the rule on plain arrays, and its use on a study."""

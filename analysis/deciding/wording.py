@@ -1,0 +1,78 @@
+"""A study's question and its verdicts, in sentences."""
+
+from collections.abc import Sequence
+
+from mppilab.analysis.caveats import precision_shortfalls
+from mppilab.analysis.deciding.comparisons import AT_THE_CAP
+from mppilab.analysis.stats.means import single_notes
+from mppilab.analysis.text.table_layout import label_in_words
+from mppilab.study.description import Point, Study
+from mppilab.study.kinds.registry import luck_of
+from mppilab.study.store.reader import Store
+from mppilab.study.text import counted, some_of
+
+_MOST_NAMED = 6
+_ORDER = ("best", "tied", "better", "higher", "equivalent", "lower", "worse", "beaten", "met", "missed")
+
+
+def question_in_words(study: Study) -> str:
+    """Such as "by goal_rate against fixed, with a margin of 0.02"."""
+    question = study.question
+    assert question is not None
+    if question.require:
+        return f"against {' and '.join(map(str, question.require))}"
+    axes = [study.axes[position] for position in question.positions(study)]
+    if question.baseline is None:
+        rivals = f"in a race along {' and '.join(axis.dim for axis in axes)}"
+    else:
+        rivals = f"against {label_in_words(axes[0].dim, axes[0].labels[question.baseline])}"
+    return f"by {question.metric} {rivals}, with a margin of {question.margin:g}"
+
+
+def about_stopping(study: Study, confidence: float) -> dict[str, str]:
+    """For a table's attrs: its caption on the `stopping`, if the study has a question."""
+    if (question := study.question) is None:
+        return {}
+    caption = f"The run stopped each point once it was judged {question_in_words(study)}. The intervals allow for that."
+    if confidence != question.confidence:
+        caption += f" Its own verdicts were at --confidence {question.confidence:g}, and may differ from these."
+    return {"stopping": caption}
+
+
+def _numbers(store: Store, points: Sequence[Point] | None) -> list[int]:
+    """Of those of the points that have a verdict."""
+    shown = {point.index for point in points or store.study.points}
+    return [number for number in sorted(store.manifest.verdicts) if store.study.points[number].index in shown]
+
+
+def verdict_sentences(store: Store, points: Sequence[Point] | None = None) -> list[str]:
+    """For each verdict that the run gave, a sentence that names its points."""
+    study, found = store.study, dict[str, list[str]]()
+    for number in _numbers(store, points):
+        found.setdefault(store.manifest.verdicts[number].word, []).append(study.describe(study.points[number]))
+    words = {"tied": "tied for the best"}
+    return [f"{words.get(word, word)}: {some_of(found[word], _MOST_NAMED)}" for word in _ORDER if word in found]
+
+
+def shortfalls(store: Store, points: Sequence[Point] | None = None) -> list[str]:
+    """Sentences on the points that a precision or a question left unsettled, and on what the verdicts assume."""
+    return precision_shortfalls(store, points) + _verdict_warnings(store, points)
+
+
+def _verdict_warnings(store: Store, points: Sequence[Point] | None = None) -> list[str]:
+    study, capped, sentences, warned = store.study, [], [], dict[str, list[str]]()
+    for number in _numbers(store, points):
+        (word, reason, warning), point = store.manifest.verdicts[number], study.points[number]
+        if reason.startswith(AT_THE_CAP):
+            capped.append(study.describe(point))
+        elif word == "undecided":
+            sentences.append(f"{study.describe(point)} stopped undecided: {reason}.")
+        luck = luck_of(point.settings)
+        for note in single_notes(warning) + ([f"the verdict {luck.caution}"] if luck else []):
+            warned.setdefault(note, []).append(study.describe(point))
+    if capped:
+        names = some_of(capped, _MOST_NAMED)
+        sentences.insert(
+            0, f"{counted(len(capped), 'point')} {AT_THE_CAP} undecided: {names}. Raise `trials` to go on."
+        )
+    return sentences[:_MOST_NAMED] + [f"At {some_of(places, 2)}: {note}." for note, places in warned.items()]
