@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import decision_coverage
 import explaining
 import numpy as np
 import verdict_coverage
@@ -388,6 +389,7 @@ def main() -> None:
     }
     print_table("under the stopping rule", {f"±{each:.0%} of the range": each for each in (0.05, 0.02, 0.01)}, stopped)
     verdict_coverage.print_table(sys.argv[1:] or [""])
+    decision_coverage.print_table(sys.argv[1:] or [""])
     explaining.print_table(sys.argv[1:] or [""])
 
 
