@@ -19,7 +19,7 @@ def default_metrics(study: Study, points: Sequence[Point] = ()) -> list[str]:
 
 
 def decided_metrics(study: Study) -> list[str]:
-    """The names of those that the study's question asks about."""
+    """The names of the metrics that the study's question asks about."""
     return study.question.metrics if study.question else []
 
 
@@ -32,7 +32,7 @@ def is_compared_by(study: Study, name: str) -> bool:
 
 
 def comparable_name(study: Study, name: str, compared: Compared) -> str:
-    """The metric in seconds, if it counts steps and theirs differ in length."""
+    """The metric's name, or that of its form in seconds if it counts steps and the points' steps differ in length."""
     if catalogue_of(study).find(name).units != "step":
         return name
     if all(len({clock_of(point.settings).step_seconds for point in group}) < 2 for group in compared):
@@ -41,7 +41,10 @@ def comparable_name(study: Study, name: str, compared: Compared) -> str:
 
 
 def find_metrics(study: Study, names: Sequence[str], clustered: bool = False, compared: Compared = ()) -> list[Metric]:
-    """Where pooled points are `clustered` by their noise, only rates and means are defined, and `all` gives those."""
+    """The metrics of these names, which may hold commas or be `all`. Raises InputError for one that is undefined.
+
+    Where pooled points are `clustered` by their noise, only rates and means are defined, and `all` gives those.
+    """
     catalogue = catalogue_of(study)
     listed = [name.strip() for each in ([names] if isinstance(names, str) else names) for name in each.split(",")]
     for name in (each for each in listed if each != "all"):
@@ -57,7 +60,10 @@ def find_metrics(study: Study, names: Sequence[str], clustered: bool = False, co
 
 
 def usual_metrics(study: Study, names: Sequence[str], clustered: bool, compared: Compared = ()) -> list[Metric]:
-    """Those of the names that are defined, in units that the points share, for a user who chose none."""
+    """As `find_metrics`, for a user who chose none.
+
+    It skips what is undefined, and uses units that the points share.
+    """
     found = map(catalogue_of(study).find, dict.fromkeys(comparable_name(study, name, compared) for name in names))
     return [with_methods(each, clustered) for each in found if each.is_mean or not clustered]
 

@@ -17,10 +17,12 @@ from mppilab.study.store.stops import first_rows, most_looks
 
 
 class Gauge:
-    """Measures the trials of one point, whether they come from a store or straight from a worker."""
+    """Measures the trials of one point, whether they come from a store or straight from a worker.
+
+    With `every`, curves are read only at its multiples and at their last step.
+    """
 
     def __init__(self, study: Study, settings: Settings, every: int = 1) -> None:
-        """With `every`, curves are read only at its multiples and at their last step."""
         self.study, self.catalogue, self.clock = study, catalogue_of(study), clock_of(settings)
         self._settings, self._every = settings, every
         self._thresholds: dict[object, np.ndarray] = {}
@@ -51,7 +53,7 @@ class Gauge:
         return ticks_of(self.study, self._settings, "step").values[self._read_steps]
 
     def threshold(self, name: str = "crossover") -> np.ndarray:
-        """What that metric's curve is to cross, at each of `steps`."""
+        """The level that the named metric's curve is to cross, at each of `steps`."""
         level = self.catalogue.find(name).threshold
         assert level is not None
         if level not in self._thresholds:
@@ -85,7 +87,7 @@ class Gauge:
         return values
 
     def failed_in(self, metric: MetricSpec, direction: str | None, rows: Rows) -> np.ndarray:
-        """For each of the rows, what `PointData.uncounted_failures` gives for a stored trial."""
+        """For each row, 1 if its trial failed in a way that could flatter the metric, as in `uncounted_failures`."""
         broke_down, values = self.of_each(self.breakdown_rate, rows), self.of_each(metric, rows)
         return _flattering_failures(metric, direction, broke_down, values, rows.values.get("outcome"))
 
@@ -93,7 +95,10 @@ class Gauge:
 def _flattering_failures(
     metric: MetricSpec, direction: str | None, broke_down: np.ndarray, values: np.ndarray, outcomes: np.ndarray | None
 ) -> np.ndarray:
-    """Each array has a row for each trial. Only a metric that is given an outcome needs the `outcomes`."""
+    """For each trial, 1 if it failed in a way that the metric does not count.
+
+    Each array has a row for each trial. Only a metric of one outcome's trials needs the `outcomes`.
+    """
     crashed = np.zeros(len(values), bool)
     if metric.given:
         assert outcomes is not None
@@ -110,6 +115,8 @@ def joint_rare_bounds(metric: MetricSpec, gauges: Sequence[Gauge]) -> Bounds | N
 
 
 class PointData(Gauge):
+    """One point's finished trials in a store, read as they are needed."""
+
     def __init__(self, store: Store, point: Point, every: int = 1) -> None:
         super().__init__(store.study, point.settings, every)
         self.store, self.point = store, point
@@ -124,7 +131,7 @@ class PointData(Gauge):
 
     @property
     def replicates(self) -> list["PointData"]:
-        """Its parts that differ only in their seed."""
+        """Its parts that differ only in their seed. A single point has one: itself."""
         return [self]
 
     @property
@@ -166,11 +173,11 @@ class PointData(Gauge):
         return np.array([np.isfinite(sample.values).sum()])
 
     def draw_of(self, trials: np.ndarray) -> np.ndarray:
-        """Trials that meet the same noise get the same number."""
+        """Numbers each trial's draw of the noise, so that trials which meet the same noise get the same number."""
         return trials
 
     def independent(self, sample: Sample) -> np.ndarray:
-        """A value for each draw of the noise."""
+        """The sample's values, with one for each draw of the noise, so that they are independent."""
         return sample.values
 
     @functools.cached_property
@@ -182,7 +189,10 @@ class PointData(Gauge):
         return len(first_rows(self.store, self.point, ["done"]).trials)
 
     def _in_order(self, rows: Rows) -> Rows:
-        """Under a question, only the trials before the first gap. Those that finish out of turn are the quick ones."""
+        """The rows to use. Under a question, those are only the trials before the first gap.
+
+        Trials that finish out of turn are the quick ones, and would bias the result.
+        """
         if self.study.question is None:
             return rows
         kept = rows.trials < self._unbroken
@@ -209,7 +219,7 @@ class PointData(Gauge):
         return self._samples[metric]
 
     def sums(self, variable: str, only: np.ndarray | None = None) -> CurveSums:
-        """Over all the trials, or `only` some."""
+        """The sums of a variable's curves, over all the trials or `only` some."""
         if only is None and variable in self._sums:
             return self._sums[variable]
         dim = self.store.layout.variables[variable].dims[-1]
@@ -222,7 +232,10 @@ class PointData(Gauge):
         return sums
 
     def band(self, variable: str, confidence: float) -> Band:
-        """Of a curve's mean. Where trials decide their curves' lengths, a short one must not be left out."""
+        """The band of a curve's mean.
+
+        Where curves differ in length, each step has those that reach it, and a short one is not left out.
+        """
         confidence = 1 - (1 - confidence) / most_looks(self.study)
         if size := self.study.found_sizes.get(self.store.layout.variables[variable].dims[-1]):
             sums = UnevenSums(size)

@@ -35,7 +35,7 @@ COMMANDS = {
 
 
 class _BareFlags:
-    """Some releases of Typer write `<bool>` after a flag, which takes no value."""
+    """Hides the `<bool>` that some releases of Typer write after a flag, which takes no value."""
 
     def get_params(self, ctx: Any) -> list[Any]:
         parameters = super().get_params(ctx)  # type: ignore[misc]

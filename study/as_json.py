@@ -23,11 +23,14 @@ from mppilab.study.kinds.registry import KINDS, SECTIONS
 
 _SHOWN = ("seed", *SECTIONS, "tune", "files")
 
-_OF_A_SPEC = ("defaulted", "earlier")  # what a point has only until it is stored
+_OF_A_SPEC = ("defaulted", "earlier")  # the fields of a Point that a store leaves out
 
 
 def to_data(study: Study, as_stored: bool = False) -> dict[str, Any]:
-    """Each distinct section is written once, and a point lists the positions of its own. Files go by digest."""
+    """The study as JSON data.
+
+    Each distinct section is written once, and a point lists the positions of its own. Files are given by their digests.
+    """
     parts: dict[str, int] = {}
     seen: dict[tuple[str, int], int] = {}
 
@@ -72,7 +75,7 @@ def _question(fields: dict[str, Any]) -> Question:
 
 
 def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
-    """`fetch` gives the content of a file by its name."""
+    """The study that `to_data` wrote. `fetch` gives the content of a file by its name."""
     sections, defaulted = data["sections"], data.get("defaulted", [()] * len(data["points"]))
     choices = {
         number: Choice(tuple(Tried(*each) for each in candidates), *rest)
@@ -106,7 +109,7 @@ def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
 
 
 def _as_written(name: str, section: Any) -> Any:
-    """With each draw in the place of its middle, and each tuned range as a spec gives it."""
+    """A section as a spec would give it, with each draw's law and each tuned range as written."""
     if name == "tune":
         over = {key: each.get("choices", each) for key, each in section["over"].items()}
         return {key: value for key, value in section.items() if key != "last_possible"} | {"over": over}
@@ -130,7 +133,7 @@ def _question_as_written(study: Study, question: Question) -> dict[str, Any]:
 
 
 def resolved_spec(study: Study) -> dict[str, Any]:
-    """For people to read: the settings that all points share, defaults included, and the sweep's labels."""
+    """A summary for people to read: the settings that all points share, defaults included, and the sweep's labels."""
     spec: dict[str, Any] = {"name": study.name, "protocol": study.protocol, "trials": study.trials}
     if len(study.precisions) == 1 and (precision := study.precisions[0]):
         spec["precision"] = {key: getattr(precision, key) for key in ("metric", "half_width", "confidence")}

@@ -25,16 +25,39 @@ def check(
     gpu: str | None = None,
     core_hours: bool = False,
 ) -> pd.DataFrame:
-    """Raises InputError with every mistake, or returns a row for each point.
+    """Checks a spec and says what it will cost, as `mppilab check` does. It stores no trial.
 
-    The frame's `attrs` give the study's `name`, its `programs` to compile, its `stored_bytes` at most, each point's
-    `tuning_trials`, and `files_read`, which says what each noise file was read as. Of a function, `returns` names
-    what it gave when it was called. `gpu` names a card to compile for;
-    then `gpu` lists each program's first `point`, its `lanes`, its `bytes` of memory and its `compile_seconds`.
-    Of its fullest call it gives the `lanes_used`, the `copied_bytes` and the `result_bytes` among them.
+    It runs any code that the spec names.
 
-    `core_hours` times each program here. That adds the columns `step_seconds` and `core_hours`, which holds if every
-    trial takes its most steps, and `compile_seconds` to `attrs`.
+    Args:
+        spec: The path of a YAML or JSON file, a bundled study's name, or a mapping with the same keys.
+        trials: The number of trials at each point, in place of the spec's.
+        overrides: Changes to the spec: a mapping of dotted keys to values, or a list of "KEY=VALUE" texts.
+        gpu: A card to compile for, such as "a100". That needs XLA's CUDA compiler, but no GPU.
+        core_hours: Also time each program on this machine.
+
+    Returns:
+        A row for each point, with its labels, its `trials`, and the `most_steps` of one trial. `core_hours=True` adds
+        `step_seconds`, and the `core_hours` that hold if every trial takes its most steps.
+
+        The frame's `attrs` hold the study's `name`, its count of `programs` to compile, its `stored_bytes` at most, and
+        each point's `tuning_trials`. `files_read` says how each noise file was read, and `returns` names what a
+        function returned when it was called. `core_hours=True` adds `compile_seconds`.
+
+        With `gpu`, `attrs["gpu"]` has an entry for each program: its first `point`, its `lanes`, its `bytes` of memory
+        and its `compile_seconds`. For its fullest call it gives the `lanes_used`, the `copied_bytes`, and the
+        `result_bytes` among those.
+
+    Raises:
+        InputError: If the spec is wrong, with every mistake and its line, or if `gpu` cannot be used.
+        MppilabError: If the trials cannot be timed here, or do not compile for the card.
+
+    Example:
+        >>> from mppilab import study
+        >>> study.check({"trials": 200, "sweep": {"controller.rollouts": [32, 128]}})
+           rollouts  trials  most_steps
+        0        32     200         500
+        1       128     200         500
     """
     card = None if gpu is None else find_card(gpu)
     study = load_study(spec, trials=trials, overrides=overrides, thorough=True)

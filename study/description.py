@@ -15,7 +15,7 @@ Label = str | int | float | bool
 
 # An outcome's code is its position here. An unfinished trial reads -1.
 OUTCOMES = ("goal", "collision", "timeout", "diverged")
-SEVERITIES = (0, 2, 1, 3)  # of each outcome
+SEVERITIES = (0, 2, 1, 3)  # how bad each outcome is, for ordering trials from best to worst
 CRASHES = (OUTCOMES.index("collision"), OUTCOMES.index("diverged"))
 RATES = {f"{outcome}_rate": code for code, outcome in enumerate(OUTCOMES)}
 TERMINAL_COST_RANGE = (-100.0, 100.0)
@@ -59,7 +59,10 @@ class Settings:
 
     @functools.cached_property
     def digest(self) -> str:
-        """It names a point's files in a store, since growth may move the point."""
+        """The SHA-256 of the settings.
+
+        It names the point's files in a store, where growth may change the point's index.
+        """
         return hashlib.sha256(json.dumps(self.data, sort_keys=True).encode()).hexdigest()
 
     def at(self, key: str) -> Any:
@@ -132,7 +135,7 @@ class Requirement(NamedTuple):
         return "min" if self.relation.startswith("<") else "max"
 
     def holds_for(self, value: Any) -> Any:
-        """Whether a number satisfies it, or each number of an array does. NaN does not."""
+        """Whether a number satisfies the requirement, or each number of an array does. NaN does not."""
         compare = {"<=": operator.le, "<": operator.lt, ">=": operator.ge, ">": operator.gt}[self.relation]
         return compare(value, self.limit)
 
@@ -185,8 +188,8 @@ class Point:
     trials: int
     # The keys that its spec left to a default which has changed. An older store puts its own in their place.
     defaulted: tuple[str, ...] = field(default=(), compare=False, repr=False)
-    choice: Choice | None = None  # with one, the settings hold its values
-    precision: Precision | None = None  # with one, `trials` is a cap
+    choice: Choice | None = None  # once it is tuned; the settings then hold the chosen values
+    precision: Precision | None = None  # its stopping rule, under which `trials` is a cap
     # By dotted key, the defaults that its own files gave before they were corrected. An older store takes these.
     earlier: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
@@ -198,7 +201,7 @@ class Point:
         return replace(self, settings=self.settings.with_values(choice.best.values), choice=choice)
 
     def as_asked(self) -> "Point":
-        """As its spec gave it, before any tuning."""
+        """The point as its spec gave it, before any tuning."""
         if self.choice is None:
             return self
         return replace(self, settings=self.settings.with_values(self.choice.replaced), choice=None)
@@ -220,7 +223,7 @@ class Variable:
     dims: tuple[str, ...]
     units: str
     long_name: str
-    size: int = 0  # of its one dimension, where the trials decide that and not the settings
+    size: int = 0  # the length of its one dimension, if the trials decide that and not the settings
 
 
 @dataclass(frozen=True)
@@ -237,7 +240,7 @@ class Study:
     # The dotted keys that the spec gave, and did not leave to a default. They change no result.
     written: tuple[str, ...] = field(default=(), compare=False, repr=False)
     draws: tuple[Variable, ...] = ()  # stored like its results. Each one's long name is the key that it is drawn for
-    kept_paths: int | None = None  # of each outcome at each point; None leaves it to the default
+    kept_paths: int | None = None  # how many paths of each outcome a point keeps; None for the default
     question: Question | None = None  # with one, each point's `trials` is a cap
 
     @property
@@ -246,7 +249,7 @@ class Study:
 
     @functools.cached_property
     def precisions(self) -> list[Precision | None]:
-        """Each that some point has. They differ where specs with different ones have grown a store."""
+        """The distinct precisions of the points. There are several if specs with different ones have grown a store."""
         return list(dict.fromkeys(point.precision for point in self.points))
 
     @property
@@ -276,7 +279,7 @@ class Study:
         return any(each.name == "outcome" and each.dims for each in self.variables)
 
     def check_trusted(self, trusted: bool) -> None:
-        """A store may come from anyone, so the code in it runs only when the user says so."""
+        """Raises InputError if the study holds Python code and is not `trusted`. A store may come from anyone."""
         if self.has_user_code and not trusted:
             names = ", ".join(name for name in self.files if name.endswith(".py"))
             raise InputError(

@@ -15,7 +15,7 @@ from mppilab.study.text import number
 from mppilab.study.variables import draw_variable, joined
 
 _NAMING_CODE = {key for section, selector in SELECTORS.items() for key in (section, f"{section}.{selector}")}
-_REFERENCE = re.compile(r"(?:.*[/\\.])??([^/\\.]+?)(?:\.py)?:(\w+)")  # its module and its function
+_REFERENCE = re.compile(r"(?:.*[/\\.])??([^/\\.]+?)(?:\.py)?:(\w+)")  # captures the module and the function
 
 
 def spelled(value: Any) -> str:
@@ -28,7 +28,7 @@ def spelled(value: Any) -> str:
 
 
 def as_labels(values: Sequence[Any]) -> tuple[Label, ...]:
-    """Numbers stay numbers if all are. Anything else becomes text."""
+    """The values as labels of one type. Numbers stay numbers if all are, and anything else becomes text."""
     kinds = {type(value) for value in values}
     if kinds == {bool} or (kinds == {int} and all(abs(value) < 2**63 for value in values)):
         return tuple(values)
@@ -38,7 +38,10 @@ def as_labels(values: Sequence[Any]) -> tuple[Label, ...]:
 
 
 def short_labels(axis: Axis) -> dict[str, str]:
-    """`variants.py:log_mppi` as `log_mppi`, and `puck.py:build` as `puck`, where no other label then reads alike."""
+    """Shorter forms of the axis's labels that name code, where those stay distinct.
+
+    `variants.py:log_mppi` becomes `log_mppi`, and `puck.py:build` becomes `puck`.
+    """
     texts = [label for label in axis.labels if isinstance(label, str)]
     forms = {}
     for label in texts if axis.key in _NAMING_CODE and not axis.cases else ():
@@ -58,7 +61,7 @@ def find_axis(study: Study, name: str) -> int:
 
 
 def find_axes(study: Study, names: str | Sequence[str]) -> list[int]:
-    """One name, several, or several with commas between them."""
+    """The positions of the named axes. It takes one name, several, or several with commas between them."""
     known = {name for axis in study.axes for name in (axis.dim, axis.key)}
     listed = [names] if isinstance(names, str) else names
     return sorted(
@@ -114,7 +117,11 @@ def is_usable_name(name: str) -> bool:
 
 
 def with_named_draws(study: Study, draws: Iterable[Variable]) -> Study:
-    """Each goes by its key without the section, or by all of it where two would clash. It yields to other names."""
+    """The study with these draws, each under a name that nothing else has.
+
+    A draw takes its key without the section, or its whole key where two would clash. A name that is taken gains
+    "_drawn".
+    """
     every = sorted(draws, key=lambda each: each.long_name)
     worded = {each.long_name for each in every if each.dtype == "string"}
     widest = joined(replace(each, name=each.long_name) for each in every)

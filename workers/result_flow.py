@@ -22,7 +22,7 @@ _STOPS_SECONDS = 5.0  # between records of where points have stopped, which `sta
 
 
 class Flow(abc.ABC):
-    """What a dispatcher's listener tells the user, whatever becomes of the results."""
+    """The part of a dispatcher's listener that reports to the user, whatever becomes of the results."""
 
     def __init__(self, display: Display, interrupts: Interrupts, done: int = 0) -> None:
         self.display, self.interrupts, self.done = display, interrupts, done
@@ -45,6 +45,11 @@ class Flow(abc.ABC):
 
 
 class ResultFlow(Flow):
+    """Passes a run's results to the store, and adds the further trials that a stopping rule asks for.
+
+    `done` counts the trials that the run has computed before.
+    """
+
     def __init__(
         self,
         writer: Writer,
@@ -55,7 +60,6 @@ class ResultFlow(Flow):
         interrupts: Interrupts,
         done: int = 0,
     ) -> None:
-        """`done` counts the trials that the run has computed before."""
         super().__init__(display, interrupts, done)
         self.writer, self.demand, self.plan, self.recorder = writer, demand, plan, recorder
         self._study, self._total = writer.manifest.study, done + plan.waiting

@@ -32,7 +32,7 @@ class Answer(NamedTuple):
 
 
 def telling_metric(store: Store, points: Sequence[Point]) -> str:
-    """The terminal cost counts arrivals and crashes, which are easier to picture."""
+    """The main metric, but the goal or collision rate in place of the terminal cost. Those are easier to picture."""
     if (main := main_metric(store, points)) != "terminal_cost" or is_compared_by(store.study, main):
         return main
     arrives = any(
@@ -44,7 +44,7 @@ def telling_metric(store: Store, points: Sequence[Point]) -> str:
 def _overall(
     store: Store, points: Sequence[Point], pooling: Pooling, metric: str, direction: str | None, confidence: float
 ) -> list[str]:
-    """The lowest and the highest of all the rows."""
+    """Sentences on the lowest and the highest of all the rows."""
     sides = [pooling.data(store, row) for row in pooling.rows(points)]
     frame = estimates(store, points, [metric], 1 - (1 - confidence) / len(sides), pooling.dims)
     spec = catalogue_of(store.study).find(metric)
@@ -117,7 +117,10 @@ def answers(
     confidence: float,
     pool: Sequence[str],
 ) -> list[Answer]:
-    """By the first of `metrics`. Without any, by the metric of the study's question, or that each was tuned for."""
+    """The report's opening answers, by the first of `metrics`.
+
+    Without any, it uses the metric of the study's question, or the one that each point was tuned for.
+    """
     study, pooling = store.study, Pooling(store.study, pool)
     contests: dict[tuple[int, ...], list[Point]] = {}
     for point in points:

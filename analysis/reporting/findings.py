@@ -43,7 +43,7 @@ def _level(frame: pd.DataFrame) -> str:
 
 
 def _result(study: Study, row: Row, name: str = "") -> str:
-    """Such as "fixed crashes in 80% of trials"."""
+    """A row's estimate in words, such as "fixed crashes in 80% of trials"."""
     if row["metric"] in VERBS:
         share = f"{value(row)} of {'episodes' if study.has_episodes else 'trials'}"
         return f"{name or 'the controller'} {VERBS[row['metric']]} in {share}"
@@ -59,7 +59,10 @@ def lone_result(study: Study, frame: pd.DataFrame) -> str:
 
 
 def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
-    """The frame's intervals must hold for all its points at once, since the extremes are picked from them."""
+    """A sentence on the metric's lowest and highest points.
+
+    The frame's intervals must hold for all its points at once, since the extremes are picked from them.
+    """
     dims, words = [dim for dim in axis_columns(frame) if frame[dim].nunique() > 1], metric_words(metric)
     rows = frame[(frame["metric"] == metric) & frame["estimate"].notna()].sort_values("estimate").to_dict("records")
     if not rows:
@@ -76,7 +79,7 @@ def extremes(frame: pd.DataFrame, metric: str) -> list[str]:
 
 
 def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.DataFrame, verdict: str = "") -> str:
-    """One row of the `frame` of differences, with the estimates of its two sides."""
+    """A sentence on one row of the `frame` of differences, with the estimates of its two sides."""
     along, is_rate = frame.attrs["along"], difference["metric"] in VERBS
     difference = difference | {"note": difference["note"].replace("baseline: ", f"for {subject(base, [along])}, ")}
     if difference["estimate"] < 0:  # the larger comes first, so that the difference has no sign
@@ -114,7 +117,7 @@ def comparison(study: Study, difference: Row, own: Row, base: Row, frame: pd.Dat
 
 
 def best_of(rows: Sequence[Row], along: str) -> str:
-    """Of one ranking, best first."""
+    """A sentence on which row of one ranking is the best. The rows are in order, best first."""
     names = [subject(row, [along]) for row in rows if row["could_be_best"]]
     if len(names) == 1:
         return f"The {'better' if len(rows) == 2 else 'best'} is {names[0]}."

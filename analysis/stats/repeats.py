@@ -12,7 +12,7 @@ Result = TypeVar("Result", Interval, Difference)
 
 
 def _between(estimates: np.ndarray, confidence: float) -> tuple[float, float, float]:
-    """Their mean, the margin of its t interval, and the p-value for a mean of zero."""
+    """The estimates' mean, the margin of its t interval, and the p-value for a mean of zero."""
     mean, freedom = float(estimates.mean()), len(estimates) - 1
     if not freedom:
         return mean, np.inf, 1.0

@@ -186,7 +186,7 @@ class Episode(Protocol):
         }
 
     def doubts(self, state: State) -> Array:
-        """After the plant's, those of a controller that follows gradients: a cost that jumps, and one that is flat."""
+        """The plant's flags, and for a controller that follows gradients, whether its cost jumped or was flat."""
         if JUMPS not in self.tally.reductions or FLAT not in self.tally.reductions:
             return super().doubts(state)
         shares = self.tally.results(state.totals, state.step)

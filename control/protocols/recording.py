@@ -35,7 +35,11 @@ class State(NamedTuple):
 
 
 def held_plan(protocol: Episode, memory: Any) -> dict[str, Array]:
-    """The memory, or its field `plan` or `mean`, if it is shaped like a sampled sequence or nothing is sampled."""
+    """The plan that a controller's memory holds, for the log, or nothing if none can be found.
+
+    That is the memory itself, or its field `plan` or `mean`. It must be shaped like a sampled sequence, unless the
+    controller samples nothing.
+    """
     if "delay" in protocol.settings:  # the plan begins at a predicted state, which no path holds
         return {}
     plan, shape = getattr(memory, "plan", getattr(memory, "mean", None)), protocol.controller.noise_shape[-3:-1]

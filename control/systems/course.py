@@ -44,6 +44,10 @@ class _Checked:
 
 
 Obstacle = Annotated[_Shape, _Checked()]
+"""The type of one obstacle: `{"disc": [x, y, radius]}` or `{"box": [[low, high], [low, high]]}`.
+
+Lengths are in the system's own units. With three coordinates, a disc is a ball.
+"""
 
 
 @dataclass(frozen=True)

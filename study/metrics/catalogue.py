@@ -14,7 +14,7 @@ _SUFFIX = re.compile(
 
 
 def _statistic_of(name: str, suffix: str) -> tuple[str, float]:
-    """mean, std, median, q or cvar, and its level."""
+    """Splits a suffix such as q90 into its statistic (std, median, q or cvar) and its level, from 0 to 1."""
     statistic = suffix.rstrip("0123456789.")
     percent = suffix.removeprefix(statistic) or "50"
     if float(percent) == 0:
@@ -47,8 +47,9 @@ def _given(metric: MetricSpec, name: str, outcome: str) -> MetricSpec:
 
 
 class Catalogue:
+    """Finds a study's metrics by name. A user's own metric hides a bundled one of the same name."""
+
     def __init__(self, metrics: Iterable[MetricSpec]) -> None:
-        """A user's own metric hides a bundled one of the same name."""
         self.bases: dict[str, MetricSpec] = {}
         for metric in metrics:
             if metric.is_own or metric.name not in self.bases:
@@ -74,13 +75,14 @@ class Catalogue:
         return self._parts(name)[0] in self.bases
 
     def base_of(self, name: str) -> MetricSpec:
-        """The metric without its suffixes. Ask `has_base_of` first."""
+        """The metric that is left when the name loses its suffixes. The name must pass `has_base_of`."""
         return self.bases[self._parts(name)[0]]
 
     def find(self, name: str, owner: str = "this study") -> MetricSpec:
-        """A base gives its mean, or with a suffix its _std, _median, quantile (_q90) or tail mean (_cvar90).
+        """The metric of that name, or an InputError. A name is a base, which gives its mean, and any suffixes.
 
-        _if_goal and the like keep the trials with that outcome, and _seconds converts steps.
+        _std, _median, _q90 (a quantile) and _cvar90 (a tail mean) choose another statistic. _if_goal and the like keep
+        the trials with that outcome, and _seconds converts steps.
         """
         if name in self._found:
             return self._found[name]
@@ -98,7 +100,7 @@ class Catalogue:
         return self._found.setdefault(name, replace(metric, name=name))
 
     def of_trials(self, name: str, owner: str = "this study") -> MetricSpec:
-        """For tuning and stopping, which keep one number of each trial."""
+        """As `find`, but refuses a metric that has no number for each trial. Tuning and stopping need one."""
         if (metric := self.find(name, owner)).statistic == "crossing":
             raise InputError(f"{name} comes from the mean of whole curves. Use final_error, or trial_crossover.")
         return metric

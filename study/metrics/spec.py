@@ -21,12 +21,17 @@ class Sample(NamedTuple):
 
 
 def per_trial(values: np.ndarray) -> np.ndarray:
-    """A variable that has a value for each episode gives its mean over the trial's episodes."""
+    """One value for each trial.
+
+    A variable that has a value for each episode gives its mean over the trial's episodes.
+    """
     return values.mean(axis=1, dtype=float) if values.ndim > 1 else values
 
 
 @dataclass(frozen=True)
 class MetricSpec:
+    """Says what one metric is. Tables, rankings, tuning and stopping all work from it."""
+
     name: str
     variables: tuple[str, ...]
     value: Callable[..., np.ndarray] = per_trial  # from an array of each variable, a number for each trial
@@ -40,7 +45,7 @@ class MetricSpec:
     # How it relates to an episode's outcome.
     of_episodes: bool = False  # each episode has a value, so it can take _if_goal and the like
     follows_outcome: bool = False  # it is taken over an episode, however soon that ends
-    grows: bool = False  # with the episode, so that an early crash flatters it
+    grows: bool = False  # it grows with the episode, so an early crash flatters it
     counts_crashes: bool = False  # a crash makes it worse
     needs_goal: bool = False
     counts_breakdowns: bool = False  # a trial that broke down gets the worst value, so it cannot flatter
@@ -64,7 +69,7 @@ class MetricSpec:
 
     @property
     def is_mean(self) -> bool:
-        """Or a rate. A time that may be ∞ gives its median."""
+        """Whether its estimate is a mean or a rate. That of a time which may be ∞ is a median."""
         return self.statistic == "mean" and self.scale != "time"
 
     @property
@@ -73,7 +78,10 @@ class MetricSpec:
         return bool(self.given) and OUTCOMES.index(self.given) in CRASHES
 
     def shuns_crashes(self, direction: str | None) -> bool:
-        """Whether it is best to have no value at all. A search for the worst crash wants crashes."""
+        """Whether it is measured over crashes, and having none is best.
+
+        A search for the worst crash wants crashes instead.
+        """
         return self.is_of_crashes and direction in (None, self.better or "min")
 
     def failures(self, values: np.ndarray, crashed: np.ndarray, direction: str | None) -> np.ndarray:
@@ -90,7 +98,10 @@ class MetricSpec:
         return ~np.isfinite(values)
 
     def check_margin(self, margin: float, clocks: Iterable[tuple[int, float]], other_fix: str = "") -> None:
-        """Refuses a margin that spans all its values. `clocks` has each point's most steps and a step's seconds."""
+        """Raises InputError for a margin that spans the metric's whole range.
+
+        `clocks` has each point's most steps, and the seconds of one step.
+        """
         reach = self.bounds[1] - self.bounds[0]
         if (self.units == "step" or self.in_seconds) and not self.is_own:
             reach = max(steps * (seconds if self.in_seconds else 1) for steps, seconds in clocks)

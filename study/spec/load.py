@@ -1,4 +1,4 @@
-"""A spec to a study: every point resolved and checked, and every mistake reported at once."""
+"""Turns a spec into a study, with every point resolved and checked, and every mistake reported at once."""
 
 import itertools
 import math
@@ -61,7 +61,10 @@ def load_study(spec: Spec, *, trials: int | None = None, overrides: Overrides = 
 
 
 def _in_order(base: list[Assignment], document: Document) -> list[Assignment]:
-    """Wholes before their parts, so that the order of a spec's keys means nothing."""
+    """Sorts the assignments so that a section comes before its keys, and reports repeats.
+
+    The order of a spec's keys then means nothing.
+    """
     first: dict[tuple[str, ...], Assignment] = {}
     for each in base:
         if first.setdefault(each.key, each) is not each:
@@ -72,7 +75,7 @@ def _in_order(base: list[Assignment], document: Document) -> list[Assignment]:
 
 
 def _warn_of_cautions(study: Study, candidates: list[Candidate]) -> None:
-    """One warning for each key, at the first point that it concerns."""
+    """Gives one warning for each key that has a caution, and names the first point that it concerns."""
     found: dict[Key, list[tuple[Point, str]]] = {}
     for point, candidate in zip(study.points, candidates, strict=True):
         for key, message in candidate.cautions:
@@ -196,7 +199,10 @@ class _Loader:
         return place
 
     def _check_keys(self, kind: TrialKind, reader: SpecReader, candidates: dict[tuple[int, ...], Candidate]) -> None:
-        """A plug-in's key must be known to some point that it is set for. The other points pass it over."""
+        """Reports each plug-in's key that none of the points it is set for knows.
+
+        If some do, the others pass it over.
+        """
         groups = [(self.base, list(candidates.values()), False)]
         for position, axis in enumerate(self.axes):
             if axis.cases:
@@ -244,7 +250,7 @@ class _Loader:
             self._report([Problem(("tune", "over", key), fix)], choices)
 
     def _labels(self, position: int, candidates: dict[tuple[int, ...], Candidate]) -> tuple[Any, ...]:
-        """A value is labelled as it was understood, so that `UAV` and `uav` are one label."""
+        """The labels of one axis. A value is labelled as it was understood, so that `UAV` and `uav` are one label."""
         axis = self.axes[position]
         values = list(axis.values)
         waiting = {i for i, value in enumerate(values) if not axis.cases and not isinstance(value, dict | list)}

@@ -90,7 +90,10 @@ def _placed(study: Study, other: Study, reverse: bool) -> list[Labels]:
 
 
 def _joined_labels(old: Sequence[Label], new: Sequence[Label]) -> tuple[Label, ...]:
-    """The stored labels keep their order. A new one goes after the one it follows in the spec."""
+    """Merges an axis's labels.
+
+    The stored ones keep their order, and a new one goes after the one it follows in the spec.
+    """
     known = {spelled(label) for label in old}
     after: dict[str | None, list[Label]] = {}
     previous = None if known & set(map(spelled, new)) else spelled(old[-1])
@@ -127,7 +130,7 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
 
 
 def under_stored_rule(precision: Precision | None, stored: Study) -> Precision | None:
-    """A store keeps version 1's rule, for the metrics that it could stop on."""
+    """The precision with version 1's rule, if the store began with that and it could stop on this metric."""
     has_first_rule = any(each and each.rule == 1 for each in stored.precisions)
     if precision and has_first_rule and first_rule.knows(precision.metric, stored.variables):
         return replace(precision, rule=1)
@@ -156,7 +159,10 @@ def _question_after(stored: Study, asked: Study, axes: Sequence[Axis], fills_sto
 
 
 def grown(stored: Study, asked: Study) -> Growth:
-    """The study that holds both. It has only the points that one of them asks for, and the stored one's choices."""
+    """The study that holds both. It has only the points that one of them asks for, and keeps the stored one's tuning.
+
+    Raises InputError if stored results would change their meaning.
+    """
     growth = _grown(stored.as_asked(), asked.as_asked())
     points = list(growth.study.points)
     for point, number in zip(stored.points, growth.stored, strict=True):

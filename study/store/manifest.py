@@ -47,12 +47,12 @@ class Manifest:
 
     @property
     def has_draws(self) -> bool:
-        """The trials of an earlier format have none, so its store gains none."""
+        """Whether the store keeps its trials' draws. One that began in an earlier format has none, and gains none."""
         return self.made_in >= 3
 
     @property
     def separate_files(self) -> HeldFiles:
-        """Those that the store keeps outside its root."""
+        """The study's files that the store keeps outside its root. Version 1 kept them all inside."""
         return HeldFiles() if self.format_version == 1 else self.study.files
 
     @functools.cached_property
@@ -128,7 +128,7 @@ def _manifest(backend: Backend, attributes: dict[str, Any]) -> Manifest:
 
 
 def read_manifest(backend: Backend) -> Manifest | None:
-    """From the root, or from its spare if the root is damaged. None if there is no study yet."""
+    """Reads the manifest from the root, or from its spare if the root is damaged. None if there is no study yet."""
     ours = False
     for key in (ROOT, SPARE_ROOT):
         content = backend.get(key)
@@ -159,7 +159,7 @@ def existing_manifest(backend: Backend) -> Manifest:
 
 
 def refuse_if_occupied(backend: Backend) -> None:
-    """For a location that holds no study."""
+    """Raises InputError if a location that holds no study holds other files."""
     for key in backend.listing():
         if not key.startswith(f"{PRIVATE}/") and key not in _CLUTTER:
             raise InputError(

@@ -33,7 +33,10 @@ def resume_command(store: Store) -> str:
 
 
 def reading(location: Location, work: Callable[[Store], Result], warn: bool = True) -> Result:
-    """Does the work on the store, again if the store was laid out anew meanwhile."""
+    """Returns `work(store)`, and repeats it if the store was laid out anew meanwhile.
+
+    With `warn`, it warns of unfinished trials, doubts and damage.
+    """
     backend = open_backend(location)
     manifest = existing_manifest(backend)
     while True:
@@ -76,15 +79,37 @@ def progress(store: Store) -> pd.DataFrame:
 
 
 def status(store: Location) -> pd.DataFrame:
-    """A row for each point, with its labels and its `done` and `missing` trials. It reads only the marks.
+    """Counts a store's finished trials, as `mppilab status` does.
 
-    Under `decide`, a point that has stopped also has its `verdict`, and a `note` that says why.
+    It works during a run. It reads only the marks of which trials are done, so use `verify` to check their data.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+
+    Returns:
+        A row for each point, with its labels and its counts of `done` and `missing` trials. Under `decide`, a point
+        that has stopped also has its `verdict`, and a `note` that says why. The frame's `attrs` hold the study's `name`
+        and `protocol`, the `platforms` that computed it, and the command to `resume` it.
+
+    Raises:
+        InputError: If there is no study at `store`.
     """
     return reading(store, progress, warn=False)
 
 
 def verify(store: Location) -> pd.DataFrame:
-    """Reads every file. A row for each damaged `file` and point, with the `problem` and the `trials` lost."""
+    """Reads and checks every file of a store, as `mppilab verify` does. It changes nothing.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+
+    Returns:
+        A row for each damaged `file` and `point`, with the `problem` and the `trials` that are lost. It is empty for a
+        sound store. Its `attrs` hold the count of `sound` trials, and under `resume` the command that mends it.
+
+    Raises:
+        InputError: If there is no study at `store`.
+    """
 
     def check(opened: Store) -> pd.DataFrame:
         study, found = opened.study, survey(opened, check_data=True)
@@ -113,7 +138,27 @@ def verify(store: Location) -> pd.DataFrame:
 
 
 def load_results(store: Location, variables: Sequence[str] | None = None) -> "xr.Dataset":
-    """The store in memory, checked as it is read: a damaged trial reads as not `done`, and as NaN."""
+    """Reads a store's results into memory, and checks them as it does.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        variables: The names of the variables to read. The default is all.
+
+    Returns:
+        A Dataset with a dimension for each axis of the sweep, and `trial`. Curves and fields have further ones. `done`
+        is true for each trial that is finished and undamaged. The others hold NaN, or −1 in whole numbers.
+
+    Raises:
+        InputError: If there is no study at `store`, or it has no such variable.
+
+    Example:
+        With the store from the example of `import_results`:
+
+        >>> from mppilab import study
+        >>> results = study.load_results("runs.zarr")
+        >>> results.crashed.sum("trial").to_series().to_dict()
+        {'pid': 20.0, 'mpc': 5.0}
+    """
     import xarray as xr
 
     def load(opened: Store) -> xr.Dataset:

@@ -20,7 +20,10 @@ FIRST_LOOK_AT_A_QUESTION = 16
 
 
 def looks(cap: int, count: int = _FIRST_LOOK) -> Iterator[int]:
-    """The count, then a quarter more each time, and last the cap."""
+    """Yields the counts of trials at which a stopping rule looks.
+
+    They are `count`, then a quarter more each time, and last the cap.
+    """
     while count < cap:
         yield count
         count += count // 4
@@ -38,7 +41,7 @@ def next_look(count: int, cap: int) -> int:
 
 
 def most_looks(study: Study) -> int:
-    """At how many counts a question could have stopped a point. Without a question there is one."""
+    """The number of times that a question could have judged one point. Without a question it is 1."""
     return len(list(looks(study.trials, FIRST_LOOK_AT_A_QUESTION))) if study.question else 1
 
 
@@ -48,7 +51,7 @@ def unbroken(done: Ranges) -> int:
 
 
 def first_rows(store: Store, point: Point, names: Sequence[str]) -> Rows:
-    """Trials 0, 1, 2 … as far as none is missing."""
+    """The point's trials 0, 1, 2 … up to the first that is missing."""
     trials, values = store.read(point, names)
     count = np.sum(trials == np.arange(len(trials)))
     return Rows(trials[:count], {name: each[:count] for name, each in values.items()})

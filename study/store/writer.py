@@ -58,11 +58,13 @@ def _check_room(study: Study) -> None:
 
 
 def _renamed(piece: Piece, names: Mapping[str, str]) -> Piece:
-    """Without the values that get no name."""
+    """The piece with its values under their new names. Those that `names` lacks are dropped."""
     return piece._replace(values={names[name]: each for name, each in piece.values.items() if name in names})
 
 
 class Writer:
+    """Creates, mends, grows and fills a store. Get one from `writing`, which holds the lock."""
+
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self._manifest = read_manifest(backend)
@@ -103,12 +105,18 @@ class Writer:
         return growth.asked, found
 
     def label_paths(self) -> None:
-        """Only once they are mended, since the labelled copy is their spare."""
+        """Updates the labelled copy of the kept paths.
+
+        It does so only after `prepare` has mended them, since it is their spare.
+        """
         if self._is_prepared:
             self._paths.label(self.manifest.layout)
 
     def write(self, pieces: list[Piece]) -> None:
-        """Doubts and paths go first, so that no trial is done without them."""
+        """Writes the pieces' trials and marks them done.
+
+        Doubts and paths go first, so that no trial is done without them.
+        """
         found = [(piece.point.index, piece.values["_doubts"]) for piece in pieces if "_doubts" in piece.values]
         self._amend(doubts=with_found(self.manifest.doubts, found))
         self._paths.add(pieces, kept_count(self.manifest.study))
@@ -119,7 +127,7 @@ class Writer:
         write_pieces(self.backend, layout, [_renamed(piece, names) for piece in pieces])
 
     def _make_room(self, pieces: list[Piece]) -> None:
-        """For a kind whose trials bring variables of their own, or longer curves."""
+        """Grows the store if the pieces bring new variables, or longer curves."""
         with self._changing:
             study, stops, verdicts = self.manifest.study, self.manifest.stops, self.manifest.verdicts
             variables = kind_of(study).with_found(study.variables, [piece.values for piece in pieces])
@@ -131,7 +139,10 @@ class Writer:
         self.record_stops(stops, verdicts)
 
     def platform_number(self, platform: Mapping[str, str]) -> int:
-        """Its position in the store's list, which gains it if it is new."""
+        """The platform's position in the store's list.
+
+        A new one is added, with a warning if it differs from earlier ones.
+        """
         platforms = self.manifest.platforms
         if platform not in platforms:
             known = {key: value for each in platforms for key, value in each.items()}  # only some name an engine
@@ -149,11 +160,14 @@ class Writer:
         return self.manifest.platforms.index(platform)
 
     def record_stops(self, stops: Mapping[int, int], verdicts: Mapping[int, Verdict]) -> None:
-        """By the number of each point: the trials at which it stopped, and under a question, what was found."""
+        """Stores the count of trials at which each point stopped, and its verdict if it has one, by its number."""
         self._amend(stops=dict(stops), verdicts=dict(verdicts))
 
     def record_choices(self, choices: Mapping[int, Choice]) -> None:
-        """By the number of each point. They must be durable before any of its trials is."""
+        """Stores what tuning chose, by the number of each point.
+
+        A choice must be durable before any of its trials is.
+        """
         study = self.manifest.study
         points = (point.tuned(choices[i]) if i in choices else point for i, point in enumerate(study.points))
         self._amend(study=replace(study, points=tuple(points)))
@@ -164,7 +178,7 @@ class Writer:
                 self._change(replace(self.manifest, **fields), ROOT, SPARE_ROOT)
 
     def _change(self, manifest: Manifest, *keys: str) -> None:
-        """Commits it in today's format, once the files that it names are durable."""
+        """Commits the manifest in today's format, once the files that it names are durable."""
         files, stored = manifest.study.files, self._manifest.separate_files.digests.values() if self._manifest else ()
         stored_files.write_copies(self.backend, files, stored_files.new_copies(files, set(stored)))
         self._commit(replace(manifest, older_root=None), *keys)
@@ -176,7 +190,10 @@ class Writer:
         self._manifest = manifest
 
     def _create(self, study: Study) -> None:
-        """The spare root comes before the arrays, to claim the folder, and the real one last, for other readers."""
+        """Creates the store.
+
+        The spare root comes before the arrays, to claim the folder, and the real one last, for other readers.
+        """
         self._change(Manifest(study), SPARE_ROOT)
         write_blank_marks(self.backend, self.manifest.layout, self.manifest.layout.done.chunks())
         self._describe(self.reader())
@@ -210,7 +227,10 @@ class Writer:
         return found
 
     def _delete_leftovers(self) -> None:
-        """Chunks of the other generation, unfinished files, and ended searches' journals. The user's files stay."""
+        """Deletes the other generation's chunks, unfinished files, and ended searches' journals.
+
+        The user's files stay.
+        """
         layout = self.manifest.layout
         other = re.compile(r"c(\.\d+)+" if layout.separator == "/" else r"c(/\d+)+")
         arrays, retired = layout.arrays.keys(), set(self.manifest.retired) - layout.arrays.keys()

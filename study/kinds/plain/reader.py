@@ -1,4 +1,4 @@
-"""A spec's `function` section to a point's settings. The user's code runs only in a process of its own."""
+"""Turns a spec's `function` section into a point's settings. The user's code runs only in a process of its own."""
 
 import inspect
 import json
@@ -41,14 +41,14 @@ class _Function:
 
     process: FunctionProcess
     digests: dict[str, str]
-    stand_in: Any  # with its signature
+    stand_in: Any  # an empty function with the same signature
     model: type[Section]
     takes_any: bool
     results: list[Result] = field(default_factory=list)  # of its first trials, at the first point that asked for them
 
 
 def _explained(traceback: str) -> str:
-    """On one line: the innermost place, and the error."""
+    """A traceback on one line: its innermost place, its error, and a hint if there is one."""
     lines = traceback.splitlines()
     place = next((line.strip() for line in reversed(lines) if line.startswith("  File")), "")
     error = (
@@ -75,7 +75,10 @@ def _has_only_nan(results: list[Result], catalogue: Catalogue, names: list[str])
 
 
 def _stand_in(parameters: list[inspect.Parameter]) -> Any:
-    """A spec cannot hold ∞ or NaN, so null stands for such a default."""
+    """An empty function with these parameters, to check a spec against.
+
+    A spec cannot hold ∞ or NaN, so null stands for such a default.
+    """
 
     def function() -> None: ...
 
@@ -83,7 +86,7 @@ def _stand_in(parameters: list[inspect.Parameter]) -> Any:
         if isinstance(each.default, float) and not math.isfinite(each.default):
             parameters[i] = each.replace(default=None, annotation=float | None)
         elif "Infinity" in (text := json.dumps(each.default, default=str)) or "NaN" in text:
-            parameters[i] = each.replace(default=object())  # which is no key of the spec
+            parameters[i] = each.replace(default=object())  # a parameter with such a default is no key of the spec
     function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     function.__annotations__ = {each.name: each.annotation for each in parameters if each.annotation is not each.empty}
     return function
@@ -132,7 +135,7 @@ class FunctionReader:
         return _Function(self._processes[place], digests, stand_in, model, takes_any)
 
     def _section(self, written: Any, found: Findings) -> tuple[dict[str, Any], dict[str, str], list[str]]:
-        """Its settings, the digests of its files, and the keys that it has."""
+        """Checks the section. Returns its settings, the digests of its files, and the keys that it has."""
         reference = written.get(SELECTOR) if isinstance(written, dict) else None
         if not isinstance(reference, str) or not all(reference.rpartition(":")):
             raise InputError("must name a file and a function in it, as in sim.py:episode")
@@ -165,7 +168,10 @@ class FunctionReader:
         return {SELECTOR: reference, **values, **laws}, digests, [SELECTOR, *names, *others]
 
     def _names_a_file(self, function: _Function, key: str, value: Any, is_written: bool) -> bool:
-        """A default that names nothing is left alone, since it may be where the function writes."""
+        """Whether the value names a file for the study to hold.
+
+        A default path that does not exist is left alone, since the function may write there.
+        """
         if not isinstance(value, str):
             return False
         if is_path_typed(inspect.signature(function.stand_in).parameters[key], {}):
@@ -195,7 +201,7 @@ class FunctionReader:
             raise InputError(_explained(str(error))) from None
 
     def _tried(self, settings: FunctionSettings, written: Mapping[str, Any]) -> tuple[Variable, ...]:
-        """What the function returns, where a check or a metric of the spec needs to know before the run."""
+        """Runs a few trials to learn the function's variables, if `check` or the spec needs them early."""
         asking = (written.get(key) for key in ("tune", "precision"))
         wanted = [str(each["metric"]).strip() for each in asking if isinstance(each, dict) and "metric" in each]
         wanted += (decided := _decided_metrics(written.get("decide")))

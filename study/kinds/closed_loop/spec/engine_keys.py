@@ -95,7 +95,10 @@ def _check_name(model: Any, scale: str, name: str, key: Key) -> None:
 
 
 def checked_scales(written: Mapping[str, Any], place: Key, system: System) -> tuple[dict[str, Any], list[Problem]]:
-    """A factor of 1 is no setting, so that a robustness sweep can include the stored case."""
+    """The checked factors by scale and name, and the problems found in them.
+
+    A factor of 1 is left out, so that a robustness sweep can include a point that is already stored.
+    """
     scales: dict[str, Any] = {}
     problems: list[Problem] = []
     for scale in (each for each in SCALES if written.get(each) is not None):
