@@ -12,7 +12,7 @@ from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.means import TOO_SKEWED, Interval, unseen_shift
 from mppilab.study.description import Precision
 from mppilab.study.metrics.spec import Bounds, MetricSpec
-from mppilab.study.store.formats import first_rule
+from mppilab.study.store.formats import version_1_stopping
 from mppilab.study.store.stops import FIRST_LOOK_AT_A_MEAN, looks_of
 
 
@@ -32,7 +32,7 @@ class StoppingRule:
     def is_precise(self, values: np.ndarray) -> bool:
         precision, metric = self.precision, self.metric
         if precision.rule == 1:
-            return first_rule.stops_at(precision, values)
+            return version_1_stopping.stops_at(precision, values)
         interval = self.interval(values)
         if self.rare_bounds and unseen_shift(values, self.rare_bounds, precision.confidence) > precision.half_width:
             return False

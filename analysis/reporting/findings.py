@@ -23,10 +23,10 @@ from mppilab.analysis.samples import PointData
 from mppilab.analysis.text.rounding import p_text, with_interval
 from mppilab.analysis.text.table_layout import axis_columns
 from mppilab.study.description import Point, Study
-from mppilab.study.doubts import doubt_sentences
 from mppilab.study.kinds.registry import catalogue_of, kind_of
 from mppilab.study.store.reader import Store
 from mppilab.study.text import counted, some_of
+from mppilab.study.trial_warnings import doubt_sentences
 
 MOST_SENTENCES = 8
 _MOST_NAMED = 4

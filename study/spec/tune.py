@@ -18,7 +18,7 @@ from mppilab.study.kinds.registry import catalogue, kind_of
 from mppilab.study.labels import spelled
 from mppilab.study.spec import schema
 from mppilab.study.spec.sweep import SCALES
-from mppilab.study.store.meaning import differences
+from mppilab.study.store.spec_changes import differences
 from mppilab.study.tuning.space import Range, every_combination
 
 _FORMS = "a range is {log: [low, high]}, {linear: [low, high]} or a list of values."

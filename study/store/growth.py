@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from mppilab.study.description import Axis, Label, Point, Precision, Question, Settings, Study
 from mppilab.study.kinds.registry import SELECTORS, kind_of
 from mppilab.study.labels import as_labels, named, spelled, with_named_draws
-from mppilab.study.store.formats import first_rule
-from mppilab.study.store.meaning import check_neighbours, covers, differences, refusal
+from mppilab.study.store.formats import version_1_stopping
+from mppilab.study.store.spec_changes import check_neighbours, covers, differences, refusal
 from mppilab.study.variables import joined
 
 Labels = dict[str, str]  # spelled, by axis key
@@ -132,7 +132,7 @@ def _joined_axes(stored: Study, asked: Study) -> list[Axis]:
 def under_stored_rule(precision: Precision | None, stored: Study) -> Precision | None:
     """The precision with version 1's rule, if the store began with that and it could stop on this metric."""
     has_first_rule = any(each and each.rule == 1 for each in stored.precisions)
-    if precision and has_first_rule and first_rule.knows(precision.metric, stored.variables):
+    if precision and has_first_rule and version_1_stopping.knows(precision.metric, stored.variables):
         return replace(precision, rule=1)
     return precision
 

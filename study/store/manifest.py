@@ -9,7 +9,6 @@ from typing import Any
 
 from mppilab.study.as_json import from_data, resolved_spec, to_data
 from mppilab.study.description import Study, Verdict
-from mppilab.study.doubts import Doubts
 from mppilab.study.errors import InputError, MppilabError
 from mppilab.study.held_files import PRIVATE, HeldFiles
 from mppilab.study.store.backends.base import Backend
@@ -17,6 +16,7 @@ from mppilab.study.store.formats.later_keys import upgraded
 from mppilab.study.store.formats.roots import from_version_1, from_version_2
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.stored_files import fetch_file
+from mppilab.study.trial_warnings import Doubts
 
 FORMAT_VERSION = 3
 

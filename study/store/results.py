@@ -9,7 +9,6 @@ import pandas as pd
 
 from mppilab.study import errors, ranges
 from mppilab.study.description import Verdict
-from mppilab.study.doubts import doubt_sentences
 from mppilab.study.errors import DamageWarning, InputError, MppilabWarning, suggestion
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
@@ -19,6 +18,7 @@ from mppilab.study.store.reader import Store
 from mppilab.study.store.stops import wanted
 from mppilab.study.store.stored_files import damaged_copies
 from mppilab.study.store.survey import survey, wrong_descriptions
+from mppilab.study.trial_warnings import doubt_sentences
 
 if TYPE_CHECKING:
     import xarray as xr

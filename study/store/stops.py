@@ -8,7 +8,7 @@ from mppilab.study.description import Point, Precision, Study
 from mppilab.study.kinds.registry import catalogue_of
 from mppilab.study.metrics.spec import MetricSpec
 from mppilab.study.ranges import Ranges
-from mppilab.study.store.formats.first_rule import stops_at
+from mppilab.study.store.formats.version_1_stopping import stops_at
 from mppilab.study.store.reader import Rows, Store
 
 # Stopping on a small sample that happens to look calm is what costs a sequential interval its coverage.

@@ -12,7 +12,6 @@ import numpy as np
 
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Study, Verdict
-from mppilab.study.doubts import doubt_sentences, with_found
 from mppilab.study.errors import InputError, MppilabWarning, warn
 from mppilab.study.kinds.kept import kept_count
 from mppilab.study.kinds.registry import kind_of
@@ -24,11 +23,12 @@ from mppilab.study.store.chunks import Piece, set_marks, write_blank_marks, writ
 from mppilab.study.store.formats.later_keys import upgraded
 from mppilab.study.store.growth import Growth, grown
 from mppilab.study.store.manifest import ROOT, SPARE_ROOT, Manifest, encoded, read_manifest, refuse_if_occupied
-from mppilab.study.store.paths import held
+from mppilab.study.store.paths import point_files
 from mppilab.study.store.paths.upkeep import PathWriter
 from mppilab.study.store.reader import Store
 from mppilab.study.store.survey import Survey, survey, wrong_descriptions
 from mppilab.study.stored_size import check_size
+from mppilab.study.trial_warnings import doubt_sentences, with_found
 from mppilab.study.variables import as_result
 
 _COPIED_BYTES = 64 << 20  # at a time, when growth lays the arrays out anew
@@ -238,7 +238,7 @@ class Writer:
 
         def is_leftover(key: str) -> bool:
             name, _, rest = key.partition("/")
-            if key.startswith((f"{stored_files.FOLDER}/", f"{held.FOLDER}/")):
+            if key.startswith((f"{stored_files.FOLDER}/", f"{point_files.FOLDER}/")):
                 return key.endswith(UNFINISHED)
             if key.startswith(f"{journal.FOLDER}/"):
                 return key not in under_way

@@ -10,7 +10,7 @@ from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.study import MppilabWarning, load_results, status
 from mppilab.study.description import Precision
 from mppilab.study.spec.load import load_study
-from mppilab.study.store.formats.first_rule import stops_at
+from mppilab.study.store.formats.version_1_stopping import stops_at
 from mppilab.study.store.results import reading
 from mppilab.study.store.stops import looks
 from mppilab.workers.runner import stored_study

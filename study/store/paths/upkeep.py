@@ -11,7 +11,7 @@ from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.paths import zarr_copy
-from mppilab.study.store.paths.held import FOLDER, encoded, key_of, read_held
+from mppilab.study.store.paths.point_files import FOLDER, encoded, key_of, read_held
 from mppilab.study.store.paths.zarr_copy import Labelled
 from mppilab.study.store.reader import Store
 

@@ -14,7 +14,7 @@ from mppilab.study.store.arrays import Chunk, DamagedChunk, ZarrArray
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.layout import Layout
 from mppilab.study.store.manifest import encoded, parsed
-from mppilab.study.store.paths.held import BY_STEP, key_of
+from mppilab.study.store.paths.point_files import BY_STEP, key_of
 
 GROUP = "_paths"  # no axis or metric can have this name
 ROOT = f"{GROUP}/zarr.json"
