@@ -7,7 +7,11 @@ from collections.abc import Iterator
 
 
 class Interrupted(KeyboardInterrupt):
-    """Its text says how to go on."""
+    """A run that was stopped with its finished trials stored. Its text says how to go on."""
+
+    def _render_traceback_(self) -> list[str]:
+        """What IPython shows in place of a traceback."""
+        return ["Stopped. What was finished is stored. Run the cell again to go on."]
 
 
 class Interrupts:

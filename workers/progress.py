@@ -1,22 +1,76 @@
-"""Progress on stderr: a bar in a terminal, plain lines anywhere else."""
+"""Shows a run's progress: as a bar in a terminal or a notebook, and as plain lines on stderr anywhere else."""
 
+import html
 import sys
 import time
+import uuid
 from collections import deque
 from datetime import timedelta
-from typing import TYPE_CHECKING
+from typing import Any
 
 from mppilab.study.text import counted
 from mppilab.workers.schedule.dispatch import Activity
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
 
 _LINE_SECONDS = 5.0
 _LOADING_SECONDS = 2.0  # a kept program loads sooner, and is not worth a line
 _RATE_SECONDS = 20.0
 _SHORTEST_RATE_SECONDS = 1.0
 _FEWEST_ARRIVALS = 20
+_NOTEBOOK_SECONDS = 0.5  # between redraws, each of which is a message to the browser
+
+
+class _TerminalBar:
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        text = progress.TextColumn("{task.description}", markup=False)
+        self._bar = progress.Progress(
+            progress.BarColumn(16), text, console=console.Console(stderr=True), transient=True
+        )
+        self._task = self._bar.add_task("starting", total=None)
+
+    def start(self) -> None:
+        self._bar.start()
+
+    def update(self, done: int, total: int, text: str) -> None:
+        self._bar.update(self._task, completed=done, total=total, description=text)
+
+    def stop(self) -> None:
+        self._bar.stop()
+
+
+class _NotebookBar:
+    """One output of the running cell, redrawn in place and emptied at the end."""
+
+    def __init__(self, shell: Any) -> None:
+        self._publisher = shell.display_pub
+        self._output = {"display_id": uuid.uuid4().hex}
+        self._drawn_at = time.monotonic()
+
+    def start(self) -> None:
+        self._publisher.publish(self._content("<progress></progress>", "starting"), transient=self._output)
+
+    def update(self, done: int, total: int, text: str) -> None:
+        if time.monotonic() - self._drawn_at >= _NOTEBOOK_SECONDS:
+            self._drawn_at = time.monotonic()
+            self._redraw(self._content(f'<progress value="{done}" max="{total}"></progress>', text))
+
+    def stop(self) -> None:
+        self._redraw({"text/plain": ""})
+
+    def _redraw(self, content: dict[str, str]) -> None:
+        self._publisher.publish(content, transient=self._output, update=True)
+
+    @staticmethod
+    def _content(bar: str, text: str) -> dict[str, str]:
+        return {"text/html": f"{bar} {html.escape(text)}", "text/plain": text}
+
+
+def _bar_for_here() -> _TerminalBar | _NotebookBar | None:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):  # IPython in a terminal has none
+        return _NotebookBar(shell)
+    return _TerminalBar() if sys.stderr.isatty() else None
 
 
 class Display:
@@ -27,15 +81,7 @@ class Display:
         self.programs = 1  # that the run needs
         self._compiling_since: float | None = None
         self._said_compiling = False
-        self._bar: Progress | None = None
-        if shown and sys.stderr.isatty():
-            from rich import console, progress
-
-            text = progress.TextColumn("{task.description}", markup=False)
-            self._bar = progress.Progress(
-                progress.BarColumn(16), text, console=console.Console(stderr=True), transient=True
-            )
-            self._task = self._bar.add_task("starting", total=None)
+        self._bar = _bar_for_here() if shown else None
 
     def __enter__(self) -> "Display":
         if self._bar:
@@ -83,7 +129,7 @@ class Display:
             state = self._speed(done, total) + (f", {compiling} compiling" if compiling and self._bar else "")
         text = f"{done:,}/{total:,} trials, {state}"
         if self._bar:
-            self._bar.update(self._task, completed=done, total=total, description=text)
+            self._bar.update(done, total, text)
             return
         self._mention_compiling(compiling)
         if state != "compiling" and now - self._printed >= _LINE_SECONDS:

@@ -9,6 +9,7 @@ import signal
 import socket
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -59,6 +60,12 @@ def _check_reachable(address: str) -> None:
         raise MppilabError(f"no Ray cluster answers at {address} ({error}). Check that its head is running.") from None
 
 
+def _hush_advice_on_widgets() -> None:
+    """In a notebook, importing Ray advises installing ipywidgets, for displays that mppilab never shows."""
+    logging.getLogger("ray.widgets.util").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", "IProgress not found")
+
+
 def _init(address: str) -> None:
     import ray
 
@@ -104,6 +111,7 @@ class Connection(contextlib.ExitStack):
         self.enter_context(environment(_NO_UV))
         if self._embedded:
             self.enter_context(environment({**OTHER_CLUSTERS, **self._embedded.settings}))
+        _hush_advice_on_widgets()
         import ray
 
         # Before a job connects: nodes that share a disk then unpack its code anew, over the copy that is running.
