@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from mppilab.analysis.figures.style import (
     COLOUR_MAP,
     NARROW_WIDTH,
+    ShownFigure,
     add_legend,
     add_title,
     described,
@@ -59,7 +60,7 @@ def drawable(frame: pd.DataFrame) -> np.ndarray:
 def interval_figure(frame: pd.DataFrame, dims: Sequence[str]) -> Figure:
     if len(frame) > _MOST_ROWS:
         raise InputError(f"{len(frame)} intervals do not fit one figure. Choose at most {_MOST_ROWS} with --where.")
-    figure = Figure(
+    figure = ShownFigure(
         figsize=(NARROW_WIDTH if is_narrow() else 7.2, 1.3 + (0.42 if is_narrow() else 0.36) * len(frame)),
         layout="constrained",
     )

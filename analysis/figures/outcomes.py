@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from mppilab.analysis.figures.style import NARROW_WIDTH, add_legend, add_title, described, is_narrow, look
+from mppilab.analysis.figures.style import NARROW_WIDTH, ShownFigure, add_legend, add_title, described, is_narrow, look
 from mppilab.analysis.stats.means import rate_interval
 from mppilab.study.description import CRASHES, OUTCOMES, Point
 from mppilab.study.errors import InputError
@@ -54,7 +54,7 @@ def outcome_figure(store: Store, points: Sequence[Point], dims: Sequence[str], c
             "Choose fewer points with --where."
         )
     size = (NARROW_WIDTH, 2.1 * len(rows) + 0.8) if is_narrow() else (7.2, 2.5 * len(rows) + 0.8)
-    figure, legend, counts, notes = Figure(figsize=size, layout="constrained"), {}, [], []
+    figure, legend, counts, notes = ShownFigure(figsize=size, layout="constrained"), {}, [], []
     for pair, (title, row) in zip(figure.subplots(len(rows), 2, squeeze=False, sharey=True), rows.items(), strict=True):
         endings = {name: _endings(store, point) for name, point in row.items()}
         lengths = {name: clock_of(point.settings).step_seconds for name, point in row.items()}

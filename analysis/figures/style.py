@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import io
 import math
 import re
 import textwrap
@@ -56,6 +57,15 @@ _NARROW = ContextVar("narrow", default=False)
 _IS_STYLED = ContextVar("is_styled", default=False)
 
 is_narrow = _NARROW.get
+
+
+class ShownFigure(Figure):
+    """A Figure that a notebook shows as a picture. A plain one is shown only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        with styled():
+            self.savefig(picture := io.BytesIO(), format="png", dpi=110)
+        return picture.getvalue()
 
 
 @contextlib.contextmanager
@@ -120,7 +130,7 @@ def panels(
     columns = 1 if is_narrow() else 2 if count == 4 else min(count, across)
     rows = math.ceil(count / columns)
     width = NARROW_WIDTH if is_narrow() else max(size[0] * columns, 6)
-    figure = Figure(figsize=(width, size[1] * rows + 0.6), layout="constrained")
+    figure = ShownFigure(figsize=(width, size[1] * rows + 0.6), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for unused in axes[count:]:
         unused.remove()

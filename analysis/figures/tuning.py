@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from mppilab.analysis.figures.style import COLOURS, add_legend, described, plain_log_ticks, with_units
+from mppilab.analysis.figures.style import COLOURS, ShownFigure, add_legend, described, plain_log_ticks, with_units
 from mppilab.analysis.tuning import short_key, tuned_points
 from mppilab.study.description import Choice, Point, Study
 from mppilab.study.errors import InputError
@@ -90,7 +90,7 @@ def tuning_figure(study: Study, points: Sequence[Point]) -> Figure:
     counts = [len(ranges_of(point.settings)) for point in tuned]
     across = min(max(counts), _ACROSS)
     heights = [-(-count // across) for count in counts]
-    figure = Figure(figsize=(max(2.3 * across, 7), 2.2 * sum(heights) + 0.9), layout="constrained")
+    figure = ShownFigure(figsize=(max(2.3 * across, 7), 2.2 * sum(heights) + 0.9), layout="constrained")
     rows = figure.subfigures(len(tuned), height_ratios=heights, squeeze=False)[:, 0]
     for row, point in zip(rows, tuned, strict=True):
         _row(row, for_reading(study), point, across)
