@@ -38,9 +38,9 @@ def test_tensors_are_results_and_torch_is_seeded_though_a_trial_imports_it(tmp_p
 
 
 def test_pytorch_mppi_swings_gymnasiums_pendulum_up_in_fifteen_lines(tmp_path):
-    source = (EXAMPLES / "gym_pendulum.py").read_text()
+    source = (EXAMPLES / "gym_function/gym_pendulum.py").read_text()
     assert sum(isinstance(node, ast.stmt) for node in ast.walk(ast.parse(source))) - 1 <= 15  # less its docstring
-    store = run_here(EXAMPLES / "gym_pendulum.yaml", tmp_path / "store", trials=12)
+    store = run_here(EXAMPLES / "gym_function/gym_pendulum.yaml", tmp_path / "store", trials=12)
     results = load_results(store)
     assert not results.failed.any()
     assert results.upright.sel(horizon=15).mean() > 0.7
@@ -49,7 +49,7 @@ def test_pytorch_mppi_swings_gymnasiums_pendulum_up_in_fifteen_lines(tmp_path):
 
 
 def test_pytorch_mppi_and_our_mppi_agree(tmp_path):
-    store = run_here(EXAMPLES / "torch_controller.yaml", tmp_path / "store", trials=60)
+    store = run_here(EXAMPLES / "torch_controller/torch_controller.yaml", tmp_path / "store", trials=60)
     metrics = ["goal_rate", "steps", "mean_cost", "control_effort", "control_smoothness"]
     gaps = analysis.compare(store, "library", "mppilab", metrics=metrics, confidence=0.999).set_index("metric")
     assert ((gaps.low <= 0) & (gaps.high >= 0)).all(), gaps
