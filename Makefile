@@ -5,22 +5,30 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock -
 PYTEST := $(BIN)/python -P -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder --durations 15 -ra
 PACKAGES := control study workers analysis cli
 
-.PHONY: demo test test-slow test-all lint bench coverage-table
+.PHONY: demo docs test test-slow test-all lint bench coverage-table
 
 demo: $(VENV)/.installed
 	$(BIN)/mppilab run terminal-cost --store results/terminal-cost.zarr
-	@$(BIN)/mppilab table results/terminal-cost.zarr
+	@$(BIN)/mppilab table results/terminal-cost.zarr --metric goal_rate,terminal_cost
 	$(BIN)/mppilab report results/terminal-cost.zarr --out results/terminal-cost.html
+
+# Any warning fails it, and a broken link or anchor is one.
+docs: $(VENV)/.installed-docs
+	$(BIN)/python docs/generate.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/manual
+	@echo "Open build/manual/index.html"
 
 # It does without the mujoco extra and PyTorch.
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow" --ignore tests/mujoco
 
+SLOW_EXTRAS := $(addprefix $(VENV)/.installed-,test test-mujoco test-peers docs)
+
 # These two fetch from the package index: XLA's CUDA compiler, and the libraries of three more environments.
-test-slow: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco $(VENV)/.installed-test-peers
+test-slow: $(SLOW_EXTRAS)
 	$(PYTEST) -m slow
 
-test-all: $(VENV)/.installed-test $(VENV)/.installed-test-mujoco $(VENV)/.installed-test-peers
+test-all: $(SLOW_EXTRAS)
 	$(PYTEST)
 
 # mypy finds the packages under their installed name through the link.
