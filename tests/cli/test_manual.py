@@ -1,18 +1,49 @@
-"""The manual names every key, and only what exists. The commands keep their streams and exit statuses."""
+"""The manual agrees with the code. The commands keep their streams and exit statuses."""
 
 import json
 import os
 import pty
 import re
+import runpy
 import shutil
 import subprocess
+import tomllib
 
 import pytest
 from helpers import COMMAND, ROOT, mppilab
+from ruamel.yaml import YAML
 
 from mppilab.cli.app import COMMANDS
+from mppilab.study.version import VERSION
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"), *(ROOT / "examples").rglob("*.md")])
+
+
+def test_the_generated_reference_is_up_to_date():
+    for path, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
+        assert path.read_text() == text, f"run `make docs`, and commit {path.name}"
+
+
+def test_every_key_has_a_description():
+    rows = re.findall(r"^\| `.*", (ROOT / "docs" / "reference" / "keys.md").read_text(), re.MULTILINE)
+    assert len(rows) > 200
+    assert not [row for row in rows if row.endswith("|  |")]
+
+
+def test_the_table_of_rooms_is_the_order_that_is_enforced():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    rows = re.findall(r"^\|[^|]*\| (`.*)", page.partition("| package | rooms |")[2].partition("\n\n")[0], re.MULTILINE)
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    of_packages = [each for each in contracts if "containers" in each]
+    layers = [set(layer.split(" | ")) for each in of_packages for layer in each["layers"]]
+    assert [set(re.findall(r"`(\w+)`", row)) for row in rows] == layers
+    for each in of_packages:
+        rooms = {path.parent.name for path in (ROOT / each["containers"][0].split(".")[1]).glob("*/__init__.py")}
+        assert rooms == set(" | ".join(each["layers"]).split(" | "))
+
+
+def test_the_citation_is_of_this_version():
+    assert YAML(typ="safe").load(ROOT / "CITATION.cff")["version"] == VERSION
 
 
 def test_links_and_named_functions_exist():
@@ -20,7 +51,10 @@ def test_links_and_named_functions_exist():
         text = page.read_text()
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-        for path, name in re.findall(r"`(\w+/[\w/]+\.py)`: `([\w.]+)`", text):
+        named = re.findall(r"`(\w+/[\w/]+\.py)`: `([\w.]+)`", text)
+        certificate = text.partition("| row | is | function |")[2].partition("\n\n")[0]
+        named += [("control/estimators/theory.py", name) for name in re.findall(r"\| `([\w.]+)` \|\n", certificate)]
+        for path, name in named:
             assert re.search(rf"(def|class) {name.rpartition('.')[2]}\b", (ROOT / path).read_text()), (
                 f"{path} has no {name}"
             )

@@ -14,7 +14,9 @@ def test_the_tutorial_leads_to_a_paired_comparison(tmp_path):
 
 
 def test_the_plug_in_examples_work(tmp_path):
-    assert follow("plugins.md", tmp_path)[0].count("a valid episode study") == 3
+    output, _ = follow("plugins.md", tmp_path)
+    assert re.search(r"^4 +200 +0\.\d+ ", output, re.MULTILINE)
+    assert "a valid episode study" in output
 
 
 def test_the_page_on_tuning_leads_to_chosen_values_and_their_figure(tmp_path):
@@ -33,4 +35,16 @@ def test_the_page_on_plain_python_leads_from_a_script_to_a_paired_comparison(tmp
 
 
 def test_the_page_on_importing_pairs_the_runs_by_their_seeds(tmp_path):
-    assert re.search(r"mppi +3 +-0\.70 ", follow("import.md", tmp_path)[0])
+    assert re.search(r"mppi +3 +-0\.70 ", follow("import.md", tmp_path, exact=True)[0])
+
+
+def test_the_page_on_specs_shows_what_check_says(tmp_path):
+    assert "points: 12" in follow("spec.md", tmp_path, exact=True)[0]
+
+
+def test_the_page_on_explaining_finds_the_rule_that_it_planted(tmp_path):
+    assert "load > 2.7 and wind < −1" in follow("explain.md", tmp_path, exact=True)[0]
+
+
+def test_the_page_on_python_leads_to_a_comparison(tmp_path):
+    assert re.search(r"adaptive +200 +0\.[3-6]", follow("python.md", tmp_path)[0])
