@@ -41,7 +41,10 @@ class Interrupts:
 
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:
-        """For code, such as Ray's, that an exception at any instant would leave in pieces."""
+        """Holds a signal back until `check` is called.
+
+        It is for code, such as Ray's, that an exception at any instant would leave in pieces.
+        """
         self._deferring = True
         try:
             yield
