@@ -1,4 +1,4 @@
-"""What a reader of an estimate should know about the trials behind it."""
+"""The notes beside an estimate, which say what a reader should know about its trials. "" means that there is none."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -29,7 +29,10 @@ def failures(data: PointData) -> str:
 
 
 def lacking(data: PointData) -> str:
-    """For imported runs, where one that was left out of the file may have been a failure."""
+    """A note if an imported file lacks trials that other points have.
+
+    A run that was left out may have been a failure.
+    """
     count = sum(each.lacking for member in data.members if (each := kind_of(data.study).given(member.point.settings)))
     return f"the file lacks {counted(count, 'trial')} that other points have" if count else ""
 
@@ -40,18 +43,18 @@ def older_rules(data: PointData) -> str:
 
 
 def other_clock(data: PointData) -> str:
-    """For a time in seconds, where the plant's steps are not all of the model's length."""
+    """A note for a time in seconds, if the plant's steps are not all of the model's length."""
     return next((member.clock.caveat for member in data.members if member.clock.caveat), "")
 
 
 def one_draw(*sides: PointData) -> str:
-    """For a comparison that is not pooled over seeds."""
+    """A note if a comparison rests on a single search or burn-in, since it is not pooled over seeds."""
     luck = next(filter(None, (data.luck for data in sides)), None)
     return f"{luck.caution}. To judge those, sweep seed and pool over it (--pool seed)" if luck else ""
 
 
 def scarce_labels(counts: np.ndarray) -> str:
-    """`counts` are the values of each pooled label."""
+    """A note if some pooled label has no values, or too few. `counts` are the number of values at each."""
     if counts.any() and (empty := np.sum(counts == 0)):
         return f"no trial counts at {empty} of the {len(counts)} pooled labels"
     is_scarce = counts.min() < min(_FEWEST_AT_A_LABEL, counts.max())
@@ -80,7 +83,10 @@ def _survival(
     result: Difference,
     direction: str | None,
 ) -> Survival:
-    """`p_value` tests the two sides' `failed` for equal rates. Only a paired mean has `differences`."""
+    """Whether one side fails more often than the other, and whether that could explain the result.
+
+    `p_value` tests the two sides' `failed` for equal rates. Only a paired mean has `differences`.
+    """
     rates = [each.mean() for each in failed if len(each)]
     if len(rates) < 2 or not (excess := rates[0] - rates[1]):
         return Survival()
@@ -115,7 +121,10 @@ def _minus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def survival(
     metric: MetricSpec, sides: Sequence[PointData], names: Sequence[str], result: Difference, direction: str | None
 ) -> Survival:
-    """Even on the trials that count for both, a side gains by failing whenever it would have done badly."""
+    """Judges whether failed trials could explain a difference between two sides.
+
+    Even on the trials that count for both, a side gains by failing whenever it would have done badly.
+    """
     first, second = sides
     a, b = (data.uncounted_failures(metric, direction) for data in sides)
     if not (a.values.any() or b.values.any()):
@@ -150,7 +159,7 @@ def survival_of_pairs(
 
 
 def assumed_of(result: Interval | Difference) -> str:
-    """For a mean without bounds that a run may have stopped on: what its interval takes for granted."""
+    """A note on what a t sequence's interval takes for granted. It is empty for any other method."""
     if result.method != T_MIXTURE or not result.n:
         return ""
     doubts = (note for note in single_notes(result.note) if note in (TOO_SKEWED, NEVER_VARIED))
@@ -165,6 +174,7 @@ def _like_for_like(name: str, *outcomes: np.ndarray) -> str:
 
 
 def cut_short(metric: MetricSpec, data: PointData) -> str:
+    """A note if crashes ended episodes early, and the metric grows with an episode's length."""
     if not (metric.follows_outcome and metric.grows):
         return ""
     if not np.isin(outcomes := data.outcomes.values["outcome"], CRASHES).any():
@@ -173,6 +183,7 @@ def cut_short(metric: MetricSpec, data: PointData) -> str:
 
 
 def outcomes_differ(metric: MetricSpec, first: PointData, second: PointData) -> str:
+    """A note if the two sides' trials end differently, and the metric depends on how an episode ends."""
     if not metric.follows_outcome:
         return ""
     if not is_paired(first.study):
@@ -186,7 +197,7 @@ def outcomes_differ(metric: MetricSpec, first: PointData, second: PointData) -> 
 
 
 def rare_values(metric: MetricSpec, data: PointData, half_width: float, confidence: float) -> str:
-    """For a mean: whether values that its trials have not met could put the truth outside its interval."""
+    """A note if values that a mean's trials have not met could put the truth outside its interval."""
     values = data.independent(data.sample(metric))
     if bounds := joint_rare_bounds(metric, data.members):
         is_open = unseen_shift(values, bounds, confidence) > half_width > 0
@@ -206,7 +217,7 @@ def _stopped_on(metric: MetricSpec, data: PointData) -> bool:
 
 
 def _interval_at_cap(store: Store, point: Point) -> Interval | None:
-    """Only for a point that reached its cap before its precision."""
+    """The interval of a point that reached its cap before its precision, or None for any other point."""
     if (precision := point.precision) is None:
         return None
     gauge = Gauge(store.study, point.settings)

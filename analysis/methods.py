@@ -31,6 +31,8 @@ from mppilab.study.store.stops import most_looks
 
 @dataclass(frozen=True)
 class Metric:
+    """A metric with the functions that estimate it at one point, and its difference between two."""
+
     spec: MetricSpec
     estimate: Callable[[PointData, float], Interval]
     difference: Callable[[PointData, PointData, float], Difference]
@@ -42,7 +44,10 @@ class Metric:
 
 
 def _at_like_resolution(first: PointData, second: PointData) -> tuple[PointData, PointData, str]:
-    """A coarser record misses a curve's brief returns above its threshold, so both are read at the same steps."""
+    """Both sides with their curves read at the same steps, and a note if that changed them.
+
+    A coarser record misses a curve's brief returns above its threshold.
+    """
     if first.stride == second.stride:
         return first, second, ""
     every = math.lcm(first.stride, second.stride)
@@ -73,7 +78,10 @@ def _at_every_look(method: Callable[..., Result], looks: int) -> Callable[..., R
 
 
 def _methods_at(metric: MetricSpec, clustered: bool, sides: Sequence[PointData]) -> tuple[Callable, Callable]:
-    """An interval of one sample, and a paired test of two. Under a question, they hold wherever the run stopped."""
+    """The functions for the interval of one sample, and for a paired test of two.
+
+    Under a question, they hold wherever the run stopped.
+    """
     interval, test = methods_for(metric.statistic, metric.level, metric.scale, metric.bounds)
     study, bind = sides[0].study, functools.partial
     if study.question is None:
@@ -98,14 +106,14 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
         return data.horizon * data.step_length(metric.in_seconds) if is_time else math.nan
 
     def slack(data: PointData) -> float:
-        """A recorded time may have come at any step since the record before."""
+        """How much earlier than recorded a time may have come: at any step since the record before."""
         return (data.stride - 1) * data.step_length(metric.in_seconds) if is_recorded else 0
 
     def reworded(note: str, words: str) -> str:
         return re.sub(r"\d+ of \d+ values are (not finite|NaN)", words, note) if if_reached else note
 
     def left_out(data: PointData, values: np.ndarray, note: str) -> str:
-        """Counts the trials' own values, of which a pooled one may stand for several."""
+        """Rewrites a pooled note to count the trials' own non-finite values. One pooled value may stand for several."""
         if not is_mean or len(data.members) == 1:
             return note
         return notes(finite_sample(values)[1], *(part for part in note.split("; ") if "not finite" not in part))
@@ -190,7 +198,10 @@ def lucky_replicates(*sides: PointData) -> list[tuple[PointData, ...]]:
 
 
 def _over_seeds(data: PointData, estimates: np.ndarray, of_trials: Result, confidence: float, plural: str) -> Result:
-    """Stopping at a verdict exaggerates each seed's estimate, so there the trials' own interval stays covered too."""
+    """The interval over the seeds' estimates. Under a question it is widened to cover the trials' own interval.
+
+    Stopping at a verdict exaggerates each seed's estimate.
+    """
     result = over_repeats(estimates, of_trials, confidence, plural)
     if data.study.question is None or result is of_trials:
         return result
@@ -199,7 +210,7 @@ def _over_seeds(data: PointData, estimates: np.ndarray, of_trials: Result, confi
 
 
 def _with_shared_luck(metric: Metric) -> Metric:
-    """Where a seed's trials share a search or the like, the seed is the independent unit, and not the trial."""
+    """Wraps the metric so that the seed is the independent unit, where a seed's trials share a search or the like."""
     bounds = SIZE if metric.spec.statistic == "std" else metric.spec.bounds
     reach = bounds[1] - bounds[0]
 
@@ -223,6 +234,6 @@ def _with_shared_luck(metric: Metric) -> Metric:
 
 
 def with_methods(metric: MetricSpec, clustered: bool = False) -> Metric:
-    """`clustered` values are means over pooled points."""
+    """The metric with its interval and its test. `clustered` says that its values are means over pooled points."""
     is_of_curves = metric.statistic == "crossing"
     return _with_shared_luck(_of_mean_curve(metric) if is_of_curves else _of_values(metric, clustered))

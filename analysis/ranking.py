@@ -48,7 +48,7 @@ class _Ranking(NamedTuple):
 
 
 def _by_matrix(sides: Sequence[PointData], metric: MetricSpec, direction: str, confidence: float) -> _Ranking:
-    """The quick way, for paired, independent trials that all count."""
+    """Ranks all the sides at once, which is quick. It needs paired, independent trials that all count."""
     samples = [data.sample(metric) for data in sides]
     draws = [np.unique(data.draw_of(each.trials)) for data, each in zip(sides, samples, strict=True)]
     every_draw = np.unique(np.concatenate(draws))
@@ -74,7 +74,7 @@ def _by_matrix(sides: Sequence[PointData], metric: MetricSpec, direction: str, c
 def _by_pairs(
     sides: Sequence[PointData], names: Sequence[str], metric: Metric, direction: str, confidence: float
 ) -> _Ranking:
-    """Each pair is judged as `compare` judges it, so that the two agree."""
+    """Ranks the sides pair by pair. Each pair is judged as `compare` judges it, so that the two agree."""
     study, level, sign = sides[0].study, pair_confidence(confidence, len(sides)), _SIGNS[direction]
     if study.question:
         level = pair_level(study, confidence, math.comb(len(sides), 2))
@@ -215,10 +215,38 @@ def rank(
     confidence: float = 0.95,
     pool: str | Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Ranks the labels of one axis or several, best first, at each label of the other axes.
+    """Ranks the labels of an axis, best first, as `mppilab rank` does.
 
-    `gap` is how much worse than the best a row is. Within a ranking, the gaps' intervals hold all at once,
-    and the rows that `could_be_best` include the true best. `direction` is "min" or "max".
+    There is one ranking at each label of the other axes. Within a ranking, the gaps' intervals hold all at once, and
+    the rows that could be the best include the true best.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        along: The axis to rank along, or several for a grid.
+        metric: A rate or a mean. The default is the study's main metric.
+        direction: Whether the "min" or the "max" is better. It is needed where the metric does not say.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The level of every interval, between 0 and 1.
+        pool: An axis or several, such as "seed", whose labels are pooled into one estimate.
+
+    Returns:
+        The columns of `table`, and four more. `gap` is how much worse than the best a row is, in the metric's units,
+        from `gap_low` to `gap_high`. `could_be_best` is false once a row is ruled out.
+
+    Raises:
+        InputError: If an axis, label or metric is unknown, the metric is no rate or mean, its direction is not known,
+            or there is only one label to rank.
+
+    Example:
+        With the store from the example of `mppilab.study.import_results`:
+
+        >>> from mppilab import analysis
+        >>> ranking = analysis.rank("runs.zarr", "planner", "crashed", direction="min")
+        >>> ranking[["planner", "estimate", "gap", "could_be_best"]]
+          planner  estimate  gap  could_be_best
+        0     mpc       0.1  0.0           True
+        1     pid       0.4  0.3          False
     """
     return reading(
         store, lambda opened: ranked(opened, select(opened.study, where), along, metric, direction, confidence, pool)

@@ -31,7 +31,7 @@ _ADDED_COLUMNS = ["requirement", "verdict", "trials_needed"]
 
 
 def _trials_of(data: PointData, check: Check) -> Trials:
-    """A value for each draw of the noise."""
+    """The metric's value, and whether the trial failed, for each independent draw of the noise."""
     failed, counted = data.uncounted_failures(check.metric, check.requirement.direction), data.sample(check.metric)
     values = np.full(len(failed.trials), np.nan)
     values[np.isin(failed.trials, counted.trials)] = counted.values[np.isin(counted.trials, failed.trials)]

@@ -44,7 +44,7 @@ BY_CHANCE = "seeds differ by chance alone"
 
 
 def labelled_frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[str], **about: Any) -> pd.DataFrame:
-    """The rows' labels and these columns. `about` goes into its attrs, and must hold the `confidence`."""
+    """A frame of the rows' labels and these columns. `about` goes into its attrs, and must hold the `confidence`."""
     frame = pd.DataFrame(rows, columns=[*(pooling.study.axes[position].dim for position in pooling.kept), *columns])
     frame.attrs.update(name=pooling.study.name, pooled=pooling.dims, shown=shown_labels(pooling.study.axes), **about)
     frame.attrs.update(about_stopping(pooling.study, about["confidence"]))
@@ -52,7 +52,7 @@ def labelled_frame(pooling: Pooling, rows: list[dict[str, Any]], columns: list[s
 
 
 def with_room_for(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    """An axis may have the name of a column that only some commands add."""
+    """Renames any axis that has the name of one of these columns, which only some commands add, to "NAME (axis)"."""
     return frame.rename(columns={name: f"{name} (axis)" for name in columns})
 
 
@@ -76,7 +76,7 @@ def name_along(study: Study, point: Point, positions: Sequence[int]) -> str:
 
 
 def _usual_at(metrics: Sequence[Metric], at_any: Sequence[str], at_these: Sequence[str]) -> list[Metric]:
-    """Without the metrics that are usual only at other points, as a goal rate is beside a task with no goal."""
+    """The metrics, without those that are usual only at other points, as a goal rate is beside a task with no goal."""
     return [metric for metric in metrics if metric.name in at_these or metric.name not in at_any]
 
 
@@ -86,7 +86,7 @@ def check_not_pooled(pooling: Pooling, positions: Sequence[int]) -> None:
 
 
 def estimate_rows(data: PointData, metrics: Sequence[Metric], confidence: float, pooled: int) -> list[dict[str, Any]]:
-    """Without labels. `pooled` is how many points the row should stand for."""
+    """A row for each metric, without the point's labels. `pooled` is how many points the row should stand for."""
     warning, rows = about_trials(data, pooled), []
     for metric in metrics:
         interval = metric.estimate(data, confidence)
@@ -147,9 +147,34 @@ def table(
     confidence: float = 0.95,
     pool: str | Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A row for each point and metric, or one estimate over the axes in `pool`.
+    """Estimates each metric at each point, with a confidence interval, as `mppilab table` does.
 
-    Where `censored_at` is T, an infinite value means "> T". A tuned key has a last column with its chosen values.
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        metrics: The metrics' names, such as "goal_rate" or "steps_if_goal_q90", or "all". The default is the study's
+            usual ones.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The level of every interval, between 0 and 1.
+        pool: An axis or several, such as "seed", whose labels are pooled into one estimate.
+
+    Returns:
+        A row for each point and `metric`: the point's labels, `n`, `estimate`, `low`, `high`, `method` and `note`. Read
+        the note, which warns of anything that could mislead. Where `censored_at` is T, an infinite value means "> T".
+        Each tuned key has a last column with its chosen values.
+
+    Raises:
+        InputError: If there is no study at `store`, an axis, label or metric is unknown, or a metric cannot be pooled.
+
+    Example:
+        With the store from the example of `mppilab.study.import_results`:
+
+        >>> from mppilab import analysis
+        >>> frame = analysis.table("runs.zarr", metrics=["crashed"])
+        >>> frame[["planner", "n", "estimate", "low", "high"]].round(3)
+          planner   n  estimate    low   high
+        0     pid  50       0.4  0.276  0.538
+        1     mpc  50       0.1  0.043  0.214
     """
     return reading(store, lambda opened: estimates(opened, select(opened.study, where), metrics, confidence, pool))
 
@@ -179,7 +204,7 @@ def _checked_margin(margin: float, metrics: Sequence[Metric], points: Sequence[P
 def _margins(
     study: Study, margin: float | None, metrics: Sequence[Metric], points: Sequence[Point]
 ) -> dict[str, float]:
-    """Of each metric that gets a verdict: the one given, or else the run's for the metric that it decided by."""
+    """The margin of each metric that gets a verdict: the one given, or else the run's for the metric it decided by."""
     if margin is not None:
         return dict.fromkeys((metric.name for metric in metrics), _checked_margin(margin, metrics, points))
     return {each.name: study.question.margin for each in metrics if study.question and is_compared_by(study, each.name)}
@@ -221,7 +246,7 @@ def differences(
     margin: float | None = None,
     direction: str | None = None,
 ) -> pd.DataFrame:
-    """Each of the points against the one that has label `base` on the axis at `position`."""
+    """The frame of `compare`: each of the points against the one that has label `base` on the axis at `position`."""
     tail(confidence)
     study, axis, pooling = store.study, store.study.axes[position], Pooling(store.study, pool)
     check_not_pooled(pooling, [position])
@@ -283,10 +308,42 @@ def compare(
     margin: float | None = None,
     direction: str | None = None,
 ) -> pd.DataFrame:
-    """Each label of an axis minus its baseline, on the trials that both have.
+    """Compares each label of an axis with a baseline, as `mppilab compare` does.
 
-    Holm's correction is over the rows of each metric. `trials_needed` is set where a row is inconclusive.
-    A `margin`, in the metric's units, adds a `verdict`, for which `direction` says if "min" or "max" is better.
+    Each difference is paired, over the trials that both sides have, unless the runs were imported unpaired. In a store
+    that ran under `decide`, the intervals allow for the stopping and hold all at once.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        along: The axis to compare along.
+        baseline: The label that is subtracted from the others.
+        metrics: The metrics' names, or "all". The default is the study's usual ones.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        confidence: The level of every interval, between 0 and 1.
+        pool: An axis or several, such as "seed", whose labels are pooled into one estimate.
+        margin: A difference within ±`margin`, in the metric's units, counts as equivalent. It adds a `verdict`. In a
+            store that ran under `decide`, the question's metric gets the question's margin by default.
+        direction: Whether the "min" or the "max" is better, for the verdict. It needs `margin` and `metrics`.
+
+    Returns:
+        A row for each compared point and `metric`: its labels, `n`, the difference as `estimate`, `low` and `high`,
+        `method`, `p_value` and `note`. `p_adjusted` has Holm's correction over the rows of each metric, or under
+        `decide` Bonferroni's over the pairs. Where a row is inconclusive, `trials_needed` says about how many trials
+        would settle it.
+
+    Raises:
+        InputError: If an axis, label or metric is unknown, the axis has no second label, or the margin is not positive
+            or exceeds the metric's range.
+
+    Example:
+        With the store from the example of `mppilab.study.import_results`:
+
+        >>> from mppilab import analysis
+        >>> frame = analysis.compare("runs.zarr", "planner", "pid", metrics=["crashed"], margin=0.05, direction="min")
+        >>> frame[["planner", "estimate", "verdict"]]
+          planner  estimate verdict
+        0     mpc      -0.3  better
     """
 
     def work(opened: Store) -> pd.DataFrame:

@@ -88,7 +88,7 @@ def _tell_of_stops(writer: Writer, display: Display) -> None:
 
 
 def _warn_of_tuned_designs(study: Study, numbers: list[int]) -> None:
-    """The spec's check saw only the first values."""
+    """Gives the warnings that apply to the tuned values. The spec's check saw only the first values."""
     tuned = replace(study, points=tuple(study.points[number] for number in numbers))
     known = kind_of(study).cautions(tuned.as_asked())
     warn(each for each in kind_of(study).cautions(tuned) if each not in known)

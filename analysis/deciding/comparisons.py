@@ -30,15 +30,15 @@ class Trials(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What a rule makes of the trials so far. Points go by their numbers."""
+    """What a rule makes of the trials so far: which points go on, and the verdicts of the others, by their numbers."""
 
     raised: dict[int, int]  # the next count of each point that goes on
-    verdicts: dict[int, Verdict]  # of the others
+    verdicts: dict[int, Verdict]  # of the points that stop
 
 
 @dataclass(frozen=True)
 class Terms:
-    """How a pair is judged."""
+    """The margin, the confidence and the metric's bounds by which a pair is judged."""
 
     margin: float
     direction: str | None
@@ -97,7 +97,7 @@ def _is_level(result: Difference) -> bool:
 
 
 class Comparison:
-    """The points of one contest: each against a `baseline`, or without one, all in a race."""
+    """Judges the points of one contest: each against a `baseline`, or without one, all against each other."""
 
     def __init__(self, names: Mapping[int, str], terms: Terms, baseline: int | None = None) -> None:
         """`names` has what tells each point from its rivals, by its number."""
@@ -164,7 +164,10 @@ class Comparison:
         return _next_step(going_on, set(left) if going_on else set(), verdicts, counts, caps)
 
     def _of_contender(self, contested: Sequence[_Pair], every: Sequence[_Pair]) -> Verdict:
-        """Of a point that could be the best, from its pairs with the others that could, and with all."""
+        """The verdict on a point that could be the best.
+
+        `contested` has its pairs with the other points that could, and `every` has all its pairs.
+        """
         if not every:
             return Verdict("undecided", "has no rival")
         warning = _warning(max(contested or every, key=lambda pair: pair.result.n))
@@ -192,7 +195,7 @@ def _next_step(
     counts: Mapping[int, int],
     caps: Mapping[int, int],
 ) -> Step:
-    """The `active` points go on to the next look of the open pair that has the fewest trials."""
+    """The step in which the `active` points go on to the next look of the open pair that has the fewest trials."""
     fewest = min((counts[point] for ends in going_on for point in ends), default=0)
     raised = {point: max(next_look(fewest, caps[point]), counts[point]) for point in active}
     return Step(raised, {point: found for point, found in verdicts.items() if point not in active})

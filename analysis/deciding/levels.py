@@ -16,7 +16,7 @@ def comparisons_in(study: Study) -> int:
 
 
 def pair_count(study: Study, shown: int = 1) -> int:
-    """The pairs whose intervals hold together: the question's, or those that a reader is `shown` if they are more."""
+    """How many pairs' intervals must hold all at once: the question's pairs, or those `shown` if they are more."""
     compares = study.question is not None and not study.question.require
     return max(comparisons_in(study) if compares else 0, shown, 1)
 

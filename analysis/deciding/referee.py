@@ -1,4 +1,4 @@
-"""A study's question, put to its trials as they come from the store and from the workers."""
+"""Judges a study's question on its trials, as they come from the store and from the workers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,13 +21,13 @@ class _Entrant:
     """One point's values of each metric that the question asks about."""
 
     def __init__(self, study: Study, number: int, aims: Sequence[tuple[str, str | None]]) -> None:
-        """An aim is a metric's name and its better direction."""
+        """`aims` has each metric's name and its better direction."""
         self.gauge, self._aims = Gauge(study, study.points[number].settings), aims
         self._table = np.zeros((len(aims), len(Trials._fields), 0))
 
     @property
     def variables(self) -> list[str]:
-        """Those to read from the store."""
+        """The names of the variables to read from the store."""
         metrics = [self.gauge.breakdown_rate, *(self.gauge.catalogue.find(name) for name, _ in self._aims)]
         return list(dict.fromkeys(name for metric in metrics for name in metric.stored))
 
@@ -39,12 +39,15 @@ class _Entrant:
             table[:, rows.trials] = self.gauge.of_each(metric, rows), self.gauge.failed_in(metric, direction, rows)
 
     def first(self, count: int) -> list[Trials]:
-        """For each aim."""
+        """The first `count` trials of each metric."""
         return [Trials(*table[:, :count]) for table in self._table]
 
 
 class Referee:
-    """Judges one contest. Its `schedule` says how many trials each point needs for now, and has their verdicts."""
+    """Judges one contest, which is a group of points that are judged together.
+
+    Its `schedule` says how many trials each point needs for now, and has their verdicts.
+    """
 
     def __init__(self, store: Store, caps: Mapping[int, int]) -> None:
         """`caps` has the contest's points by number, each with the most trials that it can get."""

@@ -31,7 +31,7 @@ _EXACTLY_UP_TO, _MOST_TRIALS = 10_000, 10**10  # in the search for the trials th
 
 
 class Judgement(NamedTuple):
-    """One point against one requirement."""
+    """The result of judging one point against one requirement."""
 
     bounds: Interval  # each limit is a one-sided bound
     word: str  # met, missed or undecided
@@ -73,7 +73,7 @@ class Check:
     rare_bounds: Bounds | None = None
 
     def _is_rate(self, values: np.ndarray) -> bool:
-        """A mean over pooled points is not 0 or 1."""
+        """Whether the metric is a rate and every value is 0 or 1. A mean over pooled points is not."""
         is_binary = bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
         return self.metric.is_mean and self.metric.scale == "rate" and is_binary
 
@@ -97,7 +97,7 @@ class Check:
         return found._replace(low=low, high=high)
 
     def word(self, bounds: Interval) -> str:
-        """met if both bounds satisfy the requirement, missed if neither does, and else undecided."""
+        """The verdict: "met" if both bounds satisfy the requirement, "missed" if neither does, else "undecided"."""
         if not bounds.n or is_doubtful(bounds):
             return "undecided"
         satisfied = sum(map(self.requirement.holds_for, (bounds.low, bounds.high)))
@@ -112,7 +112,10 @@ class Check:
         return np.where(trials.failed > 0, worst, trials.values)
 
     def judge(self, trials: Trials) -> Judgement:
-        """A requirement is met only if it still is when each trial that failed is given the worst value."""
+        """Judges the trials against the requirement.
+
+        It is met only if it still is when each trial that failed is given the worst value.
+        """
         bounds, at_worst = self.bounds(trials.values), self._at_worst(trials)
         word = self.word(bounds)
         if word == "missed" or np.array_equal(at_worst, trials.values, equal_nan=True):

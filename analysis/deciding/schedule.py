@@ -6,11 +6,14 @@ from mppilab.analysis.deciding.comparisons import Step
 from mppilab.study.description import Verdict
 from mppilab.study.store.stops import next_look
 
-Rule = Callable[[Mapping[int, int], Mapping[int, int]], Step]  # of each point's count and cap
+Rule = Callable[[Mapping[int, int], Mapping[int, int]], Step]  # takes each point's count and cap
 
 
 class Schedule:
-    """Takes a rule through its looks, from the first, so that a run that resumes retraces the one that was killed."""
+    """Applies a rule at growing counts of trials, and keeps each point's count and verdict.
+
+    It always starts from the first count, so that a run that resumes retraces the one that was killed.
+    """
 
     def __init__(self, rule: Rule, caps: Mapping[int, int]) -> None:
         self._rule, self.caps = rule, dict(caps)
@@ -18,11 +21,14 @@ class Schedule:
         self.verdicts: dict[int, Verdict] = {}  # of the points that have stopped
 
     def cut_off(self, point: int, count: int) -> None:
-        """For a point that can get no more than this many trials. The others go on without it."""
+        """Caps a point that can get no more than `count` trials. The others go on without it."""
         self.caps[point], self.counts[point] = count, min(self.counts[point], count)
 
     def advance(self, held: Mapping[int, int]) -> None:
-        """Looks for as long as the trials are there. `held` has how many first trials each point has."""
+        """Applies the rule until it needs trials that are not there.
+
+        `held` has how many first trials each point has.
+        """
         while all(held[point] >= count for point, count in self.counts.items()):
             raised, self.verdicts = self._rule(self.counts, self.caps)
             if raised:

@@ -16,7 +16,7 @@ _ORDER = ("best", "tied", "better", "higher", "equivalent", "lower", "worse", "b
 
 
 def question_in_words(study: Study) -> str:
-    """Such as "by goal_rate against fixed, with a margin of 0.02"."""
+    """The study's question as a phrase, such as "by goal_rate against fixed, with a margin of 0.02"."""
     question = study.question
     assert question is not None
     if question.require:
@@ -30,7 +30,7 @@ def question_in_words(study: Study) -> str:
 
 
 def about_stopping(study: Study, confidence: float) -> dict[str, str]:
-    """For a table's attrs: its caption on the `stopping`, if the study has a question."""
+    """An entry for a table's attrs, with a caption on how the run stopped. It is empty without a question."""
     if (question := study.question) is None:
         return {}
     caption = f"The run stopped each point once it was judged {question_in_words(study)}. The intervals allow for that."
@@ -40,7 +40,7 @@ def about_stopping(study: Study, confidence: float) -> dict[str, str]:
 
 
 def _numbers(store: Store, points: Sequence[Point] | None) -> list[int]:
-    """Of those of the points that have a verdict."""
+    """The numbers of those of the points that have a verdict."""
     shown = {point.index for point in points or store.study.points}
     return [number for number in sorted(store.manifest.verdicts) if store.study.points[number].index in shown]
 

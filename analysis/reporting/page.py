@@ -86,9 +86,10 @@ def _tuning(study: Study, points: Sequence[Point]) -> dict[str, Any] | None:
 
 
 def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline: Any) -> tuple[int, int] | None:
-    """By default the axis and baseline of the study's question.
+    """The positions of the axis to compare along and of its baseline, or None for no comparison.
 
-    Without one it is the last axis of words, against `fixed` if it has that label and else against its first.
+    By default they are those of the study's question. Without one it is the last axis of words, against `fixed` if it
+    has that label and else against its first.
     """
     axes, question = store.study.axes, store.study.question
     decided = [i for i in question.positions(store.study) if label_counts(points)[i] > 1] if question else []
@@ -113,7 +114,7 @@ def _contrast(store: Store, points: Sequence[Point], along: str | None, baseline
 
 
 def _verdicts(store: Store, points: Sequence[Point]) -> list[str]:
-    """The run's own answer to its question, as one sentence."""
+    """A paragraph with the run's own answer to its question, or none if it gave no verdict."""
     if not (found := verdict_sentences(store, points)):
         return []
     assert store.study.question is not None
@@ -224,9 +225,27 @@ def report(
     paths: bool = True,
     progress: bool = False,
 ) -> None:
-    """Writes the ranking, paths, one failure, causes, figures, tables, diagnostics and the spec to one HTML file.
+    """Writes a study's report to one HTML file that needs no network, as `mppilab report` does.
 
-    The `paths` and the failure are those that the store keeps. A store's own code runs only with `trust_code`.
+    It holds the ranking, paths, one failure, its causes, figures, tables, diagnostics and the spec.
+
+    Args:
+        store: The store's folder, or s3://bucket/prefix.
+        out: The .html file, which is replaced if it exists.
+        metrics: The metrics to show, of which the first leads. The default is the study's usual ones.
+        where: Only the points with these labels: a mapping of axes to a label or a list of labels, or a list of
+            "AXIS=LABEL" texts.
+        along: The axis to compare along. The default is that of the store's `decide`, or else the last whose
+            labels are words.
+        baseline: The label to compare with. The default is that of the store's `decide`, or else "fixed" if the
+            axis has it, and else its first.
+        confidence: The level of every interval, between 0 and 1.
+        trust_code: Allow the Python code that the store holds to run. Give it only for a store that you trust.
+        paths: Draw paths and one failure. They are those that the store keeps, and are otherwise computed again.
+        progress: Show progress on stderr.
+
+    Raises:
+        InputError: If there is no study at `store`, an axis, label or metric is unknown, or `out` cannot be written.
     """
     suffix_of(out, ("html", "htm"))
 

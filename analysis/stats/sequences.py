@@ -58,9 +58,10 @@ class _Tally(NamedTuple):
 
 
 def log_wealth(values: np.ndarray, counts: np.ndarray, mean: float) -> np.ndarray:
-    """Of betting that values in [0, 1] have a mean above `mean` (Waudby-Smith and Ramdas's diversified Kelly).
+    """The log of the wealth from betting that values in [0, 1] have a mean above `mean`.
 
-    `values` is (levels,), and `counts` is (..., levels), with how often each came. The result is (...).
+    This is Waudby-Smith and Ramdas's diversified Kelly. `values` is (levels,), and `counts` is (..., levels), with how
+    often each came. The result is (...).
     """
     logs = counts @ np.log1p(np.outer(values / mean - 1, _STAKES))
     most = logs.max(axis=-1)
@@ -82,7 +83,7 @@ def _lower_limit(tally: _Tally, side: float) -> float:
 
 
 def _by_betting(sample: np.ndarray, bounds: Bounds, side: float) -> tuple[float, float, float]:
-    """The two limits, and the two-sided p-value for a mean of 0."""
+    """The lower and the upper limit of a bounded mean, and the two-sided p-value for a mean of 0."""
     tally, width = _Tally.of(sample, bounds), bounds[1] - bounds[0]
     low, high = bounds[0] + width * _lower_limit(tally, side), bounds[1] - width * _lower_limit(tally.mirrored, side)
     towards, zero = (tally, -bounds[0] / width) if sample.mean() > 0 else (tally.mirrored, bounds[1] / width)
@@ -91,9 +92,9 @@ def _by_betting(sample: np.ndarray, bounds: Bounds, side: float) -> tuple[float,
 
 
 def _by_t_mixture(sample: np.ndarray, side: float, unseen: float) -> tuple[float, float, float]:
-    """The same from Lai's mixture over the effect size, which is exact for normal values of any variance.
+    """The two limits and the p-value of a mean, from Lai's mixture over the effect size.
 
-    The interval is `unseen` wider on each side.
+    That is exact for normal values of any variance. The interval is made `unseen` wider on each side.
     """
     n, mean, variance = len(sample), float(sample.mean()), float(sample.var())
     weight = n / (n + _EFFECT_PRECISION)
@@ -107,7 +108,10 @@ def _by_t_mixture(sample: np.ndarray, side: float, unseen: float) -> tuple[float
 
 
 def _of_mean(values: np.ndarray, confidence: float, bounds: Bounds | None, unseen: float, reach: float) -> Difference:
-    """`reach` is how far from the rest an unmet value is taken to lie, if the sample has not varied."""
+    """A mean's sequence: by betting if the values have bounds, and otherwise by the t mixture.
+
+    `reach` is how far from the rest an unmet value is taken to lie, if the sample has not varied.
+    """
     side, (sample, note) = tail(confidence), finite_sample(values)
     if not len(sample):
         nothing = no_data(BETTING if bounds else T_MIXTURE)

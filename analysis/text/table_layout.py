@@ -31,7 +31,7 @@ def label_text(value: Any) -> str:
 
 
 def label_in_words(dim: str, label: Any) -> str:
-    """Words speak for themselves, and numbers and lists need their axis's name."""
+    """A label as it reads in a sentence. A word stands alone, and a number or a list gets its axis's name."""
     text = label_text(label)
     speaks = isinstance(label, str) and not re.fullmatch(r"[\[{].*|null|true|false|[-+.\de]*\d", text)
     return text if speaks or not dim else f"{dim} = {text}"
@@ -42,7 +42,7 @@ def axis_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
-    """With the short form of each label that has one."""
+    """The frame with the short form of each label that has one."""
     shown = {dim: short for dim, short in frame.attrs.get("shown", {}).items() if dim in frame}
     frame = frame.replace(shown) if shown else frame
     if "baseline" in frame.attrs and (short := shown.get(frame.attrs["along"])):

@@ -13,7 +13,7 @@ from mppilab.study.store.survey import survey
 
 
 class _Imprecise:
-    """A point that its precision has yet to stop."""
+    """A point that has not yet reached its precision."""
 
     def __init__(self, store: Store, point: Point, precision: Precision, done: Ranges) -> None:
         from mppilab.analysis.samples import Gauge  # scipy is slow to import
@@ -59,7 +59,7 @@ class _Contest:
         self._referee.schedule.cut_off(number, unbroken(self._known[number]))
 
     def look(self) -> dict[int, Ranges]:
-        """By point, the trials that are now wanted and were not before."""
+        """Applies the rule, and returns by point the trials that are now wanted and were not before."""
         schedule = self._referee.schedule
         schedule.advance({number: unbroken(known) for number, known in self._known.items()})
         further = {i: ranges.gaps(self._known[i], self._handed_out[i], count) for i, count in schedule.counts.items()}
@@ -80,6 +80,11 @@ class _Contest:
 
 
 class MissingTrials:
+    """The trials that each point lacks, in `missing`, and where stopping rules have settled, in `stops`.
+
+    `asked` has the store's points by number, each with the trials and the precision that this run is for.
+    """
+
     def __init__(self, store: Store, asked: Mapping[int, Point], done: list[Ranges], decides: bool = False) -> None:
         """`asked` has the store's points by number, each with the trials and the precision that this run is for.
 
@@ -110,16 +115,16 @@ class MissingTrials:
 
     @property
     def verdicts(self) -> dict[int, Verdict]:
-        """Of the points that the store's question has stopped."""
+        """The verdicts of the points that the store's question has stopped."""
         return {number: verdict for each in self._contests for number, (_, verdict) in each.stopped.items()}
 
     def may_need(self, point: int) -> bool:
-        """Whether the run may compute trials of it. One that lacks none may have to keep up with a rival."""
+        """Whether the run may compute trials of the point. One that lacks none may have to keep up with a rival."""
         contest = self._contest_of.get(point)
         return bool(self.missing[point]) or (contest is not None and contest.is_open)
 
     def received(self, point: int, first: int, results: Mapping[str, np.ndarray]) -> dict[int, Ranges]:
-        """By point, the further trials that these results call for."""
+        """Takes a block's results, and returns by point the further trials that they call for."""
         stop = first + len(results["computed_by"])
         if contest := self._contest_of.get(point):
             contest.add(point, Rows(np.arange(first, stop), dict(results)))
@@ -131,7 +136,7 @@ class MissingTrials:
         return {} if ranges.gaps(state.known, 0, state.wanted) else {point: self._look(point)}
 
     def given_up(self, point: int) -> dict[int, Ranges]:
-        """For a point that cannot be computed: the further trials of the rivals that were waiting for it."""
+        """Drops a point that cannot be computed, and returns the further trials of the rivals that waited for it."""
         if (contest := self._contest_of.get(point)) is None:
             return {}
         contest.cut_off(point)
