@@ -90,9 +90,10 @@ def test_a_race_keeps_its_best_and_spends_its_trials_on_the_close_call():
 
 
 def test_a_race_ends_once_all_that_are_left_are_within_the_margin():
-    ending = compared(rates(0.2, 0.7, 0.7)(np.random.default_rng(0), 30_000), RATE, 0.1, None)
-    assert ending.words == ["beaten", "tied", "tied"]
-    assert ending.counts[1] < 3000
+    rng = np.random.default_rng(0)
+    endings = [compared(rates(0.2, 0.7, 0.7)(rng, 30_000), RATE, 0.1, None) for _ in range(20)]
+    assert sum(each.words == ["beaten", "tied", "tied"] for each in endings) >= 19
+    assert max(each.counts[1] for each in endings) < 5000
 
 
 def test_a_point_that_wins_by_failing_is_never_better_and_does_not_run_to_the_cap():

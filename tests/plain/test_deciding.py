@@ -13,6 +13,7 @@ from mppilab.analysis import compare, rank, report, require, table
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
+from mppilab.study.store.chunks import set_marks
 from mppilab.study.store.writer import writing
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute, stored_study
@@ -156,7 +157,7 @@ def test_a_point_that_cannot_run_does_not_hold_up_its_rivals(tmp_path):
 
 def test_failing_wins_no_race_and_meets_no_requirement(tmp_path):
     """The first point's time is NaN at every trial, so it looks like a rate until the others have run."""
-    cases = {"never": {"gives_up": 1}, "sound": {}, "quits": {"gives_up": 0.4}, "raises": {"p": 0.9, "raises": 0.3}}
+    cases = {"never": {"gives_up": 1}, "sound": {}, "quits": {"gives_up": 0.15}, "raises": {"p": 0.9, "raises": 0.3}}
     sweep = {"case": {name: {"function": keys} for name, keys in cases.items()}}
     race = {"along": "case", "metric": "time", "direction": "min", "margin": 1.0}
     store = run_here(written(tmp_path, COIN, trials=3000, sweep=sweep, decide=race))
@@ -195,8 +196,6 @@ def test_a_verdict_that_later_trials_of_the_store_take_back_is_not_given(tmp_pat
 
 
 def test_readers_stop_at_a_gap_in_the_trials(decided, tmp_path):
-    from mppilab.study.store.chunks import set_marks
-
     with writing(open_backend(store := shutil.copytree(decided, tmp_path / "store"))) as writer:
         set_marks(writer.backend, writer.manifest.layout, [(writer.manifest.study.points[2], 30, 31)], False)
     assert table(store, metrics=["won"]).n[2] == 30 < load_results(store).done[2].sum()
