@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.samples import PointData, joint_rare_bounds
 from mppilab.analysis.stats import paired
 from mppilab.analysis.stats.choice import methods_for
@@ -59,7 +59,7 @@ def _unpaired_difference(metric: MetricSpec, first: PointData, second: PointData
     _, test = methods_for(metric.statistic, metric.level, metric.scale, metric.bounds, is_paired=False)
     result = test(first.sample(metric).values, second.sample(metric).values, confidence=confidence)
     given = f"only the trials whose outcome is {metric.given}" if metric.given else ""
-    return result._replace(note=notes(given, result.note, caveats.outcomes_differ(metric, first, second)))
+    return result._replace(note=notes(given, result.note, estimate_notes.outcomes_differ(metric, first, second)))
 
 
 def _at_every_look(method: Callable[..., Result], looks: int) -> Callable[..., Result]:
@@ -120,8 +120,8 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
 
     def rare_values(data: PointData, result: Interval | Difference, confidence: float) -> str:
         if data.study.question:
-            return caveats.assumed_of(result)
-        return caveats.rare_values(metric, data, (result.high - result.low) / 2, confidence) if is_mean else ""
+            return estimate_notes.assumed_of(result)
+        return estimate_notes.rare_values(metric, data, (result.high - result.low) / 2, confidence) if is_mean else ""
 
     def estimate(data: PointData, confidence: float) -> Interval:
         values = data.independent(data.sample(metric))
@@ -129,7 +129,7 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
         result = interval(values, confidence=confidence)
         by_label = data.values_by_label(data.sample(metric))
         if by_label.any() and not by_label.all():  # leaving a label out would reward failing at all of its trials
-            return no_data(result.method)._replace(note=caveats.scarce_labels(by_label))
+            return no_data(result.method)._replace(note=estimate_notes.scarce_labels(by_label))
         low, high = np.clip([result.low - slack(data), result.high], *bounds).tolist()
         note = notes(
             f"only the trials whose outcome is {metric.given}" if metric.given else "",
@@ -140,9 +140,9 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
             reworded(left_out(data, data.sample(metric).values, result.note), "failed trials are left out")
             or ("tied values close the interval" if low == high < np.inf else ""),
             rare_values(data, result, confidence),
-            caveats.scarce_labels(by_label),
-            caveats.other_clock(data) if metric.in_seconds else "",
-            caveats.cut_short(metric, data),
+            estimate_notes.scarce_labels(by_label),
+            estimate_notes.other_clock(data) if metric.in_seconds else "",
+            estimate_notes.cut_short(metric, data),
         )
         return result._replace(low=low, high=high, note=note)
 
@@ -163,9 +163,9 @@ def _of_values(metric: MetricSpec, clustered: bool) -> Metric:
             resolution,
             reworded(left_out(first, pair[0], result.note), "only the trials in which both reached the goal"),
             *(rare_values(data, result, confidence) for data in sides),
-            caveats.scarce_labels(first.values_by_label(Sample(trials, pair[0]))),
-            *(caveats.other_clock(data) for data in sides if metric.in_seconds or metric.units == "step"),
-            caveats.outcomes_differ(metric, first, second),
+            estimate_notes.scarce_labels(first.values_by_label(Sample(trials, pair[0]))),
+            *(estimate_notes.other_clock(data) for data in sides if metric.in_seconds or metric.units == "step"),
+            estimate_notes.outcomes_differ(metric, first, second),
         )
         return result._replace(note=note)
 
@@ -225,7 +225,7 @@ def _with_shared_luck(metric: Metric) -> Metric:
     def difference(first: PointData, second: PointData, confidence: float) -> Difference:
         result = metric.difference(first, second, confidence)
         if len(parts := lucky_replicates(first, second)) < 2 or not (luck := first.luck or second.luck):
-            return result._replace(note=notes(result.note, caveats.one_draw(first, second)))
+            return result._replace(note=notes(result.note, estimate_notes.one_draw(first, second)))
         estimates = np.array([metric.difference(a, b, confidence).estimate for a, b in parts])
         result = _over_seeds(first, estimates, result, confidence, luck.plural)
         return result._replace(low=max(result.low, -reach), high=min(result.high, reach))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.deciding.levels import pair_level
 from mppilab.analysis.deciding.wording import about_stopping
 from mppilab.analysis.methods import Metric, lucky_replicates
@@ -64,8 +64,8 @@ def _by_matrix(sides: Sequence[PointData], metric: MetricSpec, direction: str, c
             notes(
                 doubt,
                 "the gap is over the trials that the leader has too" if is_uneven else "",
-                caveats.rare_values(metric, data, (gaps.high[position] - gaps.low[position]) / 2, confidence),
-                caveats.outcomes_differ(metric, data, leader),
+                estimate_notes.rare_values(metric, data, (gaps.high[position] - gaps.low[position]) / 2, confidence),
+                estimate_notes.outcomes_differ(metric, data, leader),
             )
         )
     return _Ranking(gaps, found, "paired Agresti-Coull" if metric.is_bounded else "paired t")
@@ -88,7 +88,7 @@ def _by_pairs(
         if i == j:
             return np.zeros(3), "", ""
         result = metric.difference(sides[i], sides[j], level)
-        survival = caveats.survival(metric.spec, (sides[i], sides[j]), (names[i], names[j]), result, direction)
+        survival = estimate_notes.survival(metric.spec, (sides[i], sides[j]), (names[i], names[j]), result, direction)
         low, high = sorted((sign * result.low, sign * result.high)) if result.n else (-np.inf, np.inf)
         if survival.flatters or not result.p_value <= 1 - level or (study.question and is_doubtful(result)):
             low, high = min(low, 0), max(high, 0)
@@ -134,7 +134,7 @@ def _add_gaps(
     for position, (row, note) in enumerate(zip(rows, found, strict=True)):
         row.update(zip(_GAP_COLUMNS, (each[position].item() for each in gaps[:4]), strict=True))
         note = note.replace("every value is the same", "every trial differs alike from the leader's")
-        row["note"] = notes(row["note"], note, "" if is_repeated else caveats.one_draw(*sides))
+        row["note"] = notes(row["note"], note, "" if is_repeated else estimate_notes.one_draw(*sides))
     rows[gaps.leader]["leads"] = True
     return method
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.deciding.comparisons import Trials
 from mppilab.analysis.deciding.levels import requirement_side
 from mppilab.analysis.deciding.requirements import Check
@@ -55,11 +55,11 @@ def _row(data: PointData, metric: Metric, check: Check, is_unfinished: bool) -> 
         "its trials are not finished, so it is not judged" if is_unfinished else "",
         f"only the trials whose outcome is {spec.given}" if spec.given else "",
         bounds.note,
-        caveats.assumed_of(bounds) if check.is_sequential else "",
-        caveats.scarce_labels(by_label),
-        caveats.other_clock(data) if spec.in_seconds else "",
-        caveats.cut_short(spec, data),
-        "" if is_repeated else caveats.one_draw(data),
+        estimate_notes.assumed_of(bounds) if check.is_sequential else "",
+        estimate_notes.scarce_labels(by_label),
+        estimate_notes.other_clock(data) if spec.in_seconds else "",
+        estimate_notes.cut_short(spec, data),
+        "" if is_repeated else estimate_notes.one_draw(data),
     )
     return bounds._asdict() | {
         "metric": metric.name,

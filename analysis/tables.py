@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.deciding.comparisons import fair_verdict
 from mppilab.analysis.deciding.levels import pair_count, pair_level
 from mppilab.analysis.deciding.wording import about_stopping
@@ -36,7 +36,7 @@ from mppilab.study.labels import shown_labels
 from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.reader import Store
 from mppilab.study.store.results import reading
-from mppilab.study.tuning.cautions import cautions
+from mppilab.study.tuning.search_warnings import cautions
 
 ESTIMATE_COLUMNS = ["metric", "n", "estimate", "low", "high", "method"]
 TABLE_COLUMNS = [*ESTIMATE_COLUMNS, "note", "censored_at"]
@@ -60,10 +60,10 @@ def about_trials(data: PointData, pooled: int, prefix: str = "") -> str:
     """The notes that hold for every metric of these trials. `pooled` is how many points they should stand for."""
     of_tuning = dict.fromkeys(each for member in data.members for each in cautions(data.store.study, member.point))
     found = (
-        caveats.failures(data),
-        caveats.lacking(data),
-        caveats.older_rules(data),
-        caveats.capped(data),
+        estimate_notes.failures(data),
+        estimate_notes.lacking(data),
+        estimate_notes.older_rules(data),
+        estimate_notes.capped(data),
         pooling_note(data, pooled),
         *of_tuning,
     )
@@ -214,7 +214,7 @@ def _add_verdicts(
     frame: pd.DataFrame,
     margins: dict[str, float],
     better: dict[str, str | None],
-    judged: Sequence[tuple[Difference, caveats.Survival]],
+    judged: Sequence[tuple[Difference, estimate_notes.Survival]],
     is_sequential: bool,
 ) -> None:
     verdicts = []
@@ -273,7 +273,7 @@ def differences(
         for metric in _usual_at(chosen, usual, _usually_compared(study, group)):
             result = metric.difference(first, second, level)
             results.append(result if trials_help else None)
-            survival = caveats.survival(metric.spec, sides, names, result, better[metric.name])
+            survival = estimate_notes.survival(metric.spec, sides, names, result, better[metric.name])
             judged.append((result, survival))
             row = {**pooling.labels(first.point), "metric": metric.name, **result._asdict()}
             rows.append(row | {"note": notes(warning, result.note, survival.note)})

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from mppilab.study.spec.overrides import Overrides
     from mppilab.study.spec.source import Spec
-    from mppilab.workers.filling import PoolSource
+    from mppilab.workers.fill_store import PoolSource
 
 OpenPool = Callable[[Study, Options], contextlib.AbstractContextManager[Pool]]
 
@@ -170,7 +170,7 @@ class _GivenPool(contextlib.ExitStack):
 
 # These two import their work when called, so that Ray can start before the slow imports.
 def _fill(study: Study, store: Location, options: Options, progress: bool, source: "PoolSource") -> None:
-    from mppilab.workers.filling import fill
+    from mppilab.workers.fill_store import fill
 
     fill(study, store, options, progress, source)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.stats.means import notes
 from mppilab.analysis.stats.paired import Difference, verdict
 from mppilab.analysis.stats.sequences import difference_sequence, is_doubtful
@@ -48,7 +48,7 @@ class Terms:
 
 
 def fair_verdict(
-    result: Difference, survival: caveats.Survival, margin: float, is_significant: bool, direction: str | None
+    result: Difference, survival: estimate_notes.Survival, margin: float, is_significant: bool, direction: str | None
 ) -> str:
     """The verdict on a difference, or "undecided" where the trials that failed could explain it."""
     found = verdict(result.low, result.high, margin, is_significant, direction)
@@ -77,7 +77,7 @@ class _Pair(NamedTuple):
 
 def _judge(first: Trials, second: Trials, names: Sequence[str], terms: Terms) -> _Pair:
     result = difference_sequence(first.values, second.values, terms.confidence, terms.bounds, terms.rare_bounds)
-    survival = caveats.survival_of_pairs(first, second, names, result, terms.direction)
+    survival = estimate_notes.survival_of_pairs(first, second, names, result, terms.direction)
     is_significant = result.p_value <= 1 - terms.confidence
     word, ahead, fails_more = "undecided", 0, 0
     if not is_doubtful(result):
@@ -206,4 +206,4 @@ def _shown(result: Difference) -> str:
 
 
 def _warning(pair: _Pair) -> str:
-    return notes(caveats.assumed_of(pair.result), pair.survival_note if pair.is_open or pair.ahead else "")
+    return notes(estimate_notes.assumed_of(pair.result), pair.survival_note if pair.is_open or pair.ahead else "")

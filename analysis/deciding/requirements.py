@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.deciding.comparisons import AT_THE_CAP, Step, Trials
 from mppilab.analysis.stats.distribution import quantile_interval
 from mppilab.analysis.stats.means import (
@@ -180,5 +180,6 @@ def requirements_step(point: int, checks: Sequence[Check], trials: Sequence[Tria
     if word == "undecided":
         reason = f"{AT_THE_CAP}: {reason}" if is_open else f"{reason}, but trials that failed could miss it"
     return Step(
-        {}, {point: Verdict(word, reason, notes(*(caveats.assumed_of(each.bounds) for each in deciding.values())))}
+        {},
+        {point: Verdict(word, reason, notes(*(estimate_notes.assumed_of(each.bounds) for each in deciding.values())))},
     )

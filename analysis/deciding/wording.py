@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from mppilab.analysis.caveats import precision_shortfalls
 from mppilab.analysis.deciding.comparisons import AT_THE_CAP
+from mppilab.analysis.estimate_notes import precision_shortfalls
 from mppilab.analysis.stats.means import single_notes
 from mppilab.analysis.text.table_layout import label_in_words
 from mppilab.study.description import Point, Study

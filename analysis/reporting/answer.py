@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mppilab.analysis import caveats
+from mppilab.analysis import estimate_notes
 from mppilab.analysis.metrics import better_direction, comparable_name, find_metrics, is_compared_by
 from mppilab.analysis.pooling import Pooling
 from mppilab.analysis.ranking import ranked
@@ -50,7 +50,9 @@ def _overall(
     spec = catalogue_of(store.study).find(metric)
     leaves_out = any(data.uncounted_failures(spec, direction).values.any() for data in sides)
     doubts = "each is over its own trials, so failing the hard ones can flatter it" if leaves_out else ""
-    frame["note"] = [notes(note, doubts, "" if pooling.dims else caveats.one_draw(*sides)) for note in frame["note"]]
+    frame["note"] = [
+        notes(note, doubts, "" if pooling.dims else estimate_notes.one_draw(*sides)) for note in frame["note"]
+    ]
     return findings.extremes(frame, metric)
 
 

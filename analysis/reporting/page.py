@@ -37,7 +37,7 @@ from mppilab.study.store.backends.locations import Location
 from mppilab.study.store.failures import failure_texts, failures_in
 from mppilab.study.store.reader import Store
 from mppilab.study.text import counted
-from mppilab.study.tuning.cautions import doubtful_choices
+from mppilab.study.tuning.search_warnings import doubtful_choices
 from mppilab.study.version import VERSION
 
 _MOST_ROWS = 200

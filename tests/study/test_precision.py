@@ -6,7 +6,7 @@ from helpers import assert_same_results, execute_inline, mppilab, run_inline
 from interval_coverage import stopping_rule
 
 from mppilab.analysis import rate_interval, table
-from mppilab.analysis.caveats import precision_shortfalls
+from mppilab.analysis.estimate_notes import precision_shortfalls
 from mppilab.study import MppilabWarning, load_results, status
 from mppilab.study.description import Precision
 from mppilab.study.spec.load import load_study

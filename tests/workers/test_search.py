@@ -5,7 +5,7 @@ import pytest
 
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.journal import Journal
-from mppilab.study.tuning import cautions as of_tuning
+from mppilab.study.tuning import search_warnings as of_tuning
 from mppilab.workers.tuning.search import Search
 
 OVER = {"controller.temperature": {"log": [0.01, 100]}, "controller.lambda0": {"linear": [0, 10]}}

@@ -31,7 +31,7 @@ def check_lasting(store: str) -> None:
 
 def _run(request: dict) -> None:
     try:
-        import mppilab.workers.filling  # noqa: F401
+        import mppilab.workers.fill_store  # noqa: F401
         from mppilab.workers.runner import execute, stored_study
 
         own = versions()

@@ -16,7 +16,7 @@ from mppilab.study.store.writer import Writer, writing
 from mppilab.study.stored_size import one_trial_bytes
 from mppilab.study.text import counted, one_line
 from mppilab.study.trials.groups import sharing_groups
-from mppilab.study.tuning.cautions import doubtful_choices
+from mppilab.study.tuning.search_warnings import doubtful_choices
 from mppilab.study.tuning.space import distinct_programs
 from mppilab.workers.interrupts import Interrupted, Interrupts
 from mppilab.workers.options import DEFAULT_WAIT_SECONDS, Options
