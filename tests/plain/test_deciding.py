@@ -157,7 +157,7 @@ def test_a_point_that_cannot_run_does_not_hold_up_its_rivals(tmp_path):
 
 def test_failing_wins_no_race_and_meets_no_requirement(tmp_path):
     """The first point's time is NaN at every trial, so it looks like a rate until the others have run."""
-    cases = {"never": {"gives_up": 1}, "sound": {}, "quits": {"gives_up": 0.15}, "raises": {"p": 0.9, "raises": 0.3}}
+    cases = {"never": {"gives_up": 1}, "sound": {}, "quits": {"gives_up": 0.15}, "raises": {"p": 0.9, "raises": 0.7}}
     sweep = {"case": {name: {"function": keys} for name, keys in cases.items()}}
     race = {"along": "case", "metric": "time", "direction": "min", "margin": 1.0}
     store = run_here(written(tmp_path, COIN, trials=3000, sweep=sweep, decide=race))
