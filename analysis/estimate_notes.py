@@ -9,7 +9,7 @@ import numpy as np
 from mppilab.analysis.samples import Gauge, PointData, joint_rare_bounds
 from mppilab.analysis.stats.means import TOO_SKEWED, Interval, notes, single_notes, unseen_shift
 from mppilab.analysis.stats.paired import Difference, paired_bounded
-from mppilab.analysis.stats.sequences import NEVER_VARIED, T_MIXTURE
+from mppilab.analysis.stats.sequences import NEVER_VARIED, OUT_OF_BOUNDS, T_MIXTURE, difference_sequence
 from mppilab.analysis.stats.unpaired import unpaired_rates
 from mppilab.study.description import CRASHES, OUTCOMES, Point
 from mppilab.study.kinds.registry import is_paired, kind_of
@@ -21,6 +21,7 @@ from mppilab.study.text import counted, some_of
 _MOST_NAMED = 6
 _FEWEST_AT_A_LABEL = 20
 _FAILURES_LEVEL = 0.05
+_MOST_EXCESS = 0.1  # of one side's failure rate over the other's, that a verdict under a question may leave open
 
 
 def failures(data: PointData) -> str:
@@ -67,6 +68,7 @@ class Survival(NamedTuple):
     rates_differ: bool = False  # one side really fails more often
     flatters: bool = False  # the difference favours the side that fails more, and those failures may be why
     note: str = ""
+    may_differ: bool = False  # under a question: the trials are too few to show that the two fail about alike
 
 
 def _gain_from_failing(differences: np.ndarray, sign: float, count: int) -> float:
@@ -103,9 +105,31 @@ def _survival(
         flatters = least <= _gain_from_failing(differences, sign, max(round(abs(excess) * len(failed[0])), 1))
     if not (rates_differ or flatters):
         return Survival()
+    return Survival(rates_differ, flatters, _failure_note(rates, names))
+
+
+def _failure_note(rates: Sequence[float], names: Sequence[str]) -> str:
     (fewer, safer), (more, riskier) = sorted(zip(rates, names, strict=True))
     note = f"{riskier} fails in {100 * more:.3g}% of the trials and {safer} in {100 * fewer:.3g}%"
-    return Survival(rates_differ, flatters, f"{note}, and this can flatter the one that fails more")
+    return f"{note}, and this can flatter the one that fails more"
+
+
+def _while_stopping(
+    found: Survival, failed: Sequence[np.ndarray], names: Sequence[str], result: Difference, direction: str | None
+) -> Survival:
+    """Under a question, a verdict also waits until a large excess of failures is ruled out.
+
+    A run would otherwise stop on a clear lead while its few trials still hide how often the leader fails.
+    """
+    if found.rates_differ or not len(failed[0]):
+        return found
+    excess = difference_sequence(failed[0], failed[1], 1 - _FAILURES_LEVEL, SHARE)
+    favoured = result.estimate * {"max": 1, "min": -1, None: 0}[direction]  # above 0 if the first is
+    may_flatter = (favoured > 0 and excess.high >= _MOST_EXCESS) or (favoured < 0 and -excess.low >= _MOST_EXCESS)
+    may_differ = max(excess.high, -excess.low) >= _MOST_EXCESS
+    note = _failure_note([each.mean() for each in failed], names) if excess.estimate else ""
+    note = notes(note, "too few trials to show that they fail about equally often" if may_flatter else "")
+    return Survival(False, found.flatters or may_flatter, note, may_differ)
 
 
 def _paired(a: Sample, b: Sample) -> tuple[Sample, Sample]:
@@ -127,7 +151,7 @@ def survival(
     """
     first, second = sides
     a, b = (data.uncounted_failures(metric, direction) for data in sides)
-    if not (a.values.any() or b.values.any()):
+    if not (a.values.any() or b.values.any() or (first.study.question and metric.is_conditional)):
         return Survival()
     test: Callable[..., Difference] = unpaired_rates
     differences = None
@@ -139,7 +163,10 @@ def survival(
     def p_value() -> float:
         return test(first.independent(a), second.independent(b), confidence=0.95).p_value
 
-    return _survival((a.values, b.values), p_value, differences, names, result, direction)
+    found = _survival((a.values, b.values), p_value, differences, names, result, direction)
+    if first.study.question is None:
+        return found
+    return _while_stopping(found, (first.independent(a), second.independent(b)), names, result, direction)
 
 
 def survival_of_pairs(
@@ -148,22 +175,26 @@ def survival_of_pairs(
     names: Sequence[str],
     result: Difference,
     direction: str | None,
+    is_conditional: bool,
 ) -> Survival:
-    """The same as `survival` for a paired mean. Each side is its trials' values, and whether each one failed."""
+    """The same as `survival` for a paired mean under a question. A side is its values, and which trials failed."""
     values, failed = zip(first, second, strict=True)
+    if not (failed[0].any() or failed[1].any() or is_conditional):
+        return Survival()
 
     def p_value() -> float:
         return paired_bounded(failed[0], failed[1], SHARE).p_value
 
-    return _survival(failed, p_value, _minus(*values), names, result, direction)
+    found = _survival(failed, p_value, _minus(*values), names, result, direction)
+    return _while_stopping(found, failed, names, result, direction)
 
 
 def assumed_of(result: Interval | Difference) -> str:
     """A note on what a t sequence's interval takes for granted. It is empty for any other method."""
     if result.method != T_MIXTURE or not result.n:
         return ""
-    doubts = (note for note in single_notes(result.note) if note in (TOO_SKEWED, NEVER_VARIED))
-    return notes(*doubts, "assumes that the trials have not missed a rare, much larger value")
+    doubts = (note for note in single_notes(result.note) if note in (TOO_SKEWED, NEVER_VARIED, OUT_OF_BOUNDS))
+    return notes(*doubts, "assumes that the trials have not missed a rare, extreme value (see decide.bounds)")
 
 
 def _like_for_like(name: str, *outcomes: np.ndarray) -> str:

@@ -90,7 +90,7 @@ def _methods_at(metric: MetricSpec, clustered: bool, sides: Sequence[PointData])
         return interval, test
     if metric.is_mean:
         rare_bounds = joint_rare_bounds(metric, [member for data in sides for member in data.members])
-        known: dict[str, Any] = {"bounds": metric.bounds if metric.is_bounded else None, "rare_bounds": rare_bounds}
+        known: dict[str, Any] = {"bounds": sides[0].known_bounds(metric), "rare_bounds": rare_bounds}
         return bind(mean_sequence, **known), bind(difference_sequence, **known)
     if metric.statistic in ("median", "q") or metric.scale == "time":
         return bind(quantile_sequence, level=metric.level), _at_every_look(test, most_looks(study))

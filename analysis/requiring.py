@@ -102,8 +102,8 @@ def _judged(
         data = pooling.data(store, group)
         warning = about_trials(data, pooling.count(points))
         for requirement, metric in zip(requirements, metrics, strict=True):
-            rare_bounds = joint_rare_bounds(metric.spec, data.members)
-            check = Check(requirement, metric.spec, side, study.question is not None, rare_bounds)
+            bounds = data.known_bounds(metric.spec), joint_rare_bounds(metric.spec, data.members)
+            check = Check(requirement, metric.spec, side, study.question is not None, *bounds)
             row = _row(data, metric, check, any(point.index in unfinished for point in group))
             rows.append(row | {"note": notes(warning, row["note"])})
             labels.append(pooling.labels(group[0]))

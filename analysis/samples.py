@@ -66,6 +66,13 @@ class Gauge:
         low, high = np.multiply(metric.rare_bounds(self._settings), self.step_length(metric.in_seconds))
         return low, high
 
+    def known_bounds(self, metric: MetricSpec) -> Bounds | None:
+        """The lowest and the highest value of one trial: the metric's own, or those that the study's question gives."""
+        if metric.is_bounded:
+            return metric.bounds
+        given = self.study.question.bounds if self.study.question else ()
+        return next(((low, high) for name, low, high in given if name == metric.name), None)
+
     def stopping_rule(self, precision: Precision) -> StoppingRule:
         metric = self.catalogue.find(precision.metric)
         return StoppingRule(precision, metric, self.rare_bounds(metric))

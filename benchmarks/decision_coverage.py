@@ -21,6 +21,7 @@ Draw = Callable[[np.random.Generator, int], np.ndarray]  # (points, trials), wit
 
 RATE = MetricSpec("rate", (), scale="rate", bounds=SHARE)
 MEAN = MetricSpec("mean", ())
+IF_GOAL = MetricSpec("mean_if_goal", (), given="goal")
 SIX_RATES = (0.3, 0.4, 0.5, 0.6, 0.75, 0.8)
 
 
@@ -53,7 +54,9 @@ def compared(
     """`values` is (points, cap), and higher is better."""
     size, cap = values.shape
     level = pair_level(_study(size, Question(("label",), metric.name, margin, baseline)), 0.95)
-    terms = Terms(margin, "max", level, metric.bounds if metric.is_bounded else None, rare_bounds)
+    terms = Terms(
+        margin, "max", level, metric.bounds if metric.is_bounded else None, rare_bounds, metric.is_conditional
+    )
     trials = {point: Trials(row, np.isnan(row).astype(float)) for point, row in enumerate(values)}
     comparison = Comparison({point: str(point) for point in trials}, terms, baseline)
     return _ended(functools.partial(comparison.step, trials), size, cap)
@@ -61,8 +64,10 @@ def compared(
 
 def required(values: np.ndarray, metric: MetricSpec, limit: float) -> Ending:
     """One point's `values`, against metric <= limit."""
-    requirement = Requirement(metric.name, "<=", limit)
-    check = Check(requirement, metric, requirement_side(_study(1, Question(require=(requirement,))), 0.95), True)
+    requirement, bounds = Requirement(metric.name, "<=", limit), metric.bounds if metric.is_bounded else None
+    check = Check(
+        requirement, metric, requirement_side(_study(1, Question(require=(requirement,))), 0.95), True, bounds
+    )
 
     def rule(counts, caps):
         return requirements_step(0, [check], [Trials(values[: counts[0]], np.zeros(counts[0]))], caps[0])
@@ -85,7 +90,13 @@ def _skewed_twin(rng: np.random.Generator, cap: int) -> np.ndarray:
 
 def _rare_timeouts(rng: np.random.Generator, cap: int) -> np.ndarray:
     """Equal means: the second is 4.6 steps quicker, but times out in 1% of its trials."""
-    return np.array([rng.normal(44.6, 5, cap), np.where(rng.random(cap) < 0.01, 500, rng.normal(40, 5, cap))])
+    return np.round([rng.normal(44.6, 5, cap), np.where(rng.random(cap) < 0.01, 500, rng.normal(40, 5, cap))])
+
+
+def _quick_but_failing(rng: np.random.Generator, cap: int) -> np.ndarray:
+    values = normal(0, 1)(rng, cap)
+    values[1, rng.random(cap) < 0.1] = np.nan
+    return values
 
 
 def _quitter(share: float) -> Draw:
@@ -137,6 +148,10 @@ def false_verdicts() -> Iterator[str]:
     yield case("two equal means, one exponential", _skewed_twin, MEAN, 1000)
     yield case("equal `steps`, one with 1% of timeouts", _rare_timeouts, MEAN, 500, rare_bounds=(0, 500))
     yield case("the same as your own metric, with no known bounds", _rare_timeouts, MEAN, 500)
+    bounded = MetricSpec("mean", (), scale="bounded", bounds=(0, 500))
+    yield case("the same with `bounds`", _rare_timeouts, bounded, 200)
+    yield case("a rival 1σ ahead by an `_if_goal` metric, that fails in 10%", _quick_but_failing, IF_GOAL, 300)
+    yield case("the same by your own metric, which is NaN in those", _quick_but_failing, MEAN, 300)
     yield case("an equal rival that gives up its worst 30%", _quitter(0.3), MEAN, 300)
     yield case("an equal rival that gives up its worst 2%", _quitter(0.02), MEAN, 300)
     yield case(

@@ -71,7 +71,8 @@ def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _question(fields: dict[str, Any]) -> Question:
-    return Question(**_with_tuples(fields | {"require": [Requirement(*each) for each in fields["require"]]}))
+    require, bounds = [Requirement(*each) for each in fields["require"]], list(map(tuple, fields["bounds"]))
+    return Question(**_with_tuples(fields | {"require": require, "bounds": bounds}))
 
 
 def from_data(data: dict[str, Any], fetch: Callable[[str], bytes]) -> Study:
@@ -121,15 +122,15 @@ def _as_written(name: str, section: Any) -> Any:
 
 
 def _question_as_written(study: Study, question: Question) -> dict[str, Any]:
-    if question.require:
-        return {"require": list(map(str, question.require)), "confidence": question.confidence}
     axes = [study.axes[position] for position in question.positions(study)]
     section = {
+        "require": list(map(str, question.require)),
         "along": [axis.key for axis in axes],
         "baseline": None if question.baseline is None else axes[0].labels[question.baseline],
         **{key: getattr(question, key) for key in ("metric", "margin", "direction", "confidence")},
+        "bounds": {name: list(ends) for name, *ends in question.bounds},
     }
-    return {key: value for key, value in section.items() if value is not None}
+    return {key: value for key, value in section.items() if value or (key == "baseline" and value is not None)}
 
 
 def resolved_spec(study: Study) -> dict[str, Any]:

@@ -151,6 +151,7 @@ class Question:
     direction: str | None = None
     require: tuple[Requirement, ...] = ()
     confidence: float = 0.95
+    bounds: tuple[tuple[str, float, float], ...] = ()  # a metric's name, and its lowest and highest possible value
 
     @property
     def metrics(self) -> list[str]:

@@ -45,6 +45,7 @@ class Terms:
     confidence: float  # of one pair's interval
     bounds: Bounds | None = None
     rare_bounds: Bounds | None = None
+    is_conditional: bool = False  # failures are then to be expected, even if none has been met
 
 
 def fair_verdict(
@@ -52,7 +53,7 @@ def fair_verdict(
 ) -> str:
     """The verdict on a difference, or "undecided" where the trials that failed could explain it."""
     found = verdict(result.low, result.high, margin, is_significant, direction)
-    is_unfair = survival.rates_differ if found == "equivalent" else survival.flatters
+    is_unfair = (survival.rates_differ or survival.may_differ) if found == "equivalent" else survival.flatters
     return "undecided" if is_unfair else found
 
 
@@ -77,14 +78,15 @@ class _Pair(NamedTuple):
 
 def _judge(first: Trials, second: Trials, names: Sequence[str], terms: Terms) -> _Pair:
     result = difference_sequence(first.values, second.values, terms.confidence, terms.bounds, terms.rare_bounds)
-    survival = estimate_notes.survival_of_pairs(first, second, names, result, terms.direction)
+    survival = estimate_notes.survival_of_pairs(first, second, names, result, terms.direction, terms.is_conditional)
     is_significant = result.p_value <= 1 - terms.confidence
     word, ahead, fails_more = "undecided", 0, 0
     if not is_doubtful(result):
         word = fair_verdict(result, survival, terms.margin, is_significant, terms.direction)
         ahead = int(result.low > 0) - int(result.high < 0) if is_significant and not survival.flatters else 0
     # More trials cannot settle what only a sure difference in failures holds back.
-    is_held_back = not result.n or verdict(result.low, result.high, terms.margin, is_significant, None) != "undecided"
+    unguarded = verdict(result.low, result.high, terms.margin, is_significant, None)
+    is_held_back = not result.n or (unguarded != "undecided" and not is_doubtful(result))
     if word == "undecided" and survival.rates_differ and is_held_back and (survival.flatters or _is_level(result)):
         failures = difference_sequence(first.failed, second.failed, terms.confidence, SHARE)
         fails_more = int(failures.low > 0) - int(failures.high < 0)
@@ -170,7 +172,7 @@ class Comparison:
         """
         if not every:
             return Verdict("undecided", "has no rival")
-        warning = _warning(max(contested or every, key=lambda pair: pair.result.n))
+        warning = notes(*map(_warning, contested or every))
         if not contested:
             return Verdict("best", "every rival is beaten", warning)
         if all(pair.word == "equivalent" for pair in contested):
@@ -206,4 +208,5 @@ def _shown(result: Difference) -> str:
 
 
 def _warning(pair: _Pair) -> str:
-    return notes(estimate_notes.assumed_of(pair.result), pair.survival_note if pair.is_open or pair.ahead else "")
+    """What the pair's verdict assumes, and any failures that bear on it. Where those are its reason, it has none."""
+    return "" if pair.fails_more else notes(estimate_notes.assumed_of(pair.result), pair.survival_note)

@@ -85,15 +85,17 @@ class Referee:
         side, checks = requirement_side(self._study, self._question.confidence), []
         for requirement in self._question.require:
             metric = entrant.gauge.catalogue.find(requirement.metric)
-            checks.append(Check(requirement, metric, side, True, entrant.gauge.rare_bounds(metric)))
+            bounds = entrant.gauge.known_bounds(metric), entrant.gauge.rare_bounds(metric)
+            checks.append(Check(requirement, metric, side, True, *bounds))
         return lambda counts, caps: requirements_step(number, checks, entrant.first(counts[number]), caps[number])
 
     def _comparison_rule(self) -> Rule:
         study, question, positions = self._study, self._question, self._question.positions(self._study)
         gauges = [entrant.gauge for entrant in self._entrants.values()]
         metric = gauges[0].catalogue.find(question.metric)
-        bounds, level = metric.bounds if metric.is_bounded else None, pair_level(study, question.confidence)
-        terms = Terms(question.margin, self._direction, level, bounds, joint_rare_bounds(metric, gauges))
+        bounds, level = gauges[0].known_bounds(metric), pair_level(study, question.confidence)
+        rare_bounds = joint_rare_bounds(metric, gauges)
+        terms = Terms(question.margin, self._direction, level, bounds, rare_bounds, metric.is_conditional)
         names = {number: name_along(study, study.points[number], positions) for number in self._entrants}
         baseline = next((i for i in names if study.points[i].index[positions[0]] == question.baseline), None)
         if baseline is None and question.baseline is not None:  # growth can leave a sweep with holes

@@ -24,7 +24,7 @@ from mppilab.analysis.stats.means import (
 from mppilab.analysis.stats.sequences import is_doubtful, log_wealth, mean_sequence, quantile_sequence
 from mppilab.analysis.text.rounding import with_interval
 from mppilab.study.description import Requirement, Verdict
-from mppilab.study.metrics.spec import Bounds, MetricSpec
+from mppilab.study.metrics.spec import ANY, Bounds, MetricSpec
 from mppilab.study.store.stops import next_look
 
 _EXACTLY_UP_TO, _MOST_TRIALS = 10_000, 10**10  # in the search for the trials that a rate needs
@@ -70,6 +70,7 @@ class Check:
     metric: MetricSpec
     side: float  # the probability that one bound is wrong
     is_sequential: bool  # whether the bounds must hold at every number of trials
+    known_bounds: Bounds | None = None  # of one trial's value
     rare_bounds: Bounds | None = None
 
     def _is_rate(self, values: np.ndarray) -> bool:
@@ -79,8 +80,7 @@ class Check:
 
     def bounds(self, values: np.ndarray) -> Interval:
         """The estimate of these values, (trials,), between its lower and its upper bound."""
-        metric, confidence = self.metric, 1 - 2 * self.side
-        known = metric.bounds if metric.is_bounded else None
+        metric, confidence, known = self.metric, 1 - 2 * self.side, self.known_bounds
         if not metric.is_mean:
             found = (quantile_sequence if self.is_sequential else quantile_interval)(values, metric.level, confidence)
         elif self.is_sequential:
@@ -105,10 +105,10 @@ class Check:
 
     def _at_worst(self, trials: Trials) -> np.ndarray:
         """The values, with the worst possible one for each trial that failed. It is infinite without bounds."""
-        if self.metric.given or self.metric.name.startswith("time_to_goal_if_reached"):
-            return trials.values  # its name says which trials it is about
+        if self.metric.is_conditional:
+            return trials.values
         is_upper = self.requirement.direction == "min"
-        worst = self.metric.bounds[is_upper] if self.metric.is_bounded else math.inf if is_upper else -math.inf
+        worst = (self.known_bounds or ANY)[is_upper]
         return np.where(trials.failed > 0, worst, trials.values)
 
     def judge(self, trials: Trials) -> Judgement:
@@ -120,7 +120,7 @@ class Check:
         word = self.word(bounds)
         if word == "missed" or np.array_equal(at_worst, trials.values, equal_nan=True):
             return Judgement(bounds, word)
-        has_no_worst = self.metric.is_mean and not self.metric.is_bounded
+        has_no_worst = self.metric.is_mean and not self.known_bounds
         word_at_worst = "missed" if has_no_worst else self.word(self.bounds(at_worst))
         if word_at_worst == "met":
             return Judgement(bounds, word)
@@ -147,7 +147,7 @@ class Check:
                 bounds.high - bounds.estimate if requirement.limit > bounds.estimate else bounds.estimate - bounds.low
             )
             gap = abs(requirement.limit - bounds.estimate)
-            is_telling = gap > 0 and gap < reach < math.inf and (metric.is_bounded or not np.isinf(counted).any())
+            is_telling = gap > 0 and gap < reach < math.inf and not np.isinf(counted).any()
             needed = float(f"{bounds.n * (reach / gap) ** 2:.2g}") if is_telling else math.nan
         # Trials that the metric leaves out must be run too.
         return max(np.ceil(needed * len(values) / len(counted)), len(values) + 1)

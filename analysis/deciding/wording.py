@@ -68,7 +68,9 @@ def _verdict_warnings(store: Store, points: Sequence[Point] | None = None) -> li
         elif word == "undecided":
             sentences.append(f"{study.describe(point)} stopped undecided: {reason}.")
         luck = luck_of(point.settings)
-        for note in single_notes(warning) + ([f"the verdict {luck.caution}"] if luck else []):
+        for note in single_notes("" if word == "undecided" else warning) + (
+            [f"the verdict {luck.caution}"] if luck else []
+        ):
             warned.setdefault(note, []).append(study.describe(point))
     if capped:
         names = some_of(capped, _MOST_NAMED)

@@ -32,11 +32,13 @@ from mppilab.analysis.stats.paired import Difference
 
 BETTING, T_MIXTURE = "betting sequence", "t sequence"
 NEVER_VARIED = "every value is the same, and a rare other one cannot be ruled out"
+OUT_OF_BOUNDS = "some values lie outside the bounds, so those are not used"
 
 # The shares of its wealth that each bettor stakes. They are spread as Jeffreys' prior is, with many near 0 for small
 # differences and many near 1 for rare events.
 _STAKES = np.sin(np.pi / 2 * (np.arange(64) + 0.5) / 64) ** 2
 _EFFECT_PRECISION = 10.0  # the t mixture expects effects of about 1 / sqrt(10) standard deviations
+_FEW_VALUES = 5  # as the differences of terminal costs have
 _ROUNDING = 1e-9  # of a value's size: a smaller spread is no variation
 
 
@@ -68,7 +70,6 @@ def log_wealth(values: np.ndarray, counts: np.ndarray, mean: float) -> np.ndarra
     return most + np.log(np.exp(logs - most[..., None]).sum(axis=-1) / len(_STAKES))
 
 
-@functools.lru_cache(maxsize=1 << 14)  # the pairs of a large race often have the same counts
 def _lower_limit(tally: _Tally, side: float) -> float:
     values, counts, least = np.array(tally.values), np.array(tally.counts, float), 1e-15
 
@@ -82,10 +83,14 @@ def _lower_limit(tally: _Tally, side: float) -> float:
     return 0.0 if start is None else math.exp(optimize.brentq(excess, math.log(start), math.log(mean), xtol=1e-11))
 
 
+_remembered_limit = functools.lru_cache(maxsize=1 << 14)(_lower_limit)  # the pairs of a race of rates are often alike
+
+
 def _by_betting(sample: np.ndarray, bounds: Bounds, side: float) -> tuple[float, float, float]:
     """The lower and the upper limit of a bounded mean, and the two-sided p-value for a mean of 0."""
     tally, width = _Tally.of(sample, bounds), bounds[1] - bounds[0]
-    low, high = bounds[0] + width * _lower_limit(tally, side), bounds[1] - width * _lower_limit(tally.mirrored, side)
+    limit = _remembered_limit if len(tally.values) <= _FEW_VALUES else _lower_limit
+    low, high = bounds[0] + width * limit(tally, side), bounds[1] - width * limit(tally.mirrored, side)
     towards, zero = (tally, -bounds[0] / width) if sample.mean() > 0 else (tally.mirrored, bounds[1] / width)
     wealth = log_wealth(np.array(towards.values), np.array(towards.counts), max(zero, 1e-15))
     return low, high, 2 * math.exp(-max(float(wealth), math.log(2)))
@@ -117,11 +122,12 @@ def _of_mean(values: np.ndarray, confidence: float, bounds: Bounds | None, unsee
         nothing = no_data(BETTING if bounds else T_MIXTURE)
         return Difference(*nothing._replace(note=note or nothing.note), np.nan)
     mean, least, most = float(sample.mean()), sample.min(), sample.max()
-    # Where pooled labels lack values, a trial's linear term may lie beyond the bounds.
-    if bounds and bounds[0] <= least and most <= bounds[1]:
+    if bounds:
         low, high, p_value = _by_betting(sample, bounds, side)
         return Difference(mean, low, high, len(sample), BETTING, note, p_value)
-    if most - least > _ROUNDING * max(abs(mean), reach):
+    if len(sample) == 1:
+        low, high, p_value, warning = -math.inf, math.inf, 1.0, "one trial gives no interval"
+    elif most - least > _ROUNDING * max(abs(mean), reach):
         low, high, p_value = _by_t_mixture(sample, side, unseen)
         warning = mean_interval(sample).note
     elif reach := max(reach, unseen * len(sample)):
@@ -134,6 +140,15 @@ def _of_mean(values: np.ndarray, confidence: float, bounds: Bounds | None, unsee
 
 def _unseen(samples: tuple[np.ndarray, ...], rare_bounds: Bounds | None) -> float:
     return max(unseen_shift(each, rare_bounds, 0.95) for each in samples) if rare_bounds else 0.0
+
+
+def _usable(bounds: Bounds | None, samples: tuple[np.ndarray, ...]) -> tuple[Bounds | None, str]:
+    """The bounds if they hold every finite value, and otherwise a note.
+
+    A user's bounds may be wrong, and where pooled labels lack values, a trial's linear term may lie beyond a rate's.
+    """
+    values = finite_sample(np.concatenate(samples))[0]
+    return (None, OUT_OF_BOUNDS) if bounds and ((values < bounds[0]) | (values > bounds[1])).any() else (bounds, "")
 
 
 def mean_sequence(
@@ -152,7 +167,9 @@ def mean_sequence(
     Returns:
         The mean and its interval, in the values' units.
     """
-    return Interval(*_of_mean(values, confidence, bounds, _unseen((values,), rare_bounds), 0.0)[:-1])
+    bounds, note = _usable(bounds, (values,))
+    found = Interval(*_of_mean(values, confidence, bounds, _unseen((values,), rare_bounds), 0.0)[:-1])
+    return found._replace(note=notes(found.note, note))
 
 
 def difference_sequence(
@@ -177,9 +194,12 @@ def difference_sequence(
     with np.errstate(invalid="ignore"):
         differences = first - second
     both = np.isfinite(differences)
-    reach = float(np.ptp([first[both], second[both]])) if both.any() else 0.0
+    # Another trial's difference could be as large as the span of all the values, in either direction.
+    reach = 2 * float(np.ptp([first[both], second[both]])) if both.any() else 0.0
+    bounds, note = _usable(bounds, (first, second))
     of_differences = bounds and (bounds[0] - bounds[1], bounds[1] - bounds[0])
-    return _of_mean(differences, confidence, of_differences, _unseen((first[both], second[both]), rare_bounds), reach)
+    found = _of_mean(differences, confidence, of_differences, _unseen((first[both], second[both]), rare_bounds), reach)
+    return found._replace(note=notes(found.note, note))
 
 
 def _rank_above(size: int, level: float, side: float) -> int:

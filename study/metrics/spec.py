@@ -73,6 +73,11 @@ class MetricSpec:
         return self.statistic == "mean" and self.scale != "time"
 
     @property
+    def is_conditional(self) -> bool:
+        """Whether its name says that it keeps only the trials with one outcome."""
+        return bool(self.given) or self.name.startswith("time_to_goal_if_reached")
+
+    @property
     def is_of_crashes(self) -> bool:
         """Whether it keeps the trials that went wrong, as `impact_if_collision` does."""
         return bool(self.given) and OUTCOMES.index(self.given) in CRASHES

@@ -1,10 +1,11 @@
 """The `decide` section, checked against the study's own axes and metrics."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mppilab.study.description import Question, Study
-from mppilab.study.errors import InputError
+from mppilab.study.errors import InputError, suggestion
 from mppilab.study.keys.problems import Findings, Problem
 from mppilab.study.kinds.registry import catalogue_of, clock_of
 from mppilab.study.labels import find_axes, find_label
@@ -22,6 +23,17 @@ _NEEDED = {
 def read_question(section: Mapping[str, Any], study: Study, found: Findings) -> Question | None:
     """The question that a validated section asks. Its mistakes go to `found`, and the result is then None."""
     question = (_comparison if section["require"] is None else _requirements)(section, study, found)
+    if question is None or found.problems:
+        return None
+    for name, (low, high) in (section["bounds"] or {}).items():
+        with found.collecting(("decide", "bounds", name)):
+            if name not in question.metrics:
+                raise InputError(f"is no metric of the question. {suggestion(name, question.metrics)}")
+            if (metric := catalogue_of(study).find(name)).is_bounded or not metric.is_mean:
+                raise InputError("needs no bounds, which are for a mean that has none. Remove them.")
+            if not low < high:
+                raise InputError("must be [lowest, highest], in that order.")
+            question = replace(question, bounds=(*question.bounds, (name, low, high)))
     return None if found.problems else question
 
 

@@ -39,6 +39,11 @@ class Decide(Section):
         description="In place of a comparison: a limit such as `collision_rate <= 0.01`, or a list of them. "
         "A point stops once all are met, or one is missed.",
     )
+    bounds: dict[str, tuple[float, float]] | None = Field(
+        None,
+        description="The lowest and the highest value that a metric can have, as in `{lap_time: [0, 60]}`. A verdict "
+        "on its mean then assumes nothing else.",
+    )
     confidence: Annotated[float, Field(gt=0.5, lt=1)] = Field(
         0.95, description="The probability that none of the study's verdicts is false."
     )

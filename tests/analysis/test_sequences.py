@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from decision_coverage import MEAN, RATE, SIX_RATES, compared, normal, rates, required
+from decision_coverage import IF_GOAL, MEAN, RATE, SIX_RATES, compared, normal, rates, required
 from scipy import integrate, stats
 
 from mppilab.analysis import rate_interval
@@ -104,3 +104,22 @@ def test_a_point_that_wins_by_failing_is_never_better_and_does_not_run_to_the_ca
         assert (ending.words, ending.counts[1] < 1000) == (words, True)
         assert ending.verdicts[1].reason.startswith("1 fails in")
     assert compared(values - [[0], [3]], MEAN, 0.01, 0).words == ["baseline", "worse"]
+
+
+def test_a_clear_lead_waits_until_the_leaders_failures_could_have_shown():
+    rng = np.random.default_rng(0)
+    words = []
+    for _ in range(20):
+        values = normal(0, 2)(rng, 3000)
+        values[1, rng.random(3000) < 0.12] = np.nan
+        words.append(compared(values, IF_GOAL, 0.01, 0).words[1])
+    assert words.count("undecided") >= 19
+    values = normal(0, 2)(rng, 3000)
+    values[:, rng.random(3000) < 0.3] = np.nan
+    assert compared(values, IF_GOAL, 0.01, 0).words[1] == "better"
+
+
+def test_a_single_pair_of_values_shows_nothing():
+    for size in (1, 3):
+        found = difference_sequence(np.full(size, 128.0), np.full(size, 115.0), 0.95)
+        assert (found.low < 0, found.p_value > 0.3) == (True, True)

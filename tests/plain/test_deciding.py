@@ -94,7 +94,7 @@ def test_any_other_question_is_answered_with_intervals_that_allow_for_the_stoppi
     rows = table(decided, metrics=["won", "time", "time_q90", "time_std"], where={"p": 0.5}, confidence=0.9)
     assert rows.method.tolist() == ["betting sequence", "t sequence", "betting sequence", "Bonett, over 25 looks"]
     assert ((rows.low < [0.5, 8.5, 8.9, 12**-0.5]) & (rows.high > [0.5, 8.5, 8.9, 12**-0.5])).all()
-    assert "rare, much larger value" in rows.note[1]
+    assert "rare, extreme value" in rows.note[1]
     assert "--confidence 0.95" in rows.attrs["stopping"]
     other = compare(decided, "p", 0.1, metrics=["time", "time_median"], where={"p": 0.8})
     assert other.method[0] == "t sequence" and other.method[1].endswith("over 25 looks")
@@ -157,7 +157,7 @@ def test_a_point_that_cannot_run_does_not_hold_up_its_rivals(tmp_path):
 
 def test_failing_wins_no_race_and_meets_no_requirement(tmp_path):
     """The first point's time is NaN at every trial, so it looks like a rate until the others have run."""
-    cases = {"never": {"gives_up": 1}, "sound": {}, "quits": {"gives_up": 0.15}, "raises": {"p": 0.9, "raises": 0.7}}
+    cases = {"never": {"gives_up": 1}, "sound": {}, "quits": {"gives_up": 0.15}, "raises": {"p": 0.9, "raises": 0.3}}
     sweep = {"case": {name: {"function": keys} for name, keys in cases.items()}}
     race = {"along": "case", "metric": "time", "direction": "min", "margin": 1.0}
     store = run_here(written(tmp_path, COIN, trials=3000, sweep=sweep, decide=race))
@@ -168,6 +168,17 @@ def test_failing_wins_no_race_and_meets_no_requirement(tmp_path):
     run_here(written(tmp_path, COIN, trials=3000, sweep=sweep, decide={"require": "time <= 9"}))
     assert status(store).verdict.tolist() == require(store).verdict.tolist() == ["undecided", "met", *["undecided"] * 2]
     assert status(store).done.max() < 1000
+
+
+def test_bounds_replace_the_assumption_unless_a_value_lies_outside_them(tmp_path):
+    race = {"along": "p", "metric": "time", "direction": "min", "margin": 0.1}
+    with warnings.catch_warnings(action="error", category=MppilabWarning):
+        store = run_here(coins(tmp_path, race | {"bounds": {"time": [5, 11]}}, (0.1, 0.8)))
+    assert status(store).verdict.tolist() == ["beaten", "best"]
+    assert rank(store, "p").attrs["gap_method"] == "betting sequence"
+    with pytest.warns(MppilabWarning, match="some values lie outside the bounds"):
+        run_here(coins(tmp_path, race | {"bounds": {"time": [5, 9]}}, (0.1, 0.8)))
+    assert rank(store, "p").attrs["gap_method"] == "t sequence"
 
 
 def test_tuned_points_are_judged_after_their_searches_and_pooled_by_seed(tmp_path):
@@ -214,6 +225,8 @@ def test_readers_stop_at_a_gap_in_the_trials(decided, tmp_path):
         ({"margin": None}, "decide.margin: is missing"),
         ({"along": ["covariance", "dt"], "baseline": "fixed"}, "`along` names several"),
         ({"require": "goal_rate >= 0.9"}, "has no effect beside `require`"),
+        ({"bounds": {"steps": [0, 500]}}, "decide.bounds.steps: is no metric of the question"),
+        ({"bounds": {"goal_rate": [0, 1]}}, "needs no bounds"),
         ({"confidence": 95}, "decide.confidence: must be less than 1"),
     ],
 )
