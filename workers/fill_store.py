@@ -51,7 +51,7 @@ def fill(study: Study, store: Location, options: Options, progress: bool, source
                 for number, each in zip(numbers, study.points, strict=True)
             }
             demand = MissingTrials(writer.reader(), asked, found.done, decides=study.question is not None)
-            with Display(study.name, progress) as display:
+            with Display(study.name, progress, kind_of(study).compiles) as display:
                 if any(demand.missing.values()):
                     failures = _compute(writer, demand, options, display, interrupts, source)
                 else:

@@ -74,13 +74,15 @@ def _bar_for_here() -> _TerminalBar | _NotebookBar | None:
 
 
 class Display:
-    def __init__(self, name: str, shown: bool) -> None:
+    def __init__(self, name: str, shown: bool, compiles: bool = True) -> None:
+        """Without `compiles`, a worker that is getting ready is only importing the user's code."""
+        self._getting_ready = "compiling" if compiles else "starting"
         self._name, self._shown = " ".join(name.split()), shown
         self._history: deque[tuple[float, int]] = deque()
         self._started = self._printed = time.monotonic()
         self.programs = 1  # that the run needs
         self._compiling_since: float | None = None
-        self._said_compiling = False
+        self._said_compiling = not compiles
         self._bar = _bar_for_here() if shown else None
 
     def __enter__(self) -> "Display":
@@ -124,15 +126,17 @@ class Display:
         now, (workers, compiling, awaited) = time.monotonic(), activity
         if compiling == workers:
             self._history.clear()  # compiling is no part of the rate
-            state = "compiling" if workers else f"waiting for {awaited}"
+            state = self._getting_ready if workers else f"waiting for {awaited}"
         else:
-            state = self._speed(done, total) + (f", {compiling} compiling" if compiling and self._bar else "")
+            state = self._speed(done, total) + (
+                f", {compiling} {self._getting_ready}" if compiling and self._bar else ""
+            )
         text = f"{done:,}/{total:,} trials, {state}"
         if self._bar:
             self._bar.update(done, total, text)
             return
         self._mention_compiling(compiling)
-        if state != "compiling" and now - self._printed >= _LINE_SECONDS:
+        if state != self._getting_ready and now - self._printed >= _LINE_SECONDS:
             self._printed = now
             self.say(f"{self._name}: {text}, {counted(workers, 'worker')}")
 

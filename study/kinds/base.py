@@ -167,6 +167,7 @@ class TrialKind(abc.ABC, Generic[Own]):
     usual: Usual
     worker_module: str  # what a worker imports to run it
     is_computed: bool = True  # whether its trials are computed from a spec; otherwise they are `given`
+    compiles: bool = True  # whether `compile` makes a program, which a run then reports
     has_paths: bool = False  # its trials can be computed again step by step, and drawn
     later_keys: tuple[LaterKey, ...] = ()
     doubts: tuple[str, ...] = ()  # a warning for each number of a trial's `_doubts`

@@ -27,6 +27,7 @@ class Function(PlainResults[FunctionSettings]):
     record = FunctionSettings
     sections = (SECTION,)
     implied_by = SECTION
+    compiles = False
     selectors: Mapping[str, str] = {SECTION: SELECTOR}
     worker_module = "mppilab.study.kinds.plain.runner"
     doubts = ("the function returns something that is not stored, being no number or vector. `check` names it.",)
