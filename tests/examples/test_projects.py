@@ -1,4 +1,7 @@
-"""Each project in `examples`, run by the commands in its README."""
+"""The projects in `examples`, run by the commands in their READMEs.
+
+tests/plain/test_other_libraries.py runs the two that need PyTorch.
+"""
 
 import re
 
@@ -25,11 +28,3 @@ def test_a_load_keeps_the_arm_from_its_mark(tmp_path):
 def test_logs_become_a_comparison_and_a_report(tmp_path):
     followed("imported_logs", tmp_path, exact=True)
     assert "gravel" in (tmp_path / "report.html").read_text()
-
-
-def test_a_pytorch_controller_is_compared_with_ours(tmp_path):
-    assert re.search(r"^pytorch_mppi +20 ", followed("torch_controller", tmp_path), re.M)
-
-
-def test_a_gymnasium_script_is_compared_with_itself(tmp_path):
-    assert re.search(r"^15 +12 +[01]\.\d+ ", followed("gym_function", tmp_path), re.M)
