@@ -46,5 +46,14 @@ def test_the_page_on_explaining_finds_the_rule_that_it_planted(tmp_path):
     assert "load > 2.7 and wind < −1" in follow("explain.md", tmp_path, exact=True)[0]
 
 
+def test_the_page_on_comparing_finds_the_two_equal_drivers(tmp_path):
+    output, _ = follow("statistics.md", tmp_path, exact=True)
+    assert re.findall(r"^(\w) .* maybe$", output, re.MULTILINE) == ["d", "c"]
+
+
+def test_the_page_on_stopping_shows_the_verdicts_that_it_gets(tmp_path):
+    assert "equivalent" in follow("deciding.md", tmp_path, exact=True)[0]
+
+
 def test_the_page_on_python_leads_to_a_comparison(tmp_path):
     assert re.search(r"adaptive +200 +0\.[3-6]", follow("python.md", tmp_path)[0])
