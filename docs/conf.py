@@ -9,7 +9,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 
 myst_heading_anchors = 3
 default_role = "code"
-smartquotes = False  # or --store would get a dash
+smartquotes_action = "D"  # only dashes, since quoted words are code to copy
 autodoc_typehints = "none"  # the docstrings give each argument's type in words, with its shape and units
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False

@@ -2,6 +2,7 @@
 
 import enum
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,7 @@ def _usage(parameter: Any) -> str:
 def _parameter_row(parameter: Any) -> list[str]:
     default = parameter.default
     shown = "" if default is None or default is False else f"`{default}`"
-    meaning = parameter.help or ""
+    meaning = re.sub(r"(?<!\S)--[a-z-]+", r"`\g<0>`", parameter.help or "")
     if isinstance(default, enum.Enum):
         meaning += f" It is one of {', '.join(f'`{each}`' for each in type(default))}."
     if parameter.multiple and "Repeat" not in meaning:
