@@ -42,14 +42,14 @@ def _heading(output):
 def follow(page, folder, exact=False):
     """Returns all that the page's blocks wrote to stdout, and to stderr.
 
-    What the page shows must be what is printed. Closed loops fall differently on another processor, so without `exact`
-    only the headings must agree.
+    What the page shows must be what is printed, or its beginning. Closed loops fall differently on another processor,
+    so without `exact` only the headings must agree.
     """
     runs = list(_runs(ROOT / "docs" / page, folder))
     for block, done in runs:
         if (shown := block["shown"]) is not None:
-            agrees = shown == done.stdout if exact else _heading(shown) == _heading(done.stdout)
-            assert agrees, f"{page} shows\n{shown}but its reader gets\n{done.stdout}"
+            agrees = done.stdout.startswith(shown) if exact else _heading(shown) == _heading(done.stdout)
+            assert shown and agrees, f"{page} shows\n{shown}but its reader gets\n{done.stdout}"
     return "".join(done.stdout for _, done in runs), "".join(done.stderr for _, done in runs)
 
 

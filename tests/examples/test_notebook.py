@@ -44,6 +44,7 @@ def test_the_example_notebook_runs_and_draws_its_figure(kernel):
     outputs = []
     for cell in nbformat.read(ROOT / "examples/notebook/first_study.ipynb", as_version=4).cells:
         if cell.cell_type == "code":
+            assert "error" not in [each.output_type for each in cell.outputs]
             reply, sent = run_cell(kernel[1], cell.source)
             assert reply["status"] == "ok", reply
             outputs += sent
