@@ -80,7 +80,7 @@ class Display:
         self._name, self._shown = " ".join(name.split()), shown
         self._history: deque[tuple[float, int]] = deque()
         self._started = self._printed = time.monotonic()
-        self.programs = 1  # that the run needs
+        self.programs = 1  # how many programs the run needs
         self._compiling_since: float | None = None
         self._said_compiling = not compiles
         self._bar = _bar_for_here() if shown else None
