@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
+from mppilab.analysis.deciding.levels import at_each_look
 from mppilab.analysis.samples import PointData
 from mppilab.analysis.selection import Where, select
 from mppilab.analysis.stats.curves import Band, CurveSums
@@ -41,7 +42,7 @@ def cell_error_band(data: PointData, confidence: float) -> Band:
         steps = values["visits"].reshape(len(trials), -1).sum(axis=1)
         true = truth.first + truth.progress(steps)[:, None, None, None] * (truth.last - truth.first)
         sums.add(trials, norms(values["estimate"].reshape(true.shape) - true))
-    mean, low, high, n, method = sums.band(confidence)
+    mean, low, high, n, method = sums.band(at_each_look(data.study, confidence))
     return Band(*(each.reshape(truth.grid.shape) for each in (mean, low, high)), n, method)  # type: ignore[call-arg, arg-type]
 
 

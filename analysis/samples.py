@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mppilab.analysis.deciding.levels import at_each_look
 from mppilab.analysis.precision import StoppingRule
 from mppilab.analysis.stats.crossovers import Crossing, crossover_steps
 from mppilab.analysis.stats.curves import Band, CurveSums, UnevenSums
@@ -13,7 +14,7 @@ from mppilab.study.kinds.base import Luck
 from mppilab.study.kinds.registry import catalogue_of, clock_of, kind_of, luck_of, ticks_of
 from mppilab.study.metrics.spec import Bounds, MetricSpec, Sample, per_trial
 from mppilab.study.store.reader import Rows, Store
-from mppilab.study.store.stops import first_rows, most_looks
+from mppilab.study.store.stops import first_rows
 
 
 class Gauge:
@@ -243,7 +244,7 @@ class PointData(Gauge):
 
         Where curves differ in length, each step has those that reach it, and a short one is not left out.
         """
-        confidence = 1 - (1 - confidence) / most_looks(self.study)
+        confidence = at_each_look(self.study, confidence)
         if size := self.study.found_sizes.get(self.store.layout.variables[variable].dims[-1]):
             sums = UnevenSums(size)
             for trials, values in self.chunks([variable]):

@@ -3,6 +3,7 @@
 import math
 
 from mppilab.study.description import Study
+from mppilab.study.store.stops import most_looks
 
 
 def comparisons_in(study: Study) -> int:
@@ -24,6 +25,11 @@ def pair_count(study: Study, shown: int = 1) -> int:
 def pair_level(study: Study, confidence: float, shown: int = 1) -> float:
     """The confidence of one pair's interval."""
     return 1 - (1 - confidence) / pair_count(study, shown)
+
+
+def at_each_look(study: Study, confidence: float) -> float:
+    """The confidence that an ordinary interval needs, to hold at every count where a question could stop a point."""
+    return 1 - (1 - confidence) / most_looks(study) if study.question else confidence
 
 
 def requirement_side(study: Study, confidence: float) -> float:

@@ -12,6 +12,7 @@ from mppilab.analysis import estimate_notes
 from mppilab.analysis.deciding.comparisons import AT_THE_CAP, Step, Trials
 from mppilab.analysis.stats.distribution import quantile_interval
 from mppilab.analysis.stats.means import (
+    TOO_SKEWED,
     Interval,
     bounded_mean_interval,
     finite_sample,
@@ -19,6 +20,7 @@ from mppilab.analysis.stats.means import (
     no_data,
     notes,
     skewness,
+    trials_for_skew,
     unseen_shift,
 )
 from mppilab.analysis.stats.sequences import is_doubtful, log_wealth, mean_sequence, quantile_sequence
@@ -27,6 +29,7 @@ from mppilab.study.description import Requirement, Verdict
 from mppilab.study.metrics.spec import ANY, Bounds, MetricSpec
 from mppilab.study.store.stops import next_look
 
+_BERTH = 3  # how many times further than its bound a limit must lie, while a mean has too few trials for its skew
 _EXACTLY_UP_TO, _MOST_TRIALS = 10_000, 10**10  # in the search for the trials that a rate needs
 
 
@@ -98,9 +101,12 @@ class Check:
 
     def word(self, bounds: Interval) -> str:
         """The verdict: "met" if both bounds satisfy the requirement, "missed" if neither does, else "undecided"."""
-        if not bounds.n or is_doubtful(bounds):
+        ends = np.array([bounds.low, bounds.high])
+        if TOO_SKEWED in bounds.note and bounds.n >= trials_for_skew(0):
+            ends = bounds.estimate + _BERTH * (ends - bounds.estimate)
+        elif not bounds.n or is_doubtful(bounds):
             return "undecided"
-        satisfied = sum(map(self.requirement.holds_for, (bounds.low, bounds.high)))
+        satisfied = int(self.requirement.holds_for(ends).sum())
         return ("missed", "undecided", "met")[satisfied]
 
     def _at_worst(self, trials: Trials) -> np.ndarray:
@@ -135,6 +141,8 @@ class Check:
         if not bounds.n:
             return math.nan
         values = self._at_worst(trials) if requirement.holds_for(bounds.estimate) else trials.values
+        if requirement.holds_for(self.bounds(values).estimate) != requirement.holds_for(bounds.estimate):
+            return math.nan  # the trials that failed leave it open, however many more are run
         counted, is_upper = values[~np.isnan(values)], requirement.direction == "min"
         if not metric.is_mean:  # a quantile is within the limit if few enough values are beyond it
             beyond, allowed = np.sum(~requirement.holds_for(counted)), 1 - metric.level if is_upper else metric.level
@@ -143,14 +151,21 @@ class Check:
             beyond, allowed = np.sum(counted == is_upper), requirement.limit if is_upper else 1 - requirement.limit
             needed = self._trials_for_rate(int(beyond), len(counted), allowed)
         else:
-            reach = (
-                bounds.high - bounds.estimate if requirement.limit > bounds.estimate else bounds.estimate - bounds.low
-            )
-            gap = abs(requirement.limit - bounds.estimate)
-            is_telling = gap > 0 and gap < reach < math.inf and not np.isinf(counted).any()
-            needed = float(f"{bounds.n * (reach / gap) ** 2:.2g}") if is_telling else math.nan
+            needed = self._trials_for_mean(counted, bounds)
         # Trials that the metric leaves out must be run too.
         return max(np.ceil(needed * len(values) / len(counted)), len(values) + 1)
+
+    def _trials_for_mean(self, values: np.ndarray, bounds: Interval) -> float:
+        """The count of trials at which a bound that narrows with their square root would clear the limit."""
+        gap = self.requirement.limit - bounds.estimate
+        reach = (bounds.high if gap > 0 else bounds.low) - bounds.estimate
+        if not (gap and 0 < abs(reach) < math.inf and np.isfinite(values).all()):
+            return math.nan
+        needed = bounds.n * (reach / gap) ** 2
+        if TOO_SKEWED in bounds.note:
+            by_berth = max(needed * _BERTH**2, trials_for_skew(0))
+            needed = min(by_berth, max(needed, trials_for_skew(skewness(values))))
+        return float(f"{needed:.2g}") if needed > bounds.n else math.nan
 
     def _trials_for_rate(self, events: int, size: int, limit: float) -> float:
         """The first count of trials at which events as common as these would be shown to lie off the limit."""

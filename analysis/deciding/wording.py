@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from mppilab.analysis.deciding.comparisons import AT_THE_CAP
 from mppilab.analysis.estimate_notes import precision_shortfalls
-from mppilab.analysis.stats.means import single_notes
+from mppilab.analysis.samples import PointData
+from mppilab.analysis.stats.means import notes, single_notes
 from mppilab.analysis.text.table_layout import label_in_words
-from mppilab.study.description import Point, Study
-from mppilab.study.kinds.registry import luck_of
+from mppilab.study.description import CRASHES, Point, Study
 from mppilab.study.store.reader import Store
 from mppilab.study.text import counted, some_of
 
@@ -59,6 +61,17 @@ def shortfalls(store: Store, points: Sequence[Point] | None = None) -> list[str]
     return precision_shortfalls(store, points) + _verdict_warnings(store, points)
 
 
+def _doubts_about(store: Store, point: Point) -> str:
+    """Notes on a point's trials that bear on any verdict, as `compare` would give them."""
+    data, found = PointData(store, point), []
+    if data.luck:
+        found.append(f"the verdict {data.luck.caution}")
+    for metric in map(data.catalogue.find, store.study.question.metrics if store.study.question else ()):
+        if metric.follows_outcome and np.isin(data.outcomes.values["outcome"], CRASHES).any():
+            found.append(f"crashes cut episodes short, which can flatter {metric.name}")
+    return notes(*found)
+
+
 def _verdict_warnings(store: Store, points: Sequence[Point] | None = None) -> list[str]:
     study, capped, sentences, warned = store.study, [], [], dict[str, list[str]]()
     for number in _numbers(store, points):
@@ -67,10 +80,7 @@ def _verdict_warnings(store: Store, points: Sequence[Point] | None = None) -> li
             capped.append(study.describe(point))
         elif word == "undecided":
             sentences.append(f"{study.describe(point)} stopped undecided: {reason}.")
-        luck = luck_of(point.settings)
-        for note in single_notes("" if word == "undecided" else warning) + (
-            [f"the verdict {luck.caution}"] if luck else []
-        ):
+        for note in single_notes("" if word == "undecided" else notes(warning, _doubts_about(store, point))):
             warned.setdefault(note, []).append(study.describe(point))
     if capped:
         names = some_of(capped, _MOST_NAMED)

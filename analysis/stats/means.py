@@ -170,7 +170,7 @@ def skewness(sample: np.ndarray) -> float:
     return float(np.mean(deviations**2 * deviations) / spread**1.5) if spread > 0 else 0.0
 
 
-def _trials_for_skew(skew: float) -> float:
+def trials_for_skew(skew: float) -> float:
     """Cochran's rule as Sugden, Smith and Jones (2000) sharpened it, with more to spare in a small sample.
 
     A small sample that has missed its tail understates its skew, and is the one whose interval misses.
@@ -210,7 +210,7 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
         mean, margin = float(sample[0]), 0.0
         warning = "every value is the same, and a rare other one cannot be ruled out"
     else:
-        warning = TOO_SKEWED if n < _trials_for_skew(skewness(sample)) else ""
+        warning = TOO_SKEWED if n < trials_for_skew(skewness(sample)) else ""
     return Interval(mean, mean - margin, mean + margin, n, method, notes(note, warning))
 
 

@@ -62,6 +62,13 @@ def test_means_and_quantiles_get_one_sided_bounds_and_the_trials_that_they_need(
     assert all("time_q90 <= 11.35" in render(rows, form) for form in ("text", "csv", "json"))
 
 
+def test_a_skewed_mean_of_few_trials_is_judged_only_far_from_its_limit(tmp_path):
+    store = imported(tmp_path, {"skewed": {"time": stats.expon.ppf((np.arange(100) + 0.5) / 100)}})
+    rows = require(store, ["time <= 2", "time <= 1.3"])
+    assert (rows.verdict.tolist(), rows.high[1] < 1.3) == (["met", "undecided"], True)
+    assert 100 < rows.trials_needed[1] < 600
+
+
 def test_trials_without_a_value_count_as_the_worst(tmp_path):
     def with_gaps(count):
         lost = np.arange(1000) < count

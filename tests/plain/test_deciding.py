@@ -181,6 +181,18 @@ def test_bounds_replace_the_assumption_unless_a_value_lies_outside_them(tmp_path
     assert rank(store, "p").attrs["gap_method"] == "t sequence"
 
 
+def test_a_point_that_is_quick_because_it_crashes_is_warned_of(tmp_path):
+    code = """
+    def episode(seed, p=0.0):
+        rng = np.random.default_rng(seed)
+        crashed = rng.random() < p
+        return {"outcome": "collision" if crashed else "goal", "time": rng.normal(2 if crashed else 10)}
+    """
+    race = {"along": "p", "metric": "time", "direction": "min", "margin": 0.1}
+    with pytest.warns(MppilabWarning, match="At p=0.5: crashes cut episodes short, which can flatter time"):
+        run_here(written(tmp_path, code, trials=500, decide=race, sweep={"function.p": [0, 0.5]}))
+
+
 def test_tuned_points_are_judged_after_their_searches_and_pooled_by_seed(tmp_path):
     tune = {"metric": "won", "direction": "max", "budget": 64, "over": {"function.p": [0.2, 0.9]}}
     sweep = {"case": {"plain": {"tune": None}, "tuned": {}}, "seed": [0, 1, 2]}
