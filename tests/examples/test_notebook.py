@@ -2,11 +2,9 @@
 
 import re
 
-import nbformat
 import psutil
 import pytest
 from helpers import ROOT, trials_done, wait_until
-from jupyter_client.manager import start_new_kernel
 
 from mppilab.study import load_results, verify
 
@@ -22,6 +20,8 @@ RUN = 'from mppilab import workers; workers.run({"function": "sim.py:episode"}, 
 
 @pytest.fixture
 def kernel(tmp_path, monkeypatch):
+    from jupyter_client.manager import start_new_kernel  # `make test` collects this file without Jupyter
+
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     manager, client = start_new_kernel(cwd=str(tmp_path))
     yield manager, client
@@ -41,6 +41,8 @@ def run_cell(client, code, on_output=lambda content: None):
 
 
 def test_the_example_notebook_runs_and_draws_its_figure(kernel):
+    import nbformat
+
     outputs = []
     for cell in nbformat.read(ROOT / "examples/notebook/first_study.ipynb", as_version=4).cells:
         if cell.cell_type == "code":
