@@ -85,6 +85,11 @@ def _tell_of_stops(writer: Writer, display: Display) -> None:
     for sentence in verdict_sentences(store):
         display.say(one_line(sentence))
     warn(shortfalls(store))
+    study = store.study
+    if study.question and (waiting := len(study.points) - len(store.manifest.verdicts)):
+        cause = "the store's question needs trials that this run left out or could not compute"
+        go_on = kind_of(study).resume_command(study, store.backend.location)
+        warn([f"there is no verdict yet on {counted(waiting, 'point')}: {cause}. To go on: {go_on}"])
 
 
 def _warn_of_tuned_designs(study: Study, numbers: list[int]) -> None:

@@ -147,6 +147,14 @@ def test_the_question_stays_with_its_trials_until_every_point_has_run_to_its_cap
     assert table(store, metrics=["won"]).method[1] == "Wilson"
 
 
+def test_a_spec_that_leaves_out_a_stored_rival_does_not_run_it_and_says_so(tmp_path):
+    store = run_here(coins(tmp_path, RACE, (0.1, 0.8)))
+    before = status(store).set_index("p").done[0.1]
+    with pytest.warns(MppilabWarning, match="there is no verdict yet on . points.*mppilab resume"):
+        run_here(coins(tmp_path, AGAINST | {"baseline": 0.8, "confidence": 0.999999999}, (0.2, 0.8)))
+    assert status(store).set_index("p").done[0.1] == before
+
+
 def test_a_point_that_cannot_run_does_not_hold_up_its_rivals(tmp_path):
     spec = coins(tmp_path, AGAINST, (0.1, 0.5, 0.8))
     with pytest.raises(MppilabError, match="1 of 3 points failed"):
