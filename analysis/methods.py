@@ -12,7 +12,6 @@ import numpy as np
 from mppilab.analysis import estimate_notes
 from mppilab.analysis.samples import PointData, joint_rare_bounds
 from mppilab.analysis.stats import paired
-from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.crossovers import paired_crossovers
 from mppilab.analysis.stats.means import (
     Interval,
@@ -21,6 +20,7 @@ from mppilab.analysis.stats.means import (
     notes,
     pooled_mean_interval,
 )
+from mppilab.analysis.stats.method_choice import methods_for
 from mppilab.analysis.stats.paired import Difference
 from mppilab.analysis.stats.repeats import Result, over_repeats
 from mppilab.analysis.stats.sequences import difference_sequence, mean_sequence, quantile_sequence

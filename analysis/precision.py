@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.means import TOO_SKEWED, Interval, unseen_shift
+from mppilab.analysis.stats.method_choice import methods_for
 from mppilab.study.description import Precision
 from mppilab.study.metrics.spec import Bounds, MetricSpec
 from mppilab.study.store.formats import version_1_stopping

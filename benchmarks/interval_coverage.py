@@ -21,7 +21,6 @@ from scipy import special, stats
 from mppilab.analysis.precision import StoppingRule
 from mppilab.analysis.stats import distribution, paired
 from mppilab.analysis.stats.best import gaps_to_best
-from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.crossovers import Crossing, crossover_interval, crossover_steps, paired_crossovers
 from mppilab.analysis.stats.curves import CurveSums, curve_band
 from mppilab.analysis.stats.means import (
@@ -32,6 +31,7 @@ from mppilab.analysis.stats.means import (
     rate_interval,
     unseen_shift,
 )
+from mppilab.analysis.stats.method_choice import methods_for
 from mppilab.study import MppilabWarning
 from mppilab.study.description import TERMINAL_COST_RANGE, Precision
 from mppilab.study.kinds.episode import Episode

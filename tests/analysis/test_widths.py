@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from mppilab import analysis
-from mppilab.analysis.stats.choice import methods_for
 from mppilab.analysis.stats.crossovers import Crossing, paired_crossovers
 from mppilab.analysis.stats.curves import CurveSums
 from mppilab.analysis.stats.distribution import three_valued_std_interval
+from mppilab.analysis.stats.method_choice import methods_for
 from mppilab.study import MppilabWarning
 
 Z = stats.norm.ppf(0.975)

@@ -61,7 +61,7 @@ def _check_reachable(address: str) -> None:
 
 
 def _hush_advice_on_widgets() -> None:
-    """In a notebook, importing Ray advises installing ipywidgets, for displays that mppilab never shows."""
+    """Hides Ray's advice to install ipywidgets, which is for displays that mppilab never shows."""
     logging.getLogger("ray.widgets.util").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", "IProgress not found")
 

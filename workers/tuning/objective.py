@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from mppilab.analysis.samples import Gauge
-from mppilab.analysis.stats.choice import estimate_of, methods_for
+from mppilab.analysis.stats.method_choice import estimate_of, methods_for
 from mppilab.analysis.stats.paired import paired_rates
 from mppilab.study.description import CRASHES, Settings, Study, Tried
 from mppilab.study.store.journal import TRIAL
