@@ -44,10 +44,12 @@ def specs():
         for name in BUNDLED["controller"]
         if SMALL.keys() <= inspect.signature(bundled_builder("controller", name)).parameters.keys()
     ]
+    models = {"models": {"count": 12, "risk": "cvar90", "parameters": {"grip": {"uniform": [0.5, 1]}}}}
     for number in range(max(len(systems), len(sampling))):
+        system = systems[number % len(systems)]
         yield {
-            "environment": {"base": systems[number % len(systems)]},
-            "controller": sampling[number % len(sampling)],
+            "environment": {"base": system},
+            "controller": sampling[number % len(sampling)] | (models if system == "racecar" else {}),
             "estimator": {"rule": estimators[number % len(estimators)]},
         }
     for name in sorted(set(BUNDLED["controller"]) - {each["kind"] for each in sampling}):

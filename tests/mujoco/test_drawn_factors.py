@@ -2,6 +2,9 @@
 
 import jax
 import numpy as np
+import pytest
+from helpers import simulate
+from scipy import stats
 
 from mppilab.control import hopper
 from mppilab.control.engines.changes import drawn_changes
@@ -27,3 +30,35 @@ def test_the_stored_factors_are_those_that_scale_the_model():
     assert set(masses) == {0.5, 2} and 0.1 <= gains.min() < 0.3 and 3 < gains.max() <= 10
     np.testing.assert_array_equal(changes.mass[:, model.names("body").index("trunk")], masses)
     np.testing.assert_allclose(changes.gain[:, 0], gains, rtol=1e-5)
+
+
+PROBE = """
+import jax.numpy as jnp
+from mppilab.control import Controller, Decision, rollout_costs
+
+def build(system):
+    def step(memory, x, *_):
+        return Decision(jnp.zeros(1), memory, metrics={"speed": rollout_costs(system, x, jnp.ones((1, 1, 2)))[0]})
+    return Controller(lambda: (), step)
+"""
+SLIDER = """<mujoco><option timestep="0.1"/><worldbody><body name="cart"><joint name="x" type="slide" axis="1 0 0"/>
+<geom size="0.1" mass="2"/></body></worldbody><actuator><motor joint="x" ctrlrange="-1 1"/></actuator></mujoco>"""
+TASK = """
+from pathlib import Path
+from mppilab.control import mujoco_system
+
+def build(model: Path = Path("slider.xml")):
+    return mujoco_system(model, lambda s, u: s.qvel[0], max_steps=1)
+"""
+
+
+@pytest.mark.parametrize("engine", ["mujoco", "mjx"])
+def test_the_planners_models_have_their_own_masses_and_gains(tmp_path, engine):
+    for name, text in {"probe.py": PROBE, "slider.xml": SLIDER, "task.py": TASK}.items():
+        (tmp_path / name).write_text(text)
+    factors = {"mass_scale": {"cart": {"uniform": [1, 3]}}, "gain_scale": 1.5}
+    controller = {"kind": f"{tmp_path}/probe.py", "covariance": "fixed"}
+    controller["models"] = {"count": 3, "risk": "worst", "parameters": factors}
+    spec = {"environment": {"base": f"{tmp_path}/task.py", "engine": engine}, "controller": controller}
+    lightest = 1.5 * 0.1 / (2 * simulate(spec, 300)["speed"][0])  # from v = gain · dt / mass
+    assert stats.kstest((lightest - 1) / 2, stats.beta(1, 3).cdf).pvalue > 0.001
