@@ -108,7 +108,7 @@ class Random:
             ValueError: If `name` was drawn before.
         """
         mean, std = jnp.asarray(mean, jnp.float32), jnp.asarray(std, jnp.float32)
-        return self._given(name, mean + std * jax.jit(box_muller)(self._draw(name, shape, mean, std))[0])
+        return self._given(name, mean + std * box_muller(self._draw(name, shape, mean, std))[0])
 
     def choice(self, name: str, options: Any, shape: Shape = None) -> Array:
         """Draws from equally likely options, with replacement.

@@ -9,6 +9,8 @@ and each pair of 32-bit words gives two normals, those of rows 2·pair and 2·pa
 rollout, so more rollouts or a longer horizon add numbers and change none.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -50,6 +52,7 @@ def random_words(key: Words, step: ArrayLike, pairs: int, columns: int) -> Words
     return _threefry(key, (_word(step), pair << 20 | column))
 
 
+@functools.partial(jax.jit, inline=True)  # so that it is traced once for each shape
 def box_muller(words: Words) -> tuple[Array, Array]:
     """Two independent standard normals from two words. The tails reach 6.76 standard deviations."""
     radius = jnp.sqrt(-2 * log_of_fraction(words[0]))
