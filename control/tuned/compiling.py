@@ -4,6 +4,7 @@ Every private or experimental name of JAX that mppilab uses is here. Read it aga
 """
 
 import contextlib
+import copy
 import hashlib
 import importlib
 import inspect
@@ -20,6 +21,11 @@ from mppilab.control.tuned.movement import shape_of, size_of
 
 _LARGEST_EMBEDDED = 1 << 18  # bytes
 _LARGEST_INLINE_PRODUCT = 1 << 14  # multiplications
+_IN_HASTE = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _NEEDS_OWN_KERNEL = re.compile(r"stablehlo\.(custom_call|scatter|sort|fft|rng|cholesky|triangular_solve)|top_k")
 
 
@@ -138,6 +144,36 @@ def compilations_through(handle: Callable[[Compilation], Any]) -> Iterator[None]
         yield
     finally:
         compiler.compile_or_get_cached = original
+
+
+@contextlib.contextmanager
+def compiled_in_haste() -> Iterator[None]:
+    """Whatever is compiled for a CPU inside the block takes under half the time to compile, and runs more slowly.
+
+    It suits checks that run once. Last bits may differ, so nothing that a store keeps may be computed like this.
+    """
+    try:
+        from jax._src import compiler
+
+        original = compiler.backend_compile_and_load
+    except (ImportError, AttributeError):
+        yield
+        return
+
+    def compile_in_haste(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            given = inspect.signature(original).bind(*arguments, **keywords)
+            given.arguments["options"] = options = copy.deepcopy(given.arguments["options"])
+            options.env_option_overrides = [*options.env_option_overrides, *_IN_HASTE.items()]
+            return original(*given.args, **given.kwargs)
+        except (AttributeError, KeyError, TypeError, RuntimeError):  # another version of JAX, or of XLA's options
+            return original(*arguments, **keywords)
+
+    compiler.backend_compile_and_load = compile_in_haste
+    try:
+        yield
+    finally:
+        compiler.backend_compile_and_load = original
 
 
 def absent_gpu(description: str) -> Any:

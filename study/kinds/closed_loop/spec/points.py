@@ -15,6 +15,7 @@ from mppilab.control.keys import YIELDING_KEYS
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import as_built, system_keys
 from mppilab.control.system import System
+from mppilab.control.tuned.compiling import compiled_in_haste
 from mppilab.control.tuned.operands import split
 from mppilab.study.description import flatten
 from mppilab.study.errors import InputError
@@ -228,7 +229,7 @@ class LoopReader(TunableKeys):
             lasting = not environment.digests and not facts.engine
             # Looking for a control that holds the start takes milliseconds, which a large sweep cannot spare for all.
             controlled = self.kind.record.is_steered and len(self._started) < _MOST_HELD
-            with checked.collecting(("environment",)), explained(files), _LEFT_TO_THE_RUN:
+            with checked.collecting(("environment",)), explained(files), _LEFT_TO_THE_RUN, compiled_in_haste():
                 cautions = check_start(environment.build, environment.system, values, lasting, controlled)
             self._started[id(environment)] = _Started(checked.problems, cautions)
         return self._started[id(environment)]

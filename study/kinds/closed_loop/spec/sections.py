@@ -16,6 +16,7 @@ from mppilab.control.keys import PER_TRIAL, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.parameters import annotations_of, is_path_typed, random_parameters
 from mppilab.control.protocols.base import as_built
 from mppilab.control.system import System
+from mppilab.control.tuned.compiling import compiled_in_haste
 from mppilab.study.errors import InputError, suggestion
 from mppilab.study.files.attachments import Attachments
 from mppilab.study.files.copies import beside_source, tidy, with_paths
@@ -136,7 +137,9 @@ class Resolver:
         if section == "environment":
             resolved.known.append("engine")  # until the system shows that it has none
             engine = {key: written[key] for key in written.keys() & {"engine"}}
-            self._environment(reference, given, own, engine, draws, resolved)
+            # A user's system may compute its start or limits, whose bits the settings keep. No bundled one does.
+            with contextlib.nullcontext() if ":" in reference else compiled_in_haste():
+                self._environment(reference, given, own, engine, draws, resolved)
         else:
             resolved.values = validated(shared, given | {selector: reference}, (section,))
             if resolved.values.get("models", ...) is None:  # no setting, so that older stores' points are the same
