@@ -61,5 +61,25 @@ def main() -> None:
         row(study.describe(point), f"{ratio:.2f}× ({ours:.1f} ms, {theirs:.1f} ms)", f"≤ {TARGET}×", ratio <= TARGET)
 
 
+def several_models(count: int = 4) -> None:
+    heading("the hopper's control step with several models")
+    models = {"count": count, "parameters": {"mass_scale": {"uniform": [0.8, 1.2]}}}
+    seconds = []
+    for keys in ({}, {"controller.models": models}):
+        study = load_study("hopper", overrides=keys)
+        program, operands = program_for([study.points[0].settings], study.files, halt=STEPS)
+        trial = functools.partial(program.run, operands, 0, 1)
+        steps = int(trial()["steps"][0, 0])
+        seconds.append(statistics.median(processor_seconds(trial) for _ in range(ROUNDS)) / steps)
+    ratio = seconds[1] / seconds[0] / count
+    row(
+        f"N = {count}",
+        f"{1e3 * seconds[1]:.1f} ms against {1e3 * seconds[0]:.1f}: **{ratio:.2f} N**",
+        "1.15 N",
+        ratio <= 1.15,
+    )
+
+
 if __name__ == "__main__":
     main()
+    several_models()

@@ -110,6 +110,8 @@ def speeds(tasks: list[str]) -> None:
     row("geometric mean, three points", f"**{mean:.1f}×**", "2.5×", mean >= 2.5)
     if "forest" in tasks:
         on_a_map()
+    if "racecar" in tasks:
+        several_models()
 
 
 def on_a_map() -> None:
@@ -124,6 +126,19 @@ def on_a_map() -> None:
         times = micros({"parts": ours(study), "centres": ours(upgraded(study, 2))})
     ratio = times["parts"] / times["centres"]
     row("`forest`", "{parts:.0f} against {centres:.0f}".format(**times) + f": **{ratio:.2f}×**", "1.2×", ratio <= 1.2)
+
+
+def several_models() -> None:
+    """`controller.models` against as many times the step of a planner without it."""
+    heading("µs a control step with several models, 256 rollouts × 30")
+    for task, key, law in (("racecar", "grip", [0.7, 1.1]), ("quadrotor", "mass", [0.9, 1.1])):
+        works = {"one": ours(study_of(task, [5]))}
+        for count, risk in ((4, "mean"), (32, "cvar90")):
+            models = {"count": count, "risk": risk, "parameters": {key: {"uniform": law}}}
+            times = micros(works | {"several": ours(study_of(task, [5], **{"controller.models": models}))})
+            ratio = times["several"] / times["one"] / count
+            figures = "{several:.0f} against {one:.0f}".format(**times) + f": **{ratio:.2f} N**"
+            row(f"`{task}`, N = {count}, {risk}", figures, "1.15 N", ratio <= 1.15)
 
 
 def compile_seconds(task: str, horizon: int) -> float:

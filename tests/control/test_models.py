@@ -72,7 +72,7 @@ def test_the_models_follow_their_law_and_know_nothing_of_the_plant(tmp_path):
 
 @pytest.mark.slow
 def test_a_sampler_on_copies_of_one_model_plans_as_with_that_model_on_both_layouts():
-    task = {"environment": {"base": "pendulum", "max_steps": 3}, "plant.parameters.mass": 1.2}
+    task = {"environment": {"base": "drone", "max_steps": 3}, "plant.parameters.mass": 1.2}
     planner = {"kind": "cem", "rollouts": 16, "horizon": 4, "covariance": "fixed", "fixed_std": 1}
     expected = simulate(task | {"controller": planner, "environment.mass": 0.2}, 4)["control_effort"]
     models = {"count": 12, "risk": "cvar90", "parameters": {"mass": {"normal": [0.2, 0]}}}
