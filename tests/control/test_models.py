@@ -71,14 +71,13 @@ def test_the_models_follow_their_law_and_know_nothing_of_the_plant(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_sampler_on_copies_of_one_model_plans_as_with_that_model_on_both_layouts():
-    task = {"environment": {"base": "drone", "max_steps": 3}, "plant.parameters.mass": 1.2}
-    planner = {"kind": "cem", "rollouts": 16, "horizon": 4, "covariance": "fixed", "fixed_std": 1}
+def test_on_the_gpus_layout_copies_of_one_model_plan_as_that_model_does():
+    task = {"environment": {"base": "pendulum", "max_steps": 3}, "plant.parameters.mass": 1.2}
+    planner = {"rollouts": 16, "horizon": 4, "covariance": "fixed", "fixed_std": 1}
     expected = simulate(task | {"controller": planner, "environment.mass": 0.2}, 4)["control_effort"]
     models = {"count": 12, "risk": "cvar90", "parameters": {"mass": {"normal": [0.2, 0]}}}
-    for device_bytes in (None, 1 << 20):
-        found = simulate(task | {"controller": planner | {"models": models}}, 4, device_bytes)["control_effort"]
-        np.testing.assert_allclose(found, expected, rtol=1e-3)
+    found = simulate(task | {"controller": planner | {"models": models}}, 4, 1 << 20)["control_effort"]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

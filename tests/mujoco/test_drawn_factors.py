@@ -47,7 +47,7 @@ TASK = """
 from pathlib import Path
 from mppilab.control import mujoco_system
 
-def build(model: Path = Path("slider.xml")):
+def build(model: Path):
     return mujoco_system(model, lambda s, u: s.qvel[0], max_steps=1)
 """
 
@@ -59,6 +59,9 @@ def test_the_planners_models_have_their_own_masses_and_gains(tmp_path, engine):
     factors = {"mass_scale": {"cart": {"uniform": [1, 3]}}, "gain_scale": 1.5}
     controller = {"kind": f"{tmp_path}/probe.py", "covariance": "fixed"}
     controller["models"] = {"count": 3, "risk": "worst", "parameters": factors}
-    spec = {"environment": {"base": f"{tmp_path}/task.py", "engine": engine}, "controller": controller}
+    spec = {
+        "environment": {"base": f"{tmp_path}/task.py", "engine": engine, "model": f"{tmp_path}/slider.xml"},
+        "controller": controller,
+    }
     lightest = 1.5 * 0.1 / (2 * simulate(spec, 300)["speed"][0])  # from v = gain · dt / mass
     assert stats.kstest((lightest - 1) / 2, stats.beta(1, 3).cdf).pvalue > 0.001

@@ -74,7 +74,7 @@ def test_a_variant_with_knots_and_metrics_is_alike_on_both_layouts():
 def test_a_variant_is_alike_on_both_layouts_with_every_covariance(kind, monkeypatch):
     if kind == "icem":
         # With the GPU's own sine, XLA's fusion pass for a CPU never ends on this program. Its pass for a GPU does.
-        monkeypatch.setattr("mppilab.control.tuned.reach.for_a_gpu", lambda: False)
+        monkeypatch.setattr("mppilab.control.tuned.varying_elements.for_a_gpu", lambda: False)
     spec = {
         "environment": {"base": "pendulum", "max_steps": 3},
         "controller": {"kind": kind, "rollouts": 16, "horizon": 4, "fixed_std": 0.5},
