@@ -107,7 +107,8 @@ class LocalModel:
             return reached, (reached, u)
 
         stages: tuple[Array, ...] = states, controls, gains, self.times
-        last, (reached, applied) = lax.scan(advance, jnp.asarray(x, jnp.float32), stages)
+        last, steps = lax.scan(advance, jnp.asarray(x, jnp.float32), stages)
+        reached, applied = steps
         costs = jnp.append(jax.vmap(self.stage_cost)(reached, applied, self.times), self.final_cost(last))
         return Path(jnp.vstack([x, reached]), applied, costs)
 
