@@ -73,6 +73,19 @@ def test_a_version_2_store_keeps_its_candidates(tmp_path, name):
     assert candidates(store).to_csv(index=False) == (tmp_path / f"{name}-candidates.csv").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:these trials run on other versions")
+@pytest.mark.parametrize("name", ["episode", "decided", "tuned", "imported"])
+def test_a_version_3_store_opens_whole_and_matches_its_spec(tmp_path, name):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "version-3.zip", tmp_path)
+    assert root_of(store := tmp_path / name)["format_version"] == 3
+    assert verify(store).empty
+    assert trials(store).to_csv(index=False) == (tmp_path / f"{name}.csv").read_text()
+    if name != "imported":
+        assert execute_inline(load_study(tmp_path / f"{name}.yaml"), store) == 0
+    if name == "decided":
+        assert list(status(store).verdict) == ["baseline", "worse", "worse"]
+
+
 def test_a_version_1_store_keeps_its_stopping_rule(old):
     store = old / "stopped"
     assert status(store).values.tolist() == [[10, 128, 0], [500, 160, 0]]
