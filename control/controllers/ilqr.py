@@ -10,7 +10,7 @@ from mppilab.control.clock import Smoothing, now, planning_at
 from mppilab.control.controllers.base import Controller, Decision
 from mppilab.control.controllers.gradients.blind_spots import blind_spots
 from mppilab.control.controllers.gradients.box_qp import box_qp, solve_free
-from mppilab.control.controllers.gradients.expansion import Expansion, LocalModel, Path, steered_coordinates
+from mppilab.control.controllers.gradients.expansion import Expansion, LocalModel, Path, finite, steered_coordinates
 from mppilab.control.controllers.knots import Spline
 from mppilab.control.linalg import apply, product
 from mppilab.control.parameters import Count, Horizon, NonNegative, Positive
@@ -19,6 +19,7 @@ from mppilab.control.tuned.trees import take
 
 _STEP_SIZES = (1, 0.5, 0.25, 0.1, 0.04, 0.015, 0.005, 0)  # α of the line search
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-3, 10.0, 4.0
+_WIDEST_SPAN = 1e6  # stands in for the range of a control without limits
 _ROUNDING = 1e-6  # of a path's cost in float32
 _WRITTEN_OUT = 64  # terms of a matrix product. XLA's own sum takes three times as long
 
@@ -33,7 +34,8 @@ class Memory(NamedTuple):
 def backward_pass(local: Expansion, path: Path, limits: Array, damping: Array) -> tuple[Array, Array]:
     """k (horizon, m) and K (horizon, m, n) of δu = k + K δx, which minimise the expansion within the limits."""
     n = local.final_gradient.size
-    span = jnp.where(limits[:, 0] < limits[:, 1], limits[:, 1] - limits[:, 0], 1)
+    span = limits[:, 1] - limits[:, 0]
+    span = jnp.where(span > 0, jnp.minimum(span, _WIDEST_SPAN), 1)
 
     def earlier(value: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
         (v_x, v_xx), (f, l_z, l_zz, u) = value, stage
@@ -50,7 +52,8 @@ def backward_pass(local: Expansion, path: Path, limits: Array, damping: Array) -
         return (v_x, (v_xx + v_xx.T) / 2), (k, gain)
 
     stages = local.slopes, local.gradients, local.hessians, path.controls
-    return lax.scan(earlier, (local.final_gradient, local.final_hessian), stages, reverse=True)[1]
+    k, gains = lax.scan(earlier, (local.final_gradient, local.final_hessian), stages, reverse=True)[1]
+    return finite(k), finite(gains)  # where the pass overflowed, the plan stays as it is
 
 
 def next_damping(damping: Array, step_size: Array) -> Array:
@@ -115,7 +118,7 @@ def ilqr(
             warm = jax.vmap(lambda share: model.tracked(x, memory.states, memory.plan, share * memory.gains))
             start = best_of(warm(jnp.array([0.0, 1.0])))[0], memory.gains, memory.damping
             (path, gains, damping), unseen = lax.scan(iterate, start, length=iterations)
-        later_gains = jnp.nan_to_num(jnp.concatenate([gains[1:], jnp.zeros_like(gains[:1])]), posinf=0, neginf=0)
+        later_gains = jnp.concatenate([gains[1:], jnp.zeros_like(gains[:1])])
         memory = Memory(spline.shifted(path.controls), path.states[1:], later_gains, damping)
         control = jnp.where(jnp.isfinite(path.total), path.controls[0], jnp.nan)
         return Decision(control, memory, metrics={name: jnp.any(flags) for name, flags in unseen.items()})

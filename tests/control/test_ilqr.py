@@ -46,7 +46,7 @@ def least_cost_plan(cost, horizon, limits):
 def test_on_a_linear_system_it_is_the_riccati_solution_at_every_step():
     value = linalg.solve_discrete_are(A, B, Q, R)
     gain = np.linalg.solve(R + B.T @ value @ B, B.T @ value @ A)
-    system = linear([50, 50], final_cost=lambda x: x @ (value - Q) @ x)
+    system = linear([50, np.inf], final_cost=lambda x: x @ (value - Q) @ x)
     agent, x, gusts = Agent(system, ilqr(system, horizon=5)), X, np.random.default_rng(0)
     for _ in range(20):
         np.testing.assert_allclose(u := agent.act(x), -gain @ x, atol=2e-4)

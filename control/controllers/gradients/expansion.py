@@ -50,14 +50,15 @@ def convex(hessians: Array) -> Array:
     return hessians + jnp.eye(size)[:, :, None] * lax.scan(eliminate, hessians, jnp.arange(size))[1]
 
 
-def _finite(values: Array) -> Array:
+def finite(values: Array) -> Array:
+    """The values, with zero for each that is NaN or infinite."""
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def _to_second_order(function: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
     """The gradient and the Hessian at zero, without the entries that do not exist, as at the tip of a norm."""
     gradient, along = jax.linearize(jax.grad(function), jnp.zeros(size))
-    return _finite(gradient), _finite(jax.vmap(along)(jnp.eye(size)))
+    return finite(gradient), finite(jax.vmap(along)(jnp.eye(size)))
 
 
 def steered_coordinates(system: System) -> np.ndarray:
@@ -131,7 +132,7 @@ class LocalModel:
             def cost(z: Array) -> Array:
                 return self.stage_cost(self.moved(reached, z[:n]), u + z[n:], t)
 
-            slopes = jnp.vstack([_finite(self._slopes(x, u, reached, t)), jnp.eye(m, n + m, n)])
+            slopes = jnp.vstack([finite(self._slopes(x, u, reached, t)), jnp.eye(m, n + m, n)])
             return slopes, *_to_second_order(cost, n + m)
 
         stages = path.states[:-1], path.controls, path.states[1:], self.times
