@@ -32,7 +32,10 @@ class Memory(NamedTuple):
 
 
 def backward_pass(local: Expansion, path: Path, limits: Array, damping: Array) -> tuple[Array, Array]:
-    """k (horizon, m) and K (horizon, m, n) of δu = k + K δx, which minimise the expansion within the limits."""
+    """The feedback law δu = k + K δx that minimises the expansion within the limits.
+
+    It returns k, (horizon, m), and K, (horizon, m, n).
+    """
     n = local.final_gradient.size
     span = limits[:, 1] - limits[:, 0]
     span = jnp.where(span > 0, jnp.minimum(span, _WIDEST_SPAN), 1)
@@ -57,7 +60,10 @@ def backward_pass(local: Expansion, path: Path, limits: Array, damping: Array) -
 
 
 def next_damping(damping: Array, step_size: Array) -> Array:
-    """Less after a full step, and more after a short one. If the most did not help, long steps may leave the dip."""
+    """The damping for the next iteration: less after a full step, and more after a short one.
+
+    Past the most it starts again from the least, so that long steps may leave a local minimum.
+    """
     changed = damping * jnp.where(step_size == 1, 1 / _DAMPING_FACTOR, jnp.where(step_size < 0.5, _DAMPING_FACTOR, 1))
     return jnp.where(changed > _MOST_DAMPING, _LEAST_DAMPING, jnp.maximum(changed, _LEAST_DAMPING))
 

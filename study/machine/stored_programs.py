@@ -27,7 +27,7 @@ from mppilab.control.tuned.runtime import jax_environment
 Made = TypeVar("Made")
 Notes = TypeVar("Notes")
 
-_MOST_KEPT = 400  # of about a megabyte each
+_MOST_KEPT = 400  # programs, of about a megabyte each
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _WORTH_KEEPING_SECONDS = 0.1  # of compiling. JAX also compiles every single operation that is called outside `jit`
 
@@ -64,7 +64,10 @@ def _save(path: Path, dump: Callable[[], bytes]) -> None:
 
 @contextlib.contextmanager
 def _apart_from_jax_cache() -> Iterator[list[str]]:
-    """A program that came from JAX's cache serialises without its machine code, so these are not put there."""
+    """Keeps what is compiled in the block out of JAX's own cache, and yields a list of JAX's events.
+
+    A program that came from that cache would serialise without its machine code.
+    """
     setting, events = "jax_persistent_cache_min_compile_time_secs", list[str]()
 
     def listen(event: str, **_: Any) -> None:
@@ -83,7 +86,10 @@ def _apart_from_jax_cache() -> Iterator[list[str]]:
 def _kept_at(
     path: Path, make: Callable[[], Made], dump: Callable[[Made], bytes], load: Callable[[bytes], Made], least: float = 0
 ) -> Made:
-    """What `make` gives. It is kept if that takes at `least` so many seconds."""
+    """Loads the result from `path`, or else calls `make`.
+
+    Its result is saved there if it took at least `least` seconds.
+    """
     with contextlib.suppress(Exception):  # whatever is wrong with it, it is made again
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
@@ -99,7 +105,7 @@ def _kept_at(
 
 @contextlib.contextmanager
 def _quick_tracing() -> Iterator[None]:
-    """Spares a trace the collector's passes over all of JAX, and a Python stack for each operation."""
+    """Speeds up tracing in the block, with fewer garbage collections and no Python stack for each operation."""
     setting, thresholds = "jax_traceback_in_locations_limit", gc.get_threshold()
     before = getattr(jax.config, setting)
     jax.config.update(setting, 0)
@@ -112,7 +118,7 @@ def _quick_tracing() -> Iterator[None]:
 
 
 def kept_by_trace() -> contextlib.AbstractContextManager[None]:
-    """Whatever JAX compiles meanwhile is kept, and loaded when a later trace gives the very same operations."""
+    """Keeps what JAX compiles in the block on disk, for later traces that give the same operations."""
     if (folder := _folder()) is None:
         return contextlib.nullcontext()
 
@@ -124,7 +130,10 @@ def kept_by_trace() -> contextlib.AbstractContextManager[None]:
 
 @_quick_tracing()
 def compiled_once(identity: Hashable, make: Callable[[], tuple[Any, Notes]]) -> tuple[Any, Notes]:
-    """What `make` gives: a compiled function, and notes on it. With an `identity` of None, `make` is always called."""
+    """Returns what `make` gives, a compiled function and notes on it, from the disk if this `identity` is kept there.
+
+    With an `identity` of None, `make` is always called.
+    """
     if identity is None or not can_serialise() or (folder := _folder()) is None:
         with kept_by_trace():
             return make()

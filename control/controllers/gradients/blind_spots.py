@@ -35,7 +35,10 @@ def has_jump(cost: Callable[[Array], Array], first: Array, last: Array) -> Array
 
 
 def blind_spots(model: LocalModel, local: Expansion, path: Path, tried: Path) -> dict[str, Array]:
-    """Looks between a path and one tried near it, at the step whose change of cost was foreseen worst."""
+    """Two flags: whether the cost jumps between a path and one tried near it, and whether no state changes it.
+
+    It looks for a jump in the final cost, and at the step whose change of cost was foreseen worst.
+    """
     n = local.final_gradient.size
     moves = jnp.hstack([jax.vmap(model.change)(tried.states[1:], path.states[1:]), tried.controls - path.controls])
     foreseen = jnp.sum(moves * (local.gradients + jnp.sum(local.hessians * moves[:, None], axis=2) / 2), axis=1)

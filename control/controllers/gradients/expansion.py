@@ -25,7 +25,10 @@ class Path(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """A step's cost depends on z: the change of the state that it reaches, and then of its control."""
+    """The derivatives of the dynamics and the cost along one path.
+
+    A step's cost depends on z: the change of the state that it reaches, followed by the change of its control.
+    """
 
     slopes: Array  # (horizon, n + m, n + m): of z, by the change of the state before the step and of the control
     gradients: Array  # (horizon, n + m)
@@ -78,18 +81,18 @@ class LocalModel:
         self.times = jnp.asarray(now().t + system.dt * jnp.arange(horizon), jnp.float32)  # at which each step begins
 
     def change(self, x: Array, origin: Array) -> Array:
-        """(n,), from two whole states."""
+        """The difference of two whole states in the steered coordinates, (n,)."""
         return self.system.difference(x, origin)[self._coordinates]
 
     def moved(self, x: Array, change: Array) -> Array:
-        """x after a small change, (n,)."""
+        """The state x after a small change, (n,), in the steered coordinates."""
         places = np.full(len(x), len(change))
         places[self._coordinates] = np.arange(len(change))
         whole = jnp.append(change, 0)[places]
         return at_quaternions(self.system.quaternions, x + whole, turned_slightly, x, whole)
 
     def stage_cost(self, reached: Array, u: Array, t: Array) -> Array:
-        """Of the step that began at the time t."""
+        """The cost of the step that began at the time t, with the control's own cost added."""
         system = self.system
         effort = u - system.at_setpoints(u, system.nominal)
         return system.stage_cost(reached, u, t + system.dt) + self._control_weight * jnp.sum(effort**2)
@@ -114,7 +117,7 @@ class LocalModel:
         return Path(jnp.vstack([x, reached]), applied, costs)
 
     def _slopes(self, x: Array, u: Array, reached: Array, t: Array) -> Array:
-        """[A B], (n, n + m)."""
+        """The Jacobian [A B] of one step by the state and the control, (n, n + m)."""
         kept, n = self._coordinates, len(self._coordinates)
         if self.system.engine:
             a, b = self.system.slopes(x, u, t)

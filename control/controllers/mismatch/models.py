@@ -28,7 +28,7 @@ def risk_of(costs_on: Callable[[Any], Array], draws: Any, count: int, risk: str,
     tail = 1 if risk == "worst" else count / 10  # in models, of which the last may count in part
 
     def insert(worst: Array, row: Any) -> tuple[Array, None]:
-        """`worst` holds the highest costs so far, in falling order."""
+        """Adds one model's costs to `worst`, which holds the highest costs so far in falling order."""
         above = jnp.concatenate([jnp.full((1, rollouts), jnp.inf), worst[:-1]])
         return jnp.maximum(worst, jnp.minimum(above, costs_on(row))), None
 

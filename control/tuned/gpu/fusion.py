@@ -33,7 +33,10 @@ def _selected(parts: list[Array], axis: int, shape: tuple[int, ...]) -> Array:
 
 
 def _elementwise(equation: JaxprEqn, *operands: Any) -> list[Any]:
-    """XLA ends a kernel at each concatenation and reduction, however small."""
+    """Applies an operation, with a small concatenation or reduction rewritten as elementwise ones.
+
+    XLA ends a kernel at each of those, however small.
+    """
     name, parameters = equation.primitive.name, equation.params
     if name in ("concatenate", "stack") and size_of(equation.outvars[0]) <= _MOST_JOINED:
         axis = parameters["axis" if name == "stack" else "dimension"]
@@ -60,7 +63,7 @@ def scanned(function: Callable[..., Any], start: Any, rows: Any, length: int) ->
     for equation in jaxpr.eqns:
         ready = not equation.effects and all(isinstance(each, Literal) or each in fixed for each in equation.invars)
         is_constant = all(isinstance(each, Literal) or each in constant for each in equation.invars)
-        # A spread number costs no kernel where it is, and would be read from memory if it were made ahead.
+        # A broadcast costs no kernel inside the loop, and would be read from memory if it were made ahead.
         most = _MOST_CONSTANT if is_constant and equation.primitive.name != "broadcast_in_dim" else _MOST_HOISTED
         if ready and all(size_of(each) <= most for each in equation.outvars):
             _evaluate(equation, fixed)

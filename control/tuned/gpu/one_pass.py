@@ -12,21 +12,25 @@ _MOST_ROWS = 64  # each is a register of the reduction
 
 
 def suits_one_pass(samples: Array) -> bool:
-    """They are (horizon, controls, rollouts)."""
+    """Whether samples, (horizon, controls, rollouts), are for a GPU and have few enough rows for `softmin_mean`."""
     return for_a_gpu() and samples.shape[0] * samples.shape[1] <= _MOST_ROWS
 
 
 def written_once(by_control: Sequence[Array]) -> Array:
-    """Samples, from a (horizon, rollouts) array for each control. The kernel that draws the noise writes them."""
+    """Joins a (horizon, rollouts) array for each control into samples, (horizon, controls, rollouts).
+
+    The barrier makes the kernel that draws the noise write them.
+    """
     kept = lax.optimization_barrier(list(by_control))
     rows = [row for step in zip(*map(lane_rows, kept), strict=True) for row in step]
     return jnp.concatenate(rows).reshape(len(kept[0]), len(kept), -1)
 
 
 def softmin_mean(costs: Array, temperature: Any, samples: Array) -> tuple[Array, Array, Array]:
-    """Their mean under exp(−cost / temperature), their effective count, and the count of costs that are not finite.
+    """The samples' mean under the weights exp(−cost / temperature), their effective count, and the non-finite count.
 
-    The reduction carries the least cost, and sums that are scaled to it (Milakov and Gimelshein 2018).
+    The last counts the costs that are not finite. The reduction carries the least cost, and sums that are scaled to it
+    (Milakov and Gimelshein 2018).
     """
 
     def join(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

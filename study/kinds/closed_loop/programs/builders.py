@@ -33,6 +33,6 @@ def builders_of(settings: LoopSettings, files: HeldFiles) -> Builders:
 
 
 def without_controller(build: Callable[..., Any], world: Mapping[str, Any], trial: Any) -> Protocol:
-    """A trial of the one protocol that needs no controller, for its system and its plant."""
+    """Builds a trial that needs no controller, so that its system and its plant can be read."""
     idle = {"estimator": {}, "route": {}, "record": {"every": 1}}
     return Builders(build, unchanging, unchanging, Calibration).trial({**world, **idle}, trial)  # type: ignore[arg-type]

@@ -41,7 +41,10 @@ _burn_ins: dict[Hashable, np.ndarray] = {}
 
 
 def is_lasting(settings: LoopSettings) -> bool:
-    """Whether its outline tells its program from any other. With a user's file or an engine in it, it does not."""
+    """Whether the outline alone identifies the point's program, so that it can be loaded without tracing.
+
+    That is not so with a user's file or a physics engine in it.
+    """
     return not settings.has_files and not settings.system.engine
 
 
@@ -55,7 +58,10 @@ def _kept(identity: Hashable, make: Callable[[], Any]) -> Any:
 def host_loop_for(
     points: Sequence[LoopSettings], files: HeldFiles, halt: int = NEVER
 ) -> tuple[HostLoop, list[HostPoint]]:
-    """For a plain Python controller. Its own keys go to it as they are, and compile nothing."""
+    """As `program_for`, for a plain Python controller.
+
+    Its own keys are passed to it as they are, and compile nothing.
+    """
     seed_globals(0)  # for what its module draws as it is imported
     builders, found = builders_of(points[0], files), []
     for each in points:
@@ -94,7 +100,10 @@ def compute(
 
 
 def burn_in(settings: LoopSettings, files: HeldFiles, device_bytes: int | None = None) -> np.ndarray | None:
-    """p_s, from trials of the point's route or of its fixed controller, on random numbers of their own."""
+    """The visit probabilities p_s of a point with a burn-in, or None for any other.
+
+    They are counted in trials of its route or of its fixed controller, which have random numbers of their own.
+    """
     if (estimator := settings.estimator).visits != "burn_in":
         return None
     # The estimator cannot change where these trials go, so all estimators share one burn-in.
@@ -146,14 +155,14 @@ class LoopRunner:
         try:
             arrays = end_to_end(list(self._calls(first, count)))
         except Exception as error:
-            if self._too_large and is_out_of_memory(error):  # the point's own fault, for once
+            if self._too_large and is_out_of_memory(error):  # here the point is at fault, and not the worker
                 raise MppilabError(self._too_large) from None
             raise
         return arrays | _side_by_side([each.of_trials(first, count) for each in self._draws])
 
 
 def _side_by_side(draws: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """As (points, trials, numbers). A point has NaN for what only others draw."""
+    """Stacks the points' draws as (points, trials, numbers). A point has NaN for what only others draw."""
     shapes = {key: values.shape for each in draws for key, values in each.items()}
     return {
         as_result(key): np.stack([each.get(key, np.full(shape, np.nan, np.float32)) for each in draws])

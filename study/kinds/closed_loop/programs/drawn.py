@@ -55,7 +55,10 @@ def _draws(build: Callable[..., System], outline: Hashable, operands: Operands, 
 
 @functools.lru_cache(maxsize=64)
 def _program(build: Callable[..., System], outline: Hashable) -> Any:
-    """One trial after another, since a user's system need not bear `vmap`."""
+    """The jitted program for the draws.
+
+    It maps over trials one by one, since a user's system may not work under `vmap`.
+    """
     return jax.jit(lambda operands, trials: lax.map(functools.partial(_draws, build, outline, operands), trials))
 
 

@@ -66,7 +66,10 @@ def _models(models: Keys, settings: LoopSettings) -> dict[str, Any]:
 
 
 def _plant(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
-    """It has its own copy of every parameter, so that one at the model's value needs no other program."""
+    """The plant's inputs.
+
+    It gets its own copy of every parameter, so that one at the model's value needs no other program.
+    """
     plant, model = settings.plant, settings.environment.keys
     drawn = (key.partition(".")[0] for key in settings.environment.draws)
     others = ("base", PER_TRIAL, *SYSTEM_KEYS, *YIELDING_KEYS, *drawn)
@@ -89,13 +92,16 @@ def _plug_in(section: str, keys: Keys, files: HeldFiles) -> dict[str, Any]:
 
 
 def _rules(settings: LoopSettings) -> dict[str, bool]:
-    """Where no correction can apply, an older store shares its programs with a new one."""
+    """The mark for an older store's rules, if they could change this point's trials.
+
+    Where they cannot, an older store shares its programs with a new one.
+    """
     may_differ = settings.system.engine or settings.has_files or settings.plant.substeps > 1
     return {UNCORRECTED: True} if settings.system.uncorrected and may_differ else {}
 
 
 def prepared_world(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
-    """All that the system and the plant depend on."""
+    """The inputs on which the system and the plant depend: the seed, the environment and the plant."""
     return {
         "seed": seed_words(settings.seed),
         "environment": prepared_environment(settings.environment.keys, settings.system, files) | _rules(settings),
@@ -106,7 +112,10 @@ def prepared_world(settings: LoopSettings, files: HeldFiles) -> dict[str, Any]:
 def prepared(
     settings: LoopSettings, files: HeldFiles, halt: int = NEVER, visits: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """The trial stands still after `halt` steps. `visits` are the probabilities that a burn-in found."""
+    """All of a point's inputs to its compiled trial.
+
+    The trial stops after `halt` steps. `visits` are the probabilities that a burn-in found.
+    """
     estimator = _plug_in("estimator", settings.estimator.keys, files)
     del estimator["burn_in_trials"]
     ready = {

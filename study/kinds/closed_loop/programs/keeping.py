@@ -17,15 +17,19 @@ def _one_earlier(values: np.ndarray) -> np.ndarray:
 
 
 def kept_count_in(settings: LoopSettings) -> int:
-    """A route has no outcomes to keep paths of."""
+    """How many paths of each outcome the point keeps. A calibration has no outcomes, and keeps none."""
     return settings.data.get(KEPT, 0) if settings.is_steered else 0
 
 
 class PathKeeper:
-    """It remembers what it has offered, and offers nothing that those trials rule out."""
+    """Picks the paths of one point that a worker sends on.
+
+    It remembers those that it has sent, and sends none that they rule out.
+
+    `longest` is the number of steps that the log has room for.
+    """
 
     def __init__(self, settings: LoopSettings, files: HeldFiles, longest: int) -> None:
-        """`longest` is the steps that the log has room for."""
         self._longest = longest
         self._settings, self._files, self._offered = settings, files, np.zeros((0, 4))
 
@@ -34,7 +38,10 @@ class PathKeeper:
         return World(self._settings, self._files).facts._asdict()
 
     def offer(self, first: int, results: Mapping[str, np.ndarray], log_of: Callable[[int], np.ndarray]) -> np.ndarray:
-        """A KeptPath or None for each trial. `log_of` is given a position among them."""
+        """For each trial from `first`: its KeptPath if the store may keep it, and else None.
+
+        `log_of` gives a trial's log, by its position among these.
+        """
         outcomes, steps = (results[name].reshape(len(results[name]), -1)[:, -1] for name in ("outcome", "steps"))
         paths, trials = np.full(len(steps), None), first + np.arange(len(steps))
         new = np.column_stack([trials, outcomes, *self._settings.badness(results)])[steps <= self._longest]

@@ -1,4 +1,7 @@
-"""Stored trials again, with their paths. Call `retrace` through `isolated`, so that it runs as a worker would."""
+"""Computes stored trials again, with their paths.
+
+Call `retrace` through `isolated`, so that it runs as a worker would.
+"""
 
 import functools
 import itertools
@@ -44,16 +47,19 @@ Tell = Callable[[str, int, int], None]  # what is being done, and how many of ho
 
 
 class Wanted(NamedTuple):
+    """A stored trial to compute again, and the results to compare it with."""
+
     settings: LoopSettings
     trial: int
     episode: int
     stored: Results
-    turn: int | None = None  # in a batch, whose later turns may be left out. None for one that is wanted in full
-    is_logged: bool = True  # by the program that computed it, which those of earlier formats did not do
+    # Its rank in a batch, whose later ranks are dropped if time runs out; None to get it in full.
+    turn: int | None = None
+    is_logged: bool = True  # whether the program that computed it had a log, which earlier formats' did not
 
 
 class Retraced(NamedTuple):
-    """Each array has a row for each of `steps`."""
+    """A trial's path, computed again or kept by the store. Each array has a row for each of `steps`."""
 
     steps: np.ndarray
     states: np.ndarray
@@ -61,17 +67,17 @@ class Retraced(NamedTuple):
     measured: dict[str, np.ndarray]  # only of a trial in full
     memory: dict[str, np.ndarray]  # likewise: the `plan` that the controller holds, and its `origin`
     outcome: str
-    first_step: int  # of the episode, within its trial
+    first_step: int  # the step of its trial at which the episode began
     differing: list[str]  # the results that are not as stored
     platform: dict[str, str]
-    is_halted: bool = False  # it has states alone
-    is_kept: bool = False  # by the store, and not computed again
+    is_halted: bool = False  # it came from stopping the study's program at each step, and has states alone
+    is_kept: bool = False  # the store kept the path, so it was not computed again
 
 
 def retrace(
     wanted: Sequence[Wanted], files: HeldFiles, device_bytes: int | None, tell: Tell, seconds: float = math.inf
 ) -> list[Retraced | None]:
-    """None for a trial whose turn did not come within about `seconds` of computing."""
+    """Computes each wanted trial again. One whose turn did not come within about `seconds` of computing gives None."""
     try:
         return _Retracer(files, device_bytes, tell).every(wanted, seconds)
     except Exception as error:
@@ -88,7 +94,10 @@ def _lengths(results: Results, settings: LoopSettings) -> np.ndarray:
 
 
 def _added_up(parts: np.ndarray, reductions: Mapping[str, str]) -> dict[str, np.ndarray]:
-    """In a trial's own order and precision. The trial may still round less, by fusing a product with its sum."""
+    """Reduces the steps' measurements to totals, in a trial's own order and precision.
+
+    The trial may still round less, by fusing a product with its sum.
+    """
     with np.errstate(all="ignore"):
         sums = np.add.accumulate(parts)[-1]
         ways = {
@@ -151,7 +160,10 @@ class _Retracer:
         return Job(self._points[id(wanted.settings)][1], wanted.trial, leg)
 
     def _in_full(self, wanted: Wanted) -> Retraced:
-        """It keeps each step's part of the totals. Unless those add up to the stored bits, a second run sums them."""
+        """Retraces one trial with each step's measurements.
+
+        Unless those add up to the stored bits, a second run computes the totals to compare.
+        """
         recorder, total = self._points[id(wanted.settings)][0], int(_lengths(wanted.stored, wanted.settings).sum())
 
         def run(forgets: bool) -> Recorded:
@@ -183,7 +195,11 @@ class _Retracer:
         return {name: values[0, 0] for name, values in program.run(operands, wanted.trial, 1).items()}
 
     def _confirmed(self, wanted: Wanted, recorded: Recorded) -> Retraced:
-        """The recorder is other machine code than the study's, and may round differently. That has the last word."""
+        """Compares a recorded path with the stored results, and returns it with any that differ.
+
+        The recorder is other machine code than the study's, and may round differently. Where the two disagree, the
+        study's own program decides.
+        """
         (results, log), is_halted = recorded, False
         steps, states, controls = np.arange(len(log["state"])), log["state"], _one_earlier(log["control"])
         if _differing(wanted.stored, results) and not _differing(wanted.stored, own := self._own_program(wanted)):
@@ -204,7 +220,7 @@ class _Retracer:
         return Retraced(steps, states, controls, {}, {}, outcome, earlier, differing, platform, is_halted)
 
     def _halted(self, wanted: Wanted, results: Results, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The study's program again and again, stopped a little later each time."""
+        """Finds an episode's steps and states by rerunning the study's program, stopped later each time."""
         lengths, states = _lengths(results, wanted.settings), [start]
         steps = np.unique(np.linspace(0, lengths[wanted.episode], _MOST_HALTS).round().astype(int))
         for step in steps[1:]:

@@ -26,7 +26,7 @@ from mppilab.study.machine.timed import timed
 
 _PROGRAMS_KEPT = 32
 _RESOLUTION = 1e-7  # seconds
-_PACE_SECONDS = 1.0  # that the last timed call must take
+_PACE_SECONDS = 1.0  # `pace` times ever longer calls until one takes this long
 _MOST_GROWTH = 16
 
 Packed = list[Array]  # an episode's state in a few arrays, since each that goes in or out of a call costs time
@@ -44,7 +44,7 @@ def _start(builders: Builders, outline: Hashable, operands: Operands, trial: Arr
 def _advance(
     builders: Builders, outline: Hashable, operands: Operands, trial: Array, arrays: Packed, count: Array
 ) -> Progress:
-    """Takes `count` steps. With none, it does all the rest of a call's work."""
+    """Takes `count` steps. With a count of 0 it does only the rest of a call's work, which measures the overhead."""
     episode = Episode(builders, join(outline, operands), trial)
     state = packed(blank(jax.eval_shape(episode.start)))[1](arrays)
 
@@ -77,7 +77,7 @@ def _programs_for(builders: Builders, outline: Hashable, operands: Operands) -> 
 
 
 def _plain_step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
-    """Only the controller's own calls count, and not the loop that drives it."""
+    """As `step_times`, for a plain Python controller. Only its own calls count, and not the loop that drives it."""
     loop, (point,) = host_loop_for([settings], files)
 
     def episode(number: int) -> np.ndarray:
@@ -99,7 +99,10 @@ def _plain_step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
 
 
 def step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
-    """An episode always runs from its start and in order, so a controller may keep a state on the host."""
+    """A function that runs one trial of the point and returns each step's seconds.
+
+    An episode always runs from its start and in order, so a controller may keep a state on the host.
+    """
     if settings.system.plain_python:
         return _plain_step_times(settings, files)
     outline, operands = split(prepared(settings, files))
@@ -123,7 +126,7 @@ def step_times(settings: LoopSettings, files: HeldFiles) -> Stopwatch:
 
 
 def pace(points: Sequence[LoopSettings], files: HeldFiles) -> Pace:
-    """Whole trials where they are quick, and else their first steps."""
+    """Times the points' program: whole trials where they are quick, and else their first steps."""
     most, began = max(each.most_steps for each in points), time.process_time()
     program_for(points, files, halt=1)[0].compile()
     compiling, steps = time.process_time() - began, 1

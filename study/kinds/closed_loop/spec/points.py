@@ -1,4 +1,4 @@
-"""One combination of a sweep's choices to a point's settings, checked as a whole."""
+"""Turns one combination of a sweep's choices into a point's settings, and checks them as a whole."""
 
 import contextlib
 import json
@@ -74,7 +74,10 @@ def _facts(environment: Resolved) -> SystemFacts:
 
 
 def _on_quick_engine(environment: Keys, system: SystemFacts) -> Keys:
-    """The checks have the same verdict on either engine, and MJX would take minutes over them."""
+    """The environment on the engine that compiles fastest.
+
+    The checks give the same verdict on either, and MJX would take minutes over them.
+    """
     return {**environment, "engine": QUICK_ENGINE} if system.engine else environment
 
 
@@ -97,7 +100,7 @@ class LoopReader(TunableKeys):
 
     @on_the_cpu()
     def resolve(self, written: dict[str, Any]) -> Candidate:
-        """Every section is checked, whether or not the protocol uses it."""
+        """Checks one point and gives its settings. Every section is checked, whether or not the protocol uses it."""
         sections = {name: self.resolver.resolve(name, written.get(name, {})) for name in schema.SECTIONS}
         whole, environment = Resolved(), sections["environment"]
         with whole.collecting(("seed",)):
@@ -173,7 +176,10 @@ class LoopReader(TunableKeys):
         return values | {"system.cell_coordinates": list(earlier.system.cell_coordinates)}
 
     def _world(self, plant: dict[str, Any], environment: Resolved) -> System:
-        """Whose names the plant's factors use: `plant.parameters` may give it another model than the planner's."""
+        """The plant's system, against whose names its factors are checked.
+
+        `plant.parameters` may give it another model than the planner's.
+        """
         assert environment.build is not None and environment.system is not None
         system, fixed = environment.system, {k: v for k, v in plant["parameters"].items() if not is_draw(v)}
         if not system.engine or not fixed:
@@ -190,7 +196,10 @@ class LoopReader(TunableKeys):
         return world
 
     def _trace(self, settings: LoopSettings, system: System) -> Traced:
-        """A bundled system that is its own plant is known to be sound, so a run does not wait for its trace."""
+        """Traces the point's code, to find its mistakes and its metrics.
+
+        A run skips that for a bundled system that is its own plant, which is known to be sound.
+        """
         has_models = "models" in settings.controller.keys
         if not (self._thorough or settings.has_files or settings.plant.parameters or has_models):
             return Traced(lacks=lacking(system), controller_metrics=self._bundled(settings, system))
@@ -211,7 +220,7 @@ class LoopReader(TunableKeys):
         return self._traced[outline]
 
     def _bundled(self, settings: LoopSettings, system: System) -> list[str]:
-        """A bundled controller's metrics, which none of its keys changes."""
+        """The names of a bundled controller's own metrics, which none of its keys changes."""
         if not settings.is_steered:
             return []
         if (identity := (settings.controller.kind, bool(system.engine))) not in self._bundled_metrics:

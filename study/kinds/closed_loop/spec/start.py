@@ -22,20 +22,22 @@ from mppilab.study.keys.problems import Invalid, Problem
 from mppilab.study.kinds.closed_loop.spec.tracing import mistake_at
 from mppilab.study.machine.stored_programs import compiled_once
 
-_WORLDS = 32  # that are looked at, where each trial has its own
+_WORLDS = 32  # how many trials' worlds are checked, where each trial has its own
 _AHEAD = 50  # steps
 _START = ("environment", "start")
 
 
 class Probe(NamedTuple):
-    hits: Any  # of the middle, edges and corners of a random start, over the cell coordinates
+    """What one step from the start shows, in one trial's world."""
+
+    hits: Any  # whether the start collides, at the middle, edges and corners of its spread over the cell coordinates
     start: Any
     reached: Any
     cost: Any
     gain: Any
     nominal: Any
     limits: Any
-    drift: Any  # of a step under the nominal control
+    drift: Any  # the move in one step under the nominal control
     response: Any  # what the controls at their limits add to that
 
 
@@ -81,7 +83,7 @@ def _prober(build: Callable[..., System], outline: Hashable, sizes: tuple[int, .
 
 @functools.lru_cache(maxsize=64)
 def _follower(build: Callable[..., System], outline: Hashable) -> Callable[[Operands, Any], Any]:
-    """Under a constant control in the first trial's world: each step's move, and the cost of its end."""
+    """A function that holds one control in the first trial's world, and gives each step's move and cost."""
 
     def follow(operands: Operands, u: Array) -> tuple[Array, Array]:
         system = _system(build, outline, operands, 0)
@@ -99,7 +101,7 @@ Follow = Callable[[np.ndarray], list[np.ndarray]]
 
 
 def _holding_control(probe: Probe, follow: Follow) -> np.ndarray | None:
-    """A control that keeps the start where the nominal one lets it fall away."""
+    """A control that holds the start state, if the nominal one lets it fall away. Otherwise None."""
     from scipy import linalg, optimize
 
     (low, high), free = probe.limits.T, probe.limits[:, 0] < probe.limits[:, 1]
@@ -197,7 +199,11 @@ def _check_gain(gain: np.ndarray, system: System, build: Callable[..., System]) 
 def check_start(
     build: Callable[..., System], system: System, environment: dict[str, Any], lasting: bool, controlled: bool
 ) -> list[Problem]:
-    """Raises for a mistake, and returns what deserves a warning. `lasting` if none of the user's files is in it."""
+    """Tries the system's first steps. Raises for a mistake, and returns what deserves a warning.
+
+    `lasting` says that none of the user's files is involved, so that the program can be loaded without tracing.
+    `controlled` adds the checks of the nominal control.
+    """
     outline, operands = split(environment)
     worlds = _WORLDS if PER_TRIAL in environment or random_parameters(build) else 1
     probes = Probe(*map(np.asarray, _prober(build, outline, tuple(map(len, operands)), worlds, lasting)(operands)))
