@@ -17,7 +17,7 @@ from mppilab.study.machine.devices import Device
 from mppilab.study.spec.load import load_study
 from mppilab.study.stored_size import one_trial_bytes
 from mppilab.workers.cluster.connection import Connection
-from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.cluster.trial_runner import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
 from mppilab.workers.schedule.pool import Computed, Joined, Loaded, Pool, Reply, Supply

@@ -11,7 +11,7 @@ import numpy as np
 from timing import heading, row
 
 from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner, program_for
-from mppilab.study.kinds.kept import keeping, kept_count
+from mppilab.study.kinds.kept_paths import keeping, kept_count
 from mppilab.study.kinds.plain.parameter_draws import draws_of
 from mppilab.study.machine.devices import Device, start_jax
 from mppilab.study.spec.load import load_study

@@ -23,7 +23,7 @@ from .files.maps import read_maps as read_maps
 from .files.tables import read_table as read_table
 from .files.tracks import Track as Track
 from .grid import Grid as Grid
-from .host.marking import plain_python as plain_python
+from .host.decorator import plain_python as plain_python
 from .parameters import NonNegative as NonNegative
 from .parameters import Positive as Positive
 from .system import Metric as Metric

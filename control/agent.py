@@ -18,10 +18,10 @@ from mppilab.control.estimators.base import Estimator, estimated_field
 from mppilab.control.keys import FLAT_WARNING, JUMP_WARNING
 from mppilab.control.policy import COVARIANCES, Policy
 from mppilab.control.stream import normal_pairs, stream_key, unpaired
+from mppilab.control.stream_core import Purpose, seed_words
 from mppilab.control.system import System
 from mppilab.control.tuned.compiling import as_one_kernel
 from mppilab.control.tuned.trees import packed
-from mppilab.control.words import Purpose, seed_words
 
 _FLAT_STEPS = 10  # from the start, after which a cost without any slope is reported
 

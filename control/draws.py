@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from mppilab.control.keys import PER_TRIAL
 from mppilab.control.stream import MAX_COLUMNS, Words, box_muller, normals, random_words, stream_key
-from mppilab.control.words import Purpose, log_uniform, seed_words, truncated_normal
+from mppilab.control.stream_core import Purpose, log_uniform, seed_words, truncated_normal
 
 Shape = int | Sequence[int] | None
 

@@ -14,13 +14,13 @@ from mppilab.control.controllers.coloured import correlated
 from mppilab.control.engines.base import Inner
 from mppilab.control.engines.view import sensing
 from mppilab.control.linalg import apply, cholesky
-from mppilab.control.protocols.doubts import Watch
+from mppilab.control.protocols.mistake_watch import Watch
 from mppilab.control.protocols.step_collisions import Passage, straight
 from mppilab.control.stream import Words, normals, stream_key
+from mppilab.control.stream_core import Purpose
 from mppilab.control.system import System
 from mppilab.control.tuned.lanes import computed_once
 from mppilab.control.tuned.trees import choose
-from mppilab.control.words import Purpose
 
 
 class PlantState(NamedTuple):

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mppilab.control.stream_core import threefry
 from mppilab.control.tuned.elementary import log_of_fraction, sin_cos_of_turn
 from mppilab.control.tuned.lanes import computed_once, for_a_gpu
-from mppilab.control.words import threefry
 
 MAX_COLUMNS = 1 << 20
 MAX_ROWS = 1 << 13

@@ -21,7 +21,7 @@ from mppilab.study.store.backends.locations import open_backend
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import writing
 from mppilab.workers.cluster.embedded import private_home
-from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.cluster.trial_runner import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
 from mppilab.workers.schedule.plan import Block

@@ -11,7 +11,7 @@ from helpers import InlinePool
 from mppilab.study import load_results
 from mppilab.study.machine.devices import Device
 from mppilab.study.spec.load import load_study
-from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.cluster.trial_runner import TrialRunner
 from mppilab.workers.options import Options
 from mppilab.workers.runner import execute
 

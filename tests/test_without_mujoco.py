@@ -15,7 +15,7 @@ def test_without_the_extra_the_error_says_what_to_install(monkeypatch):
 
 
 def test_nothing_else_imports_it():
-    script = "import sys, mppilab.control as control, mppilab.study as study, mppilab.workers.cluster.task\n"
+    script = "import sys, mppilab.control as control, mppilab.study as study, mppilab.workers.cluster.trial_runner\n"
     script += "[getattr(control, name) for name in control.__all__], study.bundled(), study.check('pendulum')\n"
     script += "import mppilab.analysis.scenes.replays\nsys.exit('mujoco' in sys.modules)"
     subprocess.run([sys.executable, "-P", "-c", script], check=True)

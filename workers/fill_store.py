@@ -7,7 +7,7 @@ from typing import Protocol
 from mppilab.study import ranges
 from mppilab.study.description import Study
 from mppilab.study.errors import MppilabError, warn
-from mppilab.study.kinds.kept import keeping, kept_count
+from mppilab.study.kinds.kept_paths import keeping, kept_count
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.store.backends.locations import Location, open_backend
 from mppilab.study.store.failures import failure_texts, failures_in

@@ -4,7 +4,7 @@ import threading
 import time
 from types import TracebackType
 
-from mppilab.study.kinds.kept import KEPT
+from mppilab.study.kinds.kept_paths import KEPT
 from mppilab.study.store.chunks import Piece
 from mppilab.study.store.writer import Writer
 

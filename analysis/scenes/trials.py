@@ -15,7 +15,7 @@ from mppilab.study.kinds.closed_loop.programs.compute import platform_of
 from mppilab.study.kinds.closed_loop.programs.replayed_path import Retraced, Tell, Wanted, retrace
 from mppilab.study.kinds.closed_loop.settings import closed_loop
 from mppilab.study.kinds.closed_loop.world import UnbuiltWorld, World, plan_shape
-from mppilab.study.kinds.kept import KeptPath
+from mppilab.study.kinds.kept_paths import KeptPath
 from mppilab.study.kinds.registry import clock_of
 from mppilab.study.machine.fresh_process import isolated
 from mppilab.study.machine.provenance import layout_bytes

@@ -15,7 +15,7 @@ from mppilab.control.engines.anatomy.robot import Robot, find_robot
 from mppilab.control.engines.anatomy.servos import find_servos, hold_pose
 from mppilab.control.engines.base import Reading
 from mppilab.control.engines.library import ModelError, nearest, quietly
-from mppilab.control.files.building import is_uncorrected
+from mppilab.control.files.build_context import is_uncorrected
 
 STATE_FIELDS = ("qpos", "qvel", "act", "plugin_state", "plastic")  # in the order of MuJoCo's own state vectors
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mppilab.control.engines.choice import engine_class
+from mppilab.control.engines.engine_choice import engine_class
 from mppilab.control.engines.library import QUICK_ENGINE, ModelError, nearest, require
 from mppilab.control.engines.mocap import Mocap
 from mppilab.control.engines.view import NumberOfView, OfView

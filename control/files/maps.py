@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mppilab.control.files.building import is_uncorrected, note_maps
+from mppilab.control.files.build_context import is_uncorrected, note_maps
 from mppilab.control.files.look_up import look_up
 from mppilab.control.files.text import decode
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mppilab.control.files.building import is_uncorrected
+from mppilab.control.files.build_context import is_uncorrected
 from mppilab.control.files.tables import read_table
 from mppilab.control.files.track_tables import Line, Tables, by_stretches, meets_itself, whole
 

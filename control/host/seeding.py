@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mppilab.control.words import Purpose, log_uniform, seed_words, threefry, truncated_normal
+from mppilab.control.stream_core import Purpose, log_uniform, seed_words, threefry, truncated_normal
 
 _SEED_MASK = (1 << 31) - 1  # every library takes a seed of 31 bits
 

@@ -15,17 +15,17 @@ from mppilab.control.controllers.mismatch.models import Models
 from mppilab.control.draws import Random, with_draws
 from mppilab.control.engines.base import Changes
 from mppilab.control.engines.changes import drawn_changes
-from mppilab.control.engines.choice import in_order_of, on_engine
+from mppilab.control.engines.engine_choice import in_order_of, on_engine
 from mppilab.control.estimators.base import Estimator
-from mppilab.control.files.building import building
+from mppilab.control.files.build_context import building
 from mppilab.control.keys import DRAWN, PER_TRIAL, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.linalg import frobenius
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.parameters import build_from, random_parameters
 from mppilab.control.plant import Plant
 from mppilab.control.stream import stream_key
+from mppilab.control.stream_core import Purpose
 from mppilab.control.system import System
-from mppilab.control.words import Purpose
 
 
 class Builders(NamedTuple):

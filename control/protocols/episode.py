@@ -20,8 +20,8 @@ from mppilab.control.protocols.base import Protocol
 from mppilab.control.protocols.step_collisions import Passage
 from mppilab.control.protocols.tally import Tally
 from mppilab.control.stream import normal_pairs, stream_key, unpaired
+from mppilab.control.stream_core import Purpose
 from mppilab.control.tuned.lanes import computed_once
-from mppilab.control.words import Purpose
 
 GOAL, COLLISION, TIMEOUT, DIVERGED = range(4)
 # By outcome. A diverged trial costs as much as a collision, so that it can never improve a mean.

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from mppilab.control.tuned.movement import shape_of, size_of
+from mppilab.control.tuned.element_sources import shape_of, size_of
 
 _LARGEST_EMBEDDED = 1 << 18  # bytes
 _LARGEST_INLINE_PRODUCT = 1 << 14  # multiplications

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from mppilab.control.tuned.element_sources import dtype_of, shape_of
 from mppilab.control.tuned.lanes import computed_once
-from mppilab.control.tuned.movement import dtype_of, shape_of
 from mppilab.control.tuned.scalars import COMBINE, Node
 from mppilab.control.tuned.varying_elements import is_elementwise, operation
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from mppilab.control.tuned.movement import Window, is_known
+from mppilab.control.tuned.element_sources import Window, is_known
 
 _CALLS = {
     "jit": "jaxpr",

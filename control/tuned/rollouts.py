@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mppilab.control.tuned.element_sources import size_of
 from mppilab.control.tuned.emission import Emitter, Values, kept_in_memory, needed_for
 from mppilab.control.tuned.inlining import flattened, operation_count
 from mppilab.control.tuned.lanes import computed_once, for_a_gpu, lane_rows
-from mppilab.control.tuned.movement import size_of
 from mppilab.control.tuned.scalars import Scalars, TooLarge
 from mppilab.control.tuned.varying_elements import Reach
 

@@ -17,9 +17,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from mppilab.control.tuned.element_sources import Window, dtype_of, positions, shape_of, size_of
 from mppilab.control.tuned.elementary import vector_friendly
 from mppilab.control.tuned.inlining import value_of
-from mppilab.control.tuned.movement import Window, dtype_of, positions, shape_of, size_of
 from mppilab.control.tuned.varying_elements import REDUCTIONS, Reach, is_elementwise, operation
 
 _LONGEST_UNROLLED = 48  # terms of a reduction

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from mppilab.control.tuned.element_sources import shape_of, sources
 from mppilab.control.tuned.elementary import vector_friendly
 from mppilab.control.tuned.inlining import bind, value_of
 from mppilab.control.tuned.lanes import for_a_gpu
-from mppilab.control.tuned.movement import shape_of, sources
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp

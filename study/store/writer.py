@@ -13,7 +13,7 @@ import numpy as np
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Study, Verdict
 from mppilab.study.errors import InputError, MppilabWarning, warn
-from mppilab.study.kinds.kept import kept_count
+from mppilab.study.kinds.kept_paths import kept_count
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.labels import with_named_draws
 from mppilab.study.store import journal, stored_files

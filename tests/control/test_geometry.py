@@ -8,7 +8,7 @@ from helpers import simulate
 from PIL import Image
 
 from mppilab.control import Track, racecar, read_maps
-from mppilab.control.files.building import building
+from mppilab.control.files.build_context import building
 from mppilab.study import InputError, MppilabWarning
 from mppilab.study.description import OUTCOMES
 from mppilab.study.spec.load import load_study

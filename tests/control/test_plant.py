@@ -10,7 +10,7 @@ from mppilab.control.keys import PER_TRIAL
 from mppilab.control.noise_field import NoiseField
 from mppilab.control.plant import Plant
 from mppilab.control.protocols.contact import first_contact
-from mppilab.control.words import Purpose, seed_words
+from mppilab.control.stream_core import Purpose, seed_words
 
 COVARIANCE = np.array([[0.5, 0.2], [0.2, 0.3]], np.float32)
 SEED, TRIALS = seed_words(0), jnp.arange(100_000, dtype=jnp.uint32)

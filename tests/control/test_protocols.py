@@ -12,7 +12,7 @@ from helpers import simulate
 from mppilab.control import Grid
 from mppilab.control.protocols.routes import lawnmower_order
 from mppilab.control.stream import normals, stream_key
-from mppilab.control.words import Purpose, seed_words
+from mppilab.control.stream_core import Purpose, seed_words
 from mppilab.study.description import OUTCOMES
 from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner, burn_in, compute, program_for
 from mppilab.study.spec.load import load_study

@@ -8,7 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from mppilab.control.stream import box_muller, normal_pairs, normals, stream_key, unpaired
-from mppilab.control.words import Purpose, seed_words, threefry
+from mppilab.control.stream_core import Purpose, seed_words, threefry
 
 drawn = jax.jit(
     lambda seed, trial, purpose, episode, step, rows, columns: normals(

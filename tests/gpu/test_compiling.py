@@ -135,7 +135,7 @@ def test_a_cuda_plugin_that_cannot_start_gives_its_own_reason(environment):
     """The compiler's folder has the real plugin, without the CUDA libraries that it loads."""
     script = """
 from mppilab.study.machine.devices import Device
-from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.cluster.trial_runner import TrialRunner
 print(TrialRunner("episode", {}, Device("gpu")).set_up().message)
 """
     with mock.patch.dict(os.environ, environment):

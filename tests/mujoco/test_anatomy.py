@@ -16,7 +16,7 @@ from mppilab.control import Agent, mujoco_system
 from mppilab.control.bundled import BUNDLED, bundled_builder
 from mppilab.control.engines.anatomy.contacts import possible_contacts
 from mppilab.control.engines.base import Changes
-from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.engine_choice import on_engine
 from mppilab.control.engines.library import ModelError
 from mppilab.study import InputError, MppilabWarning, check
 

@@ -11,7 +11,7 @@ from mujoco_models import protocol_of, saved, sled_spec, state_of
 from mppilab.analysis import paths
 from mppilab.analysis.scenes import trial_paths
 from mppilab.control import Random, mujoco_system, rollout_costs
-from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.engine_choice import on_engine
 from mppilab.control.engines.library import ModelError
 from mppilab.study.description import OUTCOMES
 

@@ -9,7 +9,7 @@ from scipy import stats
 from mppilab.control import hopper
 from mppilab.control.engines.changes import drawn_changes
 from mppilab.control.stream import stream_key
-from mppilab.control.words import Purpose
+from mppilab.control.stream_core import Purpose
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared_world
 from mppilab.study.kinds.registry import kind_of
 from mppilab.study.spec.load import load_study

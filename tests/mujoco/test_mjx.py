@@ -9,7 +9,7 @@ from mujoco_models import PLANNER, SLED, TUMBLER, saved, sled_spec
 
 from mppilab.control import mujoco_system, rollout_costs
 from mppilab.control.engines.base import Changes
-from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.engine_choice import on_engine
 from mppilab.study import InputError, check
 
 

@@ -12,7 +12,7 @@ from mppilab.analysis import trials
 from mppilab.control.draws import with_draws
 from mppilab.control.host.seeding import drawn
 from mppilab.control.keys import PER_TRIAL
-from mppilab.control.words import Purpose, seed_words
+from mppilab.control.stream_core import Purpose, seed_words
 from mppilab.study import InputError, load_results, verify
 from mppilab.study.spec.load import load_study
 

@@ -10,7 +10,7 @@ from helpers import SMALL, execute_inline, files_of, run_inline
 
 from mppilab.study import InputError, MppilabWarning, load_results, verify
 from mppilab.study.kinds.closed_loop.programs.compute import LoopRunner, program_for
-from mppilab.study.kinds.kept import KEPT, keeping
+from mppilab.study.kinds.kept_paths import KEPT, keeping
 from mppilab.study.spec.load import load_study
 from mppilab.study.store.backends.locations import open_backend
 from mppilab.study.store.chunks import Piece

@@ -16,7 +16,7 @@ from mppilab.control.tuned.runtime import jax_environment, users_xla_flags
 from mppilab.study.kinds.closed_loop.programs import compute
 from mppilab.study.machine.devices import Device, start_jax
 from mppilab.study.spec.load import load_study
-from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.cluster.trial_runner import TrialRunner
 
 
 def test_a_store_inside_rays_session_is_refused(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from helpers import SMALL, InlinePool, assert_same_results, execute_inline, file
 from mppilab.analysis import certify, table
 from mppilab.analysis.figures.tuning import tuning_figure
 from mppilab.analysis.tuning import candidates
-from mppilab.control.words import FIRST_BURN_IN_TRIAL, FIRST_TUNING_TRIAL
+from mppilab.control.stream_core import FIRST_BURN_IN_TRIAL, FIRST_TUNING_TRIAL
 from mppilab.study import InputError, MppilabError, MppilabWarning, load_results, status, verify
 from mppilab.study.kinds.closed_loop.paper_conditions import failed_conditions
 from mppilab.study.kinds.closed_loop.programs.compute import compute

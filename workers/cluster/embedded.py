@@ -39,7 +39,7 @@ _TUNING = {
     "RAY_raylet_client_num_connect_attempts": "3000",
 }
 
-_TASK = "mppilab.workers.cluster.task"
+_TASK = "mppilab.workers.cluster.trial_runner"
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add to it, and may have 107 bytes
 _START_SECONDS, _STOP_SECONDS, _POLL_SECONDS = 120.0, 5.0, 0.1
 

@@ -14,7 +14,7 @@ import ray
 from mppilab.study.description import Settings
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.machine.devices import Device
-from mppilab.workers.cluster.task import TrialRunner
+from mppilab.workers.cluster.trial_runner import TrialRunner
 from mppilab.workers.schedule.pool import Failure, Joined, Lost, Reply, Supply
 
 _SUPPLY_FRESH_SECONDS = 1.0

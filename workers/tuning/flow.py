@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Hashable, Sequence
 
-from mppilab.control.words import FIRST_TUNING_TRIAL
+from mppilab.control.stream_core import FIRST_TUNING_TRIAL
 from mppilab.study import ranges
 from mppilab.study.description import Choice, Settings
 from mppilab.study.kinds.registry import kind_of

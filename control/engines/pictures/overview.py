@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from mppilab.control.engines.base import Reading
-from mppilab.control.engines.choice import on_engine
+from mppilab.control.engines.engine_choice import on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
 from mppilab.control.system import System
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from mppilab.control.tuned.element_sources import shape_of, size_of
 from mppilab.control.tuned.inlining import bind, operation_count, read, rewritten
-from mppilab.control.tuned.movement import shape_of, size_of
 from mppilab.control.tuned.scalars import COMBINE
 from mppilab.control.tuned.trees import take
 

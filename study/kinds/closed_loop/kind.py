@@ -80,12 +80,12 @@ class ClosedLoop(TrialKind[LoopSettings]):
         return failed_conditions(study)
 
     def draws(self, settings: LoopSettings, files: HeldFiles) -> list[Variable]:
-        from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
+        from mppilab.study.kinds.closed_loop.programs.point_draws import PointDraws
 
         return PointDraws(settings, files).variables
 
     def drawn(self, settings: LoopSettings, files: HeldFiles, first: int, count: int) -> dict[str, np.ndarray]:
-        from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
+        from mppilab.study.kinds.closed_loop.programs.point_draws import PointDraws
 
         return PointDraws(settings, files).of_trials(first, count)
 

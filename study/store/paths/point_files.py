@@ -11,7 +11,7 @@ import numpy as np
 
 from mppilab.study.description import Point
 from mppilab.study.held_files import PRIVATE
-from mppilab.study.kinds.kept import KeptPath
+from mppilab.study.kinds.kept_paths import KeptPath
 from mppilab.study.store.backends.base import Backend
 
 FOLDER = f"{PRIVATE}/paths"

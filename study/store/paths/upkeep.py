@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mppilab.study.description import Point
 from mppilab.study.errors import MppilabWarning
-from mppilab.study.kinds.kept import KEPT, KeptPath, chosen_paths
+from mppilab.study.kinds.kept_paths import KEPT, KeptPath, chosen_paths
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.backends.local import UNFINISHED
 from mppilab.study.store.chunks import Piece

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mppilab.study.description import OUTCOMES, Point
-from mppilab.study.kinds.kept import KeptPath
+from mppilab.study.kinds.kept_paths import KeptPath
 from mppilab.study.store.arrays import Chunk, DamagedChunk, ZarrArray
 from mppilab.study.store.backends.base import Backend
 from mppilab.study.store.layout import Layout

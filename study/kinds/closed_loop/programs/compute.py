@@ -12,20 +12,20 @@ from mppilab.control.estimators.kernels import visit_probabilities
 from mppilab.control.host.loop import HostLoop, HostPoint, passing_on
 from mppilab.control.host.seeding import seed_globals
 from mppilab.control.protocols.program import Program, end_to_end
+from mppilab.control.stream_core import FIRST_BURN_IN_TRIAL
 from mppilab.control.tuned.compiling import absent_gpu
 from mppilab.control.tuned.operands import split
 from mppilab.control.tuned.runtime import rounded_memory
 from mppilab.control.tuned.trees import size_in_bytes
-from mppilab.control.words import FIRST_BURN_IN_TRIAL
 from mppilab.study.errors import MppilabError
 from mppilab.study.files.copies import with_paths
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.programs.builders import builders_of
-from mppilab.study.kinds.closed_loop.programs.drawn import PointDraws
 from mppilab.study.kinds.closed_loop.programs.inputs import prepared
-from mppilab.study.kinds.closed_loop.programs.keeping import PathKeeper, kept_count_in
+from mppilab.study.kinds.closed_loop.programs.path_keeper import PathKeeper, kept_count_in
+from mppilab.study.kinds.closed_loop.programs.point_draws import PointDraws
 from mppilab.study.kinds.closed_loop.settings import NEVER, LoopSettings
-from mppilab.study.kinds.kept import KEPT
+from mppilab.study.kinds.kept_paths import KEPT
 from mppilab.study.limits import in_units
 from mppilab.study.machine.devices import is_out_of_memory
 from mppilab.study.machine.gpu_targets import Card

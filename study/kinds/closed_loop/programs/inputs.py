@@ -13,8 +13,8 @@ from mppilab.control.engines.changes import SCALES, as_slots, factors_of
 from mppilab.control.keys import DRAWN, PER_TRIAL, SYSTEM_KEYS, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.parameters import BY_POSITION, annotations_of
 from mppilab.control.policy import COVARIANCES
+from mppilab.control.stream_core import seed_words
 from mppilab.control.tuned.operands import Compiled
-from mppilab.control.words import seed_words
 from mppilab.study.files.copies import with_paths
 from mppilab.study.files.noise_fields import read_field
 from mppilab.study.held_files import HeldFiles

@@ -11,9 +11,9 @@ from jax.extend.core import Literal
 from mppilab.control.draws import with_draws
 from mppilab.control.keys import DRAWN, PER_TRIAL
 from mppilab.control.protocols.base import as_built, system_keys
+from mppilab.control.stream_core import Purpose, seed_words
 from mppilab.control.system import System
 from mppilab.control.tuned.varying_elements import Reach
-from mppilab.control.words import Purpose, seed_words
 from mppilab.study.errors import InputError
 from mppilab.study.files.copies import tidy
 from mppilab.study.keys.json_data import plain

@@ -7,10 +7,10 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from mppilab.control.bundled import bundled_builder
-from mppilab.control.engines.choice import in_order_of, on_engine
+from mppilab.control.engines.engine_choice import in_order_of, on_engine
 from mppilab.control.engines.library import QUICK_ENGINE
+from mppilab.control.host.decorator import is_plain_python
 from mppilab.control.host.loop import passing_on
-from mppilab.control.host.marking import is_plain_python
 from mppilab.control.keys import YIELDING_KEYS
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import as_built, system_keys

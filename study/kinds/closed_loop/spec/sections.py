@@ -9,9 +9,9 @@ from typing import Any
 
 from mppilab.control.bundled import BUNDLED, DEFAULTS, bundled_builder
 from mppilab.control.engines.changes import SCALES
-from mppilab.control.engines.choice import on_engine
-from mppilab.control.files.building import maps_read
-from mppilab.control.host.marking import is_plain_python
+from mppilab.control.engines.engine_choice import on_engine
+from mppilab.control.files.build_context import maps_read
+from mppilab.control.host.decorator import is_plain_python
 from mppilab.control.keys import PER_TRIAL, UNCORRECTED, YIELDING_KEYS
 from mppilab.control.parameters import annotations_of, is_path_typed, random_parameters
 from mppilab.control.protocols.base import as_built

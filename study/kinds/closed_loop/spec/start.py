@@ -14,10 +14,10 @@ from mppilab.control.draws import with_draws
 from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import random_parameters
 from mppilab.control.protocols.base import build_system
-from mppilab.control.protocols.doubts import LARGE_COORDINATE, too_coarse
+from mppilab.control.protocols.mistake_watch import LARGE_COORDINATE, too_coarse
+from mppilab.control.stream_core import Purpose, seed_words
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join, split
-from mppilab.control.words import Purpose, seed_words
 from mppilab.study.keys.problems import Invalid, Problem
 from mppilab.study.kinds.closed_loop.spec.tracing import mistake_at
 from mppilab.study.machine.stored_programs import compiled_once

@@ -16,9 +16,9 @@ from mppilab.control.draws import with_draws
 from mppilab.control.estimators.base import Estimator
 from mppilab.control.parameters import build_from
 from mppilab.control.protocols.base import Builders, Protocol, build_system
+from mppilab.control.stream_core import Purpose
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join
-from mppilab.control.words import Purpose
 from mppilab.study.errors import InputError
 from mppilab.study.files.user_code import describe_failure
 from mppilab.study.held_files import HeldFiles

@@ -9,7 +9,7 @@ import numpy as np
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.kinds.closed_loop.settings import LoopSettings
 from mppilab.study.kinds.closed_loop.world import World
-from mppilab.study.kinds.kept import KEPT, KeptPath, chosen
+from mppilab.study.kinds.kept_paths import KEPT, KeptPath, chosen
 
 
 def _one_earlier(values: np.ndarray) -> np.ndarray:

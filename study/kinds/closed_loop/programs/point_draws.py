@@ -14,9 +14,9 @@ from mppilab.control.engines.changes import drawn_factors, factors_of
 from mppilab.control.keys import PER_TRIAL
 from mppilab.control.parameters import build_from, random_parameters
 from mppilab.control.stream import stream_key
+from mppilab.control.stream_core import Purpose
 from mppilab.control.system import System
 from mppilab.control.tuned.operands import Operands, join, split
-from mppilab.control.words import Purpose
 from mppilab.study.description import Variable
 from mppilab.study.held_files import HeldFiles
 from mppilab.study.keys.draws import is_draw
