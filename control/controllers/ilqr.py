@@ -90,7 +90,7 @@ def ilqr(
     horizon: Horizon = 15,
     iterations: Count = 2,
     control_weight: NonNegative = 0.0,
-    smoothing: Positive = 0.1,
+    smoothing: Positive = 0.2,
     penalty_scale: Positive = 0.1,
 ) -> Controller:
     """Improves one plan by the gradients of the system's dynamics and cost, within the control limits.

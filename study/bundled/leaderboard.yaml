@@ -40,5 +40,5 @@ sweep:
       tune.over.controller.temperature: {log: [0.001, 1]}
     cem: {controller: {kind: cem, rollouts: 32, iterations: 3}}
     icem: {controller: {kind: icem, rollouts: 32, iterations: 3}}
-    ilqr: {controller: {kind: ilqr, iterations: 2}, tune.over.controller.exploration.scale: null}
+    ilqr: {controller: {kind: ilqr, iterations: 2, smoothing: 0.1}, tune.over.controller.exploration.scale: null}
   seed: [0, 1, 2, 3, 4]  # five searches, since each is partly luck

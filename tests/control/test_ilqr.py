@@ -180,7 +180,7 @@ def test_a_cost_without_a_useful_gradient_is_reported_by_the_run_and_by_every_re
 
 def test_an_agent_warns_of_a_jump_and_stops_short_of_a_step_penalty():
     def reached(system):
-        agent, x = Agent(system, ilqr(system, horizon=8, penalty_scale=1)), np.zeros(1)
+        agent, x = Agent(system, ilqr(system, horizon=8, smoothing=0.1, penalty_scale=1)), np.zeros(1)
         for _ in range(20):
             x = x + 0.1 * agent.act(x)
         return x[0]
@@ -198,6 +198,6 @@ def test_an_agent_warns_of_a_jump_and_stops_short_of_a_step_penalty():
 
 @pytest.mark.slow
 def test_it_laps_the_bundled_track_and_finds_no_jump():
-    results = simulate({"environment": "racecar", "controller": {"kind": "ilqr", "horizon": 30}}, 6)
+    results = simulate({"environment": "racecar", "controller": {"kind": "ilqr", "horizon": 30, "smoothing": 0.1}}, 6)
     assert (results["outcome"] == 0).sum() >= 4
     assert not results["_doubts"].any()
