@@ -62,7 +62,7 @@ def test_links_and_named_functions_exist():
 
 @pytest.mark.parametrize("name", [name for names in COMMANDS.values() for name in names])
 def test_the_manual_uses_only_options_that_exist(name):
-    lines = [line for page in PAGES for line in re.findall(rf"mppilab {name}\b([^`\n]*)", page.read_text())]
+    lines = [line for page in PAGES for line in re.findall(rf"mppilab {name}\b([^`&\n]*)", page.read_text())]
     usage = mppilab(name, "--help", env=os.environ | {"COLUMNS": "200", "TERM": "dumb"}).stdout
     assert set(re.findall(r"--[a-z-]+", " ".join(lines))) <= set(re.findall(r"--[a-z-]+", usage))
     assert "<bool>" not in usage
