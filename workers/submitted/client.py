@@ -13,6 +13,7 @@ from mppilab.workers.cluster.connection import TOKEN_FIX, environment
 from mppilab.workers.cluster.ray_internals import cluster_version, limit_waits, reread_settings
 
 _ANSWER_SECONDS, _SILENT_SECONDS = 5, 60
+_SUBMITS = 6  # Ray itself waits ten seconds in each
 _IF_THE_HEAD_DIED = "If the head has died, so have its jobs. What they stored is safe: submit again to go on."
 
 
@@ -65,6 +66,17 @@ def jobs_client(address: str | None) -> Iterator[Any]:
             raise InputError(f"the cluster at {address} has no such job. `mppilab jobs` lists them.") from None
         cause = str(error).strip().splitlines()[-1].rstrip(".")
         raise MppilabError(f"the cluster at {address} failed: {cause}. {_IF_THE_HEAD_DIED}") from None
+
+
+def submit_patiently(client: Any, **job: Any) -> str:
+    """Submits a job and returns its id. A head that has just started answers before it can take one."""
+    for _ in range(_SUBMITS - 1):
+        try:
+            return client.submit_job(**job)
+        except RuntimeError as error:
+            if "No available agent" not in str(error):
+                raise
+    return client.submit_job(**job)
 
 
 def check_ray_version(client: Any) -> None:

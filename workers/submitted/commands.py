@@ -21,7 +21,7 @@ from mppilab.workers.checked_study import checked_study
 from mppilab.workers.cluster.devices import suited_to
 from mppilab.workers.cluster.ray_internals import UPLOAD_LOGGERS
 from mppilab.workers.options import Options
-from mppilab.workers.submitted.client import check_ray_version, jobs_client
+from mppilab.workers.submitted.client import check_ray_version, jobs_client, submit_patiently
 from mppilab.workers.submitted.entry_point import REQUEST, versions
 from mppilab.workers.submitted.file_upload import send_files
 
@@ -104,7 +104,8 @@ def submit(
         )
         for noisy in UPLOAD_LOGGERS:
             logging.getLogger(noisy).setLevel(logging.ERROR)
-        job = client.submit_job(
+        job = submit_patiently(
+            client,
             # It goes through a shell, so it holds no user's text.
             entrypoint="exec python -m mppilab.workers.submitted.entry_point",
             submission_id=f"{_PREFIX}{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(2)}",
