@@ -134,6 +134,8 @@ def _add_gaps(
     for position, (row, note) in enumerate(zip(rows, found, strict=True)):
         row.update(zip(_GAP_COLUMNS, (each[position].item() for each in gaps[:4]), strict=True))
         note = note.replace("every value is the same", "every trial differs alike from the leader's")
+        if not set(note.split("; ")) <= set(row["note"].split("; ")):  # or a row would have two unlike counts
+            note = note.replace("values are not finite", "differences from the leader are not finite")
         row["note"] = notes(row["note"], note, "" if is_repeated else estimate_notes.one_draw(*sides))
     rows[gaps.leader]["leads"] = True
     return method
