@@ -61,7 +61,7 @@ def loops(text: str) -> Loop:
 
 
 def _spelled(counts: np.ndarray, lanes: int) -> str:
-    return f"{counts[0]:.0f} kernels, {counts[1] / lanes / 1e3:,.1f} kB a lane"
+    return f"{round(counts[0], 1):g} kernels, {counts[1] / lanes / 1e3:,.1f} kB a lane"
 
 
 def _step(outer: Loop, steps: int) -> np.ndarray:

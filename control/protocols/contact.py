@@ -1,10 +1,11 @@
 """Whether a move between two states touches an obstacle on the way."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mppilab.control.system import System
-from mppilab.control.tuned.lanes import lane_min
+from mppilab.control.tuned.lanes import for_a_gpu, lane_min
 from mppilab.control.tuned.rollouts import on_lanes
 
 _SAMPLES, _SAMPLES_WITHOUT_CLEARANCE = 32, 256
@@ -20,7 +21,8 @@ def first_contact(system: System, before: Array, after: Array, t: Array, dt: Arr
     """
     move, count = system.difference(after, before), _SAMPLES if system.clearance else _SAMPLES_WITHOUT_CLEARANCE
     count = max(count // parts, _FEWEST_SAMPLES)
-    shares = (jnp.arange(count) + 0.5) / count
+    # On a GPU, XLA would compute these in a kernel of their own, in every turn of its loop.
+    shares = jnp.asarray(((np if for_a_gpu() else jnp).arange(count) + 0.5) / count)
 
     def room(share: Array) -> Array:
         """The clearance, and −1 exactly where it collides."""
