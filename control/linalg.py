@@ -25,6 +25,11 @@ def total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
+def finite(values: Array) -> Array:
+    """The values, with zero for each that is NaN or infinite."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def product(left: Array, right: Array, most_written_out: int = _TERMS_WRITTEN_OUT) -> Array:
     """A matrix product in full float32 on any device: GPUs would round a `dot` to TF32."""
     if len(right) > most_written_out:

@@ -10,9 +10,9 @@ from mppilab.control.clock import Smoothing, now, planning_at
 from mppilab.control.controllers.base import Controller, Decision
 from mppilab.control.controllers.gradients.blind_spots import blind_spots
 from mppilab.control.controllers.gradients.box_qp import box_qp, solve_free
-from mppilab.control.controllers.gradients.expansion import Expansion, LocalModel, Path, finite, steered_coordinates
+from mppilab.control.controllers.gradients.expansion import Expansion, LocalModel, Path, steered_coordinates
 from mppilab.control.controllers.knots import Spline
-from mppilab.control.linalg import apply, product
+from mppilab.control.linalg import apply, finite, product
 from mppilab.control.parameters import Count, Horizon, NonNegative, Positive
 from mppilab.control.system import System
 from mppilab.control.tuned.trees import take

@@ -9,7 +9,7 @@ from mppilab.control.controllers.base import Controller, Decision, finite_costs,
 from mppilab.control.controllers.knots import Interpolation, Spline
 from mppilab.control.controllers.mppi import ControlCost, coupled_cost, effective_samples, path_weights
 from mppilab.control.controllers.rollouts import rollout_costs
-from mppilab.control.linalg import apply, product, solve
+from mppilab.control.linalg import apply, finite, product, solve
 from mppilab.control.parameters import Horizon, NonNegative, Positive, Rollouts
 from mppilab.control.system import System
 
@@ -96,7 +96,7 @@ def tube_mppi(
         plan, error = weighted_plan(weights, samples), system.difference(x, z)
         a, b = system.slopes(z, plan[0])
         # Feedback leaves a held control alone, and does without a slope that the dynamics lack.
-        a, b = (jnp.where(jnp.isfinite(each), each, 0) for each in (a, b * (jnp.diagonal(covariance) > 0)))
+        a, b = map(finite, (a, b * (jnp.diagonal(covariance) > 0)))
         gain = lax.cond(resets, lambda: jnp.zeros_like(b.T), lambda: tracking_gain(a, b, tracking_weight, horizon))
         memory = Memory(spline.shifted(plan), system.step(z, plan[0]), steered(a, b, memory.is_steered))
         metrics = {"tube_resets": resets, "tube_distance": jnp.sqrt(jnp.sum(error**2))}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mppilab.control.linalg import product, solve
+from mppilab.control.linalg import finite, product, solve
 
 STATE_NUDGE = 0.01
 _READING_NUDGE = 0.001
@@ -50,4 +50,4 @@ def explaining_change(gain: Array, effect: Array) -> Array:
     unit = gain * scales
     gram = product(unit.T, unit) + _RIDGE * jnp.eye(len(scales))
     change = scales * solve(gram, jnp.sum(unit * effect[:, None], axis=0)[:, None])[:, 0]
-    return jnp.where(jnp.isfinite(change), change, 0)  # an unstable probe says nothing
+    return finite(change)  # an unstable probe says nothing

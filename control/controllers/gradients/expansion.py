@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from mppilab.control.clock import called, now
 from mppilab.control.engines.quaternions import at_quaternions, turned_slightly
+from mppilab.control.linalg import finite
 from mppilab.control.system import System
 from mppilab.control.tuned.rollouts import controlled_states
 
@@ -51,11 +52,6 @@ def convex(hessians: Array) -> Array:
         return rest - column[:, None] * jnp.where(pivot > 0, column / pivot, 0), pivot - rest[j, j]
 
     return hessians + jnp.eye(size)[:, :, None] * lax.scan(eliminate, hessians, jnp.arange(size))[1]
-
-
-def finite(values: Array) -> Array:
-    """The values, with zero for each that is NaN or infinite."""
-    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def _to_second_order(function: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
